@@ -1,1 +1,1 @@
-"""Drivers for real instruments, one module for each family."""
+"""Drivers for real instruments. One module holds all of a family: its keys, an example and its protocol."""

@@ -5,15 +5,32 @@ counter: {driver: abacus, port: COM3, channels: AB, window_ns: 10}
 
 import re
 import time
+from typing import Annotated
 
-from labctl.bench import Context, Counter, Reading
+from labctl.bench import Context, Counter, CounterDriver, Reading
 from labctl.errors import DeviceError
+from labctl.files.yamlfile import one_of
 
-from .catalogue import Abacus
-from .link import SILENT, Link, port_of
+from .link import SILENT, Link, OnSerialPort, port_of
 
 _READ, _WRITE = 0x0E, 0x0F
 _NARROW = ("AB1002", "AB1502", "AB1902")
+
+
+class Abacus(OnSerialPort, CounterDriver):
+    channels: Annotated[str, one_of("pair of channels", ["AB", "AC", "AD", "BC", "BD", "CD"])] = "AB"
+    model: str | None = None  # such as AB1004; checked, if given
+
+    @staticmethod
+    def sample_s(dwell_s: float) -> float:
+        """Return the instrument's gate. It runs freely, so short gates lose least to the one that overlaps a move."""
+        return next((gate for gate in (0.2, 0.1) if abs(dwell_s / gate - round(dwell_s / gate)) < 1e-6), 0.05)
+
+    def overhead_s(self, dwell_s: float) -> float:
+        return self.sample_s(dwell_s) / 2 + 0.01
+
+    def open(self, context: Context) -> Counter:
+        return AbacusCounter(self, context)
 
 
 def time_code(nanoseconds: int) -> int:

@@ -11,16 +11,16 @@ import struct
 import time
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
+from typing import Annotated, Any, ClassVar
 
-from thorlabs_apt_device import protocol
+from pydantic import BeforeValidator, Field
 
-from labctl.bench import Axis, AxisStatus, Context, Motion
+from labctl.bench import Axis, AxisDriver, AxisStatus, Context, Motion
 from labctl.errors import DeviceError
+from labctl.files.yamlfile import one_of
 
-from .catalogue import Apt, AptMotor
-from .link import SILENT, Link, port_of
-from .stages import STAGE_NAMES
+from .link import SILENT, Link, OnSerialPort, port_of
+from .stages import K10CR1, STAGE_NAMES, STAGES, Stage
 
 _HOST, _CHANNEL = 0x01, 1
 _INFO_HEADER = b"\x06\x00\x54\x00"
@@ -33,10 +33,70 @@ _FAULTS = {
 }
 
 
+_ANY_BASE = BeforeValidator(lambda text: int(text, 16) if str(text).lower().startswith("0x") else text)
+
+
+class Apt(OnSerialPort, AxisDriver):
+    model: ClassVar[str]
+    serial_prefix: ClassVar[str]
+    incidental = OnSerialPort.incidental | {"serial", "destination"}
+
+    serial: str | None = None  # checked, if given
+    destination: Annotated[int, _ANY_BASE] = Field(0x50, ge=0x11, le=0x50)
+
+
+class AptMotor(Apt):
+    counts_per_unit: float | None = Field(default=None, gt=0, le=1e6)
+
+    @property
+    def mechanics(self) -> Stage:
+        return K10CR1
+
+    def motion(self) -> Motion:
+        return self.mechanics.motion
+
+    def fastest(self) -> tuple[float, float]:
+        return self.mechanics.fastest
+
+    def open(self, context: Context, motion: Motion) -> Axis:
+        return Motor(self, context, motion)
+
+
+class K10cr1(AptMotor):
+    model, serial_prefix = "K10CR1", "55"
+
+
+class Kdc101(AptMotor):
+    model, serial_prefix = "KDC101", "27"
+
+    stage: Annotated[str, one_of("stage", STAGES)]
+
+    @property
+    def mechanics(self) -> Stage:
+        return STAGES[self.stage]
+
+
+class Tdc001(Kdc101):
+    model, serial_prefix = "TDC001", "83"
+
+
+class Mff101(Apt):
+    model, serial_prefix = "MFF", "37"
+
+    def motion(self) -> Motion:
+        return Motion(unit="slot", limits=(1, 2), speed_per_s=2, tolerance=0.01, settle_s=0.2)
+
+    def open(self, context: Context, motion: Motion) -> Axis:
+        return Flipper(self, context)
+
+
 class _Controller:
     """One question at a time, with whatever the controller sends unasked read on the way."""
 
     def __init__(self, driver: Apt, context: Context) -> None:
+        from thorlabs_apt_device import protocol  # here, so that planning does not wait for it
+
+        self.protocol = protocol
         self.link = Link(port_of(driver), context, 115200, rtscts=True)
         self.ends = {"dest": driver.destination, "source": _HOST}
         self.homed_seen = False
@@ -60,7 +120,7 @@ class _Controller:
         (self.stage_code,) = struct.unpack_from("<H", self._raw, self._raw.index(_INFO_HEADER) + 6 + 76)
 
     def tell(self, message: str, **values: int) -> None:
-        self.link.write(getattr(protocol, message)(**self.ends, chan_ident=_CHANNEL, **values))
+        self.link.write(getattr(self.protocol, message)(**self.ends, chan_ident=_CHANNEL, **values))
         self._unconfirmed = True
 
     def ask(self, request: bytes, wanted: str, attempts: int = 4) -> Any:
@@ -72,7 +132,7 @@ class _Controller:
             # The rest of a cut frame would merge with the answer, and APT has no checksum.
             self._unpacker.buf = self._raw = b""
             # Without the keep-alive, a controller stops sending status after about 50 messages.
-            self.link.write(protocol.mot_ack_dcstatusupdate(**self.ends) + request)
+            self.link.write(self.protocol.mot_ack_dcstatusupdate(**self.ends) + request)
             deadline = time.perf_counter() + 0.5
             while time.perf_counter() < deadline:
                 self.link.fill()
@@ -85,7 +145,7 @@ class _Controller:
         if self._unconfirmed:
             # Messages are taken in order, so an answer proves that the command before it was.
             with suppress(DeviceError):
-                self.ask(protocol.hw_req_info(**self.ends), "hw_get_info", attempts=2)
+                self.ask(self.protocol.hw_req_info(**self.ends), "hw_get_info", attempts=2)
         self.link.close()
 
     def _messages(self) -> Iterator[Any]:
@@ -166,7 +226,7 @@ class Motor(Axis):
         self._apt.close()
 
     def _frame(self) -> Any:
-        request = getattr(protocol, f"mot_req_{self._kind}")(**self._apt.ends, chan_ident=_CHANNEL)
+        request = getattr(self._apt.protocol, f"mot_req_{self._kind}")(**self._apt.ends, chan_ident=_CHANNEL)
         return self._apt.ask(request, f"mot_get_{self._kind}")
 
     def _believable_frame(self) -> Any:

@@ -4,15 +4,30 @@ counter: {driver: de2, port: COM1, counters: [1, 2, 5]}
 """
 
 import time
+from typing import Annotated
 
-from labctl.bench import Context, Counter, Reading
+from pydantic import Field
+
+from labctl.bench import Context, Counter, CounterDriver, Reading
 from labctl.errors import DeviceError
 
-from .catalogue import De2
-from .link import SILENT, Link, port_of
+from .link import SILENT, Link, OnSerialPort, port_of
 
 _FRAME_S = 0.1
 _IN_TRANSIT_S = 0.15  # A frame takes 21 ms on the wire, and a USB adapter on a busy PC can hold it for longer.
+
+
+_Slot = Annotated[int, Field(ge=1, le=8)]
+
+
+class De2(OnSerialPort, CounterDriver):
+    counters: tuple[_Slot, _Slot, _Slot] = (1, 2, 5)  # singles A, singles B, coincidences
+
+    def overhead_s(self, dwell_s: float) -> float:
+        return 0.2
+
+    def open(self, context: Context) -> Counter:
+        return De2Counter(self, context)
 
 
 def decode(frame: bytes) -> list[int] | None:

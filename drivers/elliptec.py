@@ -6,13 +6,13 @@ hwp_a: {driver: elliptec, model: ELL14, port: COM4, address: 1}
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Annotated, Literal
 
-from labctl.bench import Axis, AxisStatus, Context, Motion
+from labctl.bench import Axis, AxisDriver, AxisStatus, Context, Motion
 from labctl.errors import DeviceError
+from labctl.files.yamlfile import one_of
 
-from .catalogue import Elliptec
-from .link import Link, port_of
-from .stages import ELLIPTEC
+from .link import Link, OnSerialPort, port_of
 
 _REPLY = re.compile(r"([0-9A-F])(PO[0-9A-F]{8}|GS[0-9A-F]{2}|IN\w{30})$")
 _BUSY, _STALLED = 9, 2
@@ -31,6 +31,46 @@ _STATUS = {
     13: "too much current",
 }
 _SLOT_PITCH = 31  # Some sliders count 32 to a slot.
+
+
+def _elliptec(unit: Literal["deg", "mm", "slot"], low: float, high: float, speed: float, tolerance: float) -> Motion:
+    # Replies on a shared bus can collide, so units move one at a time.
+    return Motion(
+        unit=unit,
+        limits=(low, high),
+        speed_per_s=speed,
+        tolerance=tolerance,
+        settle_s=0.03,
+        home_s=10,
+        queue="elliptec",
+    )
+
+
+# Each model's type code and motion, from the ELLx protocol manual.
+ELLIPTEC = {
+    "ELL14": (0x0E, _elliptec("deg", 0, 359.9, 430, 0.1)),
+    "ELL6": (0x06, _elliptec("slot", 1, 2, 4, 0.01)),
+    "ELL9": (0x09, _elliptec("slot", 1, 4, 4, 0.01)),
+    "ELL17": (0x11, _elliptec("mm", 0, 28, 180, 0.01)),
+    "ELL20": (0x14, _elliptec("mm", 0, 60, 180, 0.01)),
+}
+
+
+class Elliptec(OnSerialPort, AxisDriver):
+    incidental = OnSerialPort.incidental | {"serial"}
+
+    model: Annotated[str, one_of("Elliptec model", ELLIPTEC)]
+    address: Annotated[str, one_of("address", "0123456789ABCDEF")] = "0"
+    serial: str | None = None
+
+    def motion(self) -> Motion:
+        return ELLIPTEC[self.model][1]
+
+    def fastest(self) -> tuple[float, float]:
+        return self.motion().speed_per_s, self.motion().acceleration_per_s2
+
+    def open(self, context: Context, motion: Motion) -> Axis:
+        return Mover(self, context, motion)
 
 
 @dataclass

@@ -4,22 +4,41 @@ import errno
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import Self
 
-import serial
-from serial.tools import list_ports
+from pydantic import Field, model_validator
 
 from labctl.bench import Context
+from labctl.bench.devices import Driver
 from labctl.errors import DeviceError
-
-from .catalogue import OnSerialPort
+from labctl.files.yamlfile import KeyProblem
 
 SILENT = "it does not answer. Check its cable and power, and that this is its port."
 _MOST_BYTES = 65536  # taken in one go, so that a chattering device cannot hold us
 
 
+class OnSerialPort(Driver):
+    port: str | None = Field(default=None, min_length=1)
+    usb_serial: str | None = Field(default=None, min_length=1)  # finds the port, whose name can change
+
+    @model_validator(mode="after")
+    def _one_way_to_it(self) -> Self:
+        if (self.port is None) == (self.usb_serial is None):
+            raise KeyProblem("give either port (such as COM7 or /dev/ttyUSB0) or usb_serial.", "port")
+        if self.port and "://" in self.port and not self.port.startswith(("socket://", "rfc2217://")):
+            raise KeyProblem("should be a serial port, or socket://HOST:PORT for a serial server.", "port")
+        return self
+
+    @property
+    def where(self) -> str:
+        return self.port or f"USB {self.usb_serial}"
+
+
 def port_of(driver: OnSerialPort) -> str:
     if driver.port:
         return driver.port
+    from serial.tools import list_ports
+
     wanted = str(driver.usb_serial).upper()
     # Windows adds a letter for the channel to an FTDI chip's serial number.
     found = [
@@ -33,6 +52,8 @@ def port_of(driver: OnSerialPort) -> str:
 
 class Link:
     def __init__(self, port: str, context: Context, baud: int, rtscts: bool = False) -> None:
+        import serial  # here, so that planning does not wait for it
+
         self.trace, self.buffer = context.trace, b""
         try:
             self._port = serial.serial_for_url(port, baud, timeout=0.02, write_timeout=2, rtscts=rtscts, exclusive=True)
@@ -88,6 +109,8 @@ class Link:
 
 @contextmanager
 def _unplugging() -> Iterator[None]:
+    import serial
+
     try:
         yield
     except serial.SerialTimeoutException as error:

@@ -5,12 +5,34 @@ hwp_a: {driver: manual, kind: rotary}
 
 import sys
 from contextlib import suppress
+from typing import Annotated
 
-from labctl.bench import Axis, AxisStatus, Context, Motion
+from labctl.bench import Axis, AxisDriver, AxisStatus, Context, Motion
 from labctl.errors import DeviceError
+from labctl.files.yamlfile import one_of
 
-from .catalogue import Manual
 from .link import SILENT, Link
+
+# The speeds are those of a person, for the plan's duration.
+_BY_HAND = {
+    "rotary": Motion(unit="deg", limits=(0, 360), speed_per_s=10, tolerance=1e-4, queue="operator"),
+    "linear": Motion(unit="mm", limits=(0, 300), speed_per_s=0.2, tolerance=1e-6, queue="operator"),
+    "flipper": Motion(unit="slot", limits=(1, 2), speed_per_s=0.2, tolerance=1e-4, queue="operator"),
+}
+
+
+class Manual(AxisDriver):
+    needs_operator = True
+    incidental = frozenset({"hand"})
+
+    kind: Annotated[str, one_of("kind of manual part", _BY_HAND)] = "rotary"
+    hand: str | None = None  # Set by `labctl emulate`: the port of an emulated hand that makes each setting.
+
+    def motion(self) -> Motion:
+        return _BY_HAND[self.kind]
+
+    def open(self, context: Context, motion: Motion) -> Axis:
+        return ByHand(self, context, motion)
 
 
 class ByHand(Axis):

@@ -7,24 +7,74 @@ import re
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Annotated, Any, Self
 
-import pyvisa
+from pydantic import Field, model_validator
 
-from labctl.bench import Context, Counter, Reading
+from labctl.bench import Context, Counter, CounterDriver, Reading
 from labctl.errors import DeviceError
-
-from .catalogue import Keysight, OnVisa, Scpi
+from labctl.files.yamlfile import ONE_OR_MANY, KeyProblem, one_of
 
 _PATIENCE_S = 2.0
 _NO_NUMBER = 9e37  # SCPI's mark for a measurement that timed out or overflowed
 _ENDS = {"LF": "\n", "CR": "\r", "CRLF": "\r\n"}
 
 
+_Commands = Annotated[tuple[str, ...], ONE_OR_MANY]
+_FIELDS = ("coincidences", "singles_a", "singles_b", "seconds", "skip")
+
+
+class OnVisa(CounterDriver):
+    incidental = frozenset({"resource", "backend"})
+
+    resource: str = Field(min_length=1)
+    backend: Annotated[str, one_of("VISA backend", ["py", "ivi"])] = "py"  # ivi is the vendor's VISA library
+
+    @property
+    def where(self) -> str:
+        return self.resource
+
+
+class Keysight(OnVisa):
+    channel: int = Field(default=1, ge=1, le=2)
+    level_v: float = Field(default=1.0, ge=-5, le=5)
+    impedance_ohm: Annotated[str, one_of("impedance", ["50", "1e6"])] = "50"
+
+    def open(self, context: Context) -> Counter:
+        return KeysightCounter(self, context)
+
+
+class Scpi(OnVisa):
+    """In the commands, ``{seconds}`` and ``{ms}`` stand for the gate time."""
+
+    identity: str = Field(min_length=1)  # must occur in the answer to *IDN?
+    setup: _Commands = ()
+    start: _Commands = ()
+    read: str = Field(min_length=1)
+    reply: Annotated[tuple[Annotated[str, one_of("field", _FIELDS)], ...], ONE_OR_MANY] = ("coincidences",)
+    wait: bool = False  # whether `read` must be held back until the gate has ended
+    max_gate_s: float = Field(default=5.0, ge=0.001, le=1000)
+    termination: Annotated[str, one_of("termination", ["LF", "CR", "CRLF"])] = "LF"
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        commands = " ".join([*self.start, self.read])
+        if "{seconds}" not in commands and "{ms}" not in commands:
+            raise KeyProblem("no command sets the gate. Put {seconds} or {ms} in one.", "start")
+        if self.reply.count("coincidences") != 1:
+            raise KeyProblem("should name coincidences once.", "reply")
+        return self
+
+    def open(self, context: Context) -> Counter:
+        return ScpiCounter(self, context)
+
+
 class _VisaCounter(Counter):
     """After any failure the connection is closed for good: a late reply would answer the next question."""
 
     def __init__(self, driver: OnVisa, context: Context, expected: str, described: str, end: str = "\n") -> None:
+        import pyvisa  # here, so that planning does not wait for it
+
         self._trace, self._end = context.trace, end
         self._device: Any = None
         with self._talking():
@@ -47,6 +97,8 @@ class _VisaCounter(Counter):
 
     @contextmanager
     def _talking(self) -> Iterator[None]:
+        import pyvisa
+
         if self._device is False:
             raise DeviceError("its connection was closed after an earlier failure.")
         try:

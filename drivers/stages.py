@@ -1,7 +1,6 @@
-"""Scales and limits of Thorlabs' mechanics, from its APT and ELLx protocol manuals and its Kinesis settings."""
+"""Scales and limits of Thorlabs' mechanics, from its APT protocol manual and its Kinesis settings."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 from labctl.bench import Motion
 
@@ -60,26 +59,3 @@ STAGES = {
 }
 STAGE_NAMES = {stage.code: name for name, stage in STAGES.items()} | {11: "Z806"}
 K10CR1 = Stage(_mount(10), (25, 25), 409600 / 3, 10, 4, None, 7329109 * 3 / 409600, 1502 * 3 / 409600)
-
-
-def _elliptec(unit: Literal["deg", "mm", "slot"], low: float, high: float, speed: float, tolerance: float) -> Motion:
-    # Replies on a shared bus can collide, so units move one at a time.
-    return Motion(
-        unit=unit,
-        limits=(low, high),
-        speed_per_s=speed,
-        tolerance=tolerance,
-        settle_s=0.03,
-        home_s=10,
-        queue="elliptec",
-    )
-
-
-# Each model's type code and motion.
-ELLIPTEC = {
-    "ELL14": (0x0E, _elliptec("deg", 0, 359.9, 430, 0.1)),
-    "ELL6": (0x06, _elliptec("slot", 1, 2, 4, 0.01)),
-    "ELL9": (0x09, _elliptec("slot", 1, 4, 4, 0.01)),
-    "ELL17": (0x11, _elliptec("mm", 0, 28, 180, 0.01)),
-    "ELL20": (0x14, _elliptec("mm", 0, 60, 180, 0.01)),
-}

@@ -4,14 +4,23 @@ counter: {driver: tdc1, port: COM5, channels: 1-3, level: TTL}
 """
 
 import re
+from typing import Annotated
 
-from labctl.bench import Context, Counter, Reading
+from labctl.bench import Context, Counter, CounterDriver, Reading
 from labctl.errors import DeviceError
+from labctl.files.yamlfile import one_of
 
-from .catalogue import Tdc1
-from .link import SILENT, Link, port_of
+from .link import SILENT, Link, OnSerialPort, port_of
 
 _PAIRS = ("1-3", "1-4", "2-3", "2-4")
+
+
+class Tdc1(OnSerialPort, CounterDriver):
+    channels: Annotated[str, one_of("pair of channels", ["1-3", "1-4", "2-3", "2-4"])] = "1-3"
+    level: Annotated[str, one_of("input level", ["TTL", "NIM"])] | None = None  # by default, left as it is
+
+    def open(self, context: Context) -> Counter:
+        return Tdc1Counter(self, context)
 
 
 class Tdc1Counter(Counter):

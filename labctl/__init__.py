@@ -8,47 +8,81 @@ from typing import TYPE_CHECKING, Any
 
 from labctl.errors import DeviceError, InputError, Interrupted, LabctlError
 
-__version__ = "0.1.0"
 __all__ = [
     "Comparison",
     "DeviceError",
     "InputError",
     "Interrupted",
     "LabctlError",
+    "OpenBench",
     "Plan",
     "Result",
     "calibrate",
+    "campaign_status",
     "compare",
+    "doctor",
+    "emulate",
+    "export",
+    "init",
+    "monitor",
+    "open_bench",
     "plan",
+    "plan_campaign",
     "reconstruct",
+    "report",
     "resume",
     "run",
+    "run_campaign",
+    "steer_campaign",
+    "which_protocol",
+    "write_service",
 ]
 
 if TYPE_CHECKING:
     from labctl.analysis.comparison import Comparison
+    from labctl.campaign.commands import campaign_status, plan_campaign, run_campaign, steer_campaign, write_service
     from labctl.records.result import Result
     from labctl.sequencer.planner import Plan
+    from labctl.workflows.advising import which_protocol
     from labctl.workflows.analysing import compare, reconstruct
     from labctl.workflows.calibrating import calibrate
+    from labctl.workflows.publishing import export, monitor, report
     from labctl.workflows.resuming import resume
     from labctl.workflows.scanning import plan, run
+    from labctl.workflows.starting import emulate, init
+    from labctl.workflows.tending import OpenBench, doctor, open_bench
 
 # Loaded on first use, so that `labctl --help` does not wait for NumPy.
 _HOMES = {
     "Comparison": "analysis.comparison",
+    "OpenBench": "workflows.tending",
     "Plan": "sequencer.planner",
     "Result": "records.result",
     "calibrate": "workflows.calibrating",
+    "campaign_status": "campaign.commands",
     "compare": "workflows.analysing",
+    "doctor": "workflows.tending",
+    "emulate": "workflows.starting",
+    "export": "workflows.publishing",
+    "init": "workflows.starting",
+    "monitor": "workflows.publishing",
+    "open_bench": "workflows.tending",
     "plan": "workflows.scanning",
+    "plan_campaign": "campaign.commands",
     "reconstruct": "workflows.analysing",
+    "report": "workflows.publishing",
     "resume": "workflows.resuming",
     "run": "workflows.scanning",
+    "run_campaign": "campaign.commands",
+    "steer_campaign": "campaign.commands",
+    "which_protocol": "workflows.advising",
+    "write_service": "campaign.commands",
 }
 
 
 def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("labctl.version").VERSION
     if name not in _HOMES:
         raise AttributeError(f"module 'labctl' has no attribute {name!r}")
     globals()[name] = getattr(import_module(f"labctl.{_HOMES[name]}"), name)

@@ -8,7 +8,8 @@ import numpy as np
 from labctl.bench import Axis, AxisStatus, Counter, Reading
 from labctl.bench.benchfile import Bench, BenchFile
 from labctl.bench.clock import Clock
-from labctl.bench.rigs import Rehearsal, Rig
+from labctl.bench.replay import Replay
+from labctl.bench.rigs import Rig, Simulated
 from labctl.errors import DeviceError
 from labctl.tomography import states
 
@@ -78,32 +79,32 @@ class ReplayCounter(Counter):
 
     identity = "twin of counter"
 
-    def __init__(self, world: World, rows: tuple[tuple[str, float, float], ...]) -> None:
-        self._world, self._rows = world, rows
-        self._kets = np.array([states.parse(projector) for projector, _, _ in rows])
+    def __init__(self, world: World, replay: Replay) -> None:
+        self._world, self._rows = world, replay.rows
+        self._kets = np.array([states.parse(row.projector) for row in replay.rows])
 
     def gate(self, seconds: float) -> Reading:
         made = np.linalg.eigh(self._world.paths(self._world.clock.monotonic()).coincidence())[1][:, -1]
         overlaps = np.abs(self._kets.conj() @ made) ** 2
         if overlaps.max() < _SAME_PROJECTOR:
             raise DeviceError(f"the optics make {states.describe(made)}, which the replayed data does not hold.")
-        _, counts, recorded_s = self._rows[int(overlaps.argmax())]
-        self._world.clock.sleep(recorded_s)
-        return Reading(counts, recorded_s)
+        row = self._rows[int(overlaps.argmax())]
+        self._world.clock.sleep(row.seconds)
+        return Reading(row.counts, row.seconds)
 
 
 class Twins(Rig):
     origin = "simulated"
 
-    def __init__(self, file: BenchFile, clock: Clock, rehearsal: Rehearsal) -> None:
-        self.clock, self.world, self._rehearsal = clock, World(file, clock, rehearsal), rehearsal
+    def __init__(self, file: BenchFile, clock: Clock, simulated: Simulated, replay: Replay | None) -> None:
+        self.clock, self.world = clock, World(file, clock, simulated)
+        self._seed, self._replay = simulated.seed, replay
 
     def open_axis(self, bench: Bench, role: str) -> Axis:
         return TwinAxis(self.world, role)
 
     def open_counter(self, bench: Bench) -> Counter:
-        replay = self._rehearsal.replay
-        return ReplayCounter(self.world, replay) if replay else TwinCounter(self.world)
+        return ReplayCounter(self.world, self._replay) if self._replay else TwinCounter(self.world)
 
     def begin(self, step_id: str) -> None:
-        self.world.noise = np.random.default_rng([self._rehearsal.seed, zlib.crc32(step_id.encode())])
+        self.world.noise = np.random.default_rng([self._seed, zlib.crc32(step_id.encode())])

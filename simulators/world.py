@@ -8,7 +8,7 @@ import numpy as np
 from labctl.bench import Reading, roles
 from labctl.bench.benchfile import BenchFile
 from labctl.bench.clock import Clock
-from labctl.bench.rigs import Rehearsal
+from labctl.bench.rigs import Simulated
 from labctl.tomography import states
 from labctl.tomography.operators import Array, density
 
@@ -21,18 +21,18 @@ _PERFECT = Flaw()
 
 
 class World:
-    def __init__(self, file: BenchFile, clock: Clock, rehearsal: Rehearsal, speedup: float = 1.0) -> None:
+    def __init__(self, file: BenchFile, clock: Clock, simulated: Simulated, speedup: float = 1.0) -> None:
         self.bench, self.clock = file.bench, clock
         self.truth = file.simulation.validate(Simulation)
-        self.noise = np.random.default_rng(rehearsal.seed)
+        self.noise = np.random.default_rng(simulated.seed)
         self.motors = {
             role: Motor(motion, clock, self._flaw(role).backlash, speedup)
             for role, motion in self.bench.motions.items()
         }
         if "prep_slide" in self.motors:
             self.motors["prep_slide"].place(self.bench.mount("prep_slide", roles.Slide).positions.inserted)
-        self._mix = rehearsal.mix
-        self._ket = states.parse(rehearsal.emits or self.bench.layout.source_state or "Phi+")
+        self._mix = simulated.mix
+        self._ket = states.parse(simulated.emits or self.bench.layout.source_state or "Phi+")
 
     def outage_s(self, what: str, began: float, ended: float) -> float:
         """Return how long something was out between two times."""

@@ -77,7 +77,7 @@ def night(folder, seed):
     ):
         for _ in range(100):
             try:
-                done = launch.run_campaign(
+                done = launch.launch(
                     campaign, bench=bench, simulate=True, seed=seed, out=folder / "out", report=False, now=LAUNCH
                 )
                 break

@@ -12,7 +12,7 @@ import yaml
 from labctl.analysis.estimate import Options, estimate_all
 from labctl.analysis.runs import RunModel
 from labctl.bench.benchfile import load_bench
-from labctl.bench.rigs import Instruments, Rehearsal
+from labctl.bench.rigs import Instruments, Simulated
 from labctl.bench.station import Station
 from labctl.files.text import bundled
 from labctl.records.entries import Ledger
@@ -24,7 +24,6 @@ from labctl.sequencer.sequence import load_sequence
 from labctl.simulators.emulators.rack import emulate
 from labctl.tomography.protocols import PROTOCOLS
 from labctl.workflows.scanning import ScanRequest
-from labctl.workflows.setup import Simulated
 
 ROOT = Path(__file__).parent.parent
 # Neither symmetric in its photons nor real, so a swap or a conjugation shows.
@@ -147,7 +146,7 @@ class Trial:
 @contextmanager
 def emulated(bench, out, state=None, speed=200.0, seed=1):
     """Serve a bench's emulators in this process."""
-    with emulate(load_bench(bench), Rehearsal(state, 0.0, seed), speed, Path(out)) as rack:
+    with emulate(load_bench(bench), Simulated(seed, emits=state), speed, Path(out)) as rack:
         yield rack
 
 

@@ -1,6 +1,8 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
+from importlib.util import resolve_name
 
 import pytest
 from helpers import ROOT
@@ -22,12 +24,13 @@ LAYERS = [
 ]
 
 
-def imports(path):
+def imports(path, package=None):
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and not node.level:
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and (package or not node.level):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
 
 
 def used_by(folder):
@@ -70,3 +73,17 @@ def test_help_and_plan_load_nothing_heavy(arguments):
     loaded = {line.split("|")[-1].strip().split(".")[0] for line in done.stderr.splitlines()}
     assert "typer" in loaded
     assert not loaded & {"matplotlib", "serial", "pyvisa", "thorlabs_apt_device"}
+
+
+def test_no_modules_import_one_another_in_a_circle():
+    modules = {}
+    for folder in ("labctl", "drivers", "simulators"):
+        for path in (ROOT / folder).rglob("*.py"):
+            parts = path.relative_to(ROOT).with_suffix("").parts
+            modules[".".join(("labctl",) * (folder != "labctl") + parts).removesuffix(".__init__")] = path
+    graph = {name: set() for name in modules}
+    for name, path in modules.items():
+        for used in imports(path, package=name if path.stem == "__init__" else name.rpartition(".")[0]):
+            graph[name] |= {next((each for each in (used, used.rpartition(".")[0]) if each in modules), "elsewhere")}
+    assert "labctl.drivers.link" in graph["labctl.drivers.apt"]
+    TopologicalSorter(graph).prepare()  # raises on a circle

@@ -3,14 +3,36 @@
 import math
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
+from typing import Any, ClassVar
 
 from labctl.analysis.estimate import Options, Undetermined, estimate
-from labctl.records.entries import Keys
-from labctl.records.result import Result, plain
+from labctl.records.keyed import Keyed, plain
+from labctl.records.result import Result
 from labctl.records.source import Source
 from labctl.tomography.measures import trace_distance
 from labctl.tomography.protocols import PROTOCOLS, complete
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ErrorRanges(Keyed):
+    """The paper's range for each protocol's trace distance to the true state, as its low and its high end."""
+
+    omits_none: ClassVar[bool] = True
+
+    optimal: list[float] | None = None
+    mub: list[float] | None = None
+    standard: list[float] | None = None
+    pauli: list[float] | None = None
+    jkmw: list[float] | None = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ProtocolPair(Keyed):
+    first: str
+    second: str
+    trace_distance: float
+    discs_intersect: bool
+    half_discs_intersect: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +46,8 @@ class Comparison:
     origin: str
     target: str | None
     protocols: list[Result]
-    error_ranges: Keys
-    pairs: list[Keys]
+    error_ranges: ErrorRanges
+    pairs: list[ProtocolPair]
     discs_intersect: bool
     shared_data: bool
     notes: list[str]
@@ -48,7 +70,7 @@ def compare_protocols(source: Source, options: Options) -> Comparison:
         distance = float(trace_distance(first.rho, second.rho))
         halves = _error_range(first)[1] + _error_range(second)[1]
         touching = {"discs_intersect": distance <= 2 * halves, "half_discs_intersect": distance <= halves}
-        pairs.append(Keys(first=first.protocol, second=second.protocol, trace_distance=distance, **touching))
+        pairs.append(ProtocolPair(first=first.protocol, second=second.protocol, trace_distance=distance, **touching))
     shared = len(results) > 1 and not source.taken_for
     notes = list(dict.fromkeys(note for result in results for note in result.notes))
     if shared:
@@ -58,7 +80,7 @@ def compare_protocols(source: Source, options: Options) -> Comparison:
         source.origin,
         results[0].target,
         results,
-        Keys({result.protocol: _error_range(result) for result in results}),
+        ErrorRanges(**{result.protocol: _error_range(result) for result in results}),
         pairs,
         all(pair.discs_intersect for pair in pairs),
         shared,

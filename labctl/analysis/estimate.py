@@ -8,8 +8,7 @@ import numpy as np
 
 from labctl.analysis.nuisance import Nuisance
 from labctl.errors import InputError
-from labctl.records.entries import Keys
-from labctl.records.result import Result
+from labctl.records.result import Errors, FitRow, FitTest, Intervals, Result
 from labctl.records.source import Source
 from labctl.tomography import linear, measures, states, uncertainty
 from labctl.tomography.measurements import Measurements, what_is_missing
@@ -85,7 +84,9 @@ def estimate(source: Source, protocol: str | None, options: Options) -> Result:
         if nuisance.has_ratio:
             found["bell_to_local"] = (source.bell_ratio or 1.0) * math.exp(factors[0])
             if resampled is not None:
-                found["errors"]["bell_to_local"] = found["bell_to_local"] * float(resampled[:, 0].std())
+                found["errors"] = replace(
+                    found["errors"], bell_to_local=found["bell_to_local"] * float(resampled[:, 0].std())
+                )
         elif source.bell_ratio is None and not np.ptp(rows.efficiency):
             found["notes"].append("Bell and local rows were taken to count at one rate. If not, use --bell-ratio.")
     if source.right_circular:
@@ -138,8 +139,9 @@ def _select(source: Source, protocol: str | None) -> tuple[Measurements, str]:
     return rows, protocol
 
 
-def _error_bars(rho: Array, values: dict[str, float], samples: Array, target: Array | None) -> tuple[Keys, Keys]:
-    errors, intervals = Keys(), Keys()
+def _error_bars(rho: Array, values: dict[str, float], samples: Array, target: Array | None) -> tuple[Errors, Intervals]:
+    errors: dict[str, Any] = {}
+    intervals: dict[str, Any] = {}
     for name, sampled in measures.measure(samples, target).items():
         errors[name] = float(sampled.std())
         intervals[name] = np.clip(
@@ -148,10 +150,10 @@ def _error_bars(rho: Array, values: dict[str, float], samples: Array, target: Ar
     errors["rho"] = samples.real.std(axis=0) + 1j * samples.imag.std(axis=0)
     real, imag = uncertainty.interval(rho.real, samples.real), uncertainty.interval(rho.imag, samples.imag)
     intervals["rho"] = [low + 1j * high for low, high in zip(real, imag, strict=True)]
-    return errors, intervals
+    return Errors(**errors), Intervals(**intervals)
 
 
-def _test_fit(rows: Measurements, fit: Fits, eigenvalues: Array, samples: uncertainty.Resamples | None) -> Keys:
+def _test_fit(rows: Measurements, fit: Fits, eigenvalues: Array, samples: uncertainty.Resamples | None) -> FitTest:
     signed = residuals(rows.counts, fit.means[0])
     deviance, dof = float(signed @ signed), len(signed) - 16 - fit.factors.shape[1]
     if samples is not None and len(samples.deviance) >= 50:
@@ -159,17 +161,17 @@ def _test_fit(rows: Measurements, fit: Fits, eigenvalues: Array, samples: uncert
     else:
         p_value = uncertainty.approximate_p_value(deviance, dof, eigenvalues)
     columns = zip(rows.labels, rows.counts.tolist(), fit.means[0].tolist(), signed.tolist(), strict=True)
-    return Keys(
+    return FitTest(
         deviance=deviance,
         dof=dof,
         p_value=p_value,
         passed=p_value >= uncertainty.SIGNIFICANCE,
         gap=float(fit.gap[0]),
-        rows=[Keys(projector=label, counts=n, expected=mean, residual=r) for label, n, mean, r in columns],
+        rows=[FitRow(projector=label, counts=n, expected=mean, residual=r) for label, n, mean, r in columns],
     )
 
 
-def _fit_warnings(fit: Keys, rows: Measurements) -> list[str]:
+def _fit_warnings(fit: FitTest, rows: Measurements) -> list[str]:
     warnings = []
     if not fit.passed:
         worst = sorted(fit.rows, key=lambda row: -abs(row.residual))[:5]

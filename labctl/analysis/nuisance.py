@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from labctl.errors import InputError
-from labctl.records.entries import Keys
+from labctl.records.result import Drift
 from labctl.tomography.measurements import Measurements
 from labctl.tomography.operators import Array
 
@@ -41,14 +41,14 @@ class Nuisance:
             polynomials = polynomials[:, :-1]
         return cls(np.hstack([columns, polynomials]), has_ratio, (first, last))
 
-    def drift(self, factors: Array, resampled: Array | None) -> Keys | None:
+    def drift(self, factors: Array, resampled: Array | None) -> Drift | None:
         """Describe the fitted rate against time, relative to its mean."""
         start = int(self.has_ratio)
         if self.covariates.shape[1] == start:
             return None
         basis = legvander(_CURVE, self.covariates.shape[1] - start)[:, 1:]
         curve, ends = np.exp(basis @ factors[start:]), basis[-1] - basis[0]
-        return Keys(
+        return Drift(
             change=float(curve[-1] / curve[0] - 1),
             change_error=None if resampled is None else float(np.exp(resampled[:, start:] @ ends).std()),
             elapsed_s=np.linspace(*self.span_s, len(_CURVE)).round(3).tolist(),

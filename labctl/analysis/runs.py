@@ -22,7 +22,7 @@ class RunModel:
         self.folder, self.manifest = folder, folder.manifest
         self.calibration = calibration or folder.calibration
         self.optics = optics_of(folder.bench_file.bench, self.calibration)
-        self._replayed = {row[0]: row for row in self.manifest.replay["rows"]} if self.manifest.replay else {}
+        self._replayed = {row.projector: row for row in self.manifest.replay.rows} if self.manifest.replay else {}
 
     @property
     def origin(self) -> str:
@@ -31,8 +31,8 @@ class RunModel:
     def weights(self, point: Point) -> tuple[float, float]:
         """Return a point's efficiency, and the background expected in it."""
         if self._replayed:
-            efficiency, background = self._replayed[point.projector][3:]
-            return efficiency, background
+            recorded = self._replayed[point.projector]
+            return recorded.efficiency, recorded.background
         background = accidentals(self.optics, point)
         if background is None:
             background = self.optics.values["background_hz"] * point.seconds
@@ -65,7 +65,7 @@ class RunModel:
 
     def source(self, ledger: Ledger) -> Source:
         manifest, points, bench = self.manifest, ledger.measured, self.optics.bench
-        rows, notes = self.rows(points), list(manifest.replay["notes"]) if manifest.replay else []
+        rows, notes = self.rows(points), list(manifest.replay.notes) if manifest.replay else []
         if points:
             middles = np.array([point.middle_s for point in points])
             rows = replace(rows, elapsed_s=middles - middles.min())
@@ -108,9 +108,9 @@ class RunModel:
             "Software": f"labctl {manifest.software}",
         }
         if manifest.replay:
-            details["Replay of"] = manifest.replay["source"]
+            details["Replay of"] = manifest.replay.source
         elif manifest.rehearsal:
-            details["Seed"] = str(manifest.rehearsal["seed"])
+            details["Seed"] = str(manifest.rehearsal.seed)
         return details | ({} if manifest.rehearsal else manifest.identities)
 
 

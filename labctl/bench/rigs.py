@@ -13,8 +13,9 @@ from typing import Any, TextIO
 import platformdirs
 
 from labctl.bench.benchfile import Bench, BenchFile, plugins
-from labctl.bench.clock import Clock, RealClock, stamp
+from labctl.bench.clock import Clock, RealClock, SimulatedClock, stamp
 from labctl.bench.devices import Axis, Context, Counter
+from labctl.bench.replay import Replay
 from labctl.errors import InputError
 from labctl.files.durable import storing
 from labctl.files.locks import hold
@@ -39,18 +40,18 @@ class Rig(ABC):
 
 
 @dataclass(frozen=True)
-class Rehearsal:
-    """What the command line tells the simulator."""
+class Simulated:
+    """The flags of a simulation. A run stores them, so that it resumes on the same twins."""
 
-    emits: str | None = None  # in place of the bench file's source_state
-    mix: float = 0.0
     seed: int = 0
-    replay: tuple[tuple[str, float, float], ...] | None = None  # projector, counts, seconds
+    mix: float = 0.0
+    speed: float | None = None
+    emits: str | None = None  # in place of the bench file's source_state
 
-
-def twins(file: BenchFile, clock: Clock, rehearsal: Rehearsal) -> Rig:
-    rig: Rig = plugins("labctl.simulators")["twins"].load()(file, clock, rehearsal)
-    return rig
+    def rig(self, file: BenchFile, clock: Clock | None = None, replay: Replay | None = None) -> Rig:
+        twins = plugins("labctl.simulators")["twins"].load()
+        rig: Rig = twins(file, clock or SimulatedClock(speed=self.speed), self, replay)
+        return rig
 
 
 class Instruments(Rig):

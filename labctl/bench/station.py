@@ -38,15 +38,19 @@ class Station:
 
     def __enter__(self) -> Self:
         try:
-            for role in self._roles:
-                if role == "counter":
-                    self._counter = self._call(role, "connecting", self.rig.open_counter, self.bench)
-                else:
-                    self._axes[role] = self._call(role, "connecting", self.rig.open_axis, self.bench, role)
+            self.connect(self._roles)
         except BaseException:
             self.__exit__()
             raise
         return self
+
+    def connect(self, roles: Iterable[str]) -> None:
+        """Open those of some devices that are not open yet."""
+        for role in [role for role in roles if role not in self._devices]:
+            if role == "counter":
+                self._counter = self._call(role, "connecting", self.rig.open_counter, self.bench)
+            else:
+                self._axes[role] = self._call(role, "connecting", self.rig.open_axis, self.bench, role)
 
     def __exit__(self, *_: object) -> None:
         self._stop(self._started)

@@ -6,13 +6,12 @@ from pathlib import Path
 
 from labctl.bench.benchfile import BenchFile, differences, load_bench
 from labctl.bench.clock import Clock
-from labctl.bench.rigs import Instruments
+from labctl.bench.rigs import Instruments, Simulated
 from labctl.bench.station import Station
 from labctl.errors import DeviceError, LabctlError
 from labctl.optics.model import Optics
 from labctl.records.campaignfolder import CampaignFolder
 from labctl.sequencer.layout import Layout
-from labctl.workflows.setup import Simulated
 
 _MB_PER_RUN = 1
 

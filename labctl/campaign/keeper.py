@@ -42,7 +42,7 @@ class Keeper:
         self._unwritten: list[Record] = []
         rehearsal = folder.queue.rehearsal
         # About half a real second passes between two looks at the requests.
-        self._tick_s = 0.5 * (rehearsal["speed"] or 1200) if rehearsal else 0.5
+        self._tick_s = 0.5 * (rehearsal.speed or 1200) if rehearsal else 0.5
 
     def close(self) -> None:
         self._journal.close()

@@ -26,7 +26,7 @@ from labctl.workflows import setup
 from labctl.workflows.interrupts import interrupts
 
 
-def run_campaign(
+def launch(
     campaign: str | Path,
     *,
     bench: str | Path | None = None,
@@ -149,7 +149,7 @@ def _clock(folder: CampaignFolder) -> Clock:
     diary, began = folder.diary(), datetime.fromisoformat(folder.queue.created_at)
     times = [diary.last_at, diary.current and RunFolder(folder.path / diary.current).ledger().last_at]
     latest = max((datetime.fromisoformat(each) for each in times if each), default=began)
-    return SimulatedClock(began, folder.queue.rehearsal["speed"], (latest - began).total_seconds())
+    return SimulatedClock(began, folder.queue.rehearsal.speed, (latest - began).total_seconds())
 
 
 @contextmanager

@@ -8,8 +8,8 @@ from pathlib import Path
 from labctl.analysis.comparison import Comparison
 from labctl.errors import InputError, LabctlError, StorageError
 from labctl.files.durable import write_file
+from labctl.records.answers import RunSummary
 from labctl.records.campaignfolder import CampaignFolder, Diary
-from labctl.records.entries import Keys
 from labctl.records.runfolder import RunFolder
 from labctl.views.words import MEASURES
 from labctl.workflows import calibrating, scanning
@@ -56,12 +56,12 @@ def write_summary(folder: CampaignFolder) -> None:
         [run for run in runs if run.status == "done"][:_MOST_COMPARED] if folder.queue.settings["compare"] else ()
     ):
         with suppress(InputError):
-            comparisons.append(compare(run.folder))
+            comparisons.append(compare(folder.run(run.run - 1).path))
     write_file(folder.path / "summary.csv", summary.summary_table(runs, folder.queue.origin))
     summary.write_page(folder, diary, runs, comparisons, tally(runs, diary))
 
 
-def outcomes(folder: CampaignFolder, diary: Diary) -> list[Keys]:
+def outcomes(folder: CampaignFolder, diary: Diary) -> list[RunSummary]:
     """List every run of the queue with its status and, if it has one, the gist of its result."""
     found = []
     for number in range(len(folder.queue)):
@@ -72,7 +72,7 @@ def outcomes(folder: CampaignFolder, diary: Diary) -> list[Keys]:
             status, reason = "failed", " ".join(result.get("warnings", ["Its counts could not be analysed."]))
         errors, fit = result.get("errors") or {}, result.get("fit") or {}
         found.append(
-            Keys(
+            RunSummary(
                 run=number + 1,
                 state=job.state,
                 sequence=job.sequence,
@@ -94,7 +94,7 @@ def outcomes(folder: CampaignFolder, diary: Diary) -> list[Keys]:
     return found
 
 
-def tally(runs: Sequence[Keys], diary: Diary) -> str:
+def tally(runs: Sequence[RunSummary], diary: Diary) -> str:
     counts = Counter(run.status for run in runs)
     others = [f"{counts[status]} {status}" for status in ("failed", "skipped") if counts[status]]
     if misfits := sum(run.fit_passed is False for run in runs):

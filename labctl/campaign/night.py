@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from labctl.bench.rigs import Simulated
 from labctl.calibration.rates import Rates
 from labctl.campaign.access import Access, lack_of_room
 from labctl.campaign.file import Settings
@@ -28,7 +29,6 @@ from labctl.workflows import calibrating
 from labctl.workflows.acquiring import Attendant, engine_on
 from labctl.workflows.calibrating import CalibrationRequest
 from labctl.workflows.scanning import ScanRequest
-from labctl.workflows.setup import Simulated
 
 T = TypeVar("T")
 _LONGEST_WAIT_S = 600.0
@@ -220,9 +220,8 @@ class Night:
         return LightWatch(self._keeper, recovery, optics, reference.resting(), shares.get)
 
     def _simulated(self, kind: int, number: int) -> Simulated | None:
-        if not self._queue.rehearsal:
+        if not (simulated := self._queue.rehearsal):
             return None
-        simulated = Simulated(**self._queue.rehearsal)
         return replace(simulated, seed=int(np.random.SeedSequence([simulated.seed, kind, number]).generate_state(1)[0]))
 
     def _latest_calibration(self) -> Calibration | None:

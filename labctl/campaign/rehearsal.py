@@ -5,24 +5,24 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from pathlib import Path
 
-import labctl
 from labctl.bench.benchfile import Bench, BenchFile, load_bench
 from labctl.bench.clock import stamp
+from labctl.bench.rigs import Simulated
 from labctl.calibration import series
 from labctl.campaign import schedule
 from labctl.campaign.file import MAX_RUNS, Settings, Wish, load_campaign, wishes
 from labctl.errors import InputError
 from labctl.files.yamlfile import Section
+from labctl.records.answers import Slot
 from labctl.records.calibrationfile import PARTS, Calibration
 from labctl.records.campaignfolder import Job, Queue
-from labctl.records.entries import Keys
 from labctl.sequencer.planner import step_s
 from labctl.sequencer.sequence import load_sequence
 from labctl.tomography import states
+from labctl.version import VERSION
 from labctl.workflows import setup
 from labctl.workflows.calibrating import CalibrationRequest
 from labctl.workflows.scanning import ScanRequest
-from labctl.workflows.setup import Simulated
 
 
 @dataclass(frozen=True)
@@ -88,14 +88,14 @@ def check(
         seconds = {first: _calibration_s(settings, file, chosen, simulated, first) for first in (True, False)}
     queue = Queue(
         name=settings.name or section.path.stem,
-        software=labctl.__version__,
+        software=VERSION,
         created_at=stamp(now),
         origin=origin,
         bench=file.bench.name,
         bench_path=str(file.file.path.resolve()),
         essentials=file.bench.essentials(),
         identities={},
-        rehearsal=dict(vars(simulated)) if simulated else None,
+        rehearsal=simulated,
         settings=settings.model_dump(mode="json"),
         jobs=jobs,
         rounds=rounds,
@@ -159,7 +159,7 @@ def opens_night(settings: Settings, queue: Queue, number: int) -> bool:
     return number % len(queue.jobs) == 0 if settings.is_daily else number == 0
 
 
-def timeline(checked: Checked) -> Iterator[Keys]:
+def timeline(checked: Checked) -> Iterator[Slot]:
     """Yield each calibration and run with its expected start and length, and whether it ends in time."""
     queue, wanted = checked.queue, checked.settings.calibrate
     now = datetime.fromisoformat(queue.created_at)
@@ -174,8 +174,8 @@ def timeline(checked: Checked) -> Iterator[Keys]:
         if is_due and window.holds(now, job.least_s):
             seconds = round(checked.calibration_s[at_start], 1)
             fits = window.holds(now, seconds + job.least_s)
-            yield Keys(kind="calibration", state=None, sequence=None, start=now, seconds=seconds, fits=fits)
+            yield Slot(kind="calibration", start=now, seconds=seconds, fits=fits)
             now = calibrated_at = now + timedelta(seconds=seconds * fits)
         fits = window.holds(now, job.least_s)
-        yield Keys(kind="run", state=job.state, sequence=job.sequence, start=now, seconds=job.expected_s, fits=fits)
+        yield Slot(kind="run", state=job.state, sequence=job.sequence, start=now, seconds=job.expected_s, fits=fits)
         now += timedelta(seconds=job.expected_s * fits)

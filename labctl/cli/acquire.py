@@ -147,9 +147,10 @@ def which_protocol(
 ) -> None:
     """Simulate each protocol for one time budget."""
     from labctl.views.terminal import advice_text
-    from labctl.workflows.advising import advise
 
-    advice = advise(budget, bench, state, mix, calibration, trials, seed)
+    advice = labctl.which_protocol(
+        budget=budget, bench=bench, state=state, mix=mix, calibration=calibration, trials=trials, seed=seed
+    )
     show(as_json, lambda: advice, lambda: advice_text(advice))
 
 

@@ -1,6 +1,5 @@
 """Commands that read data."""
 
-import re
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -10,7 +9,6 @@ from typer import Argument, Option
 import labctl
 from labctl.cli import options as o
 from labctl.cli.app import say, show
-from labctl.errors import InputError, choose
 
 Force = Annotated[bool, Option("--force", help="Replace the file if it exists.")]
 
@@ -108,23 +106,21 @@ def report(
     seed: o.FixedSeed = 0,
 ) -> None:
     """Write a self-contained page of the result."""
-    from labctl.files.durable import write_file
-    from labctl.views import drawing
-    from labctl.views.report import report_figures, report_page
-    from labctl.workflows import analysing
-
-    if out and out.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"--out should end in .html, not {out.name}. For PDF, SVG and PNG figures, use --figures DIR.")
-    opened = analysing.read(source, right_circular, bell_ratio, calibration)
-    result = analysing.analyse(opened, protocol, analysing.options(method, target, resamples, seed))
-    named = Path(re.sub(r"[^\w-]+", "-", Path(source).stem) + "-report.html")
-    out = out or (Path(source) / "report.html" if Path(source).is_dir() else named)
-    write_file(out, report_page(opened, result))
-    say(f"Report: {out}")
+    page = labctl.report(
+        source,
+        out=out,
+        figures=figures,
+        protocol=protocol,
+        method=method,
+        target=target,
+        right_circular=right_circular,
+        bell_ratio=bell_ratio,
+        calibration=calibration,
+        resamples=resamples,
+        seed=seed,
+    )
+    say(f"Report: {page}")
     if figures:
-        for name, figure in report_figures(opened, result).items():
-            for kind in drawing.FORMATS:
-                drawing.save(figure, figures / f"{name}.{kind}", opened.origin)
         say(f"Figures: {figures}")
 
 
@@ -145,21 +141,22 @@ def export(
     seed: o.FixedSeed = 0,
 ) -> None:
     """Write the matrix or the counts for another program."""
-    from labctl.files.durable import write_file
-    from labctl.views.export import SUFFIXES, WRITERS
     from labctl.views.terminal import remarks
-    from labctl.workflows import analysing
 
-    if not (kind := kind or SUFFIXES.get(out.suffix.lower())):
-        raise InputError(
-            f"The ending of {out.name} names no format. Use one of {' '.join(SUFFIXES)}, or give --format."
-        )
-    writer = WRITERS[choose("format", kind, WRITERS)]
-    if out.exists() and (not force or out.resolve() == Path(source).resolve()):
-        raise InputError(f"{out} exists. Choose another name" + ("." if force else ", or add --force."))
-    opened = analysing.read(source, right_circular, bell_ratio, calibration)
-    result = analysing.analyse(opened, protocol, analysing.options(method, target, resamples, seed))
-    write_file(out, writer(opened, result))
+    result = labctl.export(
+        source,
+        out=out,
+        format=kind,
+        force=force,
+        protocol=protocol,
+        method=method,
+        target=target,
+        right_circular=right_circular,
+        bell_ratio=bell_ratio,
+        calibration=calibration,
+        resamples=resamples,
+        seed=seed,
+    )
     say("\n".join(filter(None, (remarks(result.warnings, result.notes), f"Written: {out}"))))
 
 
@@ -169,9 +166,5 @@ def monitor(
     port: Annotated[int, Option(metavar="N", min=0, max=65535, help="0 picks a free one.")] = 8765,
 ) -> None:
     """Serve a live page of a run or a campaign."""
-    from labctl.views.monitor import create_server
-
-    server, address = create_server(folder, host, port)
-    say(f"Serving {folder} at {address} until Ctrl-C.")
-    server.run()
+    labctl.monitor(folder, host=host, port=port, say=say)
     raise KeyboardInterrupt  # The server ends only on Ctrl-C, which it swallows.

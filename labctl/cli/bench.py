@@ -1,18 +1,17 @@
 """Commands for the first day at a bench."""
 
 import itertools
+import os
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Argument, Exit, Option
 
+import labctl
 from labctl.cli import options as o
 from labctl.cli.app import say, show
-from labctl.errors import InputError, choose, within
-
-if TYPE_CHECKING:
-    from labctl.bench.benchfile import Bench
+from labctl.errors import InputError
 
 
 def init(
@@ -22,19 +21,12 @@ def init(
     ] = None,
 ) -> None:
     """Write a bench, sequence or campaign file to edit."""
-    from labctl.files.durable import write_file
-    from labctl.files.text import bundled
     from labctl.records.runfolder import shell_word
+    from labctl.workflows.starting import find_bundled
 
-    kinds = {"bench": "labctl.config", "sequence": "labctl.sequences", "campaign": "labctl.sequences.campaigns"}
-    shipped = {key: (kind, path) for kind, package in kinds.items() for key, path in bundled(package).items()}
-    kind, path = shipped[choose("bundled file", name, shipped)]
-    out = out or Path(f"{kind}.yaml")
-    if out.exists():
-        raise InputError(f"{out} exists. Choose another name with --out.")
-    write_file(out, path.read_text(encoding="utf-8"))
-    command = {"bench": "doctor --bench", "sequence": "plan", "campaign": "campaign plan"}[kind]
-    say(f"Wrote {out}. Edit it, then run: labctl {command} {shell_word(out)}")
+    path = labctl.init(name, out=out)
+    command = {"bench": "doctor --bench", "sequence": "plan", "campaign": "campaign plan"}[find_bundled(name)[0]]
+    say(f"Wrote {path}. Edit it, then run: labctl {command} {shell_word(path)}")
 
 
 def doctor(
@@ -45,29 +37,13 @@ def doctor(
     as_json: o.Json = False,
 ) -> None:
     """Check each device of a bench, moving nothing."""
-    from serial.tools import list_ports
+    from labctl.views.terminal import checkup_text
+    from labctl.workflows.interrupts import interrupts
 
-    from labctl.views.terminal import heading, paragraphs, table
-    from labctl.workflows import setup, tending
-
-    listed = (
-        [{"port": p.device, "usb_serial": p.serial_number, "description": p.description} for p in list_ports.comports()]
-        if ports
-        else []
-    )
-    rows = [["Port", "usb_serial", "Description"], *([each or "" for each in port.values()] for port in listed)]
-    parts, devices, origin = ([(table(rows) if listed else "This PC has no serial ports.") if ports else ""], [], None)
-    if bench or simulate or not ports:
-        file = setup.choose_bench(bench, simulate)
-        with tending.reserved(file, simulate, trace) as rig:
-            devices, origin = ([tending.examine(file.bench, rig, role) for role in file.bench.drivers], rig.origin)
-        lines = (
-            ["ok" if d.ok else "FAIL", d.role, d.port or "", ": ".join(filter(None, (d.identity, d.text)))]
-            for d in devices
-        )
-        parts += [heading(f"Bench {file.bench.name}", origin), table(lines)]
-    show(as_json, lambda: {"ports": listed, "origin": origin, "devices": devices}, lambda: paragraphs(*parts))
-    if not all(device.ok for device in devices):
+    with interrupts(None):
+        checkup = labctl.doctor(bench, ports=ports, simulate=simulate, trace=trace)
+    show(as_json, lambda: checkup, lambda: checkup_text(checkup, ports))
+    if not all(device.ok for device in checkup.devices):
         raise Exit(1)
 
 
@@ -78,14 +54,10 @@ def home(
     trace: o.Trace = None,
 ) -> None:
     """Home the motors."""
-    from labctl.bench.station import Station
-    from labctl.workflows import setup, tending
+    from labctl.workflows.interrupts import interrupts
 
-    file = setup.choose_bench(bench, simulate)
-    chosen = tending.motorised(file.bench, axes or [])
-    with tending.reserved(file, simulate, trace) as rig, Station(file.bench, rig, chosen) as station:
-        station.home(chosen)
-        _say_positions(file.bench, station.positions(), rig.origin)
+    with interrupts(None), labctl.open_bench(bench, simulate=simulate, trace=trace) as opened:
+        _say_positions(opened, opened.home(*axes or ()))
 
 
 def move(
@@ -100,25 +72,12 @@ def move(
     trace: o.Trace = None,
 ) -> None:
     """Move one axis, or the bench to a projector."""
-    from labctl.bench.station import Station
-    from labctl.records.calibrationfile import optics_of
-    from labctl.workflows import setup, tending
+    from labctl.workflows.interrupts import interrupts
 
     if unknown := next((word for word in (what, position) if word and word.startswith("--")), None):
         raise InputError(f"There is no option {unknown}. See: labctl move --help")
-    file = setup.choose_bench(bench, simulate)
-    if position is not None:
-        targets = tending.axis_target(file.bench, what, position)
-    elif what.lower() in file.bench.parts:
-        raise InputError(f"Give a position for {what}.")
-    else:
-        origin = "simulated" if simulate else setup.origin_of(file, None)
-        optics = optics_of(file.bench, setup.choose_calibration(file, calibration, origin))
-        targets = tending.projector_targets(optics, what, state, {})
-    with tending.reserved(file, simulate, trace) as rig, Station(file.bench, rig, targets) as station:
-        if position is None:
-            targets = tending.projector_targets(optics, what, state, station.positions())
-        _say_positions(file.bench, station.move(targets), rig.origin)
+    with interrupts(None), labctl.open_bench(bench, simulate=simulate, calibration=calibration, trace=trace) as opened:
+        _say_positions(opened, opened.move(what, position, state=state))
 
 
 def count(
@@ -129,20 +88,16 @@ def count(
     trace: o.Trace = None,
 ) -> None:
     """Show the count rate, for alignment."""
-    from labctl.bench.station import Station
     from labctl.views.terminal import heading
-    from labctl.workflows import setup, tending
+    from labctl.workflows.interrupts import interrupts
 
-    within("The dwell", dwell, 0.001, 3600)
-    file, best_hz = setup.choose_bench(bench, simulate), 1e-9
-    with tending.reserved(file, simulate, trace) as rig, Station(file.bench, rig, ["counter"]) as station:
-        say(
-            heading(
-                f"{'Pairs/s':>9} {'Singles A/s':>12} {'Singles B/s':>12}  Pairs against the best so far", rig.origin
-            )
-        )
-        for _ in range(times) if times else itertools.count():
-            reading = station.count(dwell)
+    best_hz = 1e-9
+    with interrupts(None), labctl.open_bench(bench, simulate=simulate, trace=trace) as opened:
+        for number in range(times) if times else itertools.count():
+            reading = opened.count(dwell)
+            if not number:
+                titles = f"{'Pairs/s':>9} {'Singles A/s':>12} {'Singles B/s':>12}  Pairs against the best so far"
+                say(heading(titles, opened.origin))
             rates = ["" if n is None else f"{n / reading.seconds:.0f}" for n in (reading.singles_a, reading.singles_b)]
             best_hz = max(best_hz, rate_hz := reading.coincidences / reading.seconds)
             say(f"{rate_hz:9.0f} {rates[0]:>12} {rates[1]:>12}  {'#' * round(30 * rate_hz / best_hz)}")
@@ -158,28 +113,19 @@ def emulate(
     seed: o.Seed = None,
 ) -> None:
     """Serve an emulator of each device, until Ctrl-C."""
-    from labctl.bench.benchfile import load_bench, plugins
-    from labctl.bench.rigs import Rehearsal
     from labctl.records.runfolder import shell_word
-    from labctl.workflows import setup
     from labctl.workflows.interrupts import interrupts
 
-    simulated, serve = (setup.simulation(True, seed, speed, mix), plugins("labctl.simulators")["emulators"].load())
-    assert simulated
-    within("The speed of emulated motors", speed, 1, 1e6)
-    file = load_bench(bench)
-    if out.resolve() == file.file.path.resolve():
-        raise InputError("--out must be another file than --bench.")
-    with interrupts(None), serve(file, Rehearsal(state, mix, simulated.seed), speed, out) as rack:
-        if not rack.has_pty:
+    with interrupts(None), labctl.emulate(bench, out=out, state=state, speed=speed, mix=mix, seed=seed):
+        if not hasattr(os, "openpty"):
             say("This system has no pseudo-terminals, so the serial instruments are emulated on loopback sockets.")
-        say(f"Emulating {file.bench.name} until Ctrl-C. Elsewhere, try: labctl doctor --bench {shell_word(out)}")
+        say(f"Emulating {Path(bench).stem} until Ctrl-C. Elsewhere, try: labctl doctor --bench {shell_word(out)}")
         while True:
             time.sleep(0.2)
 
 
-def _say_positions(bench: "Bench", positions: dict[str, float], origin: str) -> None:
+def _say_positions(opened: "labctl.OpenBench", positions: dict[str, float]) -> None:
     from labctl.views.terminal import heading, table
 
-    say(heading(f"Bench {bench.name}", origin))
-    say(table((role, bench.motions[role].show(positions[role])) for role in bench.parts if role in positions))
+    say(heading(f"Bench {opened.name}", opened.origin))
+    say(table(opened.describe(positions)))

@@ -1,15 +1,13 @@
 """The campaign commands."""
 
-import os
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Exit, Option, Typer
 
+import labctl
 from labctl.cli import options as o
 from labctl.cli.app import say, show
-from labctl.errors import InputError, choose
 
 app = Typer(help="Run and steer overnight campaigns.", no_args_is_help=True, rich_markup_mode=None)
 
@@ -25,17 +23,11 @@ def plan(
     as_json: o.Json = False,
 ) -> None:
     """Check every job, and show the night's timeline."""
-    from labctl.campaign import rehearsal, schedule
+    from labctl.records.keyed import plain
     from labctl.views.terminal import timeline_text
-    from labctl.workflows import setup
 
-    checked = rehearsal.check(
-        campaign, bench, calibration, setup.simulation(simulate, 0, None), datetime.now(UTC), is_plan=True
-    )
-    entries, zone = list(rehearsal.timeline(checked)), schedule.zone_of(checked.settings)
-    listed = [entry | {"start": entry.start.astimezone(zone).isoformat(timespec="seconds")} for entry in entries]
-    data = {"fits": all(entry.fits for entry in entries), "timeline": listed, "warnings": checked.warnings}
-    show(as_json, lambda: data, lambda: timeline_text(checked.queue, entries, zone, checked.warnings))
+    made = labctl.plan_campaign(campaign, bench=bench, simulate=simulate, calibration=calibration)
+    show(as_json, lambda: plain(made), lambda: timeline_text(made))
 
 
 @app.command()
@@ -56,40 +48,33 @@ def run(
     as_json: o.Json = False,
 ) -> None:
     """Run a campaign, or go on with one."""
-    from labctl.campaign import launch, morning
-    from labctl.views.progress import Progress
     from labctl.views.terminal import heading, paragraphs, runs_text
 
-    with Progress() as observer:
-        folder = launch.run_campaign(
-            campaign,
-            bench=bench,
-            simulate=simulate,
-            seed=seed,
-            speed=speed,
-            out=out,
-            calibration=calibration,
-            service=service,
-            report=report,
-            observer=observer,
-        )
-    diary = folder.diary()
-    runs, page = morning.outcomes(folder, diary), folder.path / "summary.html"
-    title = heading(f"{folder.queue.name}: {morning.tally(runs, diary)}", folder.queue.origin)
-    data = {"runs": runs, "origin": folder.queue.origin, "summary": str(page)}
-    show(as_json, lambda: data, lambda: paragraphs(title, runs_text(runs), f"Summary: {page}"))
+    night = labctl.run_campaign(
+        campaign,
+        bench=bench,
+        simulate=simulate,
+        seed=seed,
+        speed=speed,
+        out=out,
+        calibration=calibration,
+        report=report,
+        service=service,
+        progress=True,
+    )
+    title = heading(f"{night.name}: {night.tally}", night.origin)
+    show(as_json, lambda: night, lambda: paragraphs(title, runs_text(night.runs), f"Summary: {night.summary}"))
     # A service that reported failure would only be started again.
-    if not service and any(each.status == "failed" for each in runs):
+    if not service and any(each.status == "failed" for each in night.runs):
         raise Exit(1)
 
 
 @app.command()
 def status(folder: o.Folder, as_json: o.Json = False) -> None:
     """Say how far a campaign has got."""
-    from labctl.views.live import Live
     from labctl.views.terminal import status_text
 
-    state = {key: value for key, value in Live(folder).state().items() if key not in ("rates", "matrix")}
+    state = labctl.campaign_status(folder)
     show(as_json, lambda: state, lambda: status_text(state))
 
 
@@ -102,7 +87,7 @@ def pause(folder: o.Folder) -> None:
 @app.command("continue")
 def go_on(folder: o.Folder) -> None:
     """End a pause."""
-    _ask(folder, "", "It goes on.")
+    _ask(folder, "continue", "It goes on.")
 
 
 @app.command()
@@ -121,44 +106,14 @@ def service(
     system: Annotated[str | None, Option(metavar="systemd|windows", help="By default, this PC's.")] = None,
 ) -> None:
     """Write a file that resumes a campaign at boot."""
-    from labctl.campaign import rehearsal
-    from labctl.campaign.service import NAME, SYSTEMS, service_file
-    from labctl.files.durable import write_file
-    from labctl.records.campaignfolder import CampaignFolder
-    from labctl.workflows import setup
-
-    system = choose("system", system or ("windows" if os.name == "nt" else "systemd"), SYSTEMS)
-    if not CampaignFolder(out).exists:
-        rehearsal.check(campaign, bench, calibration, setup.simulation(simulate, 0, None), datetime.now(UTC))
-
-    def absolute(name: str) -> str:
-        return str(Path(name).resolve()) if Path(name).is_file() else name
-
-    flags = [f"--{flag}={absolute(value)}" for flag, value in (("bench", bench), ("calibration", calibration)) if value]
-    arguments = [
-        "campaign",
-        "run",
-        absolute(campaign),
-        f"--out={out.resolve()}",
-        *flags,
-        *["--simulate"] * simulate,
-        "--service",
-    ]
-    path = out / f"{NAME}.{'xml' if system == 'windows' else 'service'}"
-    content, steps = service_file(system, arguments, path)
-    write_file(path, content)
+    path, steps = labctl.write_service(
+        campaign, out=out, bench=bench, simulate=simulate, calibration=calibration, system=system
+    )
     say(f"Wrote {path}. Install it with:\n{steps}")
 
 
-def _ask(path: Path, request: str, effect: str) -> None:
-    from labctl.records.campaignfolder import CampaignFolder
-
-    folder = CampaignFolder(path)
-    if folder.queue and folder.diary().finished:
-        raise InputError(f"The campaign in {path} has finished.")
-    folder.ask(request)
-    say(
-        effect
-        if folder.is_active
-        else "Noted, but the campaign is not running. Start it again with labctl campaign run."
-    )
+def _ask(folder: Path, request: str, effect: str) -> None:
+    if labctl.steer_campaign(folder, request):
+        say(effect)
+    else:
+        say("Noted, but the campaign is not running. Start it again with labctl campaign run.")

@@ -9,6 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from labctl.bench.rigs import Simulated
 from labctl.errors import InputError
 from labctl.files.durable import read_json, storing, write_file, write_json
 from labctl.records import result
@@ -53,7 +54,7 @@ class Queue:
     bench_path: str
     essentials: dict[str, Any]
     identities: dict[str, str]
-    rehearsal: dict[str, Any] | None
+    rehearsal: Simulated | None
     settings: dict[str, Any]
     jobs: list[Job]
     rounds: list[Round]
@@ -125,6 +126,7 @@ class CampaignFolder(Folder):
             raise InputError(f"{self.path} is not a campaign's folder: it has no campaign.json.")
         stored = read_json(self._manifest_path, FORMAT, VERSION)
         try:
+            stored["rehearsal"] = stored["rehearsal"] and Simulated(**stored["rehearsal"])
             stored["jobs"] = [Job(**job) for job in stored["jobs"]]
             times = ([each and datetime.fromisoformat(each) for each in pair] for pair in stored["rounds"])
             stored["rounds"] = [Round(*pair) for pair in times]

@@ -8,16 +8,6 @@ from typing import Any, Self
 from labctl.records.journal import Record
 
 
-class Keys(dict[str, Any]):
-    """A JSON object whose keys are also attributes."""
-
-    def __getattr__(self, name: str) -> Any:
-        try:
-            return self[name]
-        except KeyError:
-            raise AttributeError(name) from None
-
-
 @dataclass(frozen=True)
 class Step:
     """``purpose`` is scan, reference, recentre, probe, or the name of a calibration's stage."""

@@ -2,14 +2,76 @@
 
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar, Generic, TypeVar
 
-import numpy as np
-
-from labctl.records.entries import Keys
+from labctl.records.keyed import Keyed, plain
 from labctl.tomography.operators import Array
 
 FORMAT, VERSION = "labctl-result", 1
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ByMeasure(Keyed, Generic[T]):
+    """One entry for each measure. The first two need a target."""
+
+    omits_none: ClassVar[bool] = True
+
+    fidelity: T | None = None
+    trace_distance: T | None = None
+    purity: T
+    entropy: T
+    linear_entropy: T
+    concurrence: T
+    tangle: T
+    entanglement_of_formation: T
+    negativity: T
+    chsh: T
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Errors(ByMeasure[float]):
+    """Standard errors. Those of the matrix's real and imaginary parts are the real and imaginary parts of ``rho``."""
+
+    rho: Array
+    bell_to_local: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Intervals(ByMeasure[list[float]]):
+    """95% intervals, each as its low and its high end."""
+
+    rho: list[Array]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FitRow(Keyed):
+    projector: str
+    counts: float
+    expected: float
+    residual: float
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FitTest(Keyed):
+    deviance: float
+    dof: int
+    p_value: float
+    passed: bool
+    gap: float
+    rows: list[FitRow]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Drift(Keyed):
+    """The source's fitted rate against time, relative to its mean."""
+
+    change: float
+    change_error: float | None
+    elapsed_s: list[float]
+    relative_rate: list[float]
+    relative_rate_error: list[float] | None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -37,12 +99,12 @@ class Result:
     entanglement_of_formation: float | None = None
     negativity: float | None = None
     chsh: float | None = None
-    errors: Keys | None = None
-    intervals: Keys | None = None
-    fit: Keys | None = None
+    errors: Errors | None = None
+    intervals: Intervals | None = None
+    fit: FitTest | None = None
     rate_hz: float | None = None
     bell_to_local: float | None = None
-    drift: Keys | None = None
+    drift: Drift | None = None
     right_circular: str | None = None
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -54,16 +116,3 @@ class Result:
         if self.protocols is None:
             del values["protocols"]
         return {"format": FORMAT, "version": VERSION, **plain(values)}
-
-
-def plain(value: Any) -> Any:
-    """Turn a value into what JSON can hold."""
-    if hasattr(value, "to_json"):
-        return value.to_json()
-    if isinstance(value, np.ndarray):
-        return {"real": value.real.tolist(), "imag": value.imag.tolist()} if np.iscomplexobj(value) else value.tolist()
-    if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return str(value) if isinstance(value, Path) else value

@@ -3,12 +3,14 @@
 import re
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from labctl.bench.benchfile import BenchFile, load_bench
+from labctl.bench.replay import Replay
+from labctl.bench.rigs import Simulated
 from labctl.errors import InputError
 from labctl.files.durable import read_json, storing, write_file, write_json
 from labctl.records.calibrationfile import Calibration, load_calibration
@@ -34,16 +36,14 @@ class Manifest:
     essentials: dict[str, Any]
     identities: dict[str, str]
     state: str | None
-    rehearsal: dict[str, Any] | None = None  # for simulated runs: seed, mix, speed and emits
+    rehearsal: Simulated | None = None
     # Scans only.
     method: str = "mle"
     protocols: list[str] = field(default_factory=list)
     observation_s: float | None = None
     drift_degree: int = 0
     precision: dict[str, Any] | None = None
-    replay: dict[str, Any] | None = (
-        None  # source, notes, and rows of projector, counts, seconds, efficiency, background
-    )
+    replay: Replay | None = None
     # Calibrations only: parts, dwell_s and out.
     calibrating: dict[str, Any] | None = None
 
@@ -61,9 +61,13 @@ class RunFolder(Folder):
             raise InputError(f"{self.path} is not a run folder: it has no run.json.")
         stored = read_json(self._manifest_path, FORMAT, VERSION)
         try:
+            stored["rehearsal"] = stored["rehearsal"] and Simulated(**stored["rehearsal"])
+            stored["replay"] = stored["replay"] and Replay.from_json(stored["replay"])
             return Manifest(**{each.name: stored[each.name] for each in fields(Manifest)})
         except KeyError as key:
             raise InputError(f"{self._manifest_path} is damaged: it lacks {key}.") from None
+        except TypeError:
+            raise InputError(f"{self._manifest_path} is damaged.") from None
 
     @cached_property
     def bench_file(self) -> BenchFile:
@@ -96,7 +100,8 @@ class RunFolder(Folder):
             (self.path / "calibration.yaml").unlink(missing_ok=True)
         for name, text in files.items():
             write_file(self.path / name, text)
-        write_json(self._manifest_path, {"format": FORMAT, "version": VERSION, **vars(manifest)})
+        stored = asdict(manifest) | {"replay": manifest.replay and manifest.replay.to_json()}
+        write_json(self._manifest_path, {"format": FORMAT, "version": VERSION, **stored})
 
 
 def next_folder(parent: Path, prefix: str = "") -> Path:

@@ -22,6 +22,21 @@ class Observer:
     def say(self, text: str) -> None: ...
 
 
+class Observers(Observer):
+    """Tells several observers in turn."""
+
+    def __init__(self, *each: Observer) -> None:
+        self._each = each
+
+    def point(self, point: Point, done: int, total: int, left_s: float) -> None:
+        for observer in self._each:
+            observer.point(point, done, total, left_s)
+
+    def say(self, text: str) -> None:
+        for observer in self._each:
+            observer.say(text)
+
+
 class Journal(Protocol):
     def append(self, record: Record, /) -> None: ...
 

@@ -14,7 +14,7 @@ from labctl.errors import InputError, LabctlError
 from labctl.records.campaignfolder import ENDED, CampaignFolder, Diary
 from labctl.records.entries import Ledger, Point, Step
 from labctl.records.journal import Reader
-from labctl.records.result import plain
+from labctl.records.keyed import plain
 from labctl.records.runfolder import RunFolder
 from labctl.sequencer.planner import stored_steps
 from labctl.sequencer.tally import Tally

@@ -5,7 +5,7 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-import labctl
+from labctl.version import VERSION
 
 
 @cache
@@ -15,4 +15,4 @@ def _environment() -> Environment:
 
 
 def page(template: str, **values: Any) -> str:
-    return _environment().get_template(template).render(version=labctl.__version__, **values)
+    return _environment().get_template(template).render(version=VERSION, **values)

@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 
 from labctl.analysis.comparison import Comparison
 from labctl.files.durable import write_file
+from labctl.records.answers import RunSummary
 from labctl.records.campaignfolder import CampaignFolder, Diary
 from labctl.records.countsfile import csv_text
-from labctl.records.entries import Keys
 from labctl.views import words
 from labctl.views.comparisons import draw_discs, draw_ranges
 from labctl.views.drawing import BLUE, RED, Drawing, data_url, save
@@ -30,7 +30,7 @@ _WAITS = {
 _PAPERS_DISCS = ("psi4", "psi7", "psi9", "psi14")
 
 
-def summary_table(runs: Sequence[Keys], origin: str) -> str:
+def summary_table(runs: Sequence[RunSummary], origin: str) -> str:
     rows = [{**run, "folder": run.folder and f"runs/{Path(run.folder).name}", "origin": origin} for run in runs]
     rows = [
         row | {"report": (row["folder"] and row["status"] == "done" and f"{row['folder']}/report.html") or None}
@@ -40,7 +40,7 @@ def summary_table(runs: Sequence[Keys], origin: str) -> str:
 
 
 def write_page(
-    folder: CampaignFolder, diary: Diary, runs: Sequence[Keys], comparisons: Sequence[Comparison], tally: str
+    folder: CampaignFolder, diary: Diary, runs: Sequence[RunSummary], comparisons: Sequence[Comparison], tally: str
 ) -> None:
     queue = folder.queue
     drawings: dict[str, Drawing] = {}
@@ -76,7 +76,7 @@ def write_page(
     write_file(folder.path / "summary.html", text)
 
 
-def _row(run: Keys) -> dict[str, Any]:
+def _row(run: RunSummary) -> dict[str, Any]:
     names = ("fidelity", "purity", "concurrence")
     cells = ["" if run[name] is None else words.with_error(run[name], run[f"{name}_error"]) for name in names]
     fit = "" if run.fit_passed is None else f"{'passed' if run.fit_passed else 'FAILED'} (p = {run.fit_p_value:.2g})"
@@ -104,8 +104,8 @@ def _local(stamp: str | None) -> str:
     return f"{datetime.fromisoformat(stamp):%a %d %b %Y %H:%M:%S}" if stamp else ""
 
 
-def _draw_night(runs: Sequence[Keys], figure: Figure) -> None:
-    times = np.array([datetime.fromisoformat(run.ended_at) for run in runs])
+def _draw_night(runs: Sequence[RunSummary], figure: Figure) -> None:
+    times = np.array([datetime.fromisoformat(run["ended_at"]) for run in runs])
     upper = figure.add_axes((0.12, 0.55, 0.86, 0.38))
     lower = figure.add_axes((0.12, 0.14, 0.86, 0.35), sharex=upper)
     fidelity, error, rate = np.array([(run.fidelity, run.fidelity_error, run.rate_hz) for run in runs], float).T

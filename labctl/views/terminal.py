@@ -2,15 +2,14 @@
 
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
-from datetime import datetime, timedelta, tzinfo
+from datetime import UTC, datetime, timedelta
 from operator import itemgetter
 from typing import Any
 
 from labctl.analysis.comparison import Comparison
 from labctl.bench import roles
+from labctl.records.answers import Advice, CampaignPlan, Checkup, RunSummary
 from labctl.records.calibrationfile import Calibration
-from labctl.records.campaignfolder import Queue
-from labctl.records.entries import Keys
 from labctl.records.result import Result
 from labctl.sequencer.planner import Plan
 from labctl.tomography.operators import BASIS_STATES
@@ -64,7 +63,10 @@ def protocol_rows(results: Sequence[Result]) -> list[list[str]]:
 
 def comparison_rows(comparison: Comparison) -> tuple[list[list[str]], list[list[str]]]:
     """Return a table of the protocols, and a table of their pairs."""
-    spans = ["Error range", *("{:.4f} to {:.4f}".format(*span) for span in comparison.error_ranges.values())]
+    spans = [
+        "Error range",
+        *("{:.4f} to {:.4f}".format(*comparison.error_ranges[each.protocol]) for each in comparison.protocols),
+    ]
     pairs = [["Protocols", "Trace distance", "Discs of R meet", "Discs of R/2 meet"]]
     for pair in comparison.pairs:
         meet = ("yes" if each else "no" for each in (pair.discs_intersect, pair.half_discs_intersect))
@@ -109,11 +111,11 @@ def calibration_text(calibration: Calibration) -> str:
     return paragraphs(*parts)
 
 
-def advice_text(advice: Keys) -> str:
+def advice_text(advice: Advice) -> str:
     rows = [["Protocol", "Dwell s", "Duration", "Radius", "Real error (fit)", "Real error (linear)", ""]]
     for each in advice.protocols:
         cells = [""] * 5
-        if not each.note:
+        if each.error is not None and each.duration_s is not None:
             errors = with_error(each.error, each.error_of_mean), f"{each.error_linear:.4f}"
             cells = [f"{each.dwell_s:.2f}", duration(each.duration_s), f"{each.radius:.4f}", *errors]
         rows.append([each.protocol, *cells, each.note])
@@ -128,24 +130,48 @@ def advice_text(advice: Keys) -> str:
     )
 
 
-def timeline_text(queue: Queue, entries: Sequence[Keys], zone: tzinfo, warnings: Iterable[str]) -> str:
+def checkup_text(checkup: Checkup, lists_ports: bool) -> str:
+    parts = []
+    if lists_ports:
+        rows = [
+            ["Port", "usb_serial", "Description"],
+            *([cell or "" for cell in port.values()] for port in checkup.ports),
+        ]
+        parts.append(table(rows) if checkup.ports else "This PC has no serial ports.")
+    if checkup.origin:
+        lines = (
+            [
+                "ok" if each.ok else "FAIL",
+                each.role,
+                each.port or "",
+                ": ".join(filter(None, (each.identity, each.text))),
+            ]
+            for each in checkup.devices
+        )
+        parts += [heading(f"Bench {checkup.bench}", checkup.origin), table(lines)]
+    return paragraphs(*parts)
+
+
+def timeline_text(plan: CampaignPlan) -> str:
+    entries = plan.timeline
+
     def local(moment: datetime) -> str:
-        return f"{moment.astimezone(zone):%a %d %b %H:%M %Z}"
+        return f"{moment:%a %d %b %H:%M %Z}"
 
     rows = [["Start", "Length", "State", "Sequence", ""]]
     for each in entries:
         named = each.state or "", each.sequence or "(calibration)"
         rows.append([local(each.start), duration(each.seconds), *named, "" if each.fits else "does not fit"])
-    ends = max(each.start + timedelta(seconds=each.seconds * each.fits) for each in entries)
-    verdict = f"It ends at about {local(ends)}."
+    ends = max(each.start.astimezone(UTC) + timedelta(seconds=each.seconds * each.fits) for each in entries)
+    verdict = f"It ends at about {local(ends.astimezone(entries[0].start.tzinfo))}."
     if late := sum(not each.fits for each in entries):
         verdict += f" {late} of its {len(entries)} jobs do not fit before the stop time, and would be skipped."
-    elif stop := queue.rounds[-1].stop:
+    elif stop := plan.stop_by:
         verdict += f" It fits before the stop time, {local(stop)}."
-    return paragraphs(f"{queue.name} on {queue.bench}", table(rows, "<>"), verdict, remarks(warnings))
+    return paragraphs(f"{plan.name} on {plan.bench}", table(rows, "<>"), verdict, remarks(plan.warnings))
 
 
-def runs_text(runs: Sequence[Keys]) -> str:
+def runs_text(runs: Sequence[RunSummary]) -> str:
     rows = [["Run", "State", "Sequence", "Status", "Fidelity", ""]]
     for run in runs:
         fidelity = "" if run.fidelity is None else with_error(run.fidelity, run.fidelity_error)

@@ -1,7 +1,7 @@
 """Putting the engine to work on a run folder."""
 
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
@@ -13,7 +13,8 @@ from labctl.errors import Interrupted, LabctlError
 from labctl.records.entries import Ledger
 from labctl.records.journal import Reader, Writer
 from labctl.records.runfolder import RunFolder, next_folder, shell_word
-from labctl.sequencer.engine import Engine, Guard, Observer
+from labctl.sequencer.engine import Engine, Guard, Observer, Observers
+from labctl.workflows.copying import CountsCopy
 from labctl.workflows.interrupts import interrupts
 
 
@@ -38,11 +39,11 @@ class Request(Protocol):
 
 
 @contextmanager
-def watching(bench: Bench, progress: bool) -> Iterator[Observer]:
+def watching(progress: bool, attended: bool) -> Iterator[Observer]:
     if progress:
         from labctl.views.progress import Progress  # rich is slow to import
 
-        with Progress(attended=bool(bench.manual)) as observer:
+        with Progress(attended) as observer:
             yield observer
     else:
         yield Observer()
@@ -85,5 +86,8 @@ def attend(procedure: Procedure, folder: RunFolder, station: Station, observer: 
 def engine_on(folder: RunFolder, station: Station, attendant: Attendant) -> Iterator[Engine]:
     reader = Reader(folder.journal)
     ledger = Ledger(reader.new())
-    with closing(Writer(reader)) as journal:
-        yield Engine(station, journal, ledger, attendant.observer, attendant.checkpoint, attendant.guard)
+    with ExitStack() as stack:
+        journal, observer = stack.enter_context(closing(Writer(reader))), attendant.observer
+        if folder.manifest.kind == "scan" and not ledger.finished:
+            observer = Observers(stack.enter_context(closing(CountsCopy(folder, ledger))), observer)
+        yield Engine(station, journal, ledger, observer, attendant.checkpoint, attendant.guard)

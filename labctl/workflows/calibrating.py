@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from labctl.bench.benchfile import BenchFile
+from labctl.bench.rigs import Simulated
 from labctl.bench.station import Station
 from labctl.calibration import series
 from labctl.calibration.series import Series
@@ -15,7 +16,6 @@ from labctl.records.calibrationfile import PARTS, Calibration, Part, layout_of, 
 from labctl.records.runfolder import RunFolder
 from labctl.sequencer.engine import Engine
 from labctl.workflows import acquiring, setup
-from labctl.workflows.setup import Simulated
 
 RESULT = "calibrated.yaml"
 
@@ -43,7 +43,7 @@ def calibrate(
     path = Path(out).expanduser() if out else default_path(file, origin)
     request = CalibrationRequest(file, _earlier(file, path, origin, parts), parts, state, dwell, simulated, path)
     rig = setup.rig_for(file, request.simulated, trace)
-    with acquiring.watching(file.bench, progress) as observer:
+    with acquiring.watching(progress, attended=bool(file.bench.manual)) as observer:
         if not simulated and "pump" not in file.bench.parts:
             observer.say(f"The source must emit {request.reference} throughout.")
         calibration = finish(acquiring.start(request, file.bench, rig, observer, path.parent, f"{path.stem}-"), report)

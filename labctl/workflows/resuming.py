@@ -31,7 +31,7 @@ def resume(
     if CampaignFolder(run.path).exists:
         raise InputError(f"This is a campaign. Go on with: labctl campaign run FILE --out {shell_word(run.path)}")
     kind = scanning if run.manifest.kind == "scan" else calibrating
-    with run.held(), acquiring.watching(run.bench_file.bench, progress) as observer:
+    with run.held(), acquiring.watching(progress, attended=bool(run.bench_file.bench.manual)) as observer:
         ledger = run.ledger()
         if not ledger.finished:
             file = current_bench(run, bench)
@@ -67,6 +67,6 @@ def _rig(run: RunFolder, file: BenchFile, last_at: str | None, trace: str | Path
     manifest = run.manifest
     if not manifest.rehearsal:
         return setup.rig_for(file, None, trace)
-    simulated, began = setup.Simulated(**manifest.rehearsal), datetime.fromisoformat(manifest.created_at)
+    simulated, began = manifest.rehearsal, datetime.fromisoformat(manifest.created_at)
     elapsed_s = (datetime.fromisoformat(last_at) - began).total_seconds() if last_at else 0.0
     return simulated.rig(file, SimulatedClock(began, simulated.speed, elapsed_s), manifest.replay)

@@ -1,32 +1,29 @@
 """Planning and running a scan."""
 
 import json
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from labctl.analysis.estimate import METHODS, Options, estimate_all
 from labctl.analysis.runs import RunModel
 from labctl.analysis.sources import SourceName, open_source
 from labctl.bench.benchfile import BenchFile
+from labctl.bench.replay import Recorded, Replay
+from labctl.bench.rigs import Simulated
 from labctl.bench.station import Station
 from labctl.errors import InputError, LabctlError, StorageError, choose, within
 from labctl.files.durable import write_file, write_json
 from labctl.records.calibrationfile import Calibration, optics_of
-from labctl.records.countsfile import counts_table, csv_text
-from labctl.records.entries import Point
+from labctl.records.countsfile import counts_table
 from labctl.records.result import Result
 from labctl.records.runfolder import RunFolder
-from labctl.sequencer.engine import Engine, Observer
+from labctl.sequencer.engine import Engine
 from labctl.sequencer.planner import Plan, Planner, stored_steps
 from labctl.sequencer.scan import Scan
 from labctl.sequencer.sequence import Sequence, load_sequence
 from labctl.tomography import states
 from labctl.tomography.measurements import what_is_missing
 from labctl.workflows import acquiring, setup
-from labctl.workflows.setup import Simulated
 
 
 def plan(
@@ -79,7 +76,7 @@ def run(
     chosen = setup.choose_calibration(file, calibration, setup.origin_of(file, simulated))
     request = ScanRequest(loaded, file, chosen, state, simulated, method, replay, seed)
     rig = setup.rig_for(file, request.simulated, trace, request.replay)
-    with acquiring.watching(file.bench, progress) as observer:
+    with acquiring.watching(progress, attended=bool(file.bench.manual)) as observer:
         for warning in request.planner.warnings:
             observer.say(f"Warning: {warning}")
         place, prefix = (Path(out).expanduser(), None) if out else (Path("runs"), "")
@@ -145,10 +142,8 @@ class ScanRequest:
 
 
 def acquire(folder: RunFolder, engine: Engine) -> None:
-    model = RunModel(folder)
     if not engine.ledger.finished:
-        with _counts_kept_current(folder, model, engine):
-            Scan(engine, model, stored_steps(folder)).run()
+        Scan(engine, RunModel(folder), stored_steps(folder)).run()
         engine.record("finished")
 
 
@@ -191,46 +186,19 @@ def _write_counts(folder: RunFolder, text: str) -> None:
         write_file(folder.path / "counts-complete.csv", text)
 
 
-@contextmanager
-def _counts_kept_current(folder: RunFolder, model: RunModel, engine: Engine) -> Iterator[None]:
-    """Let counts.csv grow with the journal. It is only a copy, so failing to write it stops nothing."""
-    path, watcher, table = folder.path / "counts.csv", engine.observer, None
-
-    class Copier(Observer):
-        def point(self, point: Point, done: int, total: int, left_s: float) -> None:
-            if table and point.enters_matrix:
-                counted = point.coincidences, point.seconds, point.singles_a, point.singles_b
-                with suppress(OSError):
-                    table.write(csv_text([(point.projector, *counted, *model.weights(point), model.origin)]).encode())
-            watcher.point(point, done, total, left_s)
-
-        def say(self, text: str) -> None:
-            watcher.say(text)
-
-    with suppress(OSError, LabctlError):
-        write_file(path, counts_table(model.source(engine.ledger)))
-        table = path.open("ab", buffering=0)
-    engine.observer = Copier()
-    try:
-        yield
-    finally:
-        engine.observer = watcher
-        if table:
-            table.close()
-
-
-def _recording(name: SourceName) -> tuple[dict[str, Any], str | None]:
+def _recording(name: SourceName) -> tuple[Replay, str | None]:
+    """Return a source's counts as a replay, and its target."""
     source = open_source(name)
     rows = source.rows.pooled()
     numbers = (column.tolist() for column in (rows.counts, rows.seconds, rows.efficiency, rows.background))
-    listed = [list(row) for row in zip(rows.labels, *numbers, strict=True)]
-    return {"source": source.name, "notes": list(source.notes), "rows": listed}, source.target
+    recorded = tuple(Recorded(*row) for row in zip(rows.labels, *numbers, strict=True))
+    return Replay(source.name, source.notes, recorded), source.target
 
 
-def _check_replay(planner: Planner, replay: Mapping[str, Any]) -> None:
+def _check_replay(planner: Planner, replay: Replay) -> None:
     settings = planner.sequence.settings
-    if absent := sorted(planner.projectors - {row[0] for row in replay["rows"]}):
-        raise InputError(f"{replay['source']} cannot be replayed here: it lacks {', '.join(absent)}.")
+    if absent := sorted(planner.projectors - {row.projector for row in replay.rows}):
+        raise InputError(f"{replay.source} cannot be replayed here: it lacks {', '.join(absent)}.")
     # Recorded counts that came twice would pass for twice the data, with error bars too small.
     scanned = [wanted.projector for group in planner.sequence.wanted for wanted in group]
     revisits = settings.repeats * settings.passes > 1 or len(set(scanned)) < len(scanned)

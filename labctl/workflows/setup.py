@@ -1,34 +1,18 @@
 """What every acquisition starts from: a bench, its calibration, and instruments or twins."""
 
 import secrets
-from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import labctl
 from labctl.bench.benchfile import BenchFile, load_bench
-from labctl.bench.clock import Clock, SimulatedClock, stamp
-from labctl.bench.rigs import Instruments, Rehearsal, Rig, twins
+from labctl.bench.clock import stamp
+from labctl.bench.replay import Replay
+from labctl.bench.rigs import Instruments, Rig, Simulated
 from labctl.bench.station import Station
 from labctl.errors import InputError, within
 from labctl.records.calibrationfile import Calibration, load_calibration
 from labctl.records.runfolder import Manifest
-
-
-@dataclass(frozen=True)
-class Simulated:
-    """The flags of a simulation. A run stores them, so that it resumes on the same twins."""
-
-    seed: int
-    mix: float = 0.0
-    speed: float | None = None
-    emits: str | None = None
-
-    def rig(self, file: BenchFile, clock: Clock | None = None, replay: Mapping[str, Any] | None = None) -> Rig:
-        rows = tuple((row[0], row[1], row[2]) for row in replay["rows"]) if replay else None
-        rehearsal = Rehearsal(self.emits, self.mix, self.seed, rows)
-        return twins(file, clock or SimulatedClock(speed=self.speed), rehearsal)
+from labctl.version import VERSION
 
 
 def simulation(simulate: bool, seed: int | None, speed: float | None, mix: float = 0.0) -> Simulated | None:
@@ -63,7 +47,7 @@ def origin_of(file: BenchFile, simulated: Simulated | None) -> str:
 
 
 def rig_for(
-    file: BenchFile, simulated: Simulated | None, trace: str | Path | None, replay: Mapping[str, Any] | None = None
+    file: BenchFile, simulated: Simulated | None, trace: str | Path | None, replay: Replay | None = None
 ) -> Rig:
     if simulated is None:
         return Instruments(file.bench, Path(trace) if trace else None)
@@ -74,13 +58,13 @@ def rig_for(
 
 def manifest_for(file: BenchFile, station: Station, simulated: Simulated | None, **own: Any) -> Manifest:
     return Manifest(
-        software=labctl.__version__,
+        software=VERSION,
         created_at=stamp(station.clock.now()),
         origin=station.rig.origin,
         bench=file.bench.name,
         bench_path=str(file.file.path.resolve()),
         essentials=file.bench.essentials(),
         identities=station.identities,
-        rehearsal=dict(vars(simulated)) if simulated else None,
+        rehearsal=simulated,
         **own,
     )

@@ -1,68 +1,129 @@
 """Checking a bench and moving it by hand, outside any run."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
+from labctl.bench import Reading
 from labctl.bench.benchfile import Bench, BenchFile
 from labctl.bench.rigs import Rig
 from labctl.bench.station import Station
-from labctl.errors import DeviceError, InputError, choose, quoted
-from labctl.optics.model import Optics
+from labctl.errors import DeviceError, InputError, choose, quoted, within
 from labctl.optics.solve import prepare
-from labctl.records.entries import Keys
+from labctl.records.answers import Checkup, DeviceCheck, SerialPort
+from labctl.records.calibrationfile import optics_of
 from labctl.sequencer.layout import Layout
 from labctl.tomography import states
 from labctl.workflows import setup
-from labctl.workflows.interrupts import interrupts
+
+
+class OpenBench:
+    """A bench that is held against other processes. Each device is connected when it is first needed."""
+
+    def __init__(self, file: BenchFile, station: Station, calibration: str | Path | None) -> None:
+        self.name, self.origin = file.bench.name, station.rig.origin
+        self._file, self._bench, self._station, self._calibration = file, file.bench, station, calibration
+
+    def move(self, what: str, position: float | str | None = None, *, state: str | None = None) -> dict[str, float]:
+        """Move an axis to a position or, without one, the bench to a projector. Return the positions read back."""
+        if position is not None:
+            targets = self._axis_target(what, str(position))
+        elif what.lower() in self._bench.parts:
+            raise InputError(f"Give a position for {what}.")
+        else:
+            # The first solution finds any fault in the request, and says which axes are needed.
+            self._station.connect(self._projector_targets(what, state, {}))
+            targets = self._projector_targets(what, state, self._station.positions())
+        self._station.connect(targets)
+        return self._station.move(targets)
+
+    def home(self, *axes: str) -> dict[str, float]:
+        """Home some motors, or all of them. Return their positions."""
+        named = [choose("axis of this bench", axis, self._bench.parts) for axis in axes]
+        chosen = [role for role in dict.fromkeys(named or self._bench.parts) if role not in self._bench.manual]
+        self._station.connect(chosen)
+        self._station.home(chosen)
+        return {role: position for role, position in self._station.positions().items() if role in chosen}
+
+    def count(self, dwell: float = 1.0) -> Reading:
+        """Count for ``dwell`` seconds wherever the axes stand."""
+        within("The dwell", dwell, 0.001, 3600)
+        self._station.connect(["counter"])
+        return self._station.count(dwell)
+
+    def describe(self, positions: dict[str, float]) -> list[tuple[str, str]]:
+        """Return each axis with its position and unit, as text."""
+        return [
+            (role, motion.show(positions[role])) for role, motion in self._bench.motions.items() if role in positions
+        ]
+
+    def _axis_target(self, axis: str, position: str) -> dict[str, float]:
+        role = choose("axis of this bench", axis, self._bench.parts)
+        named: dict[str, float] = self._bench.parts[role].mount.model_dump().get("positions") or {}
+        try:
+            return {role: named[position.lower()] if position.lower() in named else float(position)}
+        except ValueError:
+            names = "".join(f" or {name}" for name in named)
+            raise InputError(f"{quoted(position)} is not a position. Give a number{names}.") from None
+
+    def _projector_targets(self, projector: str, state: str | None, start: dict[str, float]) -> dict[str, float]:
+        optics = optics_of(self._bench, setup.choose_calibration(self._file, self._calibration, self.origin))
+        layout = Layout(optics, prepare(optics, state, start) if state else {})
+        return layout.steps([layout.visit(states.canonical(projector), 0)], start)[0].positions
 
 
 @contextmanager
-def reserved(file: BenchFile, simulate: bool, trace: Path | None) -> Iterator[Rig]:
+def open_bench(
+    bench: str | Path | None = None,
+    *,
+    simulate: bool = False,
+    calibration: str | Path | None = None,
+    trace: str | Path | None = None,
+) -> Iterator[OpenBench]:
+    """Hold a bench, to ``move``, ``home`` and ``count``. Leaving the block stops every motor that it started."""
+    file = setup.choose_bench(bench, simulate)
     rig = setup.rig_for(file, setup.simulation(simulate, None, None), trace)
-    with rig.reserve(file.bench), interrupts(None):
-        yield rig
+    with rig.reserve(file.bench), Station(file.bench, rig, roles=()) as station:
+        yield OpenBench(file, station, calibration)
 
 
-def examine(bench: Bench, rig: Rig, role: str) -> Keys:
-    """Open one device and read it, moving nothing."""
-    found = Keys(role=role, port=bench.drivers[role].where, ok=True, identity=None, text="")
+def doctor(
+    bench: str | Path | None = None, *, ports: bool = False, simulate: bool = False, trace: str | Path | None = None
+) -> Checkup:
+    """Check each device of a bench, moving nothing. ``ports`` lists this PC's serial ports without opening them."""
+    listed = []
+    if ports:
+        from serial.tools import list_ports
+
+        listed = [
+            SerialPort(port=port.device, usb_serial=port.serial_number, description=port.description)
+            for port in list_ports.comports()
+        ]
+        if not (bench or simulate):
+            return Checkup(ports=listed, bench=None, origin=None, devices=[])
+    file = setup.choose_bench(bench, simulate)
+    rig = setup.rig_for(file, setup.simulation(simulate, None, None), trace)
+    with rig.reserve(file.bench):
+        devices = [_examine(file.bench, rig, role) for role in file.bench.drivers]
+    return Checkup(ports=listed, bench=file.bench.name, origin=rig.origin, devices=devices)
+
+
+def _examine(bench: Bench, rig: Rig, role: str) -> DeviceCheck:
+    found = DeviceCheck(role=role, port=bench.drivers[role].where)
     try:
         with Station(bench, rig, [role]) as station:
-            found["identity"] = station.identities[role]
+            found = replace(found, identity=station.identities[role])
             if role == "counter":
                 reading = station.count(0.4)
-                found["rate_hz"] = reading.coincidences / reading.seconds
-                hint = "" if reading.coincidences else ". If the light is on, check the channels and the window"
-                found["text"] = f"{found.rate_hz:.0f} coincidences/s{hint}"
-            elif role in bench.manual:
-                found["text"] = "set by the operator"
-            else:
-                status = station.status(role)
-                where = "in transit" if status.position is None else f"at {bench.motions[role].show(status.position)}"
-                found |= {"homed": status.homed, "position": status.position}
-                found["text"] = f"homed, {where}" if status.homed else f"not homed (a run homes it), {where}"
+                rate_hz = reading.coincidences / reading.seconds
+                hint = "" if rate_hz else ". If the light is on, check the channels and the window"
+                return replace(found, rate_hz=rate_hz, text=f"{rate_hz:.0f} coincidences/s{hint}")
+            if role in bench.manual:
+                return replace(found, text="set by the operator")
+            status = station.status(role)
+            where = "in transit" if status.position is None else f"at {bench.motions[role].show(status.position)}"
+            text = f"homed, {where}" if status.homed else f"not homed (a run homes it), {where}"
+            return replace(found, homed=status.homed, position=status.position, text=text)
     except DeviceError as error:
-        found |= {"ok": False, "text": str(error).split(": ", 1)[1]}
-    return found
-
-
-def axis_target(bench: Bench, axis: str, position: str) -> dict[str, float]:
-    role = choose("axis of this bench", axis, bench.parts)
-    named: dict[str, float] = bench.parts[role].mount.model_dump().get("positions") or {}
-    try:
-        return {role: named[position.lower()] if position.lower() in named else float(position)}
-    except ValueError:
-        raise InputError(
-            f"{quoted(position)} is not a position. Give a number{''.join(f' or {n}' for n in named)}."
-        ) from None
-
-
-def projector_targets(optics: Optics, projector: str, state: str | None, start: dict[str, float]) -> dict[str, float]:
-    layout = Layout(optics, prepare(optics, state, start) if state else {})
-    return layout.steps([layout.visit(states.canonical(projector), 0)], start)[0].positions
-
-
-def motorised(bench: Bench, axes: Sequence[str]) -> list[str]:
-    named = [choose("axis of this bench", axis, bench.parts) for axis in axes]
-    return [role for role in dict.fromkeys(named or bench.parts) if role not in bench.manual]
+        return replace(found, ok=False, text=str(error).split(": ", 1)[1])

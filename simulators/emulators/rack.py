@@ -12,7 +12,7 @@ import yaml
 
 from labctl.bench.benchfile import BenchFile
 from labctl.bench.clock import RealClock
-from labctl.bench.rigs import Rehearsal
+from labctl.bench.rigs import Simulated
 from labctl.errors import InputError
 from labctl.files.durable import storing, write_file
 from labctl.files.locks import hold
@@ -47,8 +47,8 @@ class _SinceStart(RealClock):
 
 
 class Rack:
-    def __init__(self, file: BenchFile, rehearsal: Rehearsal, speedup: float, folder: Path) -> None:
-        self.world = World(file, _SinceStart(), rehearsal, speedup)
+    def __init__(self, file: BenchFile, simulated: Simulated, speedup: float, folder: Path) -> None:
+        self.world = World(file, _SinceStart(), simulated, speedup)
         self.emulators: dict[str, Emulator] = {}
         self.has_pty = ports.HAS_PTY
         self._file, self._folder = file, folder
@@ -115,15 +115,15 @@ class Rack:
 
 
 @contextmanager
-def emulate(file: BenchFile, rehearsal: Rehearsal, speedup: float, out: Path) -> Iterator[Rack]:
+def emulate(file: BenchFile, simulated: Simulated, speedup: float, out: Path) -> Iterator[Rack]:
     """Serve a bench's emulators. ``out`` appears in one step, once all of them listen."""
-    if rehearsal.emits and file.bench.preparers:
+    if simulated.emits and file.bench.preparers:
         raise InputError(f"The bench {file.bench.name} prepares its own states, so give --state to labctl run instead.")
     with storing(out):
         if out.exists() and not out.read_bytes().startswith(_HEADER[:27].encode()) and out.stat().st_size:
             raise InputError(f"{out} exists and was not written by labctl emulate. Choose another name.")
     folder = out.resolve().with_name(f".{out.name}.ports")
-    rack = Rack(file, rehearsal, speedup, folder)
+    rack = Rack(file, simulated, speedup, folder)
     with ExitStack() as stack:
         stack.callback(_remove, folder)
         stack.enter_context(hold(folder / "emulate.lock", f"The emulated bench {out}"))

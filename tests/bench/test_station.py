@@ -3,8 +3,8 @@ from helpers import bench_like, emulated, opened
 
 import labctl
 from labctl.bench.benchfile import load_bench
+from labctl.bench.rigs import Simulated
 from labctl.bench.station import Station
-from labctl.workflows.setup import Simulated
 
 
 @pytest.fixture

@@ -17,8 +17,8 @@ from labctl.views.live import Live
 
 _PEAK = """
 import resource, sys
-from labctl.campaign.launch import run_campaign
-run_campaign(sys.argv[1], simulate=True, seed=1, out=sys.argv[2])
+from labctl.campaign.launch import launch
+launch(sys.argv[1], simulate=True, seed=1, out=sys.argv[2])
 print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 """
 

@@ -26,7 +26,7 @@ def night(outages=(), bench="ideal", simulation=None, **keys):
         "night.yaml", **{"states": ["psi4", "HV"], "sequences": ["jkmw"], "timezone": "Europe/Prague"} | keys
     )
     bench = bench_like(bench, "b.yaml", simulation={"outages": list(outages)} | (simulation or {}))
-    folder = launch.run_campaign(campaign, bench=bench, simulate=True, seed=1, out="out", report=False, now=EVENING)
+    folder = launch.launch(campaign, bench=bench, simulate=True, seed=1, out="out", report=False, now=EVENING)
     return morning.outcomes(folder, folder.diary())
 
 
@@ -51,7 +51,7 @@ def test_a_list_of_jobs_on_given_weekdays():
     jobs = [{"state": "psi4", "sequence": "jkmw", "repeats": 2}, {"state": "HV", "sequence": "mub", "dwell_s": 2}]
     repeat = {"weekdays": ["mon", "wed"], "times": 2}
     campaign = save("night.yaml", jobs=jobs, start="22:00", repeat=repeat, timezone="Europe/Prague")
-    folder = launch.run_campaign(campaign, simulate=True, seed=1, out="out", report=False, now=EVENING)
+    folder = launch.launch(campaign, simulate=True, seed=1, out="out", report=False, now=EVENING)
     runs = morning.outcomes(folder, folder.diary())
     assert [(run.state, run.status) for run in runs] == [("psi4", "done"), ("psi4", "done"), ("HV", "done")] * 2
     firsts = [

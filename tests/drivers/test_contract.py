@@ -7,9 +7,8 @@ from helpers import PREPARERS, bench_like, emulated
 
 from labctl import InputError
 from labctl.bench.benchfile import load_bench
-from labctl.bench.rigs import Instruments
+from labctl.bench.rigs import Instruments, Simulated
 from labctl.bench.station import Station
-from labctl.workflows.setup import Simulated
 
 AXES = {
     "twin rotary": {"driver": "twin"},

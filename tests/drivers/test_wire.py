@@ -11,9 +11,10 @@ from helpers import bench_like, emulated, opened
 from labctl.bench import Context
 from labctl.bench.benchfile import load_bench
 from labctl.bench.clock import SimulatedClock
-from labctl.bench.rigs import Rehearsal
+from labctl.bench.rigs import Simulated
 from labctl.drivers import abacus, de2, link
-from labctl.drivers.catalogue import Elliptec, Kdc101
+from labctl.drivers.apt import Kdc101
+from labctl.drivers.elliptec import Elliptec
 from labctl.simulators.emulators import ports
 from labctl.simulators.emulators.abacus import AbacusUnit
 from labctl.simulators.emulators.apt import AptController
@@ -50,7 +51,7 @@ def test_the_apt_manuals_move_and_home():
 
 
 def test_the_emulator_answers_the_manuals_home():
-    controller = AptController(world := World(load_bench("thorlabs"), SimulatedClock(), Rehearsal()), "hwp_a")
+    controller = AptController(world := World(load_bench("thorlabs"), SimulatedClock(), Simulated()), "hwp_a")
     controller.exchange(
         bytes.fromhex(
             "10 02 01 01 21 01  40 04 0E 00 A1 01 01 00 02 00 01 00 00 00 06 00 00 00 00 00  43 04 01 00 21 01"
@@ -88,14 +89,14 @@ def test_replies_captured_from_real_units(monkeypatch, model, info, pulses, iden
         link.Link, "write", lambda self, data: setattr(self, "buffer", f"{replies.get(data)}\r\n".encode())
     )
     driver = Elliptec(model=model, port="COM1")
-    monkeypatch.setattr(link.serial, "serial_for_url", lambda *_, **__: SimpleNamespace(in_waiting=0))
+    monkeypatch.setattr("serial.serial_for_url", lambda *_, **__: SimpleNamespace(in_waiting=0))
     axis = driver.open(Context("splitter"), driver.motion())
     assert (axis.identity, axis.status().position) == (identity, position)
 
 
 def test_abacus_examples():
     assert [abacus.time_code(ns) for ns in (10**10, 5, 3200)] == [0xA00A, 0x0032, 0x3020]
-    unit = AbacusUnit(World(load_bench("thorlabs"), SimulatedClock(), Rehearsal()), "counter")
+    unit = AbacusUnit(World(load_bench("thorlabs"), SimulatedClock(), Simulated()), "counter")
     reply = unit.exchange(bytes.fromhex("02 0F 50 00 00 90 0A 04  02 0E 50 00 00 00 00 04"))
     assert reply == bytes.fromhex("7E 05 50 00 00 90 0A 15")
 
@@ -109,7 +110,7 @@ def test_a_port_is_found_by_usb_serial_number(monkeypatch):
         SimpleNamespace(device="COM9", serial_number="27000001A"),
         SimpleNamespace(device="COM1", serial_number=None),
     ]
-    monkeypatch.setattr(link.list_ports, "comports", lambda: listed)
+    monkeypatch.setattr("serial.tools.list_ports.comports", lambda: listed)
     assert link.port_of(Kdc101(stage="Z825", usb_serial="27000001")) == "COM9"
     with pytest.raises(Exception, match="no port has"):
         link.port_of(Kdc101(stage="Z825", usb_serial="2700000"))

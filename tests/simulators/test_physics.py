@@ -5,8 +5,8 @@ import pytest
 from helpers import KET, PREPARERS, STATE, bench_like
 
 from labctl.bench.benchfile import load_bench
+from labctl.bench.rigs import Simulated
 from labctl.bench.station import Station
-from labctl.workflows.setup import Simulated
 
 T, OVERLAP = 0.47, 0.9
 # Both plates at zero leave H alone and turn V by -i, so the Bell term keeps its phase.

@@ -1,0 +1,125 @@
+"""What the functions that do not return a state return. Attributes are the keys of the command's JSON."""
+
+from dataclasses import dataclass
+from datetime import datetime
+
+from labctl.records.keyed import Keyed
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ProtocolTrial(Keyed):
+    """One protocol's simulated scans, or a ``note`` on why the bench cannot take it in the time."""
+
+    protocol: str
+    dwell_s: float | None = None
+    duration_s: float | None = None
+    radius: float | None = None
+    error: float | None = None
+    error_of_mean: float | None = None
+    error_linear: float | None = None
+    note: str = ""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Advice(Keyed):
+    bench: str
+    state: str | None
+    budget_s: float
+    trials: int
+    origin: str
+    protocols: list[ProtocolTrial]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class DeviceCheck(Keyed):
+    role: str
+    port: str | None
+    ok: bool = True
+    identity: str | None = None
+    text: str = ""
+    rate_hz: float | None = None
+    homed: bool | None = None
+    position: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SerialPort(Keyed):
+    port: str
+    usb_serial: str | None
+    description: str
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Checkup(Keyed):
+    ports: list[SerialPort]
+    bench: str | None
+    origin: str | None
+    devices: list[DeviceCheck]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Slot(Keyed):
+    """A run or a calibration in a campaign's timeline. It ``fits`` if it ends by the stop time."""
+
+    kind: str
+    state: str | None = None
+    sequence: str | None = None
+    start: datetime
+    seconds: float
+    fits: bool
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CampaignPlan(Keyed):
+    name: str
+    bench: str
+    fits: bool
+    stop_by: datetime | None
+    timeline: list[Slot]
+    warnings: list[str]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class RunSummary(Keyed):
+    """One run of a campaign, and the gist of its result if it has one."""
+
+    run: int
+    state: str | None
+    sequence: str
+    status: str
+    folder: str | None
+    ended_at: str | None
+    fidelity: float | None
+    fidelity_error: float | None
+    trace_distance: float | None
+    trace_distance_error: float | None
+    purity: float | None
+    purity_error: float | None
+    entropy: float | None
+    entropy_error: float | None
+    linear_entropy: float | None
+    linear_entropy_error: float | None
+    concurrence: float | None
+    concurrence_error: float | None
+    tangle: float | None
+    tangle_error: float | None
+    entanglement_of_formation: float | None
+    entanglement_of_formation_error: float | None
+    negativity: float | None
+    negativity_error: float | None
+    chsh: float | None
+    chsh_error: float | None
+    fit_p_value: float | None
+    fit_passed: bool | None
+    rate_hz: float | None
+    retaken: int
+    reason: str
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CampaignResult(Keyed):
+    name: str
+    tally: str
+    runs: list[RunSummary]
+    origin: str
+    summary: str  # the page

@@ -1,0 +1,5 @@
+"""The installed version, which every stored run and page names."""
+
+from importlib.metadata import version
+
+VERSION = version("tomo-labctl")

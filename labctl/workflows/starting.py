@@ -1,0 +1,52 @@
+"""What a first day needs before there is a bench: a file to edit, and emulated instruments."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+from labctl.bench.benchfile import load_bench, plugins
+from labctl.errors import InputError, choose, within
+from labctl.files.durable import write_file
+from labctl.files.text import bundled
+from labctl.workflows import setup
+
+_PACKAGES = {"bench": "labctl.config", "sequence": "labctl.sequences", "campaign": "labctl.sequences.campaigns"}
+
+
+def init(name: str = "thorlabs", *, out: str | Path | None = None) -> Path:
+    """Copy a bundled bench, sequence or campaign to edit, and return the copy."""
+    kind, original = find_bundled(name)
+    path = Path(out or f"{kind}.yaml")
+    if path.exists():
+        raise InputError(f"{path} exists. Choose another name with --out.")
+    write_file(path, original.read_text(encoding="utf-8"))
+    return path
+
+
+def find_bundled(name: str) -> tuple[str, Path]:
+    """Return a bundled file's kind and path."""
+    shipped = {key: (kind, path) for kind, package in _PACKAGES.items() for key, path in bundled(package).items()}
+    return shipped[choose("bundled file", name, shipped)]
+
+
+@contextmanager
+def emulate(
+    bench: str | Path,
+    *,
+    out: str | Path,
+    state: str | None = None,
+    speed: float = 1.0,
+    mix: float = 0.0,
+    seed: int | None = None,
+) -> Iterator[Path]:
+    """Serve an emulator of each device within the block, and yield the bench file that points at them."""
+    simulated, path = setup.simulation(True, seed, speed, mix), Path(out)
+    assert simulated
+    within("The speed of emulated motors", speed, 1, 1e6)
+    file = load_bench(bench)
+    if path.resolve() == file.file.path.resolve():
+        raise InputError("--out must be another file than --bench.")
+    serve = plugins("labctl.simulators")["emulators"].load()
+    with serve(file, replace(simulated, emits=state), speed, path):
+        yield path
