@@ -1,15 +1,19 @@
 """Tausand Abacus coincidence counters, with 16-bit or 32-bit registers.
 
 counter: {driver: abacus, port: COM3, channels: AB, window_ns: 10}
+counter: {driver: abacus, port: COM3, channels: AB, second_a: C, second_b: D, window_ns: 10}
 """
 
 import re
 import time
-from typing import Annotated
+from typing import Annotated, Self
+
+from pydantic import model_validator
 
 from labctl.bench import Context, Counter, CounterDriver, Reading
+from labctl.bench.readings import pairs_of
 from labctl.errors import DeviceError
-from labctl.files.yamlfile import one_of
+from labctl.files.yamlfile import KeyProblem, one_of
 
 from .link import SILENT, Link, OnSerialPort, port_of
 
@@ -19,7 +23,24 @@ _NARROW = ("AB1002", "AB1502", "AB1902")
 
 class Abacus(OnSerialPort, CounterDriver):
     channels: Annotated[str, one_of("pair of channels", ["AB", "AC", "AD", "BC", "BD", "CD"])] = "AB"
+    second_a: Annotated[str, one_of("channel", "ABCD")] | None = None  # the input of arm A's second detector
+    second_b: Annotated[str, one_of("channel", "ABCD")] | None = None
     model: str | None = None  # such as AB1004; checked, if given
+
+    @model_validator(mode="after")
+    def _inputs_differ(self) -> Self:
+        if len(set(self.inputs.values())) < len(self.inputs):
+            raise KeyProblem("each detector needs a channel of its own.", "second_b" if self.second_b else "second_a")
+        return self
+
+    @property
+    def inputs(self) -> dict[str, int]:
+        """Each detector's channel, from 0."""
+        letters = {"A": self.channels[0], "B": self.channels[1], "A2": self.second_a, "B2": self.second_b}
+        return {detector: "ABCD".index(letter) for detector, letter in letters.items() if letter}
+
+    def detector_pairs(self) -> tuple[str, ...]:
+        return pairs_of(bool(self.second_a), bool(self.second_b), within_arms=True)
 
     @staticmethod
     def sample_s(dwell_s: float) -> float:
@@ -42,13 +63,13 @@ def time_code(nanoseconds: int) -> int:
 class AbacusCounter(Counter):
     def __init__(self, driver: Abacus, context: Context) -> None:
         self._link, self._driver = Link(port_of(driver), context, 115200), driver
-        self._inputs = ["ABCD".index(letter) for letter in driver.channels]
+        self._inputs = driver.inputs
         with self._link.connecting():
             model = self._model()
             if driver.model and driver.model.upper() != model:
                 raise DeviceError(f"it is an {model}, not an {driver.model}.")
-            if max(self._inputs) >= int(model[-1]):
-                raise DeviceError(f"an {model} has no channel {driver.channels[1]}.")
+            if (highest := max(self._inputs.values())) >= int(model[-1]):
+                raise DeviceError(f"an {model} has no channel {'ABCD'[highest]}.")
             self.identity, self._width = f"Tausand Abacus {model}", 2 if model in _NARROW else 4
             if window_ns := driver.window_ns:
                 step_ns = {"0": 5, "5": 2, "9": 1}[model[3]]
@@ -69,10 +90,10 @@ class AbacusCounter(Counter):
             seen = self._next_sample(seen, sample_s)
             if not seen:
                 raise DeviceError("its settings were changed while it counted.")
-            singles_a, singles_b, pairs = self._counts()
+            sample = self._sample(sample_s)
             # The counts take several requests, and a new sample may have come between them.
             if self._sample_id() == seen:
-                samples.append(Reading(pairs, sample_s, singles_a, singles_b))
+                samples.append(sample)
                 misses = 0
             elif (misses := misses + 1) > 10:
                 raise DeviceError("it answers too slowly for a sample to be read whole. Try another USB port.")
@@ -104,13 +125,19 @@ class AbacusCounter(Counter):
             time.sleep(0.005)
         return now
 
-    def _counts(self) -> list[int]:
+    def _sample(self, seconds: float) -> Reading:
         if self._width == 2:
             words = self._read(24, 6)
-            return [low | high << 16 for low, high in zip(words[::2], words[1::2], strict=True)]
-        first, second = self._inputs
-        row = self._read(9 * first, second - first + 1)
-        return [row[0], self._read(9 * second)[0], row[-1]]
+            a, b, pairs = (low | high << 16 for low, high in zip(words[::2], words[1::2], strict=True))
+            return Reading(pairs, seconds, a, b)
+        # A channel's singles are followed by its coincidences with each later channel.
+        inputs, last = self._inputs, max(self._inputs.values())
+        rows = {channel: self._read(9 * channel, last - channel + 1) for channel in sorted(inputs.values())}
+        counts = {}
+        for pair in self._driver.detector_pairs():
+            low, high = sorted(inputs[detector] for detector in pair.split("-"))
+            counts[pair] = rows[low][high - low]
+        return Reading.of(seconds, counts, {detector: rows[channel][0] for detector, channel in inputs.items()})
 
     def _set_time(self, name: str, nanoseconds: int) -> None:
         """Write a setting only if it differs, since a change restarts the gate."""

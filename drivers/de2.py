@@ -1,15 +1,18 @@
 """The Altera DE2 coincidence unit of teaching labs. It takes no commands, and sends a frame every 0.1 s.
 
 counter: {driver: de2, port: COM1, counters: [1, 2, 5]}
+counter: {driver: de2, port: COM1, counters: [1, 2, 5], more_counters: {A2: 3, B2: 4, A2-B: 6, A-B2: 7, A2-B2: 8}}
 """
 
 import time
-from typing import Annotated
+from typing import Annotated, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from labctl.bench import Context, Counter, CounterDriver, Reading
-from labctl.errors import DeviceError
+from labctl.bench.readings import DETECTORS, PAIRS
+from labctl.errors import DeviceError, suggest
+from labctl.files.yamlfile import KeyProblem
 
 from .link import SILENT, Link, OnSerialPort, port_of
 
@@ -22,6 +25,29 @@ _Slot = Annotated[int, Field(ge=1, le=8)]
 
 class De2(OnSerialPort, CounterDriver):
     counters: tuple[_Slot, _Slot, _Slot] = (1, 2, 5)  # singles A, singles B, coincidences
+
+    more_counters: dict[str, _Slot] = Field(default_factory=dict)  # those of second detectors, and of their pairs
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for name in self.more_counters:
+            if name not in (allowed := (*DETECTORS[2:], *PAIRS[1:])):
+                raise KeyProblem(f"unknown key. {suggest(name, allowed)}", "more_counters", name)
+        if self.more_counters and len(set(self.slots.values())) < len(self.slots):
+            raise KeyProblem("each name needs a counter of its own.", "more_counters")
+        paired = {detector for pair in self.detector_pairs() for detector in pair.split("-")}
+        if odd := sorted(paired ^ (self.slots.keys() & set(DETECTORS))):
+            raise KeyProblem(
+                f"{odd[0]} needs a counter for its singles, and one for each of its pairs.", "more_counters"
+            )
+        return self
+
+    @property
+    def slots(self) -> dict[str, int]:
+        return dict(zip(("A", "B", "A-B"), self.counters, strict=True)) | self.more_counters
+
+    def detector_pairs(self) -> tuple[str, ...]:
+        return tuple(pair for pair in PAIRS if pair in self.slots)
 
     def overhead_s(self, dwell_s: float) -> float:
         return 0.2
@@ -41,7 +67,7 @@ class De2Counter(Counter):
     identity = "Altera DE2"
 
     def __init__(self, driver: De2, context: Context) -> None:
-        self._link, self._counters = Link(port_of(driver), context, 19200), driver.counters
+        self._link, self._driver = Link(port_of(driver), context, 19200), driver
         with self._link.connecting():
             self.gate(_FRAME_S)
 
@@ -60,8 +86,8 @@ class De2Counter(Counter):
     def _frame(self) -> Reading:
         for piece in self._link.pieces(b"\xff", 2):
             if counts := decode(piece):
-                singles_a, singles_b, pairs = (counts[number - 1] for number in self._counters)
-                return Reading(pairs, _FRAME_S, singles_a, singles_b)
+                named = {name: counts[slot - 1] for name, slot in self._driver.slots.items()}
+                return Reading.of(_FRAME_S, {pair: named[pair] for pair in self._driver.detector_pairs()}, named)
         raise self._failure()
 
     def _failure(self) -> DeviceError:

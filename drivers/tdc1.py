@@ -1,14 +1,18 @@
 """The S-Fifteen TDC1 in its pairs mode.
 
 counter: {driver: tdc1, port: COM5, channels: 1-3, level: TTL}
+counter: {driver: tdc1, port: COM5, channels: 1-3, second_a: 2, second_b: 4}
 """
 
 import re
-from typing import Annotated
+from typing import Annotated, Self
+
+from pydantic import model_validator
 
 from labctl.bench import Context, Counter, CounterDriver, Reading
+from labctl.bench.readings import pairs_of
 from labctl.errors import DeviceError
-from labctl.files.yamlfile import one_of
+from labctl.files.yamlfile import KeyProblem, one_of
 
 from .link import SILENT, Link, OnSerialPort, port_of
 
@@ -17,7 +21,24 @@ _PAIRS = ("1-3", "1-4", "2-3", "2-4")
 
 class Tdc1(OnSerialPort, CounterDriver):
     channels: Annotated[str, one_of("pair of channels", ["1-3", "1-4", "2-3", "2-4"])] = "1-3"
+    second_a: Annotated[str, one_of("channel of arm A", "12")] | None = None  # the input of its second detector
+    second_b: Annotated[str, one_of("channel of arm B", "34")] | None = None
     level: Annotated[str, one_of("input level", ["TTL", "NIM"])] | None = None  # by default, left as it is
+
+    @model_validator(mode="after")
+    def _inputs_differ(self) -> Self:
+        for key, channel in (("second_a", self.second_a), ("second_b", self.second_b)):
+            if channel and channel in self.channels:
+                raise KeyProblem("each detector needs a channel of its own.", key)
+        return self
+
+    @property
+    def inputs(self) -> dict[str, str]:
+        channels = {"A": self.channels[0], "B": self.channels[2], "A2": self.second_a, "B2": self.second_b}
+        return {detector: channel for detector, channel in channels.items() if channel}
+
+    def detector_pairs(self) -> tuple[str, ...]:
+        return pairs_of(bool(self.second_a), bool(self.second_b), within_arms=False)  # It has no 1-2 or 3-4.
 
     def open(self, context: Context) -> Counter:
         return Tdc1Counter(self, context)
@@ -27,7 +48,7 @@ class Tdc1Counter(Counter):
     max_gate_s = 5.0  # It is silent during a gate, so a longer one would hide a failure for longer.
 
     def __init__(self, driver: Tdc1, context: Context) -> None:
-        self._link, self._pair = Link(port_of(driver), context, 115200), driver.channels
+        self._link, self._driver = Link(port_of(driver), context, 115200), driver
         with self._link.connecting():
             self._link.discard()
             self._link.write(b"\r\nabort;*IDN?\r\n")
@@ -53,8 +74,11 @@ class Tdc1Counter(Counter):
         if not re.fullmatch(r"\d+(\s+\d+){7}", line):
             raise DeviceError(f"it answers {line[:60]!r} in place of eight counts.")
         counts = [int(word) for word in line.split()]
-        first, second = (counts[int(channel) - 1] for channel in self._pair.split("-"))
-        return Reading(counts[4 + _PAIRS.index(self._pair)], milliseconds / 1000, first, second)
+        inputs, pairs = self._driver.inputs, {}
+        for pair in self._driver.detector_pairs():
+            pairs[pair] = counts[4 + _PAIRS.index("-".join(inputs[detector] for detector in pair.split("-")))]
+        singles = {detector: counts[int(channel) - 1] for detector, channel in inputs.items()}
+        return Reading.of(milliseconds / 1000, pairs, singles)
 
     def close(self) -> None:
         self._link.close()

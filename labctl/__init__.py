@@ -23,6 +23,7 @@ __all__ = [
     "doctor",
     "emulate",
     "export",
+    "flip_handedness",
     "init",
     "monitor",
     "open_bench",
@@ -45,7 +46,7 @@ if TYPE_CHECKING:
     from labctl.sequencer.planner import Plan
     from labctl.workflows.advising import which_protocol
     from labctl.workflows.analysing import compare, reconstruct
-    from labctl.workflows.calibrating import calibrate
+    from labctl.workflows.calibrating import calibrate, flip_handedness
     from labctl.workflows.publishing import export, monitor, report
     from labctl.workflows.resuming import resume
     from labctl.workflows.scanning import plan, run
@@ -64,6 +65,7 @@ _HOMES = {
     "doctor": "workflows.tending",
     "emulate": "workflows.starting",
     "export": "workflows.publishing",
+    "flip_handedness": "workflows.calibrating",
     "init": "workflows.starting",
     "monitor": "workflows.publishing",
     "open_bench": "workflows.tending",

@@ -5,6 +5,7 @@ This shares nothing with `labctl.optics`, so that a mistake there gives a wrong 
 
 import cmath
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -23,34 +24,53 @@ def retarder(axis_deg: float, waves: float) -> Array:
     return np.asarray(np.outer(along, along) + cmath.exp(2j * math.pi * waves) * np.outer(across, across))
 
 
+def turned(axis_deg: float) -> Array:
+    """Resolve light along and across a polariser's axis."""
+    cos, sin = math.cos(math.radians(axis_deg)), math.sin(math.radians(axis_deg))
+    return np.array([[cos, sin], [-sin, cos]], complex)
+
+
 @dataclass(frozen=True)
 class Paths:
-    """``to[detector][photon]`` holds the amplitudes with which that photon's H and V reach that detector."""
+    """The amplitudes with which each photon's H and V (columns) end as arm A's H and V, and arm B's H and V (rows)."""
 
-    to: tuple[tuple[Array, Array], tuple[Array, Array]]
+    photon_a: Array
+    photon_b: Array
     overlap: float
 
     @classmethod
     def through(
-        cls, arm_a: Array, arm_b: Array, output_plate: Array, transmitted: float, reflected: float, overlap: float
+        cls,
+        arms: Sequence[Array],
+        output_plate: Array,
+        *,
+        transmitted: Array,
+        reflected: Array,
+        phase_deg: float,
+        overlap: float,
     ) -> "Paths":
-        straight, turned = math.sqrt(transmitted), 1j * math.sqrt(reflected)
-        first, second = EMPTY[0], output_plate[0]  # Both polarisers pass H.
-        return cls(
-            ((straight * first @ arm_a, turned * first @ arm_b), (turned * second @ arm_a, straight * second @ arm_b)),
-            overlap,
-        )
+        """``transmitted`` and ``reflected`` are the splitter's shares of H and of V."""
+        straight = np.sqrt(transmitted)[:, None]
+        # What V gains on one side of a lossless splitter it loses on the other.
+        lag = np.array([[1], [cmath.exp(1j * math.radians(phase_deg))]])
+        aside = 1j * np.sqrt(reflected)[:, None]
+        photon_a = np.concatenate([straight * arms[0], output_plate @ (aside * lag * arms[0])])
+        photon_b = np.concatenate([aside / lag * arms[1], output_plate @ (straight * arms[1])])
+        return cls(photon_a, photon_b, overlap)
 
-    def coincidence(self) -> Array:
-        """Return the operator for one photon at each detector. Its two ways interfere as far as they overlap."""
-        direct = np.outer(self.to[0][0], self.to[1][1]).ravel()
-        swapped = np.outer(self.to[1][0], self.to[0][1]).ravel()
-        ways = np.array([direct, swapped])
-        return np.asarray(ways.conj().T @ np.array([[1, self.overlap], [self.overlap, 1]]) @ ways)
+    def ways(self) -> Array:
+        """Return the amplitudes from HH, HV, VH and VV (last axis) of photon A ending in one mode and B in another."""
+        return np.reshape(self.photon_a[:, None, :, None] * self.photon_b[None, :, None, :], (4, 4, 4))
 
-    def singles(self, rho: Array) -> tuple[float, float]:
-        """Return the mean number of photons at each detector for one pair."""
+    def pairs(self, rho: Array) -> Array:
+        """Return the chance of a photon in each of two modes. Its two ways interfere as far as the photons overlap."""
+        direct = self.ways()
+        chances = ((direct @ rho) * (direct + self.overlap * direct.swapaxes(0, 1)).conj()).sum(axis=2).real
+        return np.asarray(chances + chances.T)
+
+    def singles(self, rho: Array) -> Array:
+        """Return the mean number of photons in each mode for one pair, if the other photon's fate is no matter."""
         indexed = rho.reshape(2, 2, 2, 2)
         a, b = indexed.trace(axis1=1, axis2=3), indexed.trace(axis1=0, axis2=2)
-        first, second = ((from_a @ a @ from_a.conj() + from_b @ b @ from_b.conj()).real for from_a, from_b in self.to)
-        return max(first, 0.0), max(second, 0.0)
+        both = (self.photon_a @ a) * self.photon_a.conj() + (self.photon_b @ b) * self.photon_b.conj()
+        return np.asarray(both.sum(axis=1).real)

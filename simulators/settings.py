@@ -6,6 +6,7 @@ from pydantic import Field, field_validator
 
 from labctl.bench import Axis, AxisDriver, Context, Counter, CounterDriver, Motion
 from labctl.bench.benchfile import StateText
+from labctl.bench.readings import pairs_of
 from labctl.bench.roles import ROLES
 from labctl.errors import InputError
 from labctl.files.yamlfile import Model, check_keys, one_of
@@ -31,6 +32,13 @@ class TwinAxisDriver(AxisDriver):
 
 
 class TwinCounterDriver(CounterDriver):
+    second_a: bool = False  # whether arm A has a second detector
+    second_b: bool = False
+    within_arms: bool = True  # whether the two detectors of one arm are counted as a pair
+
+    def detector_pairs(self) -> tuple[str, ...]:
+        return pairs_of(self.second_a, self.second_b, self.within_arms)
+
     def open(self, context: Context) -> Counter:
         raise InputError("A twin runs only with --simulate.")
 
@@ -38,9 +46,11 @@ class TwinCounterDriver(CounterDriver):
 class Flaw(Model):
     """How one axis differs from what the bench file says of it."""
 
-    zero_error: float = 0.0  # in the axis's unit
+    zero_error: float = 0.0  # in the axis's unit; for an output plate, always in degrees
     retardance_error: float = Field(default=0.0, gt=-1, lt=1)  # as a fraction
     backlash: float = Field(default=0.0, ge=0)
+    wedge: float = Field(default=0.0, ge=0, lt=1)  # how far the coupling swings to each side of its mean
+    wedge_deg: float = 0.0  # the position at which it is best
 
 
 class Component(Model):
@@ -60,14 +70,23 @@ class Simulation(Model):
     pair_rate_hz: float = Field(default=2000.0, ge=0, le=1e10)
     efficiency_a: float = Field(default=1.0, ge=0, le=1)
     efficiency_b: float = Field(default=1.0, ge=0, le=1)
+    efficiency_a2: float | None = Field(default=None, ge=0, le=1)  # of the second detector; by default the first's
+    efficiency_b2: float | None = Field(default=None, ge=0, le=1)
+    leak_a: float = Field(default=0.0, ge=0, le=0.5)  # the share that a polariser sends the wrong way
+    leak_b: float = Field(default=0.0, ge=0, le=0.5)
+    dead_time_ns: float = Field(default=0.0, ge=0, le=1e6)
+    merges_photons: bool = False  # whether two photons in one detector make one click
     dark_hz: float = Field(default=0.0, ge=0, le=1e8)  # of each detector
     has_singles: bool = True
     emits: tuple[Component, ...] = ()  # a mixture that replaces the source's state
     transmission: float = Field(default=0.5, gt=0, lt=1)
+    transmission_v: float | None = Field(default=None, gt=0, lt=1)  # by default the same as for H
+    splitter_phase_deg: float = 0.0  # by which it delays V against H on reflecting photon A
     overlap: float = Field(default=1.0, ge=0, le=1)
     bell_loss: float = Field(default=0.0, ge=0, lt=1)
     dip_error_mm: float = 0.0
     dip_fwhm_mm: float | None = Field(default=None, gt=0)
+    flicker: float = Field(default=0.0, ge=0, le=1)  # the relative scatter of the rate from gate to gate
     # Drifts are the amplitudes of one slow sine wave.
     rate_drift: float = Field(default=0.0, ge=-1, le=1)
     dip_drift_mm: float = 0.0

@@ -84,7 +84,7 @@ class ReplayCounter(Counter):
         self._kets = np.array([states.parse(row.projector) for row in replay.rows])
 
     def gate(self, seconds: float) -> Reading:
-        made = np.linalg.eigh(self._world.paths(self._world.clock.monotonic()).coincidence())[1][:, -1]
+        made = self._world.projector(self._world.clock.monotonic())
         overlaps = np.abs(self._kets.conj() @ made) ** 2
         if overlaps.max() < _SAME_PROJECTOR:
             raise DeviceError(f"the optics make {states.describe(made)}, which the replayed data does not hold.")

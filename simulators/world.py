@@ -13,7 +13,7 @@ from labctl.tomography import states
 from labctl.tomography.operators import Array, density
 
 from .motor import Motor
-from .photons import EMPTY, Paths, retarder
+from .photons import EMPTY, Paths, retarder, turned
 from .settings import Flaw, Simulation
 
 _SLICES = 16  # of a gate during which something moved
@@ -31,7 +31,8 @@ class World:
         }
         if "prep_slide" in self.motors:
             self.motors["prep_slide"].place(self.bench.mount("prep_slide", roles.Slide).positions.inserted)
-        self._mix = simulated.mix
+        self._mix, self._response = simulated.mix, self._detector_response()
+        self._pairs = np.array([[*map(self.bench.detectors.index, pair.split("-"))] for pair in self.bench.pairs]).T
         self._ket = states.parse(simulated.emits or self.bench.layout.source_state or "Phi+")
 
     def outage_s(self, what: str, began: float, ended: float) -> float:
@@ -41,35 +42,58 @@ class World:
 
     def count(self, began: float, ended: float) -> Reading:
         """Return what the detectors saw between two times of the clock."""
-        seconds = ended - began
+        truth, seconds, (first, second) = self.truth, ended - began, self._pairs
         slices = _SLICES if any(motor.arrives_at > began for motor in self.motors.values()) else 1
-        rates = np.mean([self._rates(began + seconds * (n + 0.5) / slices) for n in range(slices)], axis=0)
-        pairs, first, second = rates * (seconds - self.outage_s("light", began, ended))
-        first, second = first + self.truth.dark_hz * seconds, second + self.truth.dark_hz * seconds
-        accidentals = first * second * (self.bench.counter.window_ns or 0) * 1e-9 / seconds
-        means = np.maximum([pairs, accidentals, first - pairs, second - pairs], 0)
-        true, chance, only_a, only_b = self.noise.poisson(means).tolist()
-        if not self.truth.has_singles:
-            return Reading(true + chance, round(seconds, 9))
-        return Reading(true + chance, round(seconds, 9), true + only_a, true + only_b)
+        rates = sum(self._rates(began + seconds * (n + 0.5) / slices) for n in range(slices)) / slices
+        lit_s = seconds - self.outage_s("light", began, ended)
+        if truth.flicker:
+            lit_s *= max(self.noise.normal(1, truth.flicker), 0)
+        pairs, singles = np.split(rates * lit_s, [len(first)])
+        singles = singles + truth.dark_hz * seconds
+        awake = 1 / (1 + singles / seconds * truth.dead_time_ns * 1e-9)
+        pairs, singles = pairs * awake[first] * awake[second], singles * awake
+        accidentals = singles[first] * singles[second] * (self.bench.counter.window_ns or 0) * 1e-9 / seconds
+
+        def in_pairs(counts: Array) -> Array:
+            return np.bincount(np.concatenate([first, second]), np.tile(counts, 2))
+
+        drawn = self.noise.poisson(np.maximum(np.concatenate([pairs, accidentals, singles - in_pairs(pairs)]), 0))
+        true, chance, alone = np.split(drawn, [len(first), 2 * len(first)])
+        clicks = dict(zip(self.bench.detectors, (alone + in_pairs(true)).astype(int).tolist(), strict=True))
+        counts = dict(zip(self.bench.pairs, (true + chance).tolist(), strict=True))
+        return Reading.of(round(seconds, 9), counts, clicks if truth.has_singles else None)
+
+    def projector(self, time: float) -> Array:
+        """Return the state that the detectors A and B together favour."""
+        paths, (a, b) = self.paths(time), self._response[:2].argmax(axis=1)
+        ways = paths.ways()[[a, b], [b, a]]
+        return np.linalg.eigh(ways.conj().T @ np.array([[1, paths.overlap], [paths.overlap, 1]]) @ ways)[1][:, -1]
 
     def paths(self, time: float) -> Paths:
         """Follow the light from the analysis plates to the detectors."""
-        transmitted, reflected, overlap = 1.0, 0.0, self.truth.overlap
+        truth, overlap = self.truth, self.truth.overlap
+        transmitted, reflected = np.ones(2), np.zeros(2)
         if "splitter" in self.motors:
-            transmitted = self.truth.transmission
+            transmitted = np.array([truth.transmission, truth.transmission_v or truth.transmission])
             if self._is_at("splitter", "bell", time):
-                kept = math.sqrt(1 - self.truth.bell_loss)
+                kept = math.sqrt(1 - truth.bell_loss)
                 transmitted, reflected = kept * transmitted, kept * (1 - transmitted)
             elif not self._is_at("splitter", "local", time):
-                transmitted = 0.0  # Its holder is in the beam.
+                transmitted = np.zeros(2)  # Its holder is in the beam.
         if "delay" in self.motors:
             delay = self.bench.mount("delay", roles.Delay)
             centre = delay.dip_mm + self.truth.dip_error_mm + self.truth.dip_drift_mm * self._swing(time)
             widths = (self._stands("delay", time) - centre) / (self.truth.dip_fwhm_mm or delay.dip_fwhm_mm)
             overlap *= 0.5 ** min((2 * widths) ** 2, 500)
-        a, b = (self._arm("", arm, self.bench.layout.analysis_order, time) for arm in "ab")
-        return Paths.through(a, b, self._output_plate(time), transmitted, reflected, overlap)
+        order = (*self.bench.layout.analysis_order, "polariser")
+        return Paths.through(
+            [self._arm("", arm, order, time) * math.sqrt(self._coupling("", arm, time)) for arm in "ab"],
+            self._output_plate(time),
+            transmitted=transmitted,
+            reflected=reflected,
+            phase_deg=truth.splitter_phase_deg,
+            overlap=overlap,
+        )
 
     def state(self, time: float) -> Array:
         """Return the density matrix that reaches the analysis plates."""
@@ -81,11 +105,37 @@ class World:
         return np.asarray(both @ rho @ both.conj().T)
 
     def _rates(self, time: float) -> Array:
+        """Return the rate of each of the bench's pairs, and then of each detector."""
         truth, paths, rho = self.truth, self.paths(time), self.state(time)
-        pairs = np.vdot(paths.coincidence(), rho).real * truth.efficiency_a * truth.efficiency_b
-        first, second = paths.singles(rho)
-        per_pair = np.array([pairs, first * truth.efficiency_a, second * truth.efficiency_b])
+        kept_a = kept_b = 1.0
+        if "prep_hwp_a" in self.motors and not self._is_at("prep_slide", "removed", time):
+            kept_a, kept_b = (math.sqrt(self._coupling("prep_", arm, time)) for arm in "ab")
+        paths = Paths(paths.photon_a * kept_a, paths.photon_b * kept_b, paths.overlap)
+        pairs = self._response @ paths.pairs(rho) @ self._response.T
+        singles = self._response @ paths.singles(rho) - truth.merges_photons * pairs.diagonal() / 2
+        per_pair = np.maximum(np.concatenate([pairs[*self._pairs], singles]), 0)
         return np.asarray(per_pair * truth.pair_rate_hz * (1 + truth.rate_drift * self._swing(time)))
+
+    def _detector_response(self) -> Array:
+        """Return each detector's chance of clicking for a photon in each of the four modes."""
+        truth, layout, rows = self.truth, self.bench.layout, []
+        for name in self.bench.detectors:
+            arm, is_second = name[0].lower(), name.endswith("2")
+            efficiency = getattr(truth, f"efficiency_{name.lower()}")
+            efficiency = getattr(truth, f"efficiency_{arm}") if efficiency is None else efficiency
+            leak = getattr(truth, f"leak_{arm}")
+            wants_h = (getattr(layout, f"passes_{arm}") == "H") != is_second
+            own = [1 - leak, leak] if wants_h else [leak, 1 - leak]
+            rows.append(efficiency * np.array([*own, 0, 0] if arm == "a" else [0, 0, *own]))
+        return np.array(rows)
+
+    def _coupling(self, prefix: str, arm: str, time: float) -> float:
+        kept = 1.0
+        for kind in ("qwp", "hwp", "polariser"):
+            flaw = self._flaw(role := f"{prefix}{kind}_{arm}")
+            if flaw.wedge and role in self.motors:
+                kept *= 1 + flaw.wedge * math.cos(math.radians(self.motors[role].optic(time) - flaw.wedge_deg))
+        return kept
 
     def _emitted(self, time: float) -> Array:
         if parts := self.truth.emits:
@@ -103,10 +153,14 @@ class World:
 
     def _arm(self, prefix: str, arm: str, order: tuple[str, ...], time: float) -> Array:
         jones = EMPTY
-        for plate in order:
-            role = f"{prefix}{plate}_{arm}"
-            waves = self.bench.mount(role, roles.Plate).retardance_waves * (1 + self._flaw(role).retardance_error)
-            jones = retarder(self._axis_deg(role, time), waves) @ jones
+        for kind in order:
+            if (role := f"{prefix}{kind}_{arm}") not in self.motors:
+                continue
+            if kind == "polariser":
+                jones = turned(self._axis_deg(role, time)) @ jones
+            else:
+                waves = self.bench.mount(role, roles.Plate).retardance_waves * (1 + self._flaw(role).retardance_error)
+                jones = retarder(self._axis_deg(role, time), waves) @ jones
         return jones
 
     def _output_plate(self, time: float) -> Array:
@@ -114,14 +168,19 @@ class World:
             return EMPTY
         if self.bench.mount("output_plate", roles.OutputPlate).positions is None:
             return retarder(self._axis_deg("output_plate", time), 0.5)
-        return retarder(45.0, 0.5) if self._is_at("output_plate", "bell", time) else EMPTY
+        return (
+            retarder(45.0 - self._flaw("output_plate").zero_error, 0.5)
+            if self._is_at("output_plate", "bell", time)
+            else EMPTY
+        )
 
     def _is_at(self, role: str, name: str, time: float) -> bool:
         if role not in self.motors:
             return False
         named = vars(vars(self.bench.parts[role].mount)["positions"])
         clearance = (max(named.values()) - min(named.values())) / 4
-        return bool(abs(self._stands(role, time) - named[name]) < clearance)
+        stands = self.motors[role].optic(time) if role == "output_plate" else self._stands(role, time)
+        return bool(abs(stands - named[name]) < clearance)
 
     def _axis_deg(self, role: str, time: float) -> float:
         mount = self.bench.mount(role, roles.Turning)

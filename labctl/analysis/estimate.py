@@ -1,18 +1,19 @@
 """From a source's rows to a result, with its error bars and its verdict on the fit."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from labctl.analysis.nuisance import Nuisance
-from labctl.errors import InputError
+from labctl.analysis.statefit import UNSEEN_EFFICIENCY, StateFit, fit_state
+from labctl.errors import InputError, LabctlError
 from labctl.records.result import Errors, FitRow, FitTest, Intervals, Result
 from labctl.records.source import Source
 from labctl.tomography import linear, measures, states, uncertainty
 from labctl.tomography.measurements import Measurements, what_is_missing
-from labctl.tomography.mle import Fits, Likelihood, residuals
+from labctl.tomography.mle import Fits, residuals
 from labctl.tomography.operators import TRACE, Array
 from labctl.tomography.protocols import PROTOCOLS, complete, recognise
 
@@ -44,19 +45,16 @@ def estimate_all(source: Source, options: Options) -> Result:
 
 def estimate(source: Source, protocol: str | None, options: Options) -> Result:
     rows, protocol = _select(source, protocol)
-    nuisance = Nuisance.of(rows, source.fit_ratio, source.drift_degree)
     target_name = options.target or source.target
     # The paper's own targets keep its handedness, so a wrong choice shows in the fidelity.
     target = states.parse(target_name, (options.target and source.right_circular) or "H-iV") if target_name else None
     found: dict[str, Any] = {"warnings": [], "notes": list(source.notes)}
-    corrected, factors, resampled = rows, np.zeros(0), None
-    if options.method == "mle" or nuisance.covariates.size:
-        model = Likelihood(rows.design, rows.background, nuisance.covariates)
-        fit = model.fit(rows.counts[None])
-        rho, factors = fit.rho[0], fit.factors[0]
-        found["rate_hz"] = float(fit.states[0] @ TRACE)
-        if factors.size:
-            corrected = replace(rows, efficiency=rows.efficiency * np.exp(nuisance.covariates @ factors))
+    corrected, fitted, resampled = rows, None, None
+    if options.method == "mle" or source.fit_ratio or source.drift_degree or rows.gate is not None:
+        fitted = fit_state(rows, source.fit_ratio, source.drift_degree, source.refine)
+        rho, corrected = fitted.fit.rho[0], fitted.corrected
+        if options.method == "mle" or corrected is not rows:
+            found["rate_hz"] = float(fitted.fit.states[0] @ TRACE) * _mean_rate(fitted.fit)
     if rows.reference.any():
         corrected = corrected.take(~rows.reference)
     inversion = linear.invert(corrected, protocol, source.observation_s)
@@ -66,14 +64,19 @@ def estimate(source: Source, protocol: str | None, options: Options) -> Result:
         rho = inversion.rho
     values = {name: float(value) for name, value in measures.measure(rho, target).items()}
     eigenvalues = np.linalg.eigvalsh(rho)[::-1]
-    if options.method == "mle":
+    if fitted and options.method == "mle":
         samples = None
         if options.resamples:
-            samples = uncertainty.bootstrap(rows, model, fit, options.resamples, options.seed)
+            samples = uncertainty.bootstrap(fitted.rows, fitted.model, fitted.fit, options.resamples, options.seed)
             found["errors"], found["intervals"] = _error_bars(rho, values, samples.rho, target)
             resampled = samples.factors
-        found["fit"] = _test_fit(rows, fit, eigenvalues, samples)
+        found["fit"] = _test_fit(fitted, eigenvalues, samples)
         found["warnings"] += _fit_warnings(found["fit"], rows)
+    if fitted and fitted.lacks_efficiencies:
+        found["warnings"].append(
+            "These settings cannot show whether an arm's two detectors are equally efficient, so the error bars allow "
+            f"them to differ by {UNSEEN_EFFICIENCY:.0%}. Calibrate, or run the standard sequence."
+        )
     if not (physical := bool(eigenvalues[-1] > -1e-9)):
         found["warnings"].append(
             f"The matrix has a negative eigenvalue ({eigenvalues[-1]:.4f}), so it is not a physical state. "
@@ -81,8 +84,8 @@ def estimate(source: Source, protocol: str | None, options: Options) -> Result:
         )
     if rows.bell.any() and not rows.bell.all():
         found["bell_to_local"] = source.bell_ratio
-        if nuisance.has_ratio:
-            found["bell_to_local"] = (source.bell_ratio or 1.0) * math.exp(factors[0])
+        if fitted and fitted.nuisance.has_ratio:
+            found["bell_to_local"] = (source.bell_ratio or 1.0) * math.exp(fitted.fit.factors[0, 0])
             if resampled is not None:
                 found["errors"] = replace(
                     found["errors"], bell_to_local=found["bell_to_local"] * float(resampled[:, 0].std())
@@ -107,10 +110,23 @@ def estimate(source: Source, protocol: str | None, options: Options) -> Result:
         radius=inversion.radius,
         radius_strict=inversion.radius and inversion.radius * math.sqrt(2),
         target=target_name,
-        drift=nuisance.drift(factors, resampled),
+        drift=fitted.nuisance.drift(fitted.fit.factors[0], resampled) if fitted else None,
         right_circular=source.right_circular,
         **found,
     )
+
+
+def as_fitted(source: Source) -> Source:
+    """Take the gates' rates and the detectors' efficiencies into the rows, for formats that have no place for them."""
+    if source.rows.gate is not None:
+        with suppress(LabctlError):
+            rows = _select(source, None)[0]
+            return replace(source, rows=fit_state(rows, refine=source.refine).corrected)
+    return source
+
+
+def _mean_rate(fit: Fits) -> float:
+    return float(fit.rates.mean()) if fit.rates.size else 1.0
 
 
 def _select(source: Source, protocol: str | None) -> tuple[Measurements, str]:
@@ -120,6 +136,8 @@ def _select(source: Source, protocol: str | None) -> tuple[Measurements, str]:
         if absent := [name for name in wanted if name not in rows.labels]:
             raise Undetermined(f"{source.name} lacks rows that the {protocol} protocol needs: {', '.join(absent)}.")
         keep = np.array([label in wanted for label in rows.labels])
+        if rows.gate is not None:  # The other outcomes of a gate are what gives its rate.
+            keep = np.isin(rows.gate, rows.gate[keep])
         if protocol in source.taken_for:
             keep &= np.array(source.taken_for) == protocol
         rows = rows.take(keep | rows.reference)
@@ -135,6 +153,8 @@ def _select(source: Source, protocol: str | None) -> tuple[Measurements, str]:
         protocol = recognise(scanned.labels)
         if protocol == "standard" and source.protocols == ("pauli",):
             protocol = "pauli"
+        elif source.has_bonus_rows and (planned := complete(source.protocols, scanned.labels)):
+            protocol = planned[0] if len(planned) == 1 else "all" if len(planned) == len(PROTOCOLS) else "custom"
     assert protocol
     return rows, protocol
 
@@ -153,9 +173,10 @@ def _error_bars(rho: Array, values: dict[str, float], samples: Array, target: Ar
     return Errors(**errors), Intervals(**intervals)
 
 
-def _test_fit(rows: Measurements, fit: Fits, eigenvalues: Array, samples: uncertainty.Resamples | None) -> FitTest:
+def _test_fit(fitted: StateFit, eigenvalues: Array, samples: uncertainty.Resamples | None) -> FitTest:
+    rows, fit = fitted.rows, fitted.fit
     signed = residuals(rows.counts, fit.means[0])
-    deviance, dof = float(signed @ signed), len(signed) - 16 - fit.factors.shape[1]
+    deviance, dof = float(signed @ signed + fit.penalty[0]), fitted.dof
     if samples is not None and len(samples.deviance) >= 50:
         p_value = uncertainty.p_value(deviance, samples.deviance)
     else:

@@ -5,93 +5,157 @@ from dataclasses import replace
 
 import numpy as np
 
-from labctl.bench import roles
-from labctl.optics.model import Optics
-from labctl.records.calibrationfile import Calibration, optics_of
+from labctl.analysis.brightness import follows_rate, gate_rates
+from labctl.analysis.counted import Counted
+from labctl.bench.readings import WITHIN
+from labctl.optics.model import Operators, Optics
+from labctl.optics.parameters import optics_from
+from labctl.records.calibrationfile import Calibration, values_of
 from labctl.records.entries import Ledger, Point
 from labctl.records.runfolder import RunFolder, shell_word
 from labctl.records.source import Source
 from labctl.tomography.measurements import Measurements
-from labctl.tomography.operators import TRACE, Array, to_coordinates
+from labctl.tomography.operators import TRACE, Array
 
 
 class RunModel:
     """How a run's points become rows, under its own calibration or a newer one."""
 
     def __init__(self, folder: RunFolder, calibration: Calibration | None = None) -> None:
-        self.folder, self.manifest = folder, folder.manifest
+        self.folder, self.manifest, self._bench = folder, folder.manifest, folder.bench_file.bench
         self.calibration = calibration or folder.calibration
-        self.optics = optics_of(folder.bench_file.bench, self.calibration)
+        self._values = values_of(self._bench, self.calibration)
+        self.optics = optics_from(self._bench, self._values)
         self._replayed = {row.projector: row for row in self.manifest.replay.rows} if self.manifest.replay else {}
 
     @property
     def origin(self) -> str:
         return "replayed" if self._replayed else self.manifest.origin
 
-    def weights(self, point: Point) -> tuple[float, float]:
-        """Return a point's efficiency, and the background expected in it."""
+    def as_named(self, points: Sequence[Point]) -> tuple[Measurements, Array]:
+        """Return a row for each outcome that has a projector, taking that as perfectly made, and the rows' singles."""
+        if not points:
+            return Measurements.of([], []), np.zeros((0, 2))
+        counted, (gate, pair) = Counted(self._bench, points), self._outcomes(points)
+        labels = [label for point in points for label in point.step.outcomes.values()]
+        efficiency = np.where(counted.bell, self.optics.splitter.bell_to_local, 1.0)[gate]
+        background = counted.background(self.optics)[gate, pair]
         if self._replayed:
-            recorded = self._replayed[point.projector]
-            return recorded.efficiency, recorded.background
-        background = accidentals(self.optics, point)
-        if background is None:
-            background = self.optics.values["background_hz"] * point.seconds
-        return self.optics.values["bell_to_local"] if point.mode == "bell" else 1.0, background
-
-    def rows(self, points: Sequence[Point]) -> Measurements:
-        efficiency, background = np.reshape([self.weights(point) for point in points], (-1, 2)).T
+            recorded = [self._replayed[label] for label in labels]
+            efficiency, background = np.array([(row.efficiency, row.background) for row in recorded]).T
         rows = Measurements.of(
-            [point.projector for point in points],
-            [point.coincidences for point in points],
-            seconds=[point.seconds for point in points],
+            labels,
+            counted.pairs[gate, pair],
+            seconds=counted.seconds[gate],
             efficiency=efficiency,
             background=background,
-            reference=np.array([point.purpose == "reference" for point in points], bool),
+            reference=np.array([point.step.purpose == "reference" for point in points])[gate],
+            elapsed_s=counted.elapsed_s()[gate],
         )
+        return rows, counted.singles[gate[:, None], np.column_stack([counted.first, counted.second])[pair]]
+
+    def rows(self, points: Sequence[Point], with_errors: bool = False) -> Measurements:
+        """Return the rows with the operators really measured and, if asked, how the calibration's errors move them."""
+        return self._modelled(self.as_named(points)[0], points, with_errors)
+
+    def _modelled(self, rows: Measurements, points: Sequence[Point], with_errors: bool) -> Measurements:
         # With perfect plates the labels are the operators, and an error in the angles shows in the result.
-        if not points or self._replayed or (self.calibration is None and self.optics.has_perfect_plates):
+        is_exact = self.calibration is None and self.optics.has_perfect_plates
+        if not points or self._replayed or (is_exact and not follows_rate(self.optics)):
             return rows
-        at = {role: np.array([point.read_back[role] for point in points]) for role in roles.ANALYSIS}
+        counted, (gate, pair) = Counted(self._bench, points), self._outcomes(points)
+        # A scan keeps its delay at the dip, and follows it if it moves.
+        at = {role: positions for role, positions in counted.positions().items() if role != "delay"}
+        operators, brightness = self.optics.operators(at, counted.bell), np.ones(len(points))
+        if follows_rate(self.optics):
+            brightness, spread = gate_rates(self.optics, counted, operators)
+            rows = replace(rows, gate=gate, rate_spread=spread[gate], detectors=self._unknown_detectors(pair))
+        if is_exact:
+            return replace(rows, efficiency=rows.efficiency * brightness[gate])
 
-        def design(optics: Optics) -> Array:
-            return to_coordinates(optics.operators(at, rows.bell))
+        def design(optics: Optics, operators: Operators) -> Array:
+            gain = counted.live_share(optics)[0] * brightness[:, None]
+            return np.asarray((operators.pairs * gain[:, :, None])[gate, pair])
 
-        made, shifts = design(self.optics), []
-        for deviation in self.calibration.deviations() if self.calibration else ():
-            moved = self.optics.updated({name: self.optics.values[name] + by for name, by in deviation.items()})
-            shifts.append(design(moved) - made)
+        made, shifts = design(self.optics, operators), []
+        for deviation in self.calibration.deviations() if self.calibration and with_errors else ():
+            # Small steps, since an error may be too large for the operators to be straight over it.
+            nudged = {name: self._values[name] + 1e-4 * by for name, by in deviation.items()}
+            moved = optics_from(self._bench, self._values | nudged)
+            shifts.append((design(moved, moved.operators(at, counted.bell)) - made) / 1e-4)
         sensitivity = np.stack(shifts, axis=1) if shifts else None
         return replace(rows, operators=made / (made @ TRACE)[:, None], efficiency=made @ TRACE, sensitivity=sensitivity)
 
+    def _outcomes(self, points: Sequence[Point]) -> tuple[Array, Array]:
+        """Return, for each row, the number of its point and of its pair of detectors."""
+        pairs = self._bench.pairs
+        gate, pair = np.array(
+            [(n, pairs.index(name)) for n, point in enumerate(points) for name in point.step.outcomes]
+        ).T
+        return gate, pair
+
+    def _unknown_detectors(self, pair: Array) -> Array | None:
+        """Mark where each detector took part whose efficiency no calibration gives. A's is the unit."""
+        names = [self._bench.pairs[n].split("-") for n in range(len(self._bench.pairs))]
+        known = self.calibration.efficiencies if self.calibration else ()
+        columns = [
+            [name in each for each in names]
+            for name in ("A2", "B2")
+            if name in self._bench.detectors and name not in known
+        ]
+        marks = np.array(columns, float).reshape(-1, len(names)).T[pair]
+        if "B" not in known and any(self._bench.pairs[n] in WITHIN for n in set(pair.tolist())):
+            # Arm B's efficiency is in every pair across the arms once, so only the pairs within them show it.
+            in_arm_b = np.array([sum(name.startswith("B") for name in each) - 1 for each in names])
+            marks = np.column_stack([marks, in_arm_b[pair]])
+        return marks if marks.size else None
+
     def source(self, ledger: Ledger) -> Source:
         manifest, points, bench = self.manifest, ledger.measured, self.optics.bench
-        rows, notes = self.rows(points), list(manifest.replay.notes) if manifest.replay else []
-        if points:
-            middles = np.array([point.middle_s for point in points])
-            rows = replace(rows, elapsed_s=middles - middles.min())
+        rows, singles = self.as_named(points)
+        rows, notes = (
+            self._modelled(rows, points, with_errors=True),
+            list(manifest.replay.notes if manifest.replay else ()),
+        )
         if not ledger.finished:
             notes.append(f"The run is not finished. These are its first {len(points)} points.")
         if ledger.voided:
             notes.append(f"{len(ledger.voided)} points taken in or just before a loss of light were set aside.")
         notes += [event["text"] for event in ledger.events if event["kind"] == "warning"]
-        ratio = self.optics.values["bell_to_local"]
+        if not self._replayed:
+            notes += self._about_calibration()
+        ratio = self.optics.splitter.bell_to_local
         unknown = bench.layout.bell_to_local is None and "rates" not in getattr(self.calibration, "parts", ())
+        taken_for = tuple(point.step.protocol for point in points for _ in point.step.outcomes)
         return Source(
             str(self.folder.path),
             rows,
             self.origin,
             tuple(notes),
             manifest.state,
-            singles=np.array([(point.singles_a, point.singles_b) for point in points], float).reshape(-1, 2),
+            singles=singles,
             protocols=tuple(manifest.protocols),
-            taken_for=tuple(point.protocol for point in points) if any(p.protocol for p in points) else (),
+            taken_for=taken_for if any(taken_for) else (),
             observation_s=manifest.observation_s,
             bell_ratio=1.0 if self._replayed else ratio,
             fit_ratio=unknown and not self._replayed,
-            drift_degree=0 if self._replayed else manifest.drift_degree,
+            # With a second detector every gate has its own rate, which leaves no drift to fit.
+            drift_degree=0 if self._replayed or len(bench.pairs) > 1 else manifest.drift_degree,
+            # Version 1 gave its results without this, and they must stay what they were.
+            refine=bool(self.calibration and self.calibration.version > 1),
+            has_bonus_rows=len(bench.pairs) > 1 and not (manifest.precision and manifest.precision["tailor"]),
             remedy="" if ledger.finished else f" The run is not finished: labctl resume {shell_word(self.folder.path)}",
             details=self._details(ledger),
         )
+
+    def _about_calibration(self) -> list[str]:
+        if self.calibration is None:
+            return ["This run has no calibration, so the bench was taken to be as its file says. See: labctl calibrate"]
+        needed = ["plates", *["rates"] * self._bench.has_bell_mode]
+        notes = [f"Its calibration lacks the {name}." for name in needed if name not in self.calibration.parts]
+        if doubts := self.calibration.warnings:
+            notes.append(f"Its calibration left a doubt, so the error bars may be too small. {' '.join(doubts)}")
+        return notes
 
     def _details(self, ledger: Ledger) -> dict[str, str]:
         manifest, points = self.manifest, ledger.points.values()
@@ -112,11 +176,3 @@ class RunModel:
         elif manifest.rehearsal:
             details["Seed"] = str(manifest.rehearsal.seed)
         return details | ({} if manifest.rehearsal else manifest.identities)
-
-
-def accidentals(optics: Optics, point: Point) -> float | None:
-    """Return the chance coincidences in a point, or None if the singles or the window are not known."""
-    window_ns = optics.bench.counter.window_ns
-    if window_ns is None or point.singles_a is None or point.singles_b is None:
-        return None
-    return point.singles_a * point.singles_b * window_ns * 1e-9 / point.seconds

@@ -1,6 +1,7 @@
 """Device interfaces, the clock, bench files and opening a bench. These names are what a driver needs."""
 
-from labctl.bench.devices import Axis, AxisDriver, AxisStatus, Context, Counter, CounterDriver, Reading
+from labctl.bench.devices import Axis, AxisDriver, AxisStatus, Context, Counter, CounterDriver
 from labctl.bench.motion import Motion
+from labctl.bench.readings import Outcome, Reading
 
-__all__ = ["Axis", "AxisDriver", "AxisStatus", "Context", "Counter", "CounterDriver", "Motion", "Reading"]
+__all__ = ["Axis", "AxisDriver", "AxisStatus", "Context", "Counter", "CounterDriver", "Motion", "Outcome", "Reading"]

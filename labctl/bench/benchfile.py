@@ -11,9 +11,10 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from labctl.bench import roles
 from labctl.bench.devices import AxisDriver, CounterDriver, Driver
 from labctl.bench.motion import Motion
+from labctl.bench.readings import DETECTORS, PAIRS
 from labctl.errors import InputError, choose, quoted
 from labctl.files.text import locate
-from labctl.files.yamlfile import KeyProblem, Model, Section, Version, check_keys, read_yaml
+from labctl.files.yamlfile import KeyProblem, Model, Section, Version, check_keys, one_of, read_yaml
 from labctl.tomography import states
 
 R = TypeVar("R", bound=roles.Mount)
@@ -49,6 +50,8 @@ _Order = Annotated[tuple[str, ...], AfterValidator(_both_plates)]
 class Arrangement(Model):
     analysis_order: _Order = ("qwp", "hwp")
     preparation_order: _Order = ("hwp", "qwp")
+    passes_a: Annotated[str, one_of("polarization", "HV")] = "H"  # what the polariser passes to the detector A
+    passes_b: Annotated[str, one_of("polarization", "HV")] = "H"
     source_state: StateText | None = None
     bell_to_local: Annotated[float | None, BeforeValidator(parse_ratio)] = 2.0
 
@@ -97,6 +100,21 @@ class Bench:
     def drivers(self) -> dict[str, Driver]:
         return {**{role: part.driver for role, part in self.parts.items()}, "counter": self.counter}
 
+    @cached_property
+    def pairs(self) -> tuple[str, ...]:
+        """The pairs of detectors whose coincidences are counted."""
+        return tuple(pair for pair in PAIRS if pair in self.counter.detector_pairs())
+
+    @cached_property
+    def detectors(self) -> tuple[str, ...]:
+        return tuple(name for name in DETECTORS if any(name in pair.split("-") for pair in self.pairs))
+
+    @cached_property
+    def analysers(self) -> tuple[str, ...]:
+        """The axes that choose the projector: arm A's, then arm B's."""
+        names = (f"{kind}_{arm}" for arm in "ab" for kind in ("qwp", "hwp", "polariser"))
+        return tuple(role for role in names if role in self.parts)
+
     @property
     def preparers(self) -> tuple[str, ...]:
         """The axes that `--state` sets."""
@@ -120,6 +138,7 @@ class Bench:
     def essentials(self) -> dict[str, Any]:
         """List every setting that bears on what is measured. Ports and speeds do not."""
         found = {"emulated": self.emulated, "counter.driver": self.counter_name}
+        found["counter.detector_pairs"] = " ".join(self.pairs)
         sections = [("optics", self.layout.model_dump(mode="json"))]
         sections += [(role, d.model_dump(mode="json", exclude=set(d.incidental))) for role, d in self.drivers.items()]
         for role, part in self.parts.items():
@@ -161,7 +180,7 @@ def load_bench(name: str | Path, beside: Path | None = None, default_name: str |
     top, devices = file.validate(_Top), file.child("devices")
     with devices.blaming():
         check_keys(top.devices, [*roles.ROLES, "counter"])
-    needed = [*roles.ANALYSIS, "counter"]
+    needed = [*(f"hwp_{arm}" for arm in "ab" if f"polariser_{arm}" not in top.devices), "counter"]
     if top.devices.keys() & {*roles.PREPARATION, "prep_slide"}:
         needed += roles.PREPARATION
     if absent := [role for role in needed if role not in top.devices]:
@@ -169,6 +188,7 @@ def load_bench(name: str | Path, beside: Path | None = None, default_name: str |
     parts = {role: _part(devices.child(role), roles.ROLES[role]) for role in top.devices if role != "counter"}
     counter_name, counter = _driver(devices.child("counter"), CounterDriver, ())  # type: ignore[type-abstract]
     bench = Bench(top.name or default_name or file.path.stem, parts, counter_name, counter, top.optics, top.emulated)
+    _check_detection(bench, devices)
     _check_source(bench, file)
     _check_ports(bench, devices)
     opened = BenchFile(bench, file, file.path.parent / top.calibration if top.calibration else None)
@@ -226,6 +246,15 @@ def _check_motion(driver: AxisDriver, mount: roles.Mount, motion: Motion) -> Non
     for keys, value in named.items():
         if not low <= value <= high or (motion.unit == "slot" and value % 1):
             raise KeyProblem(f"{value:g} is not a position of this axis ({low:g} to {high:g}).", *keys)
+
+
+def _check_detection(bench: Bench, devices: Section) -> None:
+    named = set(bench.counter.detector_pairs())
+    if "A-B" not in named or named - set(PAIRS):
+        raise devices.error(f"its pairs must include A-B, and be among {', '.join(PAIRS)}.", "counter")
+    for role in bench.parts.keys() & set(roles.POLARISERS):
+        if bench.parts.keys() & set(roles.MODE):
+            raise devices.error("Bell mode needs fixed polarisers. Leave out the splitter and the output plate.", role)
 
 
 def _check_source(bench: Bench, file: Section) -> None:

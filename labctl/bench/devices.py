@@ -13,6 +13,7 @@ from typing import Any, ClassVar
 from pydantic import Field
 
 from labctl.bench.motion import Motion
+from labctl.bench.readings import Reading
 from labctl.files.yamlfile import Model
 
 
@@ -22,25 +23,6 @@ class AxisStatus:
     moving: bool
     homed: bool
     remark: str = ""  # anything that would explain a failed move
-
-
-@dataclass(frozen=True)
-class Reading:
-    coincidences: float
-    seconds: float  # the gate time really used
-    singles_a: float | None = None
-    singles_b: float | None = None
-
-    def __add__(self, other: "Reading") -> "Reading":
-        def both(first: float | None, second: float | None) -> float | None:
-            return None if first is None or second is None else first + second
-
-        return Reading(
-            self.coincidences + other.coincidences,
-            round(self.seconds + other.seconds, 9),
-            both(self.singles_a, other.singles_a),
-            both(self.singles_b, other.singles_b),
-        )
 
 
 class Device:
@@ -129,6 +111,10 @@ class AxisDriver(Driver):
 class CounterDriver(Driver):
     # With the window known, accidentals are worked out from the singles.
     window_ns: float | None = Field(default=None, ge=0, le=1e6)
+
+    def detector_pairs(self) -> tuple[str, ...]:
+        """Name the pairs of detectors that every reading holds. This is how a bench has a second one in an arm."""
+        return ("A-B",)
 
     def overhead_s(self, dwell_s: float) -> float:
         """Return how much longer than its dwell a count takes."""

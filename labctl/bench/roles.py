@@ -93,12 +93,14 @@ class Compensator(Mount):
 
 
 ANALYSIS = ("qwp_a", "hwp_a", "qwp_b", "hwp_b")
+POLARISERS = ("polariser_a", "polariser_b")  # only those that turn
 PREPARATION = ("prep_hwp_a", "prep_qwp_a", "prep_hwp_b", "prep_qwp_b")
 SOURCE_CONTROLS = ("pump", "compensator")
 MODE = ("splitter", "output_plate")
 
 ROLES: dict[str, type[Mount]] = {
     **{role: QuarterWave if "qwp" in role else HalfWave for role in ANALYSIS + PREPARATION},
+    **dict.fromkeys(POLARISERS, Turning),
     "pump": Turning,
     "compensator": Compensator,
     "prep_slide": Slide,

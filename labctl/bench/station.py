@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 
 from labctl.bench.benchfile import Bench
-from labctl.bench.devices import Axis, AxisStatus, Counter, Device, Reading
+from labctl.bench.devices import Axis, AxisStatus, Counter, Device
+from labctl.bench.readings import Reading
 from labctl.bench.rigs import Rig
 from labctl.errors import DeviceError, InputError
 
@@ -80,7 +81,11 @@ class Station:
     def count(self, seconds: float) -> Reading:
         assert self._counter
         reading = self._call("counter", "counting", self._counter.count, seconds)
-        if not (0 <= reading.coincidences < 1e15 and 0 < reading.seconds < 1e9):
+        outcomes = reading.outcomes
+        if (pairs := tuple(outcome.pair for outcome in outcomes)) != self.bench.pairs:
+            cause = f"it returned the pairs {', '.join(pairs)}, where its driver names {', '.join(self.bench.pairs)}."
+            raise self._fault("counter", "counting", cause)
+        if not (all(0 <= outcome.coincidences < 1e15 for outcome in outcomes) and 0 < reading.seconds < 1e9):
             raise self._fault("counter", "counting", f"it returned the impossible {reading}.")
         return reading
 

@@ -1,132 +1,154 @@
-"""Each plate's zero and retardance, from the counts of a known state at well-chosen settings.
+"""Each plate's zero, retardance and wedge, and the detectors' flaws, from counts in local mode.
 
-The analysis plates are counted first, with the preparation plates out of the beam: together, the two sets could be
-turned against each other without changing any count.
+The analysers are counted first, with the preparation plates out of the beam: together, the two sets could be
+turned against each other without changing any count. Each set has a survey at random settings, which finds the
+zeros from nothing, and then settings that are chosen for what is still uncertain.
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from labctl.bench import roles
-from labctl.calibration.fitting import Counts, Guess, fit_counts, slopes
-from labctl.calibration.part import Finding, Procedure, misfit, zero_name
+from labctl.calibration import search, unknowns, verdict
+from labctl.calibration.benchfit import BenchFit, Data
+from labctl.calibration.part import CHECKED, MOST_STRETCH, Finding, Knowledge, Part, Settings
 from labctl.errors import InputError
-from labctl.optics.model import Optics, Positions
-from labctl.optics.solve import random_settings
-from labctl.records.entries import Point, Step
-from labctl.sequencer.layout import Layout, Visit
-from labctl.tomography.operators import Array
+from labctl.optics.parameters import zero_name
+from labctl.records.entries import Step
+from labctl.sequencer.engine import Engine
 
-# For the stages without and with the preparation plates. More settings cost moves; fewer confuse plates with drift.
-_SETTINGS = (56, 56)
-_DWELLS = (2.25, 1.75)
-_CANDIDATES = 6000
-_WORST_ERROR_DEG = 1.0
-_HH = np.array([1, 0, 0, 0])
-_IMPURITY = {"floor": Guess(0, 0.05), "coherence": Guess(1, 0.2)}
+# How many settings are surveyed, and how many chosen. More cost moves; fewer let the search go astray.
+_ANALYSIS = (44, 28)
+_PREPARATION = (20, 30)
+_WORST_ERROR = 4  # in units of the error that matters, so 1° for a zero
 
 
-class Plates(Procedure):
-    name, stages = "plates", 2
+def plate_values(known: Knowledge, with_preparation: bool = True) -> list[str]:
+    """Name the values of the plates and the source's controls."""
+    parts = known.bench.parts
+    # Without a pump plate the reference is one state throughout, and the compensator stays where it is.
+    controls = tuple(role for role in roles.SOURCE_CONTROLS if role in parts and "pump" in parts)
+    preparation = roles.PREPARATION if with_preparation and "prep_hwp_a" in parts else ()
+    return unknowns.of_axes((*known.bench.analysers, *preparation, *controls)) + _skews(known) * known.emitter.is_free
 
-    def __init__(self, optics: Optics, reference: str, dwell_s: float) -> None:
-        # A perfect half-wave plate repeats after 90°, and the route would treat these as such.
-        perfect = [name for name, value in optics.values.items() if name.endswith("waves") and value == 0.5]
-        super().__init__(optics.updated(dict.fromkeys(perfect, 0.4999)), reference, dwell_s)
-        self._prepares = "prep_hwp_a" in self.parts
-        if self._prepares and "prep_slide" not in self.parts:
+
+def _skews(known: Knowledge) -> list[str]:
+    return [name for name in known.values if name.endswith("skew_waves")]
+
+
+def held_zeros(known: Knowledge) -> list[str]:
+    """Name the zeros that stay as they are, because a fitted state can be turned about the beam in their place."""
+    return [zero_name(arm.elements[0].role) for arm in known.optics.analysers if known.emitter.is_free]
+
+
+class Plates(Part):
+    name = "plates"
+
+    def __init__(self, known: Knowledge, dwell_s: float) -> None:
+        super().__init__(replace(known, values=known.values | dict.fromkeys(_skews(known), 0.0)), dwell_s)
+        self._prepares = "prep_hwp_a" in self.bench.parts
+        if self._prepares and "prep_slide" not in self.bench.parts:
             raise InputError(
                 "The analysis plates are calibrated with the preparation plates out of the beam. To be asked to take "
                 "them out, add this device: "
                 "prep_slide: {driver: manual, kind: flipper, positions: {inserted: 1, removed: 2}}"
             )
-        # Without a pump plate the reference is HH throughout, on which a compensator does nothing.
-        self._controls = [role for role in roles.SOURCE_CONTROLS if role in self.parts and "pump" in self.parts]
-        self._guesses: dict[str, Guess] = {}
-        for role in (*roles.ANALYSIS, *(roles.PREPARATION if self._prepares else ()), *self._controls):
-            key = zero_name(role)
-            scale = (optics.period(role) or 180) / 90 if role == "compensator" else 1
-            self._guesses[key] = Guess(optics.values[key], 10 * scale)
-            if (key := f"{role}.retardance_waves") in optics.values:
-                self._guesses[key] = Guess(optics.values[key], 10 / 180, 0.002, 0.998)
+        self._controls = [
+            role for role in roles.SOURCE_CONTROLS if role in self.bench.parts and "pump" in self.bench.parts
+        ]
+        self._first = self._settings(_ANALYSIS[0], inserted=False)
 
-    def steps(self, stage: int, start: Mapping[str, float], earlier: Sequence[Point]) -> list[Step]:
-        if stage and not self._prepares:
-            return []
-        axes = [*roles.ANALYSIS, *self._controls, *(roles.PREPARATION if stage else ())]
-        fixed = self.resting()
+    def outline(self) -> list[Step]:
+        stages = [("survey", self._settings(size, inserted=False)) for size in _ANALYSIS]
+        stages += [("preparation", self._settings(size, inserted=True)) for size in _PREPARATION if self._prepares]
+        return [step for label, settings in stages for step in self.route(label, settings, {})]
+
+    def unseen(self) -> Settings:
+        return self._settings(CHECKED, inserted=self._prepares)
+
+    def measure(self, engine: Engine) -> Finding:
+        emitter, start = self.known.emitter, self.known.values
+        if not self.survey(engine, "survey", self._first):
+            return Finding(None, problem="there is no light. Check the source and the counter.")
+        data = Data(self.bench, emitter, self.points)
+        centres = search.find_zeros(data, start, self._first.axes)
+        if emitter.is_free:
+            centres = search.hold_frame(data, centres, start)
+        found = self._complete(engine, "analysis", self._first, centres, _ANALYSIS[1])
+        if self._prepares and not self._problem(found):
+            self.learn(found)
+            settings = self._settings(_PREPARATION[0], inserted=True)
+            data = Data(self.bench, emitter, self.visit(engine, "preparation", lambda: settings))
+            zeros = search.find_zeros(data, self.known.values, roles.PREPARATION)
+            centres |= {name: value for name, value in zeros.items() if name.startswith("prep_")}
+            found = self._complete(engine, "preparation", settings, centres, _PREPARATION[1], found)
+        names = [name for name in self._sought(found.data) if not (name.startswith("prep_") and "wedge" in name)]
+        # A skew that an earlier calibration needed must not outlive it.
+        names += [name for name in _skews(self.known) if name in self.known.errors and name not in names]
+        return Finding(found, [*names, *held_zeros(self.known)], self._problem(found) or self._vagueness(found))
+
+    def _complete(
+        self,
+        engine: Engine,
+        label: str,
+        surveyed: Settings,
+        centres: Mapping[str, float],
+        how_many: int,
+        before: BenchFit | None = None,
+    ) -> BenchFit:
+        """Fit a survey, take the settings that it shows to be needed, and fit again."""
+        start = {**centres, **{name: before.values[name] for name in before.fit.values}} if before else dict(centres)
+        first = self._fit(centres, start)
+        if self._problem(first):
+            return first
+        self.visit(engine, label, lambda: self.telling(first, surveyed, self._sought(first.data), how_many))
+        return self._fit(centres, first.values)
+
+    def _fit(self, centres: Mapping[str, float], start: Mapping[str, float]) -> BenchFit:
+        data = Data(self.bench, self.known.emitter, self.points)
+        return data.fit(start, self.guesses(centres, self._sought(data)))
+
+    def _sought(self, data: Data) -> list[str]:
+        names = plate_values(self.known, any(point.step.projector == "preparation" for point in data.points))
+        names += unknowns.of_detectors(self.known.optics, data.has_singles, not data.emitter.is_free)
+        return [name for name in names if name not in held_zeros(self.known)]
+
+    def _settings(self, how_many: int, inserted: bool) -> Settings:
+        axes: Sequence[str] = [*self.bench.analysers, *self._controls, *(roles.PREPARATION if inserted else ())]
+        fixed = self.known.resting()
         if self._prepares:
-            slide = self.optics.bench.mount("prep_slide", roles.Slide).positions
-            fixed["prep_slide"] = slide.inserted if stage else slide.removed
-        layout = Layout(self.optics, {role: x for role, x in fixed.items() if role not in axes}, axes)
-        label, dwell_s = "preparation" if stage else "analysis", round(_DWELLS[stage] * self.dwell_s, 3)
-        visits = [
-            Visit(label, "local", dwell_s, layout.options("local", setting[None]), self.name)
-            for setting in self._design(axes, fixed, stage)
-        ]
-        return layout.steps(layout.shortest(visits, start, 0.3), start, f"{label}.")
+            slide = self.bench.mount("prep_slide", roles.Slide).positions
+            fixed["prep_slide"] = slide.inserted if inserted else slide.removed
+        return self.draw(axes, how_many, fixed)
 
-    def evaluate(self, data: Counts) -> Finding:
-        inserted = np.array([point.projector == "preparation" for point in data.points])
-        background = np.nan_to_num(data.accidentals)
-
-        def means(values: Mapping[str, float]) -> Array:
-            return np.asarray(data.pairs(values) * self._share(values, data.at, inserted) + background)
-
-        fit = fit_counts(means, data.counts, self._guesses | data.source_guesses(0.3) | _IMPURITY)
-        # Each guess's spread is ten degrees, or what matters as much.
-        vague = [
-            name for name, guess in self._guesses.items() if fit.error(name) > guess.spread * _WORST_ERROR_DEG / 10
-        ]
-        problem = None
-        if fit.is_poor or fit.values["floor"] > 0.05:
-            problem = (
-                f"{misfit(fit) if fit.is_poor else 'the counts have too little contrast.'} Check that the source emits "
-                f"{self.reference}, and each plate's sense, order and zero (to within 5°) in the bench file."
-            )
-        elif vague:
-            problem = (
-                f"the counts leave {', '.join(vague)} too uncertain. Use a longer --dwell, and HH as the reference."
-            )
-        return Finding(fit, list(self._guesses), problem)
-
-    def _share(self, values: Mapping[str, float], at: Positions, inserted: Array) -> Array:
-        """Return the share of the pairs that each setting passes."""
-        optics = self.optics.updated(values)
-        ket, passed = optics.source_ket(at, self.reference), optics.outcome_kets(at)[0].conj()
-        first, second = (
-            (passed * np.where(inserted[:, None], optics.through_preparation(part, at), part)).sum(axis=1)
-            for part in (ket * _HH, ket * (1 - _HH))
+    def _problem(self, found: BenchFit) -> str | None:
+        emitter, values = self.known.emitter, found.values
+        problem = verdict.misfit(found)
+        if emitter.is_free:
+            spectrum = np.linalg.eigvalsh(emitter.emitted(self.known.optics, values, {}))
+            is_faint = spectrum[-1] < 0.6 or spectrum[0] < -0.25
+        else:
+            is_faint = abs(values["source.both_opposite"]) > 0.05
+        if not problem and (is_faint or max(v for name, v in values.items() if name.endswith(".leak")) > 0.1):
+            problem = "the counts have too little contrast."
+        hint = "" if emitter.is_free or self._controls else " If it is always entangled, say so, as in --state Phi+."
+        advice = (
+            f"Check the senses and the plates' order in the bench file, and that the source emits {emitter.stated}."
         )
-        # A real source's HH and VV are not wholly coherent, and some light passes at every setting.
-        interference = 2 * values["coherence"] * (first * second.conj()).real
-        return np.asarray(np.abs(first) ** 2 + np.abs(second) ** 2 + interference + values["floor"])
+        return problem and f"{problem} {advice}{hint}"
 
-    def _design(self, axes: list[str], fixed: Mapping[str, float], stage: int) -> Array:
-        """Pick, one by one, the random settings that most reduce the summed variance of the numbers sought."""
-        settings = random_settings(self.optics, axes, _CANDIDATES, seed=stage, digits=3)
-        if len(settings) < _SETTINGS[stage]:
-            raise InputError("The plates' limits are too narrow to calibrate them.")
-        at = {**fixed, **dict(zip(axes, settings.T, strict=True))}
-        sought = [name for name in self._guesses if name.startswith(roles.ANALYSIS) != bool(stage)]
-        guesses = {name: self._guesses[name] for name in (*sought, *(() if stage else self._guesses))}
-        guesses |= _IMPURITY | {"gain": Guess(1, 1)}
-        start, spread = np.array(list(guesses.values()))[:, :2].T
-
-        def shares(steps: Array) -> Array:
-            values = dict(zip(guesses, start + spread * steps, strict=True))
-            return np.asarray(values["gain"] * self._share(values, at, np.full(len(settings), bool(stage))))
-
-        # The zeros are known only roughly, so a setting that looks dark will not be quite as telling.
-        rows = slopes(shares, np.zeros(len(start))) * np.sqrt(1000 / (shares(np.zeros(len(start))) + 0.02))[:, None]
-        covariance = np.eye(len(start))
-        chosen: list[int] = []
-        for _ in range(_SETTINGS[stage]):
-            pull = rows @ covariance
-            known = 1 + (pull * rows).sum(axis=1)
-            gain = (pull[:, : len(sought)] ** 2).sum(axis=1) / known
-            gain[chosen] = 0
-            chosen.append(best := int(gain.argmax()))
-            covariance -= np.outer(pull[best], pull[best]) / known[best]
-        return np.asarray(settings[chosen])
+    def _vagueness(self, found: BenchFit) -> str | None:
+        optics = self.known.optics
+        # An entangled state is the same when both preparation arms are turned alike, so their zeros need not be known.
+        judged = self.bench.analysers if self.known.emitter.is_free else tuple(self.bench.parts)
+        zeros = [zero_name(role) for role in judged if zero_name(role) in found.fit.values]
+        if vague := [
+            name for name in zeros if found.fit.error(name) > _WORST_ERROR * unknowns.kind_of(optics, name).matters
+        ]:
+            return (
+                f"the counts leave {', '.join(vague)} too uncertain, even with up to {MOST_STRETCH} times the dwell. "
+                "Use a longer --dwell, or more light."
+            )
+        return None

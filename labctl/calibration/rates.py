@@ -1,82 +1,141 @@
-"""The Bell-to-local ratio, the splitter's imbalance and the background.
+"""Bell mode: its rate against local mode's, the splitter, the output plate, and the arms' relative handedness.
 
-Each setting is at a peak or a trough of the counts, where a small error of a plate changes least.
+It ends with one fit of everything, since only the two modes together tell a source's impurity from a leak, or the
+output plate's zero from an analyser's.
 """
 
-from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import product
 
-import numpy as np
+from labctl.bench import roles
+from labctl.calibration import search, unknowns, verdict
+from labctl.calibration.benchfit import BenchFit, Data
+from labctl.calibration.part import CHECKED, Finding, Part, Settings
+from labctl.calibration.plates import held_zeros, plate_values
+from labctl.optics.parameters import mirrored, stated_values, zero_name
+from labctl.records.entries import Step
+from labctl.sequencer.engine import Engine
 
-from labctl.calibration.fitting import Counts, Guess, fit_counts
-from labctl.calibration.part import Finding, Procedure, misfit
-from labctl.optics.model import transmitted_share
-from labctl.optics.solve import best_setting, dip_setting
-from labctl.records.entries import Point, Step
-from labctl.sequencer.layout import Layout
-from labctl.tomography import states
-from labctl.tomography.operators import Array
-
-_PASSES = 4  # there and back twice, which cancels a steady drift
+_SURVEYED, _CHOSEN = 30, 28  # settings
 _WORST_RATIO_ERROR = 0.1
+_PHASES = ("splitter.phase_deg", "splitter.phase_sum_deg")
 
 
-class Rates(Procedure):
+class Rates(Part):
     name = "rates"
 
-    def steps(self, stage: int, start: Mapping[str, float], earlier: Sequence[Point]) -> list[Step]:
-        layout, ket = Layout(self.optics, self.resting()), self.resting_ket()
+    def outline(self) -> list[Step]:
+        sizes = (_SURVEYED, _CHOSEN) if self.bench.has_bell_mode else (_SURVEYED,)
+        return [step for size in sizes for step in self.route("rates", self._settings(size), {})]
 
-        def setting(outcome: int, sign: int = 1) -> dict[str, float]:
-            def merit(*kets: Array) -> Array:
-                passed = [np.abs(each @ ket.conj()) ** 2 for each in kets]
-                # The darkest setting blocks both photons, so that one plate's error lets nothing through.
-                return np.asarray(passed[outcome] if sign > 0 else -sum(passed))
+    def unseen(self) -> Settings:
+        return self._settings(CHECKED)
 
-            return best_setting(self.optics, merit)
+    def measure(self, engine: Engine) -> Finding:
+        # The plates' own points are fitted again with these, if they were taken in this calibration.
+        self._plates = [point for point in engine.ledger.points.values() if point.step.purpose == "plates"]
+        surveyed, arm = self._settings(_SURVEYED), ""
+        if not self.survey(engine, "rates", surveyed):
+            return Finding(None, problem=f"there is no light. Check that the source emits {self.known.emitter.stated}.")
+        if self.bench.has_bell_mode:
+            arm = self._settle_phases()
+        centres = self._centres()
+        found = self._fit(centres, self.known.values)
+        if self.bench.has_bell_mode and not self._problem(found):
+            self.learn(found)
+            self.visit(engine, "chosen", lambda: self.telling(found, surveyed, self._sought(found.data), _CHOSEN))
+            found = self._fit(centres, found.values)
+        revised = [name for name in plate_values(self.known) if name in self.known.errors and self._plates]
+        kept = [name for name in self._sought(found.data) if name not in self._as_before(found.data)]
+        return Finding(found, kept, self._problem(found), arm, revised)
 
-        visits = [self.visit(layout, "bright", "local", setting(0), 9)]
-        # An entangled source's impurity would pass for background, and then flatter every state.
-        if states.is_product(self.reference):
-            visits.insert(0, self.visit(layout, "dark", "local", setting(0, -1), 1))
-        if self.optics.bench.has_bell_mode:
-            bell = {"transmitted": setting(1), "reflected": setting(2), "dip": dip_setting(self.optics, ket)}
-            visits += [self.visit(layout, label, "bell", at, 5) for label, at in bell.items()]
-        return layout.steps([v for n in range(_PASSES) for v in (visits[::-1] if n % 2 else visits)], start, "rates.")
+    def _settings(self, how_many: int) -> Settings:
+        return self.draw(self.bench.analysers, how_many, self.known.resting(), 0.7 * self.bench.has_bell_mode)
 
-    def evaluate(self, data: Counts) -> Finding:
-        hh, hv, vh = self.amplitudes(data)
-        bell = np.array([point.mode == "bell" for point in data.points])
-        dark = np.array([point.projector == "dark" for point in data.points])
-        guesses = {}
-        if self.optics.bench.has_bell_mode:
-            guesses["bell_to_local"] = Guess(self.optics.values["bell_to_local"], 10, 1e-3, 1e6)
+    def _settle_phases(self) -> str:
+        """Try every phase of the splitter, with the arms' handedness as it is and opposed. Return the arm to flip."""
+        known, options = self.known, {"": self.known.values}
+        has_shown = known.emitter.is_free or "pump" in self.bench.parts
+        if not has_shown and {"qwp_a.zero_deg", "qwp_b.zero_deg"} <= known.errors.keys():
+            stated, axes = stated_values(self.bench), self.bench.analysers
+            flips = {arm: mirrored(known.values, arm) for arm in "ab"}
+            arm = min(
+                flips,
+                key=lambda arm: search.distance(search.nearest_equivalent(flips[arm], stated, axes), stated, axes),
+            )
+            options[arm] = flips[arm]
+        in_bell_mode = [point for point in self.points if point.step.mode == "bell"]
+        data = Data(self.bench, replace(known.emitter, is_free=False), in_bell_mode)
+        nuisances = {name: guess.value for name, guess in data.nuisances(known.values).items()}
+        grid = range(-150, 181, 30)
+        tried = [
+            (arm, values | dict(zip(_PHASES, phases, strict=True)) | {"dip.visibility": 0.9})
+            for arm, values in options.items()
+            for phases in product(grid, grid if len(self.bench.pairs) > 1 else [0])
+        ]
+        arm, values = max(tried, key=lambda each: search.likeness(data, each[1] | nuisances))
+        self.known = replace(known, values=values)
+        return arm
+
+    def _centres(self) -> dict[str, float]:
+        """Return the middle of each prior. That of a flaw whose counts are fitted again must not come from them."""
+        stated = stated_values(self.bench)
+        again = {
+            name: value
+            for name, value in stated.items()
+            if self._plates and name.endswith((".leak", "_cos", "_sin", "skew_waves"))
+        }
+        return self.known.values | again
+
+    def _fit(self, centres: dict[str, float], start: dict[str, float]) -> BenchFit:
+        data = Data(self.bench, self.known.emitter, [*self._plates, *self.points])
+        plates = [name for name in plate_values(self.known) if name not in held_zeros(self.known)]
+        if self._plates:
+            guesses = self.guesses(centres, [*plates, *self._sought(data)])
+        else:
+            # What changes slowly starts from what was known of it, and so do the plates.
+            steady = [name for name in self._sought(data) if name.endswith((".leak", "dead_time_ns", "window_ns"))]
+            steady += self._as_before(data)
+            sought = [name for name in self._sought(data) if name not in steady]
+            guesses = self.guesses(centres, sought, [*plates, *steady])
+        if not start.keys() >= data.nuisances(start).keys():
+            is_new = {name for name in guesses if name not in self.known.errors or name in _PHASES}
+            start = data.rough(start, {name: guesses[name] for name in guesses if name in is_new})
+        return data.fit(start, guesses)
+
+    def _sought(self, data: Data) -> list[str]:
+        optics = self.known.optics
+        names = unknowns.of_bell_mode(optics, data.has_singles) if self.bench.has_bell_mode else []
+        if self._output_turns and not self._plates and "output_plate.zero_deg" not in self.known.errors:
+            # The plates were fitted with the output plate's zero as stated, and arm B's have taken up its error.
+            zeros = [zero_name(role) for role in self.bench.analysers if role.endswith("_b")]
+            names += [name for name in zeros if self.known.errors.get(name)]
+        return names + unknowns.of_detectors(optics, data.has_singles, not data.emitter.is_free)
+
+    def _as_before(self, data: Data) -> list[str]:
+        """Name the values that an earlier calibration knows better than this one can."""
+        names = []
+        if data.emitter.is_free and len(self.bench.pairs) == 1:
             # A maximally entangled state sends as much the one way as the other, whatever the splitter.
-            if np.ptp((np.abs(hv) ** 2 - np.abs(vh) ** 2)[bell]) > 0.5:
-                guesses["transmission"] = Guess(0.5, 0.5, 0.02, 0.98)
-            guesses["dip.visibility"] = Guess(0.8, 1, 0, 1.5)
-        if dark.any():
-            dark_hz = (data.counts[dark].sum() + 0.5) / data.seconds[dark].sum()
-            guesses["background_hz"] = Guess(dark_hz, 10 * dark_hz + 1, 0)
+            names += ["transmission", "splitter.transmission_h_less_v"]
+        if self._output_turns and not self._plates:
+            names.append("output_plate.zero_deg")
+        return [name for name in names if name in self.known.errors]
 
-        def means(fitted: Mapping[str, float]) -> Array:
-            values = {**self.optics.values, **fitted}
-            through = transmitted_share(values["transmission"])
-            behind = through * np.abs(hv) ** 2 + (1 - through) * np.abs(vh) ** 2
-            behind -= values["dip.visibility"] * (hv * vh.conj()).real
-            background = np.where(
-                dark | np.isnan(data.accidentals), values["background_hz"] * data.seconds, data.accidentals
-            )
-            return np.asarray(
-                data.pairs(values) * np.where(bell, values["bell_to_local"] * behind, np.abs(hh) ** 2) + background
-            )
+    @property
+    def _output_turns(self) -> bool:
+        return self.bench.has_bell_mode and not self.bench.mount("output_plate", roles.OutputPlate).positions
 
-        fit = fit_counts(means, data.counts, guesses | data.source_guesses(0.7))
-        signal = (fit.expected - fit.values.get("background_hz", 0) * data.seconds)[~bell].sum()
-        problem = None
-        if signal < 0.5 * data.counts[~bell].sum() or signal < 1 / _WORST_RATIO_ERROR**2:
-            problem = f"there is too little light above the background. Check that the source emits {self.reference}."
-        elif fit.is_poor:
-            problem = f"{misfit(fit)} The source may be unsteady."
-        elif self.optics.bench.has_bell_mode and fit.values["dip.visibility"] < 0.1:
-            problem = "the photons do not interfere at this delay. Run: labctl calibrate dip"
-        return Finding(fit, list(guesses), problem)
+    def _problem(self, found: BenchFit) -> str | None:
+        stated, values = self.known.emitter.stated, found.values
+        if problem := verdict.misfit(found):
+            cause = "Look for a birefringent or clipping part that is in the beam in one mode only."
+            if not self._plates:
+                cause = f"Check that the source emits {stated}, and calibrate the plates."
+            return f"{problem} {cause}"
+        if self.bench.has_bell_mode:
+            if found.fit.error("bell_to_local") > _WORST_RATIO_ERROR * values["bell_to_local"]:
+                return f"there is too little light above the background. Check that the source emits {stated}."
+            if values["dip.visibility"] < 0.1:
+                return "the photons do not interfere at this delay. Run: labctl calibrate dip"
+        return None

@@ -1,35 +1,40 @@
 """A calibration's parts in their order, each building on what the ones before it found."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from labctl.bench import roles
 from labctl.bench.benchfile import Bench
 from labctl.bench.clock import stamp
+from labctl.calibration import verdict
+from labctl.calibration.benchfit import BenchFit
 from labctl.calibration.dip import Dip
-from labctl.calibration.fitting import Counts
-from labctl.calibration.part import Procedure
+from labctl.calibration.part import CHECKED, Finding, Knowledge, Part
 from labctl.calibration.plates import Plates
 from labctl.calibration.rates import Rates
+from labctl.calibration.source import Emitter
 from labctl.errors import InputError
-from labctl.optics.model import Optics
-from labctl.records.entries import Ledger, Point
+from labctl.optics.parameters import mirrored, stated_values
+from labctl.records.calibrationfile import Calibration
+from labctl.records.entries import Ledger
 from labctl.sequencer.engine import Engine
 from labctl.sequencer.planner import step_s
 from labctl.tomography import states
 
 DWELL_S = 3.0
-_PROCEDURES: dict[str, type[Procedure]] = {"plates": Plates, "dip": Dip, "rates": Rates}
+_PARTS: dict[str, type[Part]] = {"plates": Plates, "dip": Dip, "rates": Rates}
 
 
 def possible_parts(bench: Bench) -> list[str]:
     has_dip = bench.has_bell_mode and "delay" in bench.parts
-    return [name for name in _PROCEDURES if name != "dip" or has_dip]
+    return [name for name in _PARTS if name != "dip" or has_dip]
 
 
 def reference_state(bench: Bench, parts: Sequence[str], given: str | None) -> str:
-    """Return the state that the source must emit. Only the plates need it to be HH."""
+    """Return the state that the source must emit. For the plates that is HH, unless another is given."""
     if "pump" in bench.parts:
         if given and states.canonical(given) != "HH":
             raise InputError(
@@ -41,61 +46,129 @@ def reference_state(bench: Bench, parts: Sequence[str], given: str | None) -> st
     return given or ("HH" if "plates" in parts else bench.layout.source_state or "HH")
 
 
+def knowledge_of(bench: Bench, earlier: Calibration | None, reference: str) -> Knowledge:
+    values, errors = stated_values(bench), {}
+    stated = reference
+    if earlier:
+        values, errors = values | earlier.values, earlier.errors
+        # The state as it was fitted suits these zeros better than the state as it is said to be.
+        fitted = [
+            part.source
+            for part in earlier.parts.values()
+            if part.source and part.reference == states.canonical(reference)
+        ]
+        stated = fitted[-1] if fitted else reference
+    return Knowledge(bench, Emitter(stated, is_free=not states.is_product(reference)), values, errors)
+
+
 class Series:
-    def __init__(self, optics: Optics, parts: Sequence[str], reference: str, dwell_s: float) -> None:
-        self._optics, self._parts, self._reference, self._dwell_s = optics, parts, reference, dwell_s
+    def __init__(
+        self, bench: Bench, earlier: Calibration | None, parts: Sequence[str], reference: str, dwell_s: float
+    ) -> None:
+        self._known = knowledge_of(bench, earlier, reference)
+        self._parts, self._reference, self._dwell_s = parts, states.canonical(reference), dwell_s
         for name in parts:
-            self._procedure(name, optics)  # Each refuses a bench that it cannot serve.
+            _PARTS[name](self._known, dwell_s)  # Each refuses a bench that it cannot serve.
 
     def expected_s(self) -> float:
-        seconds, start = 0.0, dict[str, float]()
-        for name in self._parts:
-            procedure = self._procedure(name, self._optics)
-            for stage in range(procedure.stages):
-                for step in procedure.steps(stage, start, ()):
-                    seconds, start = seconds + step_s(self._optics.bench, step), step.positions
-        return seconds
+        steps = [step for name in self._parts for step in _PARTS[name](self._known, self._dwell_s).outline()]
+        checking = steps[-2 * CHECKED :] if list(self._parts) != ["dip"] else []
+        return sum(step_s(self._known.bench, step) for step in steps + checking)
 
     def run(self, engine: Engine) -> None:
         """Measure and fit each part, up to the first that fails. The findings become decisions in the journal."""
-        optics = self._optics
+        known, checked = self._known, [name for name in self._parts if name != "dip"][-1:]
         for name in self._parts:
-            procedure, points = self._procedure(name, optics), list[Point]()
-            for stage in range(procedure.stages):
-                choose = partial(self._steps, engine, procedure, stage, points)
-                points = points + engine.take(engine.decide_steps(f"{name} stage {stage + 1}", choose))
-            found = engine.decide(f"{name} fit", partial(self._finding, engine, procedure, points))
-            if found["problem"]:
+            if (key := f"{name} fit") not in engine.ledger.decisions:
+                part = _PARTS[name](known, self._dwell_s)
+                finding = part.measure(engine)
+                if name in checked:
+                    part.check(engine, finding)
+                engine.record(
+                    "decision", key=key, value=self._stored(finding, known, stamp(engine.station.clock.now()))
+                )
+            if (found := engine.ledger.decisions[key])["problem"]:
                 break
-            optics = optics.updated({key: each["value"] for key, each in found["values"].items()})
-        engine.station.move(self._parked(optics))
+            known = _after(known, found)
+        engine.station.move(self._parked(known))
 
-    def _procedure(self, name: str, optics: Optics) -> Procedure:
-        return _PROCEDURES[name](optics, self._reference, self._dwell_s)
-
-    @staticmethod
-    def _steps(engine: Engine, procedure: Procedure, stage: int, earlier: Sequence[Point]) -> Any:
-        return procedure.steps(stage, engine.station.positions(), earlier)
-
-    @staticmethod
-    def _finding(engine: Engine, procedure: Procedure, points: Sequence[Point]) -> dict[str, Any]:
-        finding = procedure.evaluate(Counts(procedure.optics, points))
-        return finding.fit.summary(finding.names) | {
-            "date": stamp(engine.station.clock.now()),
-            "problem": finding.problem,
-            "expected": dict(
-                zip((point.step for point in points), finding.fit.expected.round(3).tolist(), strict=True)
-            ),
+    def _stored(self, finding: Finding, known: Knowledge, date: str) -> dict[str, Any]:
+        stored: dict[str, Any] = {"date": date, "problem": finding.problem, "reference": self._reference}
+        if not (found := finding.fit):
+            return stored | {"values": {}, "expected": {}}
+        data, scatter = found.data, verdict.Scatter(*found.scatter(found.data.is_pair))
+        stored |= {
+            "deviance": round(scatter.deviance, 2),
+            "dof": round(scatter.dof),
+            "p_value": float(f"{scatter.p_value:.3g}"),
+        }
+        names, is_dip = list(finding.names), "dip.centre_mm" in finding.names
+        values = found.values | {"flicker": found.unsteadiness}
+        if not is_dip:
+            names.append("flicker")
+            if data.has_singles:  # for a counter that later gives none
+                values["background_hz"] = float(
+                    (data.counted.background(known.optics)[:, 0] / data.counted.seconds).min()
+                )
+                names.append("background_hz")
+            stored["doubts"] = verdict.doubts(found)
+        if data.emitter.is_free:
+            rho = data.emitter.emitted(known.optics, values, {})
+            stored["source"] = states.describe(np.linalg.eigh(rho)[1][:, -1])
+        stored |= _summary(found, values, names)
+        if finding.revised:
+            revised = list(finding.revised)
+            stored["revised"] = _summary(found, values, revised)
+            stored["beside"] = dict(zip(revised, _correlation(found, revised, names), strict=True))
+        expected = {
+            point.step.id: mean for point, mean in zip(data.points, found.fit.expected[:, 0].tolist(), strict=True)
+        }
+        return stored | {
+            "mirrored": finding.mirrored,
+            "check": finding.check and finding.check.model_dump(),
+            "expected": {step: round(mean, 3) for step, mean in (expected | finding.expected).items()},
         }
 
-    def _parked(self, optics: Optics) -> dict[str, float]:
-        bench, parked = optics.bench, {}
-        if "delay" in bench.parts:
-            parked["delay"] = optics.values["dip.centre_mm"]
+    def _parked(self, known: Knowledge) -> dict[str, float]:
+        bench, parked = known.bench, {}
+        if dip := known.optics.dip:
+            parked["delay"] = dip.centre_mm
         if "prep_slide" in bench.parts and "plates" in self._parts:
             parked["prep_slide"] = bench.mount("prep_slide", roles.Slide).positions.inserted
         return parked
 
 
+def _after(known: Knowledge, found: Mapping[str, Any]) -> Knowledge:
+    measured = found.get("revised", {}).get("values", {}) | found["values"]
+    return Knowledge(
+        bench=known.bench,
+        emitter=replace(known.emitter, stated=found.get("source", known.emitter.stated)),
+        values=mirrored(known.values, found.get("mirrored", ""))
+        | {name: each["value"] for name, each in measured.items()},
+        errors=known.errors | {name: each["error"] for name, each in measured.items()},
+    )
+
+
+def _summary(found: BenchFit, values: Mapping[str, float], names: Sequence[str]) -> dict[str, Any]:
+    """Return some values as a calibration file holds them. One that was held, or worked out, has no error."""
+    errors = {name: found.fit.error(name) if name in found.fit.values else 0.0 for name in names}
+    return {
+        "values": {name: {"value": round(values[name], 6), "error": float(f"{errors[name]:.6g}")} for name in names},
+        "correlation": _correlation(found, names, names),
+    }
+
+
+def _correlation(found: BenchFit, rows: Sequence[str], columns: Sequence[str]) -> list[list[float]]:
+    errors, index = np.sqrt(np.diag(found.fit.covariance)), {name: n for n, name in enumerate(found.fit.values)}
+    matrix = np.clip(found.fit.covariance / np.outer(errors, errors), -1, 1).round(5) + 0.0
+    return [
+        [
+            float(matrix[index[row], index[column]] if row in index and column in index else row == column)
+            for column in columns
+        ]
+        for row in rows
+    ]
+
+
 def findings(ledger: Ledger) -> Mapping[str, dict[str, Any]]:
-    return {name: ledger.decisions[f"{name} fit"] for name in _PROCEDURES if f"{name} fit" in ledger.decisions}
+    return {name: ledger.decisions[f"{name} fit"] for name in _PARTS if f"{name} fit" in ledger.decisions}

@@ -70,5 +70,5 @@ class Access:
         with suppress(LabctlError):
             if self._path.is_file():
                 file = load_bench(self._path, default_name=self._queue.bench)
-                if not differences(self._queue.essentials, file.bench.essentials()):
+                if not differences(self.file.bench.essentials() | self._queue.essentials, file.bench.essentials()):
                     self.file = file

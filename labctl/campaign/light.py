@@ -12,7 +12,7 @@ from labctl.campaign.file import Recovery
 from labctl.campaign.keeper import LONG_PAUSE_S, Again, Keeper
 from labctl.errors import LabctlError
 from labctl.optics.model import Optics
-from labctl.records.entries import Point, Step
+from labctl.records.entries import Point
 from labctl.sequencer.engine import Engine
 from labctl.sequencer.layout import Layout
 from labctl.tomography.operators import BASIS_STATES
@@ -34,7 +34,7 @@ class LightWatch:
     ) -> None:
         """``share`` gives a projector's expected rate in any unit, or None if it is not known."""
         self._keeper, self._recovery, self._share = keeper, recovery, share
-        self._layout, self._has_begun = Layout(optics, fixed), False
+        self._layout, self._has_begun, self._flicker = Layout(optics, fixed), False, optics.flicker
 
     def begin(self, engine: Engine) -> None:
         if self._has_begun:
@@ -45,7 +45,7 @@ class LightWatch:
         else:
             # The program was away, and cannot know what the light did meanwhile.
             last = next(reversed(ledger.points.values()))
-            was_dark = last.step.startswith("probe") and not self._is_lit(engine, last)
+            was_dark = last.step.id.startswith("probe") and not self._is_lit(engine, last)
             suspects = self._suspects(engine)
             self._confirm(engine, suspects, was_dark or bool(suspects and self._is_doubtful(engine, suspects[0])))
             self._compare_level(engine)
@@ -58,27 +58,33 @@ class LightWatch:
 
     def _is_doubtful(self, engine: Engine, point: Point) -> bool:
         level = self._level(engine)
-        share, level_share = (
-            self._share(each.projector) if each.purpose != "recentre" else None for each in (point, level)
-        )
+        share, level_share = self._total_share(point), self._total_share(level)
         if share and level_share:
             expected = level.rate_hz * point.seconds * share / level_share
-            noise = math.sqrt(expected + expected**2 / level.coincidences)
-            if point.coincidences < 0.8 * expected - 3 * noise:
+            noise = math.sqrt(expected + expected**2 / level.reading.total)
+            if point.reading.total < 0.8 * expected - 3 * noise:
                 return True
         if self._shows_pairs(engine, point):
             return False
         singles = zip(_rates_hz(point)[1:], _rates_hz(level)[1:], strict=True)
         return not any(0 < 0.4 * lit < now for now, lit in singles) or len(self._suspects(engine)) > _MOST_DIM
 
+    def _total_share(self, point: Point) -> float | None:
+        if point.step.purpose == "recentre":
+            return None
+        shares = [self._share(label) for label in point.step.outcomes.values()]
+        # A calibration's steps name one outcome, but are judged by the sum of all.
+        is_named = len(point.reading.further) == 0 or point.step.further
+        return sum(filter(None, shares)) if is_named and None not in shares else None
+
     def _confirm(self, engine: Engine, recheck: Sequence[Point], was_dark: bool = False) -> None:
-        is_dark = not self._is_lit(engine, probe := self._probe(engine, self._level(engine).projector))
-        if not (was_dark or is_dark or any(_change(point, self._again(engine, point)) > 0 for point in recheck)):
+        is_dark = not self._is_lit(engine, probe := self._probe(engine, self._level(engine).step.projector))
+        if not (was_dark or is_dark or any(self._change(point, self._again(engine, point)) > 0 for point in recheck)):
             engine.record("lit")
             if probe.rate_hz > 2 * self._level(engine).rate_hz:
                 self._compare_level(engine)
             return
-        if suspects := [point.step for point in self._suspects(engine)]:
+        if suspects := [point.step.id for point in self._suspects(engine)]:
             engine.void(suspects, "taken in or just before a loss of light")
             self._keeper.event("retake", f"{len(suspects)} points may have lacked light, and will be taken again.")
         if is_dark:
@@ -87,15 +93,15 @@ class LightWatch:
 
     def _compare_level(self, engine: Engine) -> None:
         """Start the run over if the source is not as bright as it was, since all its counts must share one scale."""
-        taken = [point for point in engine.ledger.points.values() if point.purpose != "probe"]
-        taken = [point for point in taken if point.enters_matrix or point.purpose == taken[-1].purpose]
-        before = max(taken, key=lambda point: point.coincidences) if taken else self._level(engine)
-        if not _change(before, self._again(engine, before), singles=False):
+        taken = [point for point in engine.ledger.points.values() if point.step.purpose != "probe"]
+        taken = [point for point in taken if point.enters_matrix or point.step.purpose == taken[-1].step.purpose]
+        before = max(taken, key=lambda point: point.reading.total) if taken else self._level(engine)
+        if not self._change(before, self._again(engine, before), singles=False):
             return
         level = self._wait_for_light(engine, None)
         # The light may have gone for just that one count.
-        if taken and _change(before, self._again(engine, before), singles=False):
-            engine.void([point.step for point in taken], "the brightness of the source changed")
+        if taken and self._change(before, self._again(engine, before), singles=False):
+            engine.void([point.step.id for point in taken], "the brightness of the source changed")
             self._keeper.event(
                 "retake", f"The source's brightness has changed. All {len(taken)} points are taken again."
             )
@@ -105,7 +111,7 @@ class LightWatch:
     def _wait_for_light(self, engine: Engine, level: Point | None) -> Point:
         """Return a lit probe. With no level to go by, any of four projectors may be the bright one."""
         keeper, floor_hz = self._keeper, self._recovery.dark_below_hz
-        labels = [level.projector] if level else sorted(BASIS_STATES, key=lambda label: -(self._share(label) or 0))
+        labels = [level.step.projector] if level else sorted(BASIS_STATES, key=lambda label: -(self._share(label) or 0))
 
         def lit_probe(least_hz: float) -> Point | None:
             probes: Iterable[Point] = (self._probe(engine, label) for label in labels)
@@ -143,8 +149,16 @@ class LightWatch:
                 break
         return found
 
+    def _change(self, before: Point, now: Point, singles: bool = True) -> int:
+        """Return 1 if a setting now counts faster than it did, beyond noise, -1 if slower, and else 0."""
+        for old, new in list(zip(_rates_hz(before), _rates_hz(now), strict=True))[: None if singles else 1]:
+            noise = math.sqrt(max(old, new, 1) * (1 / before.seconds + 1 / now.seconds))
+            if abs(new - old) > max(4 * noise, 0.03 * old, 6 * self._flicker * old):
+                return 1 if new > old else -1
+        return 0
+
     def _shows_pairs(self, engine: Engine, point: Point) -> bool:
-        return point.coincidences >= max(0.05 * self._level(engine).rate_hz * point.seconds, 5)
+        return point.reading.total >= max(0.05 * self._level(engine).rate_hz * point.seconds, 5)
 
     def _is_lit(self, engine: Engine, probe: Point) -> bool:
         return probe.rate_hz >= 0.5 * self._level(engine).rate_hz
@@ -153,20 +167,20 @@ class LightWatch:
         return engine.ledger.points[engine.ledger.decisions["light"]]
 
     def _set_level(self, engine: Engine, probe: Point) -> None:
-        engine.record("decision", key="light", value=probe.step)
+        engine.record("decision", key="light", value=probe.step.id)
 
     def _probe(self, engine: Engine, label: str) -> Point:
         last = next(reversed(engine.ledger.points.values()), None)
         # At least 100 counts, so that half the level cannot be chance.
         seconds = 100 / self._level(engine).rate_hz if "light" in engine.ledger.decisions else 0
         visit = self._layout.visit(label, max(_PROBE_S, math.ceil(seconds)), "probe")
-        step = self._layout.steps([visit], last.commanded if last else {})[0]
+        step = self._layout.steps([visit], last.step.positions if last else {})[0]
         positions = {role: position for role, position in step.positions.items() if role != "delay"}
         return engine.measure(replace(step, id=_next_id(engine, "probe"), positions=positions))
 
     def _again(self, engine: Engine, point: Point) -> Point:
-        seconds = min(point.seconds, 5.0) if point.coincidences else min(point.seconds, _PROBE_S)
-        step = Step(_next_id(engine, "check"), point.projector, point.mode, seconds, point.commanded, purpose="probe")
+        seconds = min(point.seconds, 5.0) if point.reading.total else min(point.seconds, _PROBE_S)
+        step = replace(point.step, id=_next_id(engine, "check"), dwell_s=seconds, purpose="probe", protocol=None)
         return engine.measure(step)
 
 
@@ -175,13 +189,5 @@ def _next_id(engine: Engine, word: str) -> str:
 
 
 def _rates_hz(point: Point) -> list[float]:
-    return [(counts or 0) / point.seconds for counts in (point.coincidences, point.singles_a, point.singles_b)]
-
-
-def _change(before: Point, now: Point, singles: bool = True) -> int:
-    """Return 1 if a setting now counts faster than it did, beyond noise, -1 if slower, and else 0."""
-    for old, new in list(zip(_rates_hz(before), _rates_hz(now), strict=True))[: 3 if singles else 1]:
-        noise = math.sqrt(max(old, new, 1) * (1 / before.seconds + 1 / now.seconds))
-        if abs(new - old) > max(4 * noise, 0.03 * old):
-            return 1 if new > old else -1
-    return 0
+    """Return the rate of all the pairs, then of each detector."""
+    return [(counts or 0) / point.seconds for counts in (point.reading.total, *point.reading.singles.values())]

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from labctl.bench.rigs import Simulated
-from labctl.calibration.rates import Rates
+from labctl.calibration.series import knowledge_of
 from labctl.campaign.access import Access, lack_of_room
 from labctl.campaign.file import Settings
 from labctl.campaign.keeper import LONG_PAUSE_S, Again, Keeper, OutOfTime
@@ -215,7 +215,7 @@ class Night:
             fixed = fixed_positions(stored_steps(folder)[0])
             return LightWatch(self._keeper, recovery, optics, fixed, lambda label: _share(optics, state, label))
         assert state
-        reference = Rates(optics, state, 1)
+        reference = knowledge_of(optics.bench, folder.calibration, state)
         shares = dict(zip(BASIS_STATES, (np.abs(reference.resting_ket()) ** 2).tolist(), strict=True))
         return LightWatch(self._keeper, recovery, optics, reference.resting(), shares.get)
 
@@ -239,7 +239,7 @@ class Night:
 def _share(optics: Optics, state: str | None, label: str) -> float | None:
     if state is None:
         return None
-    ratio = 1 if states.is_product(label) else optics.values["bell_to_local"]
+    ratio = 1 if states.is_product(label) else optics.splitter.bell_to_local
     return ratio * float(projector(state) @ projector(label))
 
 
@@ -248,7 +248,7 @@ def _times(folder: RunFolder) -> dict[str, float]:
         ledger = folder.ledger()
     except InputError:
         return {}
-    kept = [point for point in ledger.points.values() if point.purpose != "probe"]
+    kept = [point for point in ledger.points.values() if point.step.purpose != "probe"]
     return {
         "points": len(kept),
         "retaken": len(ledger.voided),

@@ -6,7 +6,7 @@ from labctl.cli.app import app, main
 __all__ = ["main"]
 
 for _command in (
-    *(acquire.run, acquire.plan, acquire.resume, acquire.which_protocol, acquire.calibrate),
+    *(acquire.run, acquire.plan, acquire.resume, acquire.which_protocol, acquire.calibrate, acquire.flip_handedness),
     *(analyse.reconstruct, analyse.compare, analyse.report, analyse.export, analyse.monitor),
     *(bench.init, bench.doctor, bench.home, bench.move, bench.count, bench.emulate),
 ):

@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 import labctl
 from labctl.cli import options as o
-from labctl.cli.app import show
+from labctl.cli.app import say, show
 
 if TYPE_CHECKING:
     from labctl.records.calibrationfile import Calibration
@@ -108,10 +108,11 @@ def calibrate(
         Path | None, Option(metavar="FILE", help="By default the bench's own, or one in calibrations.")
     ] = None,
     state: Annotated[
-        str | None, Option(metavar="S", help="What the source emits meanwhile. The plates need HH.")
+        str | None,
+        Option(metavar="S", help="What the source emits meanwhile: HH by default, or roughly an entangled state."),
     ] = None,
     dwell: Annotated[
-        float, Option(metavar="SECONDS", help="The time at a point of the dip. All others scale with it.")
+        float, Option(metavar="SECONDS", help="The time at each setting. A dim bench gets up to 16 times as long.")
     ] = 3.0,
     speed: o.Speed = None,
     trace: o.Trace = None,
@@ -133,6 +134,15 @@ def calibrate(
         progress=True,
     )
     _show_outcome(found, as_json)
+
+
+def flip_handedness(
+    calibration: Annotated[Path, Argument(metavar="FILE", help="A calibration file, which is rewritten.")],
+    arm: Annotated[str, Option(metavar="both|a|b", help="One arm, where the counts could not link the two.")] = "both",
+) -> None:
+    """Swap L and R in a calibration."""
+    labctl.flip_handedness(calibration, arm=arm)
+    say(f"L and R are swapped in {calibration}. For an old run, use: labctl reconstruct DIR --calibration FILE")
 
 
 def which_protocol(

@@ -13,7 +13,9 @@ def _remember_json(context: Context, asked: bool) -> bool:
 
 SequenceName = Annotated[
     str,
-    Argument(metavar="SEQUENCE", help="A YAML file, or optimal, mub, standard, pauli, jkmw, all, steady or precise."),
+    Argument(
+        metavar="SEQUENCE", help="A YAML file, or optimal, mub, standard, pauli, jkmw, all, steady, precise or linear."
+    ),
 ]
 Source = Annotated[str, Argument(metavar="SOURCE", help="A run folder, a count file, or paper:1 to paper:17.")]
 Folder = Annotated[Path, Argument(metavar="DIR")]

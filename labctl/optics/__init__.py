@@ -1,1 +1,1 @@
-"""Jones calculus: from positions to operators, and from projectors and states to positions."""
+"""The model of the bench: from positions to operators, and from projectors and states to positions."""

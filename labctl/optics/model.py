@@ -1,8 +1,9 @@
-"""The bench's optics as labctl believes them to be: the bench file's values, or a calibration's."""
+"""The one model of the bench: the operator of every outcome of a setting, singles included."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,100 +11,84 @@ import numpy as np
 from labctl.bench import roles
 from labctl.bench.benchfile import Bench
 from labctl.errors import InputError
+from labctl.optics.elements import (
+    Arm,
+    Compensator,
+    Detector,
+    Dip,
+    Element,
+    Positions,
+    Splitter,
+    bell_curve,
+    kron,
+    times,
+    waveplate,
+)
 from labctl.tomography import states
-from labctl.tomography.operators import Array, density
+from labctl.tomography.operators import Array, to_coordinates, to_matrix
 
-Positions = Mapping[str, Any]  # role → a position, or an array of them
-
-
-def waveplate(axis_deg: Any, retardance_waves: float) -> Array:
-    """Return Rot(θ) · diag(1, e^{iδ}) · Rot(−θ) for each angle."""
-    angle, phase = np.radians(axis_deg), np.exp(2j * np.pi * retardance_waves)
-    cos, sin = np.cos(angle), np.sin(angle)
-    matrix = np.empty((*np.shape(angle), 2, 2), complex)
-    matrix[..., 0, 0], matrix[..., 1, 1] = cos**2 + phase * sin**2, sin**2 + phase * cos**2
-    matrix[..., 0, 1] = matrix[..., 1, 0] = (1 - phase) * cos * sin
-    return matrix
+_ONE = np.eye(2)
 
 
-def outer(first: Array, second: Array) -> Array:
-    """Return the two-photon kets of two stacks of one-photon kets."""
-    return np.reshape(first[..., :, None] * second[..., None, :], (*first.shape[:-1], 4))
-
-
-def bell_curve(offset_mm: Any, fwhm_mm: Any) -> Array:
-    return np.asarray(np.exp(-4 * math.log(2) * (offset_mm / fwhm_mm) ** 2))
-
-
-def transmitted_share(transmission: float) -> float:
-    """Return the weight of both photons passing the splitter, against both passing or both being reflected."""
-    return transmission**2 / (transmission**2 + (1 - transmission) ** 2)
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Optics:
-    """``values`` holds, by name, every number that a calibration can measure."""
+    """The bench as labctl believes it to be: the bench file's values, or a calibration's."""
 
     bench: Bench
-    values: Mapping[str, float]
+    elements: Mapping[str, Element]  # everything that turns, by role
+    analysers: tuple[Arm, Arm]
+    preparers: tuple[Arm, Arm]
+    compensator: Compensator | None
+    splitter: Splitter
+    dip: Dip | None
+    detectors: tuple[Detector, ...]
+    double_hits: float  # the chance that two photons which reach one detector would both be detected, over one's
+    window_ns: float | None  # the full width
+    background_hz: float  # of each pair of detectors, where the singles cannot give the accidentals
+    flicker: float  # the relative scatter of the source's rate from gate to gate
 
-    @classmethod
-    def nominal(cls, bench: Bench) -> "Optics":
-        values = {"bell_to_local": bench.layout.bell_to_local or 2.0, "transmission": 0.5}
-        values |= {"dip.visibility": 1.0, "background_hz": 0.0}
-        for role, part in bench.parts.items():
-            stated = part.mount.model_dump(include={"zero_deg", "retardance_waves", "zero"})
-            values |= {f"{role}.{key}": value for key, value in stated.items()}
-            if isinstance(part.mount, roles.Delay):
-                values |= {"dip.centre_mm": part.mount.dip_mm, "dip.fwhm_mm": part.mount.dip_fwhm_mm}
-        return cls(bench, values)
-
-    def updated(self, values: Mapping[str, float]) -> "Optics":
-        return replace(self, values={**self.values, **values})
-
-    def angle_deg(self, role: str, position: Any) -> Any:
-        """Return the optical axis of a plate whose mount stands at ``position``."""
-        return self.bench.mount(role, roles.Turning).sense * (position - self.values[f"{role}.zero_deg"])
-
-    def position(self, role: str, angle_deg: Any) -> Any:
-        return self.values[f"{role}.zero_deg"] + self.bench.mount(role, roles.Turning).sense * angle_deg
-
-    def period(self, role: str) -> float | None:
-        """Return the travel after which an axis does the same to the light again."""
-        mount = self.bench.parts[role].mount
-        if isinstance(mount, roles.Compensator):
-            return 360 / abs(mount.phase_deg_per_unit)
-        if role == "pump" or self.values.get(f"{role}.retardance_waves") == 0.5:
-            return 90.0
-        return 180.0 if isinstance(mount, roles.Plate) else None
+    def period(self, role: str) -> float:
+        """Return the travel after which an axis does the same to the polarization again."""
+        if role == "compensator" and self.compensator:
+            return 360 / abs(self.compensator.phase_deg_per_unit)
+        return 90.0 if role == "pump" or self.elements[role].retardance_waves == 0.5 else 180.0
 
     @property
     def has_perfect_plates(self) -> bool:
-        return all(self.values[f"{r}.retardance_waves"] == (0.25 if "q" in r else 0.5) for r in roles.ANALYSIS)
+        plates = (role for role in self.bench.analysers if role in roles.ANALYSIS)
+        return all(self.elements[role].retardance_waves == (0.25 if "q" in role else 0.5) for role in plates)
 
-    def arm(self, arm: str, at: Positions, prefix: str = "") -> Array:
-        """Return the Jones matrix of one arm's analysis plates or, with the prefix ``prep_``, preparation plates."""
-        layout = self.bench.layout
-        order = [f"{prefix}{plate}_{arm}" for plate in (layout.preparation_order if prefix else layout.analysis_order)]
-        first, second = (
-            waveplate(self.angle_deg(role, at[role]), self.values[f"{role}.retardance_waves"]) for role in order
-        )
-        return np.asarray(second @ first)
+    def operators(self, at: Positions, bell: Array) -> "Operators":
+        """Return what some settings measure. Unless ``at`` has the delay, it is taken to be at the dip."""
+        splitter, is_bell = self.splitter, np.asarray(bell)[..., None, None]
+        a, b = (arm.jones(at) * np.sqrt(arm.coupling(at))[..., None, None] for arm in self.analysers)
+        # In local mode the reflections are lost. The gains give the pair A-B a trace of 1, or of bell_to_local.
+        local_gain = math.prod(splitter.transmission[int(each.passes_v)] for each in self.detectors[:2]) ** -0.25
+        bell_gain = (splitter.bell_to_local / sum(splitter.ways)) ** 0.25
+        through = np.sqrt(splitter.transmission)[:, None] * np.where(is_bell, bell_gain, local_gain)
+        turned_a = splitter.reflection(splitter.phase_a_deg)[:, None] * (is_bell * bell_gain)
+        turned_b = splitter.reflection(splitter.phase_b_deg)[:, None] * (is_bell * bell_gain)
+        # For each arm's polariser: the amplitudes of H and V there (rows), from A's H and V and B's H and V.
+        arm_a = np.concatenate([through * a, turned_b * b], axis=-1)
+        arm_b = times(self._output_plate(at), np.concatenate([turned_a * a, through * b], axis=-1))
+        reach = {}
+        for detector in self.detectors:
+            light = arm_a if detector.name.startswith("A") else arm_b
+            reach[detector.name] = times(light.conj().swapaxes(-1, -2) * detector.response, light)
+        overlap: Any = splitter.overlap
+        if self.dip and "delay" in at:
+            overlap = overlap * bell_curve(at["delay"] - self.dip.centre_mm, self.dip.fwhm_mm)[..., None, None]
+        return Operators(self, reach, overlap * is_bell if is_bell.any() else None, is_bell)
 
-    def outcome_kets(self, at: Positions) -> tuple[Array, Array, Array]:
-        """Return the states that the analysis plates turn into HH, HV and VH."""
-        a, b = self.arm("a", at).conj(), self.arm("b", at).conj()
-        return (outer(a[..., 0, :], b[..., 0, :]), outer(a[..., 0, :], b[..., 1, :]), outer(a[..., 1, :], b[..., 0, :]))
+    def behind_analysers(self, mode: str) -> Array:
+        """Return the 4×4 operator of the pair A-B for light that has already passed the analysers."""
+        bare, bell = replace(self, analysers=(Arm(), Arm())), np.array(mode == "bell")
+        return to_matrix(bare.operators(self.modes_at(bell), bell).pairs[0])
 
-    def operators(self, at: Positions, bell: Array) -> Array:
-        """Return what each setting measures, scaled so that a local projector has trace 1."""
-        hh, hv, vh = self.outcome_kets(at)
-        through = transmitted_share(self.values["transmission"])
-        # Noise can put a measured visibility above what the splitter allows, and the operator must stay positive.
-        depth = min(self.values["dip.visibility"] / 2, math.sqrt(through * (1 - through)))
-        cross = hv[..., :, None] * vh[..., None, :].conj() * depth
-        behind_splitter = through * density(hv) + (1 - through) * density(vh) - cross - cross.conj().swapaxes(-1, -2)
-        return np.where(bell[..., None, None], self.values["bell_to_local"] * behind_splitter, density(hh))
+    def live_share(self, singles_hz: Array) -> Array:
+        """Return the share of the time that each detector (last axis) is not dead. Unknown singles count as none."""
+        dead_s = 1e-9 * np.array([detector.dead_time_ns for detector in self.detectors])
+        return np.asarray(np.maximum(1 - np.nan_to_num(singles_hz) * dead_s, 0.05))
 
     def source_ket(self, at: Positions, emitted: str | None = None) -> Array:
         """Return the source's state, with θ and φ taken from its controls where it has them."""
@@ -114,37 +99,96 @@ class Optics:
             return ket
         theta: Any = math.atan2(abs(ket[3]), abs(ket[0]))
         phi: Any = np.angle(ket[3] * ket[0].conj())
-        if "pump" in self.bench.parts:
-            theta = 2 * np.radians(self.angle_deg("pump", at["pump"]))
-        if "compensator" in self.bench.parts:
-            slope = self.bench.mount("compensator", roles.Compensator).phase_deg_per_unit
-            phi = np.radians(slope * (at["compensator"] - self.values["compensator.zero"]))
+        if "pump" in self.elements:
+            theta = 2 * np.radians(self.elements["pump"].angle_deg(at["pump"]))
+        if self.compensator:
+            phi = np.radians(self.compensator.phase_deg_per_unit * (at["compensator"] - self.compensator.zero))
         return np.stack(np.broadcast_arrays(np.cos(theta), 0, 0, np.sin(theta) * np.exp(1j * phi)), axis=-1)
 
     def through_preparation(self, ket: Array, at: Positions) -> Array:
-        if "prep_hwp_a" not in self.bench.parts:
-            return ket
-        square = ket.reshape(*ket.shape[:-1], 2, 2)
-        turned = self.arm("a", at, "prep_") @ square @ self.arm("b", at, "prep_").swapaxes(-1, -2)
-        return np.reshape(turned, (*turned.shape[:-2], 4))
+        return through(self.preparers, ket, at)
 
     def mode_positions(self, mode: str) -> dict[str, float]:
         """Return where the splitter, the output plate and the delay stand in a mode."""
-        parts, found = self.bench.parts, {}
+        parts, layout, found = self.bench.parts, self.bench.layout, {}
         if mode == "bell" and (absent := [role for role in roles.MODE if role not in parts]):
             raise InputError(f"the bench {self.bench.name} has no {' and no '.join(absent)}, so it has no Bell mode.")
         if "splitter" in parts:
             found["splitter"] = getattr(self.bench.mount("splitter", roles.Splitter).positions, mode)
         if "output_plate" in parts:
-            if named := self.bench.mount("output_plate", roles.OutputPlate).positions:
-                found["output_plate"] = getattr(named, mode)
-            else:
-                motion = self.bench.motions["output_plate"]
-                wanted = self.position("output_plate", 45.0 if mode == "bell" else 0.0)
-                turns = [wanted + 90 * turn for turn in sorted(range(-8, 9), key=abs)]
-                if not (fitting := [x for x in turns if motion.limits[0] + motion.backlash <= x <= motion.limits[1]]):
-                    raise InputError(f"the limits of output_plate leave it no position for {mode} mode.")
-                found["output_plate"] = fitting[0]
-        if "delay" in parts:
-            found["delay"] = self.values["dip.centre_mm"]
+            # The detectors A and B must see opposite polarizations, which unlike polarisers give by themselves.
+            found["output_plate"] = self._output_position(mode if layout.passes_a == layout.passes_b else "local")
+        if self.dip:
+            found["delay"] = self.dip.centre_mm
         return found
+
+    def modes_at(self, bell: Array) -> dict[str, Array]:
+        """Return the positions of the splitter and the output plate for settings in either mode."""
+        local = self.mode_positions("local")
+        other = self.mode_positions("bell") if np.any(bell) else local
+        return {role: np.where(bell, other[role], local[role]) for role in roles.MODE if role in local}
+
+    def _output_position(self, mode: str) -> float:
+        if named := self.bench.mount("output_plate", roles.OutputPlate).positions:
+            return named.bell if mode == "bell" else named.local
+        motion = self.bench.motions["output_plate"]
+        wanted = self.elements["output_plate"].position(45.0 if mode == "bell" else 0.0)
+        turns = [wanted + 90 * turn for turn in sorted(range(-8, 9), key=abs)]
+        if not (fitting := [x for x in turns if motion.limits[0] + motion.backlash <= x <= motion.limits[1]]):
+            raise InputError(f"the limits of output_plate leave it no position for {mode} mode.")
+        return float(fitting[0])
+
+    def _output_plate(self, at: Positions) -> Array:
+        if "output_plate" not in self.elements:
+            return _ONE
+        plate, position = self.elements["output_plate"], np.asarray(at["output_plate"])
+        if not (named := self.bench.mount("output_plate", roles.OutputPlate).positions):
+            return plate.jones(position)
+        is_in = np.abs(position - named.bell) < np.abs(position - named.local)
+        return np.where(is_in[..., None, None], waveplate(45 - plate.zero_deg, 0.5), _ONE)
+
+
+@dataclass(frozen=True)
+class Operators:
+    """The operators of some settings, as coordinates. Each is worked out when it is first asked for."""
+
+    optics: Optics
+    reach: Mapping[str, Array]  # for each detector, its operator on one photon in A's H, A's V, B's H or B's V
+    overlap: Array | None  # None if no setting is in Bell mode
+    is_bell: Array
+
+    @cached_property
+    def pairs(self) -> Array:
+        """(settings, the bench's pairs, 16), scaled so that the local projector of the pair A-B has trace 1."""
+        each = [self._coincidence(*pair.split("-")) for pair in self.optics.bench.pairs]
+        return to_coordinates(np.stack(each, axis=-3))
+
+    @cached_property
+    def singles(self) -> Array:
+        """(settings, the bench's detectors, 16). Each detector's scale is its own, as pairs cannot show its losses."""
+        each = []
+        for name, reach in self.reach.items():
+            photons = kron(reach[..., :2, :2], _ONE) + kron(_ONE, reach[..., 2:, 2:])
+            if self.overlap is not None and self.optics.double_hits:
+                # Two photons in one detector make one click.
+                photons = photons - self.optics.double_hits * self._coincidence(name, name) / 2
+            each.append(photons * np.where(self.is_bell, self.optics.splitter.singles_gain, 1.0))
+        return to_coordinates(np.stack(each, axis=-3))
+
+    def _coincidence(self, one: str, other: str) -> Array:
+        first, second = self.reach[one], self.reach[other]
+        apart = kron(first[..., :2, :2], second[..., 2:, 2:]) + kron(second[..., :2, :2], first[..., 2:, 2:])
+        if self.overlap is None:
+            return np.asarray(apart)
+        # Photon A to the one detector and B to the other interferes with the reverse, as far as the photons overlap.
+        exchanged = kron(first[..., :2, 2:], second[..., 2:, :2]) + kron(second[..., :2, 2:], first[..., 2:, :2])
+        return np.asarray(apart + self.overlap * exchanged[..., [0, 2, 1, 3]])
+
+
+def through(arms: tuple[Arm, Arm], ket: Array, at: Positions, backward: bool = False) -> Array:
+    """Return two-photon kets after two arms or, ``backward``, the kets that the arms would turn into them."""
+    a, b = (arm.jones(at) for arm in arms)
+    if backward:
+        a, b = a.conj().swapaxes(-1, -2), b.conj().swapaxes(-1, -2)
+    turned = times(times(a, ket.reshape(*ket.shape[:-1], 2, 2)), b.swapaxes(-1, -2))
+    return np.reshape(turned, (*turned.shape[:-2], 4))

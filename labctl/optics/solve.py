@@ -1,14 +1,15 @@
 """From a wanted projector or state to the positions that make it, for plates of any retardance and order."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 
-from labctl.bench import roles
 from labctl.bench.motion import Motion
 from labctl.errors import InputError
-from labctl.optics.model import Optics, Positions
+from labctl.optics.elements import Positions
+from labctl.optics.model import Optics, through
 from labctl.tomography import states
 from labctl.tomography.operators import Array
 
@@ -20,15 +21,16 @@ Kets = Callable[[Array], Array]  # (settings, axes) positions → (settings, dim
 
 
 class Solver:
-    """Finds every useful setting of the analysis plates for a projector."""
+    """Finds every useful setting of the analysers for a projector."""
 
     def __init__(self, optics: Optics) -> None:
-        self._optics = optics
+        self._optics, self._axes = optics, optics.bench.analysers
+        self._detected: dict[str, Array] = {}
         self._grids: dict[tuple[str, ...], tuple[Array, Array]] = {}
         self._found: dict[tuple[tuple[str, ...], bytes], tuple[Array, float]] = {}
 
     def settings(self, projector: str) -> tuple[str, Array]:
-        """Return the mode, and rows of equivalent positions of qwp_a, hwp_a, qwp_b and hwp_b."""
+        """Return the mode, and rows of equivalent positions of the bench's analysers."""
         ket = states.parse(projector)
         weights, kets_a, kets_b = states.schmidt(ket)
         if states.is_product(projector):
@@ -45,39 +47,54 @@ class Solver:
                 "Plates and a beam splitter make only product and maximally entangled projectors."
             )
         if fidelity < MIN_FIDELITY:
-            raise InputError(
-                f"Plates of the stated retardance cannot make {projector}: the best fidelity is {fidelity:.4f}."
-            )
-        found = found[within_limits(self._optics, roles.ANALYSIS, found)]
+            lacking = [role for role in ("qwp_a", "qwp_b") if role not in self._axes]
+            means = f"Analysers without {' and '.join(lacking)}" if lacking else "Plates of the stated retardance"
+            raise InputError(f"{means} cannot make {projector}: the best fidelity is {fidelity:.4f}.")
+        found = found[within_limits(self._optics, self._axes, found)]
         if not len(found):
             raise InputError(f"No setting for {projector} lies within the limits of the analysis plates.")
         return mode, found
 
-    def grid(self, arms: tuple[str, ...]) -> tuple[Array, Array]:
-        """Return the settings at round angles, which suit all the usual projectors, and the ket that each makes."""
+    def made(self, mode: str, at: Positions) -> Array:
+        """Return the projector that the pair A-B counts at some positions."""
+        return through(self._optics.analysers, self._behind(mode), at, backward=True)
+
+    def _behind(self, mode: str) -> Array:
+        """Return the state that the analysers must deliver. It holds the splitter's phase, which they thus undo."""
+        if mode not in self._detected:
+            _, a, b = states.schmidt(np.linalg.eigh(self._optics.behind_analysers(mode))[1][:, -1])
+            # An unequal splitter counts a partly entangled state, and plates can aim only at a wholly entangled one.
+            self._detected[mode] = (a.T @ b / np.sqrt(2) if mode == "bell" else np.outer(a[0], b[0])).ravel()
+        return self._detected[mode]
+
+    def _grid(self, arms: tuple[str, ...]) -> tuple[Array, Array]:
+        """Return the settings at round angles, and the ket that each makes."""
         if arms not in self._grids:
-            names = _plates(arms)
-            angles = np.array(list(product(*(np.arange(8) * (22.5 if "q" in role else 11.25) for role in names))))
-            positions = np.column_stack([self._optics.position(role, angles[:, n]) for n, role in enumerate(names)])
+            positions = round_settings(self._optics, self._axes_of(arms))
             self._grids[arms] = positions, self._kets(arms)(positions)
         return self._grids[arms]
 
+    def _axes_of(self, arms: tuple[str, ...]) -> list[str]:
+        return [role for role in self._axes if role.endswith(arms)]
+
     def _kets(self, arms: tuple[str, ...]) -> Kets:
+        axes, side = self._axes_of(arms), "ab".index(arms[0])
+        passed = states.schmidt(self._behind("local"))[1 + side][0]
+
         def kets(positions: Array) -> Array:
-            at = dict(zip(_plates(arms), positions.T, strict=True))
+            at = dict(zip(axes, positions.T, strict=True))
             if len(arms) == 1:
-                return np.asarray(self._optics.arm(arms[0], at)[:, 0, :].conj())
-            _, hv, vh = self._optics.outcome_kets(at)
-            return np.asarray((hv - vh) / np.sqrt(2))
+                return np.asarray(passed @ self._optics.analysers[side].jones(at).conj())
+            return self.made("bell", at)
 
         return kets
 
     def _solve(self, arms: tuple[str, ...], target: Array) -> tuple[Array, float]:
         key = arms, (np.round(np.outer(target, target.conj()), 9) + 0.0).tobytes()
         if key not in self._found:
-            positions, kets = self.grid(arms)
+            positions, kets = self._grid(arms)
             fidelity = np.abs(kets @ target.conj()) ** 2
-            periods = np.array([self._optics.period(role) for role in _plates(arms)])
+            periods = np.array([self._optics.period(role) for role in self._axes_of(arms)])
             if fidelity.max() > 1 - 1e-12 and self._optics.has_perfect_plates:
                 self._found[key] = positions[fidelity > 1 - 1e-12], 1.0
             else:
@@ -88,7 +105,7 @@ class Solver:
                 seeds = (
                     seeds
                     + generator.normal(0, 2, seeds.shape)
-                    + 90 * generator.integers(0, 2, seeds.shape) * ["h" in role for role in _plates(arms)]
+                    + 90 * generator.integers(0, 2, seeds.shape) * ["h" in role for role in self._axes_of(arms)]
                 )
                 found, reached = refine(self._kets(arms), seeds, target, np.ones(len(periods)))
                 self._found[key] = _distinct(found % periods, periods)[:_MOST_SETTINGS], reached
@@ -132,17 +149,22 @@ def search(
     return {role: round(float(x[best]), 6) for role, x in zip(names, columns, strict=True)}, fidelity
 
 
-def dip_setting(optics: Optics, ket: Array) -> dict[str, float]:
-    """Return the analysis setting in which this state shows the deepest Hong-Ou-Mandel dip."""
-    return best_setting(optics, lambda hh, hv, vh: ((hv @ ket.conj()) * (vh @ ket.conj()).conj()).real)
+def round_settings(optics: Optics, names: Sequence[str]) -> Array:
+    """Return every combination of round angles of some analysers. They suit all the usual projectors."""
+    angles = np.array(list(product(*(np.arange(8) * (11.25 if "hwp" in role else 22.5) for role in names))))
+    return np.column_stack([optics.elements[role].position(angles[:, n]) for n, role in enumerate(names)])
 
 
-def best_setting(optics: Optics, merit: Callable[[Array, Array, Array], Array]) -> dict[str, float]:
-    """Return the round setting of the analysis plates whose outcome kets score highest."""
-    positions = Solver(optics).grid(("a", "b"))[0]
-    positions = positions[within_limits(optics, roles.ANALYSIS, positions)]
-    scores = merit(*optics.outcome_kets(dict(zip(roles.ANALYSIS, positions.T, strict=True))))
-    return dict(zip(roles.ANALYSIS, positions[int(np.round(scores, 9).argmax())].tolist(), strict=True))
+def dip_setting(optics: Optics, ket: Array, held: Positions | None = None) -> dict[str, float]:
+    """Return the round setting of the analysers in which this state shows the deepest Hong-Ou-Mandel dip."""
+    held = held or {}
+    names = [role for role in optics.bench.analysers if role not in held]
+    positions = round_settings(optics, names)
+    positions = positions[within_limits(optics, names, positions)]
+    kets = through(optics.analysers, ket, {**held, **dict(zip(names, positions.T, strict=True))})
+    apart, together = (replace(optics, splitter=replace(optics.splitter, overlap=v)) for v in (0.0, 1.0))
+    depth = ((kets.conj() @ (apart.behind_analysers("bell") - together.behind_analysers("bell"))) * kets).sum(axis=1)
+    return {**held, **dict(zip(names, positions[int(np.round(depth.real, 9).argmax())].tolist(), strict=True))}
 
 
 def refine(kets: Kets, seeds: Array, target: Array, scale: Array) -> tuple[Array, float]:
@@ -184,7 +206,7 @@ def within_limits(optics: Optics, names: Sequence[str], settings: Array) -> Arra
     keep = np.ones(len(settings), bool)
     for role, column in zip(names, settings.T, strict=True):
         low, high = usable(optics.bench.motions[role])
-        keep &= (column - low + 1e-9) % (optics.period(role) or np.inf) <= high - low + 2e-9
+        keep &= (column - low + 1e-9) % optics.period(role) <= high - low + 2e-9
     return keep
 
 
@@ -200,10 +222,6 @@ def nearest_turn(motion: Motion, period: float, positions: Array, start: float) 
     low, high = usable(motion)
     fewest, most = np.ceil((low - positions) / period - 1e-9), np.floor((high - positions) / period + 1e-9)
     return np.clip(positions + period * np.clip(np.round((start - positions) / period), fewest, most), low, high)
-
-
-def _plates(arms: tuple[str, ...]) -> list[str]:
-    return [f"{plate}_{arm}" for arm in arms for plate in ("qwp", "hwp")]
 
 
 def _distinct(settings: Array, periods: Array) -> Array:

@@ -6,15 +6,19 @@ from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import yaml
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
-from labctl.bench.benchfile import Bench, differences
+from labctl.bench.benchfile import Bench, StateText, differences
+from labctl.bench.readings import DETECTORS
 from labctl.errors import InputError
-from labctl.files.yamlfile import KeyProblem, Model, Version, one_of, read_yaml
+from labctl.files.yamlfile import KeyProblem, Model, one_of, read_yaml
 from labctl.optics.model import Optics
+from labctl.optics.parameters import detector_name, mirror_image, mirrored, optics_from, physical, stated_values
+from labctl.tomography import states
 from labctl.tomography.operators import Array
 
 PARTS = ("plates", "dip", "rates")
+VERSION = 2
 # By the last word of a value's name.
 _RANGES = {
     "retardance_waves": (1e-3, 0.999),
@@ -23,12 +27,35 @@ _RANGES = {
     "transmission": (0.01, 0.99),
     "bell_to_local": (1e-6, 1e6),
     "background_hz": (0, 1e9),
+    "dark_hz": (0, 1e9),
+    "efficiency": (1e-3, 1e3),
+    "wedge_cos": (-0.6, 0.6),
+    "wedge_sin": (-0.6, 0.6),
+    "flicker": (0, 1),
 }
 
 
 class Value(Model):
     value: float
     error: float = Field(ge=0)
+
+
+class Check(Model):
+    """How well a fit predicted settings that it had not used."""
+
+    settings: int
+    deviance: float
+    dof: int
+    p_value: float
+    passed: bool
+
+
+class Assumption(Model):
+    assumed: str
+    check: str  # the one test that would settle it
+
+
+_Correlations = tuple[Annotated[float, Field(ge=-1, le=1)], ...]
 
 
 class Part(Model):
@@ -38,12 +65,19 @@ class Part(Model):
     dof: int
     p_value: float
     values: dict[str, Value]
-    correlation: tuple[tuple[Annotated[float, Field(ge=-1, le=1)], ...], ...]
+    correlation: tuple[_Correlations, ...]
+    beside: dict[str, _Correlations] = Field(default_factory=dict)  # of earlier parts' values with these
+    reference: StateText | None = None  # what the source was said to emit
+    source: StateText | None = None  # the nearest pure state to what it did emit, if that was fitted
+    check: Check | None = None
+    doubts: tuple[str, ...] = ()  # signs of a flaw that the model lacks
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if [len(row) for row in self.correlation] != [len(self.values)] * len(self.values):
             raise KeyProblem("needs one row and one column for each value.", "correlation")
+        if any(len(row) != len(self.values) for row in self.beside.values()):
+            raise KeyProblem("needs one column for each value.", "beside")
         for name, measured in self.values.items():
             low, high = _RANGES.get(name.split(".")[-1], (-1e4, 1e4))
             if not low <= measured.value <= high:
@@ -55,17 +89,44 @@ class Part(Model):
         values = self.values | {name: each for name, each in earlier.values.items() if name not in self.values}
         correlation = np.eye(len(values))
         correlation[: len(self.values), : len(self.values)] = self.correlation
-        return self.model_copy(update={"values": values, "correlation": tuple(map(tuple, correlation.tolist()))})
+        beside = {name: (*row, *[0.0] * (len(values) - len(row))) for name, row in self.beside.items()}
+        return Part.model_validate(
+            dict(self) | {"values": values, "correlation": correlation.tolist(), "beside": beside}
+        )
+
+    def mirrored(self, arms: str) -> "Part":
+        signs = np.array([mirror_image(name, arms)[0] for name in self.values])
+        flipped = mirrored({name: each.value for name, each in self.values.items()}, arms)
+        changes = {
+            "values": {
+                name: Value(value=round(flipped[name], 6), error=each.error) for name, each in self.values.items()
+            },
+            "correlation": (np.outer(signs, signs) * self.correlation + 0.0).tolist(),
+            "beside": {
+                name: (mirror_image(name, arms)[0] * signs * row + 0.0).tolist() for name, row in self.beside.items()
+            },
+            "source": states.describe(states.parse(self.source).conj())
+            if self.source and len(arms) == 2
+            else self.source,
+        }
+        return Part.model_validate(dict(self) | changes)
+
+
+def _readable(version: int) -> int:
+    if not 1 <= version <= VERSION:
+        raise ValueError(f"this labctl reads versions 1 to {VERSION}, not {version}. Upgrade labctl.")
+    return version
 
 
 class Calibration(Model):
     format: Literal["labctl-calibration"]
-    version: Version
+    version: Annotated[int, AfterValidator(_readable)]
     bench: str
     origin: Annotated[str, one_of("origin", ["measured", "emulated", "simulated"])]
     layout: dict[str, str]
     identities: dict[str, str]
     parts: dict[Annotated[str, one_of("part", PARTS)], Part]
+    assumptions: tuple[Assumption, ...] = ()
 
     @property
     def values(self) -> dict[str, float]:
@@ -73,20 +134,51 @@ class Calibration(Model):
         return {name: each.value for part in self.parts.values() for name, each in part.values.items()}
 
     @property
+    def errors(self) -> dict[str, float]:
+        return {name: each.error for part in self.parts.values() for name, each in part.values.items()}
+
+    @property
+    def warnings(self) -> list[str]:
+        """The signs that the bench has a flaw which the model lacks."""
+        found = [doubt for part in self.parts.values() for doubt in part.doubts]
+        checks = (part.check for part in self.parts.values())
+        found += [
+            f"The model does not fit the check (p = {each.p_value:.2g})." for each in checks if each and not each.passed
+        ]
+        return list(dict.fromkeys(found))
+
+    @property
+    def efficiencies(self) -> list[str]:
+        """The detectors whose efficiency it has measured."""
+        return [name for name in DETECTORS if detector_name(name, "efficiency") in self.values]
+
+    @property
     def date(self) -> str:
         return max((part.date for part in self.parts.values()), default="")
 
     def deviations(self) -> list[dict[str, float]]:
         """Return independent shifts of the values, each of one standard error."""
-        shifts: list[dict[str, float]] = []
-        superseded: set[str] = set()
-        for part in reversed(self.parts.values()):
-            errors = np.array([0 if name in superseded else each.error for name, each in part.values.items()])
-            variances, vectors = np.linalg.eigh(np.array(part.correlation))
-            columns: Array = errors[:, None] * vectors * np.sqrt(np.maximum(variances, 0))
-            shifts += [dict(zip(part.values, column.tolist(), strict=True)) for column in columns.T]
-            superseded |= part.values.keys()
-        return shifts
+        owners = {name: owner for owner, part in self.parts.items() for name in part.values}
+        errors = {name: error for name, error in self.errors.items() if error}
+        index, order = {name: n for n, name in enumerate(errors)}, list(self.parts)
+        correlation = np.eye(len(errors))
+        for owner, part in self.parts.items():
+            # A part that was measured again since has nothing to do with this one.
+            rows = {name: row for name, row in part.beside.items() if owners.get(name) in order[: order.index(owner)]}
+            rows |= {
+                name: row for name, row in zip(part.values, part.correlation, strict=True) if owners[name] == owner
+            }
+            for first, row in rows.items():
+                for second, value in zip(part.values, row, strict=True):
+                    if first in index and second in index and owners[second] == owner:
+                        correlation[index[first], index[second]] = correlation[index[second], index[first]] = value
+        variances, vectors = np.linalg.eigh(correlation)
+        columns: Array = np.array(list(errors.values()))[:, None] * vectors * np.sqrt(np.maximum(variances, 0))
+        return [dict(zip(errors, column.tolist(), strict=True)) for column in columns.T]
+
+    def mirrored(self, arms: str) -> "Calibration":
+        """Return the calibration of the same counts with L and R swapped in some arms."""
+        return self.model_copy(update={"parts": {name: part.mirrored(arms) for name, part in self.parts.items()}})
 
     def check(self, bench: Bench, origin: str | None, identities: Mapping[str, str] | None = None) -> None:
         """Refuse a calibration that was not made on this bench. A rehearsal may borrow the real bench's."""
@@ -97,18 +189,28 @@ class Calibration(Model):
             raise InputError(f"The calibration is {self.origin}, so it cannot be used for {origin} data.")
         if identities and origin == self.origin:
             changes += differences(self.identities, dict(identities))
-        changes += [f"it has no {name}" for name in self.values.keys() - Optics.nominal(bench).values.keys()]
+        changes += [f"it has no {name}" for name in self.values.keys() - stated_values(bench).keys()]
         if changes:
             raise InputError(f"The bench has changed since its calibration: {'; '.join(changes)}. Calibrate again.")
 
     def to_yaml(self) -> str:
-        text = yaml.safe_dump(self.model_dump(mode="json"), sort_keys=False, default_flow_style=None, width=200)
+        text = yaml.safe_dump(
+            self.model_dump(mode="json", exclude_defaults=True), sort_keys=False, default_flow_style=None, width=200
+        )
         return f"# Written by labctl calibrate. Errors are one standard deviation.\n{text}"
 
 
 def layout_of(bench: Bench) -> dict[str, str]:
     """List the settings under which calibrated values keep their meaning."""
-    kept = ("sense", "positions", "phase_deg_per_unit", "analysis_order", "preparation_order", "counts_per_unit")
+    kept: tuple[str, ...] = (
+        "sense",
+        "positions",
+        "phase_deg_per_unit",
+        "analysis_order",
+        "preparation_order",
+        "counts_per_unit",
+    )
+    kept += ("passes_a", "passes_b")
     return {key: str(value) for key, value in bench.essentials().items() if key.split(".")[-1] in kept}
 
 
@@ -122,5 +224,9 @@ def load_calibration(path: Path) -> Calibration:
     return file.validate(Calibration)
 
 
+def values_of(bench: Bench, calibration: Calibration | None) -> dict[str, float]:
+    return physical(stated_values(bench) | (calibration.values if calibration else {}))
+
+
 def optics_of(bench: Bench, calibration: Calibration | None) -> Optics:
-    return Optics.nominal(bench).updated(calibration.values if calibration else {})
+    return optics_from(bench, values_of(bench, calibration))

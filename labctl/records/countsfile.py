@@ -3,12 +3,14 @@
 import csv
 import io
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
 from labctl.records.source import Source
 from labctl.tomography import states
-from labctl.tomography.operators import to_matrix
+from labctl.tomography.measurements import Measurements
+from labctl.tomography.operators import Array, to_matrix
 
 COLUMNS = ("projector", "counts", "seconds", "singles_a", "singles_b", "efficiency", "background", "origin")
 
@@ -34,5 +36,9 @@ def counts_table(source: Source) -> str:
     if source.right_circular == "H+iV":
         labels = [states.describe(ket) for ket in np.linalg.eigh(to_matrix(rows.operators))[1][:, :, -1]]
     singles = np.full((len(labels), 2), np.nan) if source.singles is None else source.singles
+    return csv_text([COLUMNS]) + counts_lines(replace(rows, labels=tuple(labels)), singles, source.origin)
+
+
+def counts_lines(rows: Measurements, singles: Array, origin: str) -> str:
     numbers = np.column_stack([rows.counts, rows.seconds, singles, rows.efficiency, rows.background]).tolist()
-    return csv_text([COLUMNS, *([label, *row, source.origin] for label, row in zip(labels, numbers, strict=True))])
+    return csv_text([label, *row, origin] for label, row in zip(rows.labels, numbers, strict=True))

@@ -5,12 +5,13 @@ from dataclasses import dataclass, field, fields
 from datetime import datetime
 from typing import Any, Self
 
+from labctl.bench.readings import Outcome, Reading
 from labctl.records.journal import Record
 
 
 @dataclass(frozen=True)
 class Step:
-    """``purpose`` is scan, reference, recentre, probe, or the name of a calibration's stage."""
+    """``purpose`` is scan, reference, recentre, probe, or the name of a calibration's part."""
 
     id: str
     projector: str
@@ -21,56 +22,88 @@ class Step:
     motion_s: float = 0.0
     purpose: str = "scan"
     protocol: str | None = None  # set when protocols are taken separately
+    further: dict[str, str] = field(default_factory=dict)  # the projectors of the pairs besides A-B
 
     def __getitem__(self, key: str) -> Any:
-        return vars(self)[key]
+        return getattr(self, key)
+
+    @property
+    def outcomes(self) -> dict[str, str]:
+        """The projector of each pair of detectors. A pair that perfect optics would leave dark has none."""
+        return {"A-B": self.projector, **self.further}
 
     @classmethod
     def from_json(cls, data: Record) -> Self:
-        return cls(**{each.name: data[each.name] for each in fields(cls)})
+        return cls(
+            **{each.name: data[each.name] for each in fields(cls) if each.name != "further"},
+            further=data.get("further", {}),
+        )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Point:
-    step: str
-    purpose: str
-    protocol: str | None
-    mode: str
-    projector: str
-    coincidences: float
-    seconds: float
-    singles_a: float | None
-    singles_b: float | None
+    """A step as it was taken."""
+
+    step: Step
+    reading: Reading
     at: str  # when its gate ended
     motion_s: float
-    commanded: dict[str, float]
     read_back: dict[str, float]
 
     @property
     def enters_matrix(self) -> bool:
-        return self.purpose in ("scan", "reference")
+        return self.step.purpose in ("scan", "reference")
+
+    @property
+    def seconds(self) -> float:
+        return self.reading.seconds
 
     @property
     def rate_hz(self) -> float:
-        return self.coincidences / self.seconds
+        """The coincidences of all its outcomes per second."""
+        return self.reading.total / self.seconds
 
     @property
     def middle_s(self) -> float:
         return datetime.fromisoformat(self.at).timestamp() - self.seconds / 2
 
     def to_json(self) -> Record:
-        record = {"type": "point", **vars(self)}
-        # A list, so that a bench with two detectors in each arm will need no new format.
-        record["outcomes"] = [{key: record.pop(key) for key in ("projector", "coincidences", "singles_a", "singles_b")}]
-        return record
+        step, labels = self.step, self.step.outcomes
+        return {
+            "type": "point",
+            "step": step.id,
+            "purpose": step.purpose,
+            "protocol": step.protocol,
+            "mode": step.mode,
+            "seconds": self.seconds,
+            "at": self.at,
+            "motion_s": self.motion_s,
+            "commanded": step.positions,
+            "read_back": self.read_back,
+            "outcomes": [{"projector": labels.get(each.pair), **vars(each)} for each in self.reading.outcomes],
+        }
 
     @classmethod
     def from_json(cls, record: Record) -> Self:
-        flat = record | record["outcomes"][0]
-        return cls(**{name: flat[name] for name in _POINT_FIELDS})
-
-
-_POINT_FIELDS = [each.name for each in fields(Point)]
+        stored = record["outcomes"]
+        step = Step(
+            id=record["step"],
+            projector=stored[0]["projector"],
+            mode=record["mode"],
+            dwell_s=record["seconds"],
+            positions=record["commanded"],
+            purpose=record["purpose"],
+            protocol=record["protocol"],
+            further={each["pair"]: each["projector"] for each in stored[1:] if each["projector"]},
+        )
+        outcomes = [
+            Outcome(each.get("pair", "A-B"), each["coincidences"], each["singles_a"], each["singles_b"])
+            for each in stored
+        ]
+        reading = Reading.of_outcomes(record["seconds"], outcomes)
+        return cls(
+            step=step, reading=reading, at=record["at"], motion_s=record["motion_s"], read_back=record["read_back"]
+        )
 
 
 class Ledger:
@@ -105,9 +138,9 @@ class Ledger:
                 self.finished = True
 
     def add_point(self, point: Point) -> None:
-        self.points[point.step], self.last_at = point, point.at
-        if point.purpose != "probe":
-            self.unconfirmed.append(point.step)
+        self.points[point.step.id], self.last_at = point, point.at
+        if point.step.purpose != "probe":
+            self.unconfirmed.append(point.step.id)
 
     @property
     def measured(self) -> list[Point]:

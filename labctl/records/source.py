@@ -25,5 +25,7 @@ class Source:
     bell_ratio: float | None = None  # the Bell-to-local ratio that the efficiencies hold, if that is known
     fit_ratio: bool = False
     drift_degree: int = 0
+    refine: bool = False  # whether the fit may adjust the calibration within its errors
+    has_bonus_rows: bool = False  # whether its settings counted projectors besides those that were asked for
     remedy: str = ""  # what to do if rows are missing
     details: dict[str, str] = field(default_factory=dict)

@@ -1,24 +1,33 @@
-"""Random settings of the plates, among which a scan finds the projectors that tell most about its own state."""
+"""The settings among which a scan chooses where to count next: those that it has taken, and random ones."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
-from labctl.bench import roles
-from labctl.optics.model import Optics
 from labctl.optics.solve import random_settings
+from labctl.records.entries import Point
 from labctl.sequencer.layout import Layout, Visit
 from labctl.tomography import states
-from labctl.tomography.operators import to_coordinates
 
 
 class Candidates:
-    def __init__(self, optics: Optics, how_many: int, seed: int) -> None:
-        self._optics, self._settings = optics, random_settings(optics, roles.ANALYSIS, how_many, seed, digits=1)
-        self._bell = (np.arange(len(self._settings)) % 2 == 1) & optics.bench.has_bell_mode
-        at = dict(zip(roles.ANALYSIS, self._settings.T, strict=True))
-        self.operators = to_coordinates(optics.operators(at, self._bell))
+    def __init__(self, layout: Layout, points: Sequence[Point], untried: int, seed: int) -> None:
+        optics, bench = layout.optics, layout.optics.bench
+        taken = list({point.step.projector: point.step for point in points}.values())
+        drawn = random_settings(optics, bench.analysers, untried, seed, digits=1)
+        self._layout, self._labels = layout, [step.projector for step in taken]
+        self._settings = np.vstack([[[step.positions[role] for role in bench.analysers] for step in taken], drawn])
+        drawn_bell = (np.arange(len(drawn)) % 2 == 1) & bench.has_bell_mode
+        self._bell = np.concatenate([[step.mode == "bell" for step in taken], drawn_bell])
+        at = dict(zip(bench.analysers, self._settings.T, strict=True)) | optics.modes_at(self._bell)
+        self.operators = optics.operators(at, self._bell).pairs
 
-    def visit(self, layout: Layout, number: int, dwell_s: float) -> Visit:
+    def visit(self, number: int, dwell_s: float) -> Visit:
+        layout = self._layout
+        if number < len(self._labels):
+            return layout.visit(self._labels[number], dwell_s)
         setting, mode = self._settings[number], "bell" if self._bell[number] else "local"
-        hh, hv, vh = self._optics.outcome_kets(dict(zip(roles.ANALYSIS, setting, strict=True)))
-        label = states.describe((hv - vh) / np.sqrt(2) if mode == "bell" else hh)
+        label = states.describe(
+            layout.solver.made(mode, dict(zip(layout.optics.bench.analysers, setting, strict=True)))
+        )
         return Visit(label, mode, dwell_s, layout.options(mode, setting[None]))

@@ -94,9 +94,7 @@ class Engine:
         read_back = station.move(step.positions)
         motion_s = round(clock.monotonic() - began, 4)
         reading = station.count(step.dwell_s)
-        counted = reading.coincidences, reading.seconds, reading.singles_a, reading.singles_b
-        what = step.id, step.purpose, step.protocol, step.mode, step.projector
-        point = Point(*what, *counted, stamp(clock.now()), motion_s, step.positions, read_back)
+        point = Point(step=step, reading=reading, at=stamp(clock.now()), motion_s=motion_s, read_back=read_back)
         self._journal.append(point.to_json())
         self.ledger.add_point(point)
         self.tally.advance(step.id, 1)

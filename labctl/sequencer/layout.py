@@ -10,6 +10,7 @@ from labctl.bench.motion import path_s
 from labctl.optics.model import Optics
 from labctl.optics.solve import Solver
 from labctl.records.entries import Step
+from labctl.sequencer.outcomes import further_projectors
 from labctl.sequencer.route import Router
 from labctl.tomography.operators import Array
 
@@ -26,22 +27,26 @@ class Visit:
 
 
 def fixed_positions(step: Step) -> dict[str, float]:
-    """Return where a step has every axis but the analysis plates, for laying out more steps beside it."""
-    return {role: position for role, position in step.positions.items() if role not in roles.ANALYSIS}
+    """Return where a step has every axis but the analysers, for laying out more steps beside it."""
+    return {role: x for role, x in step.positions.items() if role not in (*roles.ANALYSIS, *roles.POLARISERS)}
 
 
 class Layout:
     """Routes visits over some plates and the parts that set the mode. ``fixed`` axes stay put throughout."""
 
-    def __init__(self, optics: Optics, fixed: Mapping[str, float], plates: Sequence[str] = roles.ANALYSIS) -> None:
-        self.optics, self._fixed, self._solver = optics, fixed, Solver(optics)
+    def __init__(
+        self, optics: Optics, fixed: Mapping[str, float], plates: Sequence[str] = (), whole_turns: bool = False
+    ) -> None:
+        """The plates are the analysers by default. With ``whole_turns`` no two of an analyser's positions are alike."""
+        self.optics, self._fixed, self.solver = optics, fixed, Solver(optics)
+        self._whole_turns = whole_turns
         self._mode_axes = [role for role in roles.MODE if role in optics.bench.parts]
-        self._axes = [*plates, *self._mode_axes]
+        self._axes = [*(plates or optics.bench.analysers), *self._mode_axes]
         self._known: dict[str, tuple[str, Array]] = {}
 
     def visit(self, projector: str, dwell_s: float, purpose: str = "scan", protocol: str | None = None) -> Visit:
         if projector not in self._known:
-            mode, settings = self._solver.settings(projector)
+            mode, settings = self.solver.settings(projector)
             self._known[projector] = mode, self.options(mode, settings)
         mode, options = self._known[projector]
         return Visit(projector, mode, dwell_s, options, purpose, protocol)
@@ -73,25 +78,41 @@ class Layout:
             for visit, row in zip(visits, path.tolist(), strict=True)
         ]
         seconds = path_s(self.optics.bench.motions, start, positions).round(4).tolist()
-        plates = [self.optics.angle_deg(role, np.array([at[role] for at in positions])) for role in roles.ANALYSIS]
-        angles = (np.round(plates, 6) + 0.0).T.tolist()
+        analysers = self.optics.bench.analysers
+        turned = [self.optics.elements[role].angle_deg(np.array([at[role] for at in positions])) for role in analysers]
+        angles = (np.round(turned, 6) + 0.0).T.tolist()
         return [
             Step(
-                f"{prefix}{n + 1}",
-                visit.projector,
-                visit.mode,
-                visit.dwell_s,
-                positions[n],
-                dict(zip(roles.ANALYSIS, angles[n], strict=True)),
-                seconds[n],
-                visit.purpose,
-                visit.protocol,
+                id=f"{prefix}{n + 1}",
+                projector=visit.projector,
+                mode=visit.mode,
+                dwell_s=visit.dwell_s,
+                positions=positions[n],
+                angles=dict(zip(analysers, angles[n], strict=True)),
+                motion_s=seconds[n],
+                purpose=visit.purpose,
+                protocol=visit.protocol,
+                further=self._further(visit, positions[n]),
             )
             for n, visit in enumerate(visits)
         ]
 
+    def further(self, visit: Visit) -> list[dict[str, str]]:
+        """Return the projectors of the pairs besides A-B, for each of a visit's options."""
+        return [self._further(visit, dict(zip(self._axes, row, strict=True))) for row in visit.options.tolist()]
+
+    def _further(self, visit: Visit, at: Mapping[str, float]) -> dict[str, str]:
+        if len(self.optics.bench.pairs) == 1 or visit.purpose not in ("scan", "reference", "probe"):
+            return {}
+        return further_projectors(self.optics, visit.projector, visit.mode, at)
+
+    def _period(self, role: str) -> float | None:
+        if role in self._mode_axes:
+            return None
+        return 360.0 if self._whole_turns and role in self.optics.bench.analysers else self.optics.period(role)
+
     def _router(self, start: Mapping[str, float]) -> Router:
         motions = [self.optics.bench.motions[role] for role in self._axes]
-        periods = [None if role in self._mode_axes else self.optics.period(role) for role in self._axes]
+        periods = [self._period(role) for role in self._axes]
         here = [start.get(role, motion.home) for role, motion in zip(self._axes, motions, strict=True)]
         return Router(motions, periods, np.array(here))

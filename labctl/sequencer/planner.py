@@ -2,23 +2,25 @@
 
 import random
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 
-from labctl.bench import roles
 from labctl.bench.benchfile import Bench
 from labctl.errors import InputError
 from labctl.files.durable import read_json
+from labctl.files.text import bundled
 from labctl.optics.model import Optics
 from labctl.optics.solve import dip_setting, prepare
 from labctl.records.entries import Step
 from labctl.records.runfolder import RunFolder
 from labctl.sequencer import recentre
+from labctl.sequencer.bases import merge_bases
 from labctl.sequencer.layout import Layout, Visit
-from labctl.sequencer.sequence import Sequence
+from labctl.sequencer.sequence import Sequence, load_sequence
 from labctl.tomography import states
 from labctl.tomography.measurements import projector, what_is_missing
 
@@ -71,12 +73,12 @@ class Planner:
             for one in wanted:
                 with sequence.file.blaming(*one.keys):
                     visits.append(self._visit(one.projector, one.dwell_s, "scan", one.protocol))
-            self._groups.append(visits)
+            self._groups.append(merge_bases(self._layout, visits))
         with sequence.file.blaming("reference"):
             self._reference = self._reference_visit()
         with sequence.file.blaming("recentre"):
             self._probes = self._recentring_visits()
-        labels = dict.fromkeys(visit.projector for group in self._groups for visit in group)
+        labels = dict.fromkeys(one.projector for group in sequence.wanted for one in group)
         missing = what_is_missing(np.array([projector(label) for label in labels]))
         self.warnings = [f"These projectors cannot determine the state: {missing}"] if missing else []
         if precision := sequence.settings.precision:
@@ -104,8 +106,20 @@ class Planner:
         if limit_s and total_s > limit_s:
             raise self.sequence.file.error(f"the first pass alone takes {total_s:.0f} s.", "precision", "time_limit_s")
         counting_s, saved_s = round(sum(step.dwell_s for step in steps), 6), round(listed_s - motion_s, 3)
-        times = motion_s, counting_s, total_s, listed_s, saved_s, limit_s
-        return Plan(self.sequence.name, bench.name, settings.order, self.state, *times, self.warnings, steps)
+        return Plan(
+            sequence=self.sequence.name,
+            bench=bench.name,
+            order=settings.order,
+            state=self.state,
+            motion_s=motion_s,
+            counting_s=counting_s,
+            total_s=total_s,
+            listed_motion_s=listed_s,
+            saved_s=saved_s,
+            time_limit_s=limit_s,
+            warnings=self.warnings,
+            steps=steps,
+        )
 
     def drift_degree(self, plan: Plan) -> int:
         """Return how many terms of drift the revisits can support."""
@@ -142,9 +156,18 @@ class Planner:
         try:
             return self._layout.visit(name, dwell_s, purpose, protocol)
         except InputError as refusal:
-            raise InputError(
-                str(refusal) if name in str(refusal) else f"{name} cannot be measured: {refusal}"
-            ) from None
+            cause = str(refusal) if name in str(refusal) else f"{name} cannot be measured: {refusal}"
+            raise InputError(cause + self._alternatives()) from None
+
+    def _alternatives(self) -> str:
+        """Name the bundled sequences that are within the bench's reach, if some others are not."""
+        names, working = list(bundled("labctl.sequences")), []
+        for name, path in bundled("labctl.sequences").items():
+            with suppress(InputError):
+                for one in load_sequence(path).wanted[0]:
+                    self._layout.visit(one.projector, one.dwell_s)
+                working.append(name)
+        return f" This bench can run: {', '.join(working)}." if 0 < len(working) < len(names) else ""
 
     def _reference_visit(self) -> Visit | None:
         reference, visits = self.sequence.settings.reference, self._groups[0]
@@ -166,7 +189,7 @@ class Planner:
         if state is None:
             raise InputError("finding the dip needs the state. Give --state.")
         setting = dip_setting(self.optics, states.parse(state))
-        options = self._layout.options("bell", np.array([[setting[role] for role in roles.ANALYSIS]]))
+        options = self._layout.options("bell", np.array([[setting[role] for role in self.optics.bench.analysers]]))
         probe = Visit("dip", "bell", min(recentre.DWELL_S, self._groups[0][0].dwell_s), options, "recentre")
         return [replace(probe, also={"delay": position}) for position in recentre.probe_positions(self.optics)]
 

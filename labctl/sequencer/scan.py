@@ -1,7 +1,7 @@
 """The procedure of a scan: its planned steps, re-centring the delay, and more counting toward a precision."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import count, groupby
 
 from labctl.analysis.runs import RunModel
@@ -28,7 +28,7 @@ class Scan:
         for is_recentring, group in groupby(self._steps, lambda step: step.purpose == "recentre"):
             points = self._take(list(group))
             if is_recentring:
-                self._shift_mm = self._engine.decide(f"shift {points[0].step}", partial(self._new_shift_mm, points))
+                self._shift_mm = self._engine.decide(f"shift {points[0].step.id}", partial(self._new_shift_mm, points))
         if self._model.manifest.precision:
             for number in count(1):
                 if not (steps := self._engine.decide_steps(f"round {number}", partial(self._more_steps, number))):
@@ -47,18 +47,19 @@ class Scan:
             self._engine.event("warning", "Re-centring found no dip, so the delay stayed. Run: labctl calibrate dip")
             return self._shift_mm
         self._engine.event("recentred", f"The dip is at {centre:.4f} mm.")
-        return centre - self._optics.values["dip.centre_mm"]
+        assert self._optics.dip
+        return centre - self._optics.dip.centre_mm
 
     def _more_steps(self, number: int) -> list[Step]:
         engine, bench, manifest = self._engine, self._optics.bench, self._model.manifest
         precision, points = Precision.model_validate(manifest.precision), engine.ledger.points.values()
         goal = precision.fidelity_error or precision.trace_distance
         assert goal
-        rows = self._model.rows(engine.ledger.measured).pooled()
-        if rows.counts.sum() < 30:
+        measured = engine.ledger.measured
+        if sum(point.reading.total for point in measured) < 30:
             raise LabctlError("The first pass gave too few counts to aim from. Check the light, or raise first_pass_s.")
-        untried = Candidates(self._optics, _UNTRIED * precision.tailor, number)
-        outlook = Outlook.of(rows, precision, manifest.state, untried.operators)
+        candidates = Candidates(self._layout, measured, _UNTRIED * precision.tailor // len(bench.detectors) * 2, number)
+        outlook = Outlook.of(self._model.rows(measured), precision, manifest.state, candidates.operators)
         if outlook.error <= goal:
             engine.event("precision", f"The precision is reached: {outlook.error:.2g}, for a target of {goal:g}.")
             return []
@@ -67,25 +68,23 @@ class Scan:
         )
         # Fewer stops lie further apart than those of the first pass.
         move_s = 1.25 * sum(step_s(bench, step) - step.dwell_s for step in self._steps[1:]) / len(self._steps)
-        times = outlook.allot(goal, float(rows.seconds.sum()), left_s, move_s)
-        if steps := self._route(times, rows.labels, untried, left_s, f"round{number}."):
+        times = outlook.allot(goal, sum(point.seconds for point in measured), left_s, move_s)
+        if steps := self._route(times, candidates, left_s, f"round{number}."):
             return steps
         engine.event(
             "warning", f"The time limit came first: the error is {outlook.error:.2g}, for a target of {goal:g}."
         )
         return []
 
-    def _route(
-        self, times: dict[int, float], labels: tuple[str, ...], untried: Candidates, left_s: float, prefix: str
-    ) -> list[Step]:
+    @cached_property
+    def _layout(self) -> Layout:
+        return Layout(self._optics, fixed_positions(self._steps[0]))
+
+    def _route(self, times: dict[int, float], candidates: Candidates, left_s: float, prefix: str) -> list[Step]:
         if not times:
             return []
-        fixed = fixed_positions(self._steps[0])
-        layout, start = Layout(self._optics, fixed), self._engine.ledger.measured[-1].commanded
-        visits = [
-            layout.visit(labels[n], seconds) if n < len(labels) else untried.visit(layout, n - len(labels), seconds)
-            for n, seconds in times.items()
-        ]
+        layout, start = self._layout, self._engine.ledger.measured[-1].step.positions
+        visits = [candidates.visit(number, seconds) for number, seconds in times.items()]
         steps = layout.steps(layout.shortest(visits, start, 0.2), start, prefix)
         counting_s = sum(times.values())
         spare_s = left_s - sum(step_s(self._optics.bench, step) for step in steps)

@@ -27,6 +27,11 @@ class Measurements:
     elapsed_s: Array | None = None
     # (rows, causes, 16): how efficiency · operator moves with one standard error of each calibrated value.
     sensitivity: Array | None = None
+    # Rows that were counted together are neighbours, and share a number here and one rate of the source.
+    gate: Array | None = None
+    rate_spread: Array | None = None  # how well that rate is known, relative to its size; 1 means not at all
+    # (rows, detectors): 1 where a detector whose efficiency is not known took part.
+    detectors: Array | None = None
 
     @classmethod
     def of(cls, labels: Sequence[str], counts: Any, right_circular: str = "H-iV", **columns: Any) -> "Measurements":

@@ -26,6 +26,7 @@ def _basis() -> tuple[Array, tuple[str, ...]]:
 
 BASIS, COORDINATE_NAMES = _basis()
 TRACE: Array = np.trace(BASIS, axis1=1, axis2=2).real
+TRACELESS: Array = np.linalg.svd(TRACE[None])[2][1:]  # (15, 16): the ways in which a state of trace 1 can change
 _FLAT = BASIS.reshape(16, 16)
 _DUAL = _FLAT.conj().T.copy()
 

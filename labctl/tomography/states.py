@@ -27,10 +27,10 @@ _TERM = re.compile(rf"([+-]?)(\([^()]*\)|i{_NUMBER}|{_NUMBER}i?|i|)([hvdalr])([h
 _NORMALISED = re.compile(r"\((.*)\)/sqrt(?:2|\(2\))")
 
 
-def describe(ket: Array) -> str:
+def describe(ket: Array, slack: float = 1e-9) -> str:
     """Write a ket so that `parse` reads it back: by its usual name where it has one."""
     overlaps = np.abs(_named_kets().conj() @ ket)
-    if overlaps.max() > 1 - 1e-9:
+    if overlaps.max() > 1 - slack:
         return PROJECTORS[int(overlaps.argmax())]
     terms = [
         f"({value.real:.9g}{value.imag:+.9g}i){name}"

@@ -30,13 +30,13 @@ def bootstrap(rows: Measurements, model: Likelihood, fit: Fits, resamples: int, 
     batches = []
     for first in range(0, resamples, size):
         errors = generator.standard_normal((min(size, resamples - first), len(shifts)))
-        means = np.maximum(fit.means + errors @ shifts, 0)
+        means = np.maximum(model.redrawn_means(fit, generator, len(errors)) + errors @ shifts, 0)
         counts = generator.poisson(means).astype(float)
         # A draw with no counts at all has no state; real data with none is refused.
         empty = ~counts.any(axis=1)
         counts[empty] = rows.counts
         fits = model.fit(counts, tolerance=0.05)
-        batches.append((fits.rho, fits.factors, deviances(counts, fits.means).sum(axis=1)))
+        batches.append((fits.rho, fits.factors, deviances(counts, fits.means).sum(axis=1) + fits.penalty))
     return Resamples(*(np.concatenate(parts) for parts in zip(*batches, strict=True)))
 
 

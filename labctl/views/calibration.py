@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from labctl.records.calibrationfile import Calibration
 from labctl.records.entries import Ledger, Point
 from labctl.records.runfolder import Manifest
 from labctl.tomography.mle import residuals
@@ -15,37 +16,58 @@ from labctl.views.drawing import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, data_ur
 from labctl.views.pages import page
 
 
-def calibration_page(manifest: Manifest, ledger: Ledger, findings: Mapping[str, Mapping[str, Any]]) -> str:
+def calibration_page(
+    manifest: Manifest, ledger: Ledger, findings: Mapping[str, Mapping[str, Any]], calibration: Calibration
+) -> str:
     parts = {}
     for name, found in findings.items():
-        points = [ledger.points[step] for step in found["expected"]]
-        drawing = partial(_draw, name, points, np.array(list(found["expected"].values())))
-        values = [[key, words.with_error(each["value"], each["error"])] for key, each in found["values"].items()]
-        parts[name] = {**found, "image": data_url(drawing, manifest.origin), "rows": [["Quantity", "Value"], *values]}
+        expected = {step: mean for step, mean in found["expected"].items() if ledger.points[step].step.purpose == name}
+        points, image = [ledger.points[step] for step in expected], None
+        if points:
+            image = data_url(partial(_draw, name, points, np.array(list(expected.values()))), manifest.origin)
+        part = None if found["problem"] else calibration.parts[name]
+        rows = part and [["Quantity", "Value"], *words.value_rows(calibration, name)]
+        parts[name] = {
+            "problem": found["problem"],
+            "image": image,
+            "rows": rows,
+            "verdict": part and words.part_verdict(part),
+        }
     seconds = sum(point.seconds + point.motion_s for point in ledger.points.values())
     details = {"Started": manifest.created_at, "Reference state": manifest.state, "Bench time": words.duration(seconds)}
     title, caution = f"Calibration of {manifest.bench}", words.caution(manifest.origin)
-    return page("calibration.html", title=title, caution=caution, parts=parts, details=details)
+    return page(
+        "calibration.html",
+        title=title,
+        caution=caution,
+        parts=parts,
+        details=details,
+        calibration=calibration,
+        warnings=words.calibration_warnings(calibration),
+    )
 
 
 def _draw(name: str, points: list[Point], expected: Any, figure: Figure) -> None:
-    counts, seconds = np.array([(point.coincidences, point.seconds) for point in points]).T
+    counts, seconds = np.array([(point.reading.coincidences, point.seconds) for point in points]).T
     x, title = np.arange(1.0, len(points) + 1), "Point"
     if name == "dip":
         x, title = np.array([point.read_back["delay"] for point in points]), "Delay stage (mm)"
     upper = figure.add_axes((0.1, 0.39, 0.88, 0.5))
     lower = figure.add_axes((0.1, 0.13, 0.88, 0.22), sharex=upper)
-    labels = np.array([point.projector for point in points])
+    labels = np.array([point.step.projector for point in points])
     for label, colour in zip(dict.fromkeys(labels.tolist()), (BLUE, GREEN, PURPLE, RED, GREY), strict=False):
         own = labels == label
         rates, errors = counts[own] / seconds[own], np.sqrt(counts[own]) / seconds[own]
         upper.errorbar(x[own], rates, errors, fmt="o", ms=3, lw=0.8, color=colour, label=label)
-    order = x.argsort()
-    upper.plot(x[order], (expected / seconds)[order], "-" if name == "dip" else "_", color=ORANGE, ms=7, label="fit")
-    upper.set(ylabel="Coincidences/s", ylim=(0, None))
+        if name == "dip":
+            order = x[own].argsort()
+            upper.plot(x[own][order], (expected / seconds)[own][order], "-", color=colour, lw=0.8)
+    if name != "dip":
+        upper.plot(x, expected / seconds, "_", color=ORANGE, ms=5, label="fit")
+    upper.set(ylabel="Coincidences/s, A-B", ylim=(0, None))
     upper.tick_params(labelbottom=False)
     upper.legend(ncols=6, loc="lower left", bbox_to_anchor=(0, 0.98), columnspacing=1, handletextpad=0.3)
     lower.locator_params(axis="x", integer=name != "dip")
     lower.axhspan(-2, 2, color="#eeeeee")
-    lower.vlines(x, 0, residuals(counts, expected), color=GREY, lw=1.5)
+    lower.vlines(x, 0, residuals(counts, np.maximum(expected, 0.1)), color=GREY, lw=1.5)
     lower.set(xlabel=title, ylabel="Residual (σ)")

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from labctl.analysis.runs import RunModel
+from labctl.analysis.statefit import fit_state
 from labctl.errors import InputError, LabctlError
 from labctl.records.campaignfolder import ENDED, CampaignFolder, Diary
 from labctl.records.entries import Ledger, Point, Step
@@ -20,7 +21,6 @@ from labctl.sequencer.planner import stored_steps
 from labctl.sequencer.tally import Tally
 from labctl.tomography import measures, states
 from labctl.tomography.measurements import Measurements
-from labctl.tomography.mle import Likelihood
 from labctl.tomography.operators import BASIS, TRACE, to_matrix
 from labctl.views import words
 
@@ -48,7 +48,7 @@ class _Run:
         self.folder, self.ledger = folder, Ledger()
         self.latest: Point | None = None
         self._reader, self._rates, self._model = Reader(folder.journal), rates, RunModel(folder)
-        self._pooled: dict[str, Point] = {}
+        self._pooled: dict[tuple[str, ...], Point] = {}
         self.tally = Tally(self._model.optics.bench)
         self._matrix: dict[str, Any] | None = None
         if folder.manifest.kind == "scan":
@@ -60,15 +60,19 @@ class _Run:
             if record["type"] == "point":
                 self.latest = point = self.ledger.points[record["step"]]
                 self._rates.add(point)
-                self._count(point, 1)
+                self.tally.advance(point.step.id, 1)
+                self._pool(point)
             elif record["type"] == "void":
                 for point in self.ledger.voided[-len(record["steps"]) :]:
-                    self._count(point, -1)
+                    self.tally.advance(point.step.id, -1)
+                self._pooled, self._matrix = {}, None
+                for point in self.ledger.measured:
+                    self._pool(point)
             elif record["type"] == "decision" and isinstance(record["value"], dict):
                 self._expect([Step.from_json(step) for step in record["value"].get("steps", ())])
 
     def matrix(self) -> dict[str, Any] | None:
-        if self._matrix is None and (points := [point for point in self._pooled.values() if point.seconds > 1e-6]):
+        if self._matrix is None and (points := list(self._pooled.values())):
             with suppress(LabctlError, np.linalg.LinAlgError):
                 self._matrix = _estimate(self._model.rows(points), self.folder.manifest.state)
         return self._matrix
@@ -77,16 +81,20 @@ class _Run:
         for step in steps:
             self.tally.expect(step)
 
-    def _count(self, point: Point, sign: int) -> None:
-        self.tally.advance(point.step, sign)
+    def _pool(self, point: Point) -> None:
         if point.enters_matrix:
-            before, names = (self._pooled.get(point.projector), ("coincidences", "seconds", "singles_a", "singles_b"))
-            sums = {
-                n: (getattr(before, n, 0) or 0) + sign * value
-                for n in names
-                if (value := getattr(point, n)) is not None
-            }
-            self._pooled[point.projector], self._matrix = replace(point, **sums), None
+            key = tuple(point.step.outcomes.values())
+            if key in self._pooled:
+                point = replace(point, reading=self._pooled[key].reading + point.reading)
+            self._pooled[key], self._matrix = point, None
+
+
+def _counts_of(point: Point) -> str:
+    labels = point.step.outcomes
+    counts = (
+        f"{labels[each.pair][:20]}: {each.coincidences:g}" for each in point.reading.outcomes if each.pair in labels
+    )
+    return f"{', '.join(counts)} in {point.seconds:g} s"
 
 
 def _estimate(rows: Measurements, state: str | None) -> dict[str, Any] | None:
@@ -95,7 +103,7 @@ def _estimate(rows: Measurements, state: str | None) -> dict[str, Any] | None:
     _, values, vectors = np.linalg.svd(rows.operators, full_matrices=False)
     seen = vectors[values > 1e-4 * values[0]]
     if len(seen) == 16:
-        rho = Likelihood(rows.design, rows.background).fit(rows.counts[None]).rho[0]
+        rho = fit_state(rows).fit.rho[0]
         fidelity = float(measures.measure(rho, states.parse(state))["fidelity"]) if state else None
         return {"rho": plain(rho), "known": plain(np.ones((4, 4)) + 1j), "parameters": 16, "fidelity": fidelity}
     # Until the trace is measured, the scale is a guess: on average a projector passes a quarter.
@@ -141,7 +149,7 @@ class Live:
                 "done": run.tally.done,
                 "total": run.tally.total,
             }
-            current["latest"] = latest and f"{latest.projector}: {latest.coincidences:g} in {latest.seconds:g} s"
+            current["latest"] = latest and _counts_of(latest)
         matrix = run.matrix() if run else None
         return found | {
             "caution": words.caution(found["origin"]),

@@ -77,7 +77,8 @@ class Progress(Observer):
 
 
 def _describe(point: Point, done: int, total: int, left_s: float) -> str:
-    name = point.projector if len(point.projector) <= 30 else "custom"
-    label = name if point.purpose == "scan" else f"{name} ({point.purpose})"
-    counted = f"{point.coincidences:>8.0f} in {point.seconds:g} s"
-    return f"{done:>{len(str(total))}}/{total}  {label:<8} {counted}  {duration(left_s)} left"
+    step = point.step
+    name = step.projector if len(step.projector) <= 30 else "custom"
+    label = name if step.purpose == "scan" else f"{name} ({step.purpose})"
+    counts = " ".join(f"{outcome.coincidences:>8.0f}" for outcome in point.reading.outcomes)
+    return f"{done:>{len(str(total))}}/{total}  {label:<8} {counts} in {point.seconds:g} s  {duration(left_s)} left"

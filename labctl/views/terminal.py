@@ -7,13 +7,24 @@ from operator import itemgetter
 from typing import Any
 
 from labctl.analysis.comparison import Comparison
-from labctl.bench import roles
 from labctl.records.answers import Advice, CampaignPlan, Checkup, RunSummary
 from labctl.records.calibrationfile import Calibration
 from labctl.records.result import Result
 from labctl.sequencer.planner import Plan
 from labctl.tomography.operators import BASIS_STATES
-from labctl.views.words import METHOD_NAMES, caution, duration, fact_rows, measure_rows, with_error
+from labctl.views.words import (
+    METHOD_NAMES,
+    calibration_warnings,
+    caution,
+    duration,
+    fact_rows,
+    measure_rows,
+    part_verdict,
+    value_rows,
+    with_error,
+)
+
+_WRAP = textwrap.TextWrapper(110, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
 
 
 def table(rows: Iterable[Sequence[str]], align: str = "") -> str:
@@ -31,8 +42,7 @@ def paragraphs(*parts: str) -> str:
 
 def remarks(warnings: Iterable[str], notes: Iterable[str] = ()) -> str:
     lines = [*(f"Warning: {text}" for text in warnings), *(f"Note: {text}" for text in notes)]
-    wrap = textwrap.TextWrapper(110, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
-    return "\n".join(map(wrap.fill, lines))
+    return "\n".join(map(_WRAP.fill, lines))
 
 
 def heading(text: str, origin: str) -> str:
@@ -86,11 +96,16 @@ def comparison_text(comparison: Comparison) -> str:
 
 
 def plan_text(plan: Plan) -> str:
-    rows = [["Step", "Projector", "Mode", *roles.ANALYSIS, "Move s", "Dwell s", ""]]
+    analysers = list(plan.steps[0].angles)
+    rows = [["Step", "Projector", "Mode", *analysers, "Move s", "Dwell s", ""]]
     for step in plan.steps:
-        angles = (f"{step.angles[role]:.2f}" for role in roles.ANALYSIS)
+        angles = (f"{angle:.2f}" for angle in step.angles.values())
         purpose = step.protocol or "" if step.purpose == "scan" else step.purpose
-        rows.append([step.id, step.projector, step.mode, *angles, f"{step.motion_s:.1f}", f"{step.dwell_s:g}", purpose])
+        further = (
+            label if len(label) <= 12 else "custom" for label in step.further.values() if label != step.projector
+        )
+        names = " ".join([step.projector, *dict.fromkeys(further)])
+        rows.append([step.id, names, step.mode, *angles, f"{step.motion_s:.1f}", f"{step.dwell_s:g}", purpose])
     totals = [
         f"{len(plan.steps)} steps take {duration(plan.total_s)}: {duration(plan.counting_s)} counting and "
         f"{duration(plan.motion_s)} moving. Homing, if it is needed, comes on top."
@@ -100,15 +115,18 @@ def plan_text(plan: Plan) -> str:
     if plan.time_limit_s:
         totals.append(f"More steps follow until the precision is reached, for at most {duration(plan.time_limit_s)}.")
     title = f"{plan.sequence} on {plan.bench}, {plan.order} order. Angles are the plates' optical axes in degrees."
-    return paragraphs(title, table(rows, "><<>>>>>><"), "\n".join(totals), remarks(plan.warnings))
+    return paragraphs(title, table(rows, "><<" + ">" * (len(analysers) + 2)), "\n".join(totals), remarks(plan.warnings))
 
 
 def calibration_text(calibration: Calibration) -> str:
     parts = [heading(f"Calibration of {calibration.bench}", calibration.origin)]
     for name, part in calibration.parts.items():
-        values = table((f"  {key}", with_error(each.value, each.error)) for key, each in part.values.items())
-        parts.append(f"{name} ({part.date}): deviance {part.deviance:.1f} on {part.dof} dof\n{values}")
-    return paragraphs(*parts)
+        values = table((f"  {key}", value) for key, value in value_rows(calibration, name))
+        parts.append(f"{name} ({part.date})\n{values}\n{_WRAP.fill('  ' + part_verdict(part))}")
+    if calibration.assumptions:
+        listed = (f"- {each.assumed} To settle it: {each.check}" for each in calibration.assumptions)
+        parts.append("\n".join(["Assumed, because no count can show it:", *map(_WRAP.fill, listed)]))
+    return paragraphs(*parts, remarks(calibration_warnings(calibration)))
 
 
 def advice_text(advice: Advice) -> str:

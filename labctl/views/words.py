@@ -2,6 +2,7 @@
 
 import math
 
+from labctl.records.calibrationfile import Calibration, Part
 from labctl.records.result import Result
 
 MEASURES = {
@@ -73,3 +74,26 @@ def fact_rows(result: Result) -> list[tuple[str, str]]:
         change = with_error(100 * drift.change, drift.change_error and 100 * drift.change_error)
         rows.append(("Drift of the rate", f"{change} % over the scan, corrected"))
     return rows
+
+
+def value_rows(calibration: Calibration, name: str) -> list[list[str]]:
+    """Return those of a part's values that no later part has replaced."""
+    owners = {key: owner for owner, part in calibration.parts.items() for key in part.values}
+    values = calibration.parts[name].values
+    return [[key, with_error(each.value, each.error or None)] for key, each in values.items() if owners[key] == name]
+
+
+def part_verdict(part: Part) -> str:
+    text = f"Deviance {part.deviance:.1f} on {part.dof} degrees of freedom."
+    if check := part.check:
+        outcome = "were predicted" if check.passed else "were NOT predicted"
+        text += f" Check: {check.settings} settings that the fit did not use {outcome} (p = {check.p_value:.2g})."
+    return text
+
+
+def calibration_warnings(calibration: Calibration) -> list[str]:
+    advice = (
+        "The bench has a flaw that labctl does not model, or its source wanders. The errors were widened, but a "
+        "matrix may be further out than they say. Look for a birefringent or clipping part in the beam."
+    )
+    return [" ".join([*calibration.warnings, advice])] if calibration.warnings else []

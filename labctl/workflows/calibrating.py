@@ -1,18 +1,28 @@
 """Calibrating a bench, and writing its calibration file."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from labctl.bench.benchfile import BenchFile
 from labctl.bench.rigs import Simulated
 from labctl.bench.station import Station
 from labctl.calibration import series
+from labctl.calibration.assumptions import assumptions, links_arms
 from labctl.calibration.series import Series
 from labctl.errors import InputError, LabctlError, choose, within
 from labctl.files.durable import write_file
-from labctl.records.calibrationfile import PARTS, Calibration, Part, layout_of, load_calibration, optics_of
+from labctl.records.calibrationfile import (
+    PARTS,
+    VERSION,
+    Calibration,
+    Part,
+    Value,
+    layout_of,
+    load_calibration,
+)
 from labctl.records.runfolder import RunFolder
 from labctl.sequencer.engine import Engine
 from labctl.workflows import acquiring, setup
@@ -47,6 +57,8 @@ def calibrate(
         if not simulated and "pump" not in file.bench.parts:
             observer.say(f"The source must emit {request.reference} throughout.")
         calibration = finish(acquiring.start(request, file.bench, rig, observer, path.parent, f"{path.stem}-"), report)
+        if lacking := [name for name in series.possible_parts(file.bench) if name not in calibration.parts]:
+            observer.say(f"Still to do: {'; '.join(f'labctl calibrate {name}' for name in lacking)}")
         observer.say(f"Saved to {path}." + ("" if path == file.calibration else f" Use it with --calibration {path}"))
     return calibration
 
@@ -96,7 +108,7 @@ class CalibrationRequest:
         self._own = {"parts": list(parts), "dwell_s": dwell_s, "out": out and str(out.resolve())}
         self._is_whole = list(parts) == series.possible_parts(file.bench)
         self.reference = series.reference_state(file.bench, parts, state)
-        self.series = Series(optics_of(file.bench, earlier), parts, self.reference, dwell_s)
+        self.series = Series(file.bench, earlier, parts, self.reference, dwell_s)
         self.simulated = simulated and replace(simulated, emits=self.reference)
 
     def create(self, folder: RunFolder, station: Station) -> None:
@@ -110,48 +122,82 @@ class CalibrationRequest:
 
 
 def acquire(folder: RunFolder, engine: Engine) -> None:
-    manifest, optics = folder.manifest, optics_of(folder.bench_file.bench, folder.calibration)
+    manifest, bench = folder.manifest, folder.bench_file.bench
     assert manifest.calibrating and manifest.state
     if not engine.ledger.finished:
-        Series(optics, manifest.calibrating["parts"], manifest.state, manifest.calibrating["dwell_s"]).run(engine)
+        parts, dwell_s = manifest.calibrating["parts"], manifest.calibrating["dwell_s"]
+        Series(bench, folder.calibration, parts, manifest.state, dwell_s).run(engine)
         engine.record("finished")
 
 
 def finish(folder: RunFolder, report: bool) -> Calibration:
-    """Write the file and the page that follow from a finished journal. A poor fit leaves the old file alone."""
+    """Write the file and the page that follow from a finished journal. A part that failed replaces nothing."""
     manifest, ledger = folder.manifest, folder.ledger()
     assert manifest.calibrating
     found = series.findings(ledger)
-    parts = dict(folder.calibration.parts) if folder.calibration else {}
-    for name, finding in found.items():
-        if not finding["problem"]:
-            new = Part(data=folder.path.name, **{k: v for k, v in finding.items() if k in Part.model_fields})
-            parts[name] = new.after(parts.pop(name)) if name in parts else new
-    calibration = Calibration(
-        format="labctl-calibration",
-        version=1,
-        bench=manifest.bench,
-        origin=manifest.origin,
-        layout=layout_of(folder.bench_file.bench),
-        identities=manifest.identities,
-        parts=parts,
-    )
+    calibration = _assemble(folder, found)
+    failed = next((name for name, finding in found.items() if finding["problem"]), None)
     if report:
         from labctl.views.calibration import calibration_page  # matplotlib is slow to import
 
-        write_file(folder.path / "report.html", calibration_page(manifest, ledger, found))
-    if failed := next((name for name, finding in found.items() if finding["problem"]), None):
-        kept = ""
-        if len(found) > 1:
-            write_file(folder.path / "partial.yaml", calibration.to_yaml())
-            kept = " The parts before it are in partial.yaml there."
-        raise LabctlError(
-            f"The calibration of the {failed} failed: {found[failed]['problem']} Nothing was replaced. "
-            f"The data is in {folder.path}.{kept}"
-        )
+        write_file(folder.path / "report.html", calibration_page(manifest, ledger, found, calibration))
+    kept, out = [name for name in found if name != failed], manifest.calibrating["out"]
     # Resuming a calibration that ended long ago must not put back its old values.
-    if not (folder.path / RESULT).exists():
-        if out := manifest.calibrating["out"]:
+    if kept and not (copy := folder.path / ("partial.yaml" if failed else RESULT)).exists():
+        if out:
             write_file(Path(out), calibration.to_yaml())
-        write_file(folder.path / RESULT, calibration.to_yaml())
+        write_file(copy, calibration.to_yaml())
+    if failed:
+        outcome = "Nothing was replaced."
+        if kept:
+            left = "; ".join(f"labctl calibrate {name}" for name in manifest.calibrating["parts"] if name not in kept)
+            outcome = f"What was found for the {' and the '.join(kept)} is in {out or copy}."
+            outcome += f" To go on, run with the same flags: {left}." if out else ""
+        raise LabctlError(
+            f"The calibration of the {failed} failed: {found[failed]['problem']} {outcome} Its data is in {folder.path}"
+        )
     return calibration
+
+
+def _assemble(folder: RunFolder, found: Mapping[str, Mapping[str, Any]]) -> Calibration:
+    """Put the parts that succeeded on top of the earlier calibration."""
+    manifest, bench = folder.manifest, folder.bench_file.bench
+    parts = dict(folder.calibration.parts) if folder.calibration else {}
+    for name, finding in found.items():
+        if finding["problem"]:
+            continue
+        if arm := finding.get("mirrored"):
+            parts = {key: part.mirrored(arm) for key, part in parts.items()}
+        if revised := finding.get("revised"):
+            # The fit of everything has judged these counts anew, and holds the detectors' values itself.
+            parts["plates"] = Part.model_validate(dict(parts["plates"]) | revised | {"doubts": ()})
+        new = Part(data=folder.path.name, **{key: value for key, value in finding.items() if key in Part.model_fields})
+        parts[name] = new.after(parts.pop(name)) if name in parts else new
+    calibration = Calibration(
+        format="labctl-calibration",
+        version=VERSION,
+        bench=manifest.bench,
+        origin=manifest.origin,
+        layout=layout_of(bench),
+        identities=manifest.identities,
+        parts=parts,
+    )
+    return calibration.model_copy(update={"assumptions": tuple(assumptions(bench, calibration))})
+
+
+def flip_handedness(calibration: str | Path, *, arm: str = "both") -> Calibration:
+    """Swap L and R in a calibration file, for ``both`` arms or for ``a`` or ``b``. Doing it again undoes it."""
+    path, arms = Path(calibration).expanduser(), choose("arm", arm, ["both", "a", "b"]).replace("both", "ab")
+    before = load_calibration(path)
+    if not any(f"qwp_{side}.zero_deg" in before.values for side in arms):
+        raise InputError(f"{path} holds no quarter-wave plate to flip. Run: labctl calibrate plates")
+    plates = before.parts["plates"]
+    if len(arms) == 1 and links_arms(before):
+        raise InputError(f"The counts behind {path} show the arms' relative handedness, so flip both: leave out --arm.")
+    if "compensator.zero" in plates.values and "compensator.sense" not in plates.values:
+        # The compensator's phase is measured with the same L and R, so it changes its sign with them.
+        sense = plates.model_copy(update={"values": {"compensator.sense": Value(value=1, error=0)}})
+        before = before.model_copy(update={"parts": before.parts | {"plates": plates.after(sense)}})
+    flipped = before.mirrored(arms).model_copy(update={"version": VERSION})
+    write_file(path, flipped.to_yaml())
+    return flipped

@@ -6,7 +6,7 @@ from typing import BinaryIO
 from labctl.analysis.runs import RunModel
 from labctl.errors import LabctlError
 from labctl.files.durable import write_file
-from labctl.records.countsfile import counts_table, csv_text
+from labctl.records.countsfile import counts_lines, counts_table
 from labctl.records.entries import Ledger, Point
 from labctl.records.runfolder import RunFolder
 from labctl.sequencer.engine import Observer
@@ -22,11 +22,8 @@ class CountsCopy(Observer):
 
     def point(self, point: Point, done: int, total: int, left_s: float) -> None:
         if self._table and point.enters_matrix:
-            counted = point.coincidences, point.seconds, point.singles_a, point.singles_b
             with suppress(OSError):
-                self._table.write(
-                    csv_text([(point.projector, *counted, *self._model.weights(point), self._model.origin)]).encode()
-                )
+                self._table.write(counts_lines(*self._model.as_named([point]), self._model.origin).encode())
 
     def close(self) -> None:
         if self._table:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-from labctl.analysis.estimate import RESAMPLES
+from labctl.analysis.estimate import RESAMPLES, as_fitted
 from labctl.errors import InputError, choose
 from labctl.files.durable import write_file
 from labctl.records.result import Result
@@ -73,7 +73,7 @@ def export(
         raise InputError(f"{path} exists. Choose another name" + ("." if force else ", or add --force."))
     opened = analysing.read(source, right_circular, bell_ratio, calibration)
     result = analysing.analyse(opened, protocol, analysing.options(method, target, resamples, seed))
-    write_file(path, writer(opened, result))
+    write_file(path, writer(as_fitted(opened), result))
     return result
 
 

@@ -49,7 +49,8 @@ def current_bench(run: RunFolder, given: str | Path | None = None) -> BenchFile:
     if given or original.is_file():
         file = load_bench(given or original, default_name=manifest.bench)
     for each in (run.bench_file, file):
-        if changes := differences(manifest.essentials, each.bench.essentials()):
+        # The stored copy supplies the keys that were added to labctl since the run began.
+        if changes := differences(run.bench_file.bench.essentials() | manifest.essentials, each.bench.essentials()):
             raise InputError(
                 f"{each.file.path} has changed since the run began: {'; '.join(changes)}. "
                 "Undo the change to resume, or start a new run."

@@ -4,7 +4,7 @@ import json
 from dataclasses import replace
 from pathlib import Path
 
-from labctl.analysis.estimate import METHODS, Options, estimate_all
+from labctl.analysis.estimate import METHODS, Options, as_fitted, estimate_all
 from labctl.analysis.runs import RunModel
 from labctl.analysis.sources import SourceName, open_source
 from labctl.bench.benchfile import BenchFile
@@ -151,7 +151,7 @@ def finish(folder: RunFolder, report: bool) -> Result:
     """Write all that follows from a finished journal. The bench is not needed."""
     source, manifest = RunModel(folder).source(folder.ledger()), folder.manifest
     options = Options(manifest.method)
-    _write_counts(folder, counts_table(source))
+    _write_counts(folder, counts_table(as_fitted(source)))
     try:
         result = estimate_all(source, options)
     except LabctlError as refusal:
@@ -196,7 +196,11 @@ def _recording(name: SourceName) -> tuple[Replay, str | None]:
 
 
 def _check_replay(planner: Planner, replay: Replay) -> None:
-    settings = planner.sequence.settings
+    settings, bench = planner.sequence.settings, planner.optics.bench
+    if len(bench.pairs) > 1:
+        raise InputError(
+            f"A replay has one count for each setting, and {bench.name} counts several. Leave out --bench."
+        )
     if absent := sorted(planner.projectors - {row.projector for row in replay.rows}):
         raise InputError(f"{replay.source} cannot be replayed here: it lacks {', '.join(absent)}.")
     # Recorded counts that came twice would pass for twice the data, with error bars too small.

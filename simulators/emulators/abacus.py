@@ -5,6 +5,8 @@ from collections import defaultdict
 from ..world import World
 from .base import Emulator
 
+_REGISTERS = {"A": 0, "B": 9, "C": 18, "D": 27, "AB": 1, "AC": 2, "AD": 3, "BC": 10, "BD": 11, "CD": 19}
+
 
 class AbacusUnit(Emulator):
     """It counts freely, one gate after another. Faults: bad_checksum, bad_checksums, rollover, frozen, late_reply."""
@@ -45,13 +47,17 @@ class AbacusUnit(Emulator):
 
     def _latch(self, gate_s: float, gates: int) -> None:
         reading = self.world.count(self._began - gate_s, self._began)
-        counts = [int(value or 0) for value in (reading.singles_a, reading.singles_b, reading.coincidences)]
         if self._width == 2:
+            counts = [int(value or 0) for value in (reading.singles_a, reading.singles_b, reading.coincidences)]
             for address, value in zip((24, 26, 28), counts, strict=True):
                 self.registers[address], self.registers[address + 1] = value & 0xFFFF, value >> 16
         else:
-            first, second = ("ABCD".index(letter) for letter in self.keys["channels"])
-            self.registers.update(zip((9 * first, 9 * second, 8 * first + second), counts, strict=True))
+            cables = self.cables(self.keys["channels"])
+            for detector, singles in reading.singles.items():
+                self.registers[_REGISTERS[cables[detector]]] = int(singles or 0)
+            for outcome in reading.outcomes:
+                letters = "".join(sorted(cables[detector] for detector in outcome.pair.split("-")))
+                self.registers[_REGISTERS[letters]] = int(outcome.coincidences)
         self.registers[self._id] = (self.registers[self._id] + gates - 1) % (65535 if self._width == 2 else 10**6) + 1
 
     def _obey(self, command: int, address: int, value: int) -> None:

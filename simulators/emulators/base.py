@@ -2,6 +2,7 @@
 
 import heapq
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from itertools import count
 from typing import Any
 
@@ -46,6 +47,10 @@ class Emulator(ABC):
         due = fault in self.faults
         self.faults.discard(fault)
         return due
+
+    def cables(self, first_two: Sequence[str]) -> dict[str, str]:
+        """Return the input that each detector is plugged into."""
+        return {"A": first_two[0], "B": first_two[1], "A2": self.keys["second_a"], "B2": self.keys["second_b"]}
 
     def serial_number(self, role: str, prefix: str) -> str:
         """Return the number that the bench file expects, or one that is the same at every start."""

@@ -68,10 +68,12 @@ class Tdc1Unit(_Sequential):
             self.open_gate(self._counts)
 
     def _counts(self, reading: Reading) -> str:
-        first, second = (int(channel) for channel in self.keys["channels"].split("-"))
-        counts = [0.0] * 8
-        counts[first - 1], counts[second - 1] = reading.singles_a or 0, reading.singles_b or 0
-        counts[2 * first + second - 1] = reading.coincidences
+        cables, counts = self.cables(self.keys["channels"].split("-")), [0.0] * 8
+        for detector, singles in reading.singles.items():
+            counts[int(cables[detector]) - 1] = singles or 0
+        for outcome in reading.outcomes:
+            first, second = (int(cables[detector]) for detector in outcome.pair.split("-"))
+            counts[2 * first + second - 1] = outcome.coincidences
         return " ".join(f"{count:.0f}" for count in counts[: 8 if self._mode else 4])
 
 
@@ -153,9 +155,9 @@ class De2Board(Emulator):
         if ended := int((self.now - self._began) / 0.1):
             self._began += 0.1 * ended
             reading, counts = self.world.count(self._began - 0.1, self._began), [0] * 8
-            for number, value in zip(
-                self.keys["counters"], (reading.singles_a, reading.singles_b, reading.coincidences), strict=True
-            ):
-                counts[number - 1] = int(value or 0)
+            switches = dict(zip(("A", "B", "A-B"), self.keys["counters"], strict=True)) | self.keys["more_counters"]
+            seen = reading.singles | {outcome.pair: outcome.coincidences for outcome in reading.outcomes}
+            for name, number in switches.items():
+                counts[number - 1] = int(seen[name] or 0)
             frame = bytes(count // 128**digit % 128 for count in counts for digit in range(5))
             self.send(frame[3 * self.once("cut_frame") :] + b"\xff", 0.021)

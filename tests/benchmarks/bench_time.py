@@ -73,28 +73,38 @@ def _time_to(error, cases):
     return float(np.exp(times.mean(axis=0) + slope * (np.log(error) - errors.mean(axis=0))).mean())
 
 
+def _fixed_s(error, protocol, dwell_s, order="shortest", **flags):
+    return _time_to(error, [(protocol, flags | {"order": order, "dwell_s": dwell_s * by}) for by in (0.6, 1.6)])
+
+
+def _precise_s(error, **flags):
+    goals = ({"trace_distance": error * by, "time_limit_s": 1e5, "tailor": True} for by in (1.4, 0.85))
+    return _time_to(error, [(save(f"{n}.yaml", protocol="mub", precision=goal), flags) for n, goal in enumerate(goals)])
+
+
 def time_to_error():
-    scenarios = (
-        ("pure", 0, 0.01, 6),
-        ("pure", 0, 0.003, 65),
-        ("5% noise", 0.05, 0.01, 27),
-        ("5% noise", 0.05, 0.003, 300),
+    for mix, error, dwell_s in ((0, 0.01, 6), (0, 0.003, 65), (0.05, 0.01, 27), (0.05, 0.003, 300)):
+        case = f"{error} at {mix:.0%} noise"
+        base_s = _fixed_s(error, "standard", dwell_s, "listed", mix=mix)
+        for bench in ("ideal", "dual"):
+            fixed = {
+                name: _fixed_s(error, name, dwell_s, mix=mix, bench=bench) for name in ("mub", "optimal", "standard")
+            }
+            precise_s, best = _precise_s(error, mix=mix, bench=bench), min(fixed, key=fixed.get)
+            note = f"listed standard on ideal {base_s:.0f} s, {best} {fixed[best]:.0f} s, precise {precise_s:.0f} s"
+            least = 6 if (bench, mix, error) == ("dual", 0.05, 0.003) else 1.5
+            yield Figure(f"precise on {bench}, to {case}, times less bench time", base_s / precise_s, least, note=note)
+            yield Figure("The same, over the best fixed protocol", precise_s / fixed[best], most=1.15)
+
+
+def two_detectors():
+    ideal, dual = (
+        np.mean(in_parallel(partial(_outcome, "standard", {"bench": bench, "mix": 0.05}), STATES), axis=0)
+        for bench in ("ideal", "dual")
     )
-    for name, mix, error, dwell_s in scenarios:
-        base_s, fixed_s = (
-            _time_to(error, [(protocol, {"mix": mix, "order": order, "dwell_s": dwell_s * by}) for by in (0.6, 1.6)])
-            for protocol, order in (("standard", "listed"), ("mub", "shortest"))
-        )
-        goals = ({"trace_distance": error * by, "time_limit_s": 1e5, "tailor": True} for by in (1.4, 0.85))
-        sequences = [save(f"{n}.yaml", protocol="mub", precision=goal) for n, goal in enumerate(goals)]
-        tailored_s = _time_to(error, [(sequence, {"mix": mix}) for sequence in sequences])
-        note = f"standard {base_s:.0f} s, mub {fixed_s:.0f} s, precise {tailored_s:.0f} s"
-        yield Figure(
-            f"Bench time to a real error of {error}, {name}, times less",
-            base_s / min(fixed_s, tailored_s),
-            1.5,
-            note=note,
-        )
+    note = f"{dual[0]:.1f} against {ideal[0]:.1f} s"
+    yield Figure("standard on dual, times less bench time than on ideal", ideal[0] / dual[0], 3.5, note=note)
+    yield Figure("The same, error over ideal's", dual[1] / ideal[1], most=1.1)
 
 
 class _Instant(Rig, Axis, Counter):
@@ -194,4 +204,4 @@ def long_sequences():
         )
 
 
-BENCHMARKS = travel, motion, planning, time_to_error, engine, duration, long_sequences
+BENCHMARKS = travel, motion, planning, two_detectors, time_to_error, engine, duration, long_sequences

@@ -20,7 +20,9 @@ def calibrate(what=None, **flags):
 
 def assert_plates(calibration, flaws):
     for name, found in calibration.parts["plates"].values.items():
-        role, key = name.split(".")
+        role, _, key = name.partition(".")
+        if not key.startswith(("zero", "retardance")):
+            continue
         true = (
             flaws[role]["zero_error"]
             if "zero" in key

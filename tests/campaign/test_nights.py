@@ -320,3 +320,16 @@ def test_service_files(cli):
     assert task.find(".//{*}BootTrigger") is not None and task.find(".//{*}Arguments").text.endswith(
         'a & b" --simulate --service'
     )
+
+
+@pytest.mark.parametrize("has_singles", [True, False])
+def test_the_light_is_watched_with_two_detectors_in_each_arm(has_singles):
+    gap, simulation = (
+        [{"what": "light", "from_s": 40, "for_s": 300}],
+        {"has_singles": has_singles, "efficiency_b2": 0.6},
+    )
+    runs = night(gap, "dual", simulation, sequences="optimal")
+    assert [(run.status, run.retaken > 0, run.fidelity > 0.97) for run in runs] == [
+        ("done", True, True),
+        ("done", False, True),
+    ]

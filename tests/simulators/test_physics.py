@@ -46,3 +46,25 @@ def test_dark_counts_make_accidentals():
 def test_losses():
     lossy = reading(1, efficiency_a=0.5, efficiency_b=0.2)
     assert lossy.coincidences == pytest.approx(0.1 * reading(1).coincidences, rel=0.01)
+
+
+def test_the_splitters_phase_and_its_two_transmissions():
+    hv, vh, t_v = 0.6 * np.exp(0.5j), -0.8, 0.58
+    direct, swapped = np.sqrt(T * t_v) * hv, np.sqrt((1 - T) * (1 - t_v)) * vh * np.exp(1j * np.radians(70))
+    expected = abs(direct) ** 2 + abs(swapped) ** 2 - 2 * OVERLAP * (direct * swapped.conjugate()).real
+    counted = reading(2, state=f"({hv.real}+{hv.imag}i)HV-0.8VH", transmission_v=t_v, splitter_phase_deg=70)
+    assert counted.coincidences / 1e8 == pytest.approx(expected, rel=2e-3)
+
+
+def test_leak_wedge_and_the_output_plates_zero():
+    assert reading(1, state="VH", leak_a=0.01).coincidences / 1e8 == pytest.approx(T**2 * 0.01, rel=0.01)
+    wedged = reading(1, state="HH", flaws={"hwp_b": {"wedge": 0.05, "wedge_deg": 120}})
+    assert wedged.coincidences / 1e8 == pytest.approx(T**2 * 0.975, rel=2e-3)
+    turned = reading(2, delay=3.0, state="HH", flaws={"output_plate": {"zero_error": 3}})
+    assert turned.coincidences / 1e8 == pytest.approx((T**2 + (1 - T) ** 2) * np.sin(np.radians(6)) ** 2, rel=0.01)
+
+
+def test_dead_time():
+    live = 1 / (1 + 1e4 * T * 5e-6)
+    counted = reading(1, state="HH", dead_time_ns=5000)
+    assert (counted.singles_a / 1e8, counted.coincidences / 1e8) == pytest.approx((T * live, (T * live) ** 2), rel=2e-3)

@@ -1,0 +1,52 @@
+"""Points as arrays, and what the detectors add to them and take from them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from labctl.bench.benchfile import Bench
+from labctl.optics.model import Optics
+from labctl.records.entries import Point
+from labctl.tomography.operators import Array
+
+
+class Counted:
+    """The first axis is the point. The second is the bench's pairs, or its detectors."""
+
+    def __init__(self, bench: Bench, points: Sequence[Point]) -> None:
+        readings = [point.reading for point in points]
+        self.points = points
+        self.pairs = np.array([[each.coincidences for each in reading.outcomes] for reading in readings], float)
+        by_name = [reading.singles for reading in readings]
+        self.singles = np.array([[each[name] for name in bench.detectors] for each in by_name], float)  # or NaN
+        self.seconds = np.array([reading.seconds for reading in readings], float)
+        self.bell = np.array([point.step.mode == "bell" for point in points], bool)
+        # The two detectors of each pair.
+        self.first, self.second = np.array([[*map(bench.detectors.index, pair.split("-"))] for pair in bench.pairs]).T
+
+    @property
+    def has_singles(self) -> bool:
+        # Some counters fill in zeros for singles that they do not have.
+        return bool(np.isfinite(self.singles).all() and self.singles.any(axis=0).all())
+
+    def positions(self) -> dict[str, Array]:
+        """Return the read-back of every axis that all the points have."""
+        shared = set.intersection(*(set(point.read_back) for point in self.points))
+        return {role: np.array([point.read_back[role] for point in self.points], float) for role in shared}
+
+    def elapsed_s(self) -> Array:
+        """Return the time of each gate's middle. Gates cannot overlap, whatever the PC's clock has done."""
+        gaps = np.diff([point.middle_s for point in self.points])
+        return np.asarray(np.cumsum([0, *np.maximum(gaps, (self.seconds[1:] + self.seconds[:-1]) / 2)]))
+
+    def live_share(self, optics: Optics) -> tuple[Array, Array]:
+        """Return the share of the pairs, and of the singles, that the dead time leaves."""
+        live: Array = optics.live_share(self.singles / self.seconds[:, None])
+        return live[:, self.first] * live[:, self.second], live
+
+    def background(self, optics: Optics) -> Array:
+        """Return the chance coincidences: from the singles where they and the window are known."""
+        steady = optics.background_hz * self.seconds[:, None]
+        window_s = np.nan if optics.window_ns is None else 1e-9 * optics.window_ns
+        accidentals = self.singles[:, self.first] * self.singles[:, self.second] * window_s / self.seconds[:, None]
+        return np.asarray(np.where(np.isnan(accidentals), steady, accidentals))

@@ -1,0 +1,55 @@
+"""The light that a calibration works with, which is never quite what it is said to be."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from labctl.optics.elements import Positions, kron
+from labctl.optics.model import Optics
+from labctl.optics.parameters import Values
+from labctl.tomography import states
+from labctl.tomography.fitting import Guess
+from labctl.tomography.operators import TRACE, TRACELESS, Array, density, to_coordinates, to_matrix
+
+_ELEMENTS = [f"source.element_{n}" for n in range(15)]
+_BOTH_OPPOSITE = np.fliplr(np.diag([1, -1, -1, 1]))
+_HH_WITH_VV = np.fliplr(np.diag([1, 0, 0, 1]))
+
+
+@dataclass(frozen=True)
+class Emitter:
+    """A product state, or one that a pump plate sets, is taken as stated but for impurities. Any other is fitted."""
+
+    stated: str
+    is_free: bool
+    is_pure: bool = False  # for counts that cannot tell an impurity from a flaw
+
+    def guesses(self, optics: Optics) -> dict[str, Guess]:
+        if self.is_free:
+            centre = TRACELESS @ to_coordinates(density(states.parse(self.stated)))
+            return {name: Guess(0.96 * value, 0.3) for name, value in zip(_ELEMENTS, centre.tolist(), strict=True)}
+        if self.is_pure:
+            return {}
+        # The impurity is white noise, or pairs with both photons opposite. One photon alone would look like a leak.
+        guesses = {"source.both_opposite": Guess(0, 0.03), "source.white_share": Guess(0.5, 0.4)}
+        return guesses | ({"source.dephasing": Guess(0, 0.2)} if "pump" in optics.elements else {})
+
+    def emitted(self, optics: Optics, values: Values, at: Positions) -> Array:
+        """Return the density matrix at each setting, or one for all."""
+        if self.is_free:
+            return to_matrix(TRACE / 4 + np.array([values[name] for name in _ELEMENTS]) @ TRACELESS)
+        ket = optics.source_ket(at, self.stated)
+        both, white, dephasing = (
+            values.get(f"source.{key}", 0.0) for key in ("both_opposite", "white_share", "dephasing")
+        )
+        noise, opposite = 4 * both * white, both * (1 - white)
+        pure = (1 - noise - opposite) * density(ket) + opposite * density(ket.conj() @ _BOTH_OPPOSITE)
+        return np.asarray(pure * (1 - dephasing * _HH_WITH_VV) + noise * np.eye(4) / 4)
+
+    def arriving(self, optics: Optics, values: Values, at: Positions, inserted: Array) -> Array:
+        """Return the coordinates of the state that reaches the analysers."""
+        rho = self.emitted(optics, values, at)
+        if inserted.any():
+            plates = np.where(inserted[:, None, None], kron(*(arm.jones(at) for arm in optics.preparers)), np.eye(4))
+            rho = plates @ rho @ plates.conj().swapaxes(-1, -2)
+        return to_coordinates(np.broadcast_to(rho, (len(inserted), 4, 4)))

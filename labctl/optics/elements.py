@@ -1,0 +1,146 @@
+"""The parts of a bench, each with what it does to light. Positions may be numbers or arrays."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from labctl.tomography.operators import Array
+
+Positions = Mapping[str, Any]  # role → a position, or an array of them
+
+
+def waveplate(axis_deg: Any, retardance_waves: float) -> Array:
+    """Return Rot(θ) · diag(1, e^{iδ}) · Rot(−θ) for each angle."""
+    angle, phase = np.radians(axis_deg), np.exp(2j * np.pi * retardance_waves)
+    cos, sin = np.cos(angle), np.sin(angle)
+    matrix = np.empty((*np.shape(angle), 2, 2), complex)
+    matrix[..., 0, 0], matrix[..., 1, 1] = cos**2 + phase * sin**2, sin**2 + phase * cos**2
+    matrix[..., 0, 1] = matrix[..., 1, 0] = (1 - phase) * cos * sin
+    return matrix
+
+
+def times(first: Array, second: Array) -> Array:
+    """Multiply stacks of matrices whose shared side is 2. At this size it is several times quicker than ``@``."""
+    return np.asarray(first[..., :, :1] * second[..., :1, :] + first[..., :, 1:] * second[..., 1:, :])
+
+
+def kron(first: Array, second: Array) -> Array:
+    """Return the two-photon matrices of two stacks of one-photon matrices."""
+    both = first[..., :, None, :, None] * second[..., None, :, None, :]
+    return np.reshape(both, (*both.shape[:-4], 4, 4))
+
+
+def bell_curve(offset_mm: Any, fwhm_mm: Any) -> Array:
+    return np.asarray(np.exp(-4 * math.log(2) * (offset_mm / fwhm_mm) ** 2))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Element:
+    """A wave plate in a rotary mount or, with no retardance, a turning polariser."""
+
+    role: str
+    zero_deg: float
+    sense: int
+    retardance_waves: float | None
+    # A wedge steers the beam, so the coupling has a part in the cosine and one in the sine of the mount's position.
+    wedge: tuple[float, float] = (0.0, 0.0)
+    # Retardance at 45° to the axis. A half-wave plate's error has such a part when its arm is described turned.
+    skew_waves: float = 0.0
+
+    def angle_deg(self, position: Any) -> Any:
+        """Return the optical axis when the mount stands at ``position``."""
+        return self.sense * (position - self.zero_deg)
+
+    def position(self, angle_deg: Any) -> Any:
+        return self.zero_deg + self.sense * angle_deg
+
+    def jones(self, position: Any) -> Array:
+        if self.retardance_waves is not None:
+            plate = waveplate(self.angle_deg(position), self.retardance_waves)
+            return times(plate, waveplate(self.angle_deg(position) + 45, self.skew_waves)) if self.skew_waves else plate
+        # To turn a polariser is to turn the light the other way before a fixed one. A half-wave plate does that,
+        # and mirrors it too, which no polariser at 0° can tell.
+        return waveplate(self.angle_deg(position) / 2, 0.5)
+
+    def coupling(self, position: Any) -> Any:
+        if self.wedge == (0, 0):
+            return 1.0
+        return 1 + self.wedge[0] * np.cos(np.radians(position)) + self.wedge[1] * np.sin(np.radians(position))
+
+
+@dataclass(frozen=True)
+class Arm:
+    """Elements in the order that one photon meets them."""
+
+    elements: tuple[Element, ...] = ()
+    arriving: Any = 1.0  # the share of the light that gets as far as the first
+
+    def jones(self, at: Positions) -> Array:
+        matrices = [element.jones(at[element.role]) for element in self.elements] or [np.eye(2, dtype=complex)]
+        product = matrices[0]
+        for matrix in matrices[1:]:
+            product = times(matrix, product)
+        return product
+
+    def coupling(self, at: Positions) -> Array:
+        """Return the share of the light that stays in the beam, relative to its mean."""
+        return np.asarray(self.arriving * math.prod(each.coupling(at[each.role]) for each in self.elements), float)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Splitter:
+    transmission_h: float
+    transmission_v: float
+    phase_a_deg: float  # by which photon A's V lags its H on reflection
+    phase_b_deg: float  # the same for photon B; a lossless splitter has the opposite of photon A's
+    overlap: float  # of the two photons, at the centre of the dip
+    bell_to_local: float  # the trace of the pair A-B's operator in Bell mode
+    singles_gain: float  # of singles in Bell mode, beyond what follows from that
+
+    @property
+    def transmission(self) -> Array:
+        return np.array([self.transmission_h, self.transmission_v])
+
+    @property
+    def ways(self) -> tuple[float, float]:
+        """The chances that an H and a V photon are both transmitted, and that both are reflected."""
+        return self.transmission_h * self.transmission_v, (1 - self.transmission_h) * (1 - self.transmission_v)
+
+    @property
+    def contrast(self) -> float:
+        """The visibility of the dip at perfect overlap, which is under 1 unless the two ways are equally likely."""
+        return 2 * math.sqrt(math.prod(self.ways)) / sum(self.ways)
+
+    def reflection(self, phase_deg: float) -> Array:
+        """Return the amplitudes with which H and V are reflected."""
+        return np.asarray(1j * np.sqrt(1 - self.transmission) * np.exp([0, 1j * math.radians(phase_deg)]))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Detector:
+    name: str
+    passes_v: bool
+    efficiency: float  # relative to the detector A's
+    leak: float  # of the other polarization
+    dark_hz: float
+    dead_time_ns: float
+
+    @property
+    def response(self) -> Array:
+        """Its efficiency for H and for V."""
+        return np.asarray(self.efficiency * np.array([self.leak, 1.0] if self.passes_v else [1.0, self.leak]))
+
+
+@dataclass(frozen=True)
+class Dip:
+    centre_mm: float
+    fwhm_mm: float
+
+
+@dataclass(frozen=True)
+class Compensator:
+    zero: float
+    phase_deg_per_unit: float
