@@ -34,6 +34,7 @@ __all__ = [
     "resume",
     "run",
     "run_campaign",
+    "self_calibrate",
     "steer_campaign",
     "which_protocol",
     "write_service",
@@ -50,6 +51,7 @@ if TYPE_CHECKING:
     from labctl.workflows.publishing import export, monitor, report
     from labctl.workflows.resuming import resume
     from labctl.workflows.scanning import plan, run
+    from labctl.workflows.selfcalibrating import self_calibrate
     from labctl.workflows.starting import emulate, init
     from labctl.workflows.tending import OpenBench, doctor, open_bench
 
@@ -76,6 +78,7 @@ _HOMES = {
     "resume": "workflows.resuming",
     "run": "workflows.scanning",
     "run_campaign": "campaign.commands",
+    "self_calibrate": "workflows.selfcalibrating",
     "steer_campaign": "campaign.commands",
     "which_protocol": "workflows.advising",
     "write_service": "campaign.commands",

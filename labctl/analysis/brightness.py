@@ -6,7 +6,7 @@ import numpy as np
 
 from labctl.analysis.counted import Counted
 from labctl.bench.readings import ACROSS
-from labctl.optics.model import Operators, Optics
+from labctl.optics.model import Optics
 from labctl.tomography.fitting import Guess, fit_counts
 from labctl.tomography.gates import FREE
 from labctl.tomography.operators import TRACE, TRACELESS, Array
@@ -19,7 +19,7 @@ def follows_rate(optics: Optics) -> bool:
     return len(optics.bench.pairs) > 1 or optics.flicker > 0
 
 
-def gate_rates(optics: Optics, counted: Counted, operators: Operators) -> tuple[Array, Array]:
+def gate_rates(optics: Optics, counted: Counted) -> tuple[Array, Array]:
     """Return the source's relative rate in each gate, and its relative error."""
     ones, pairs = np.ones(len(counted.seconds)), optics.bench.pairs
     # The four pairs of a local setting add up to the rate, whatever the state.
@@ -28,7 +28,7 @@ def gate_rates(optics: Optics, counted: Counted, operators: Operators) -> tuple[
         return ones, FREE * ones
     if counted.has_singles and len(ones) >= _FEWEST_GATES:
         # So do the two singles of an arm. A lone detector's singles need the calibration's word on the flicker.
-        return _from_singles(optics, counted, operators, FREE if len(pairs) > 1 else optics.flicker)
+        return _from_singles(optics, counted, FREE if len(pairs) > 1 else optics.flicker)
     spread = optics.flicker
     if is_whole.sum() > 1:
         totals = counted.pairs[is_whole].sum(axis=1) + 1
@@ -36,8 +36,9 @@ def gate_rates(optics: Optics, counted: Counted, operators: Operators) -> tuple[
     return ones, spread * ones
 
 
-def _from_singles(optics: Optics, counted: Counted, operators: Operators, flicker: float) -> tuple[Array, Array]:
+def _from_singles(optics: Optics, counted: Counted, flicker: float) -> tuple[Array, Array]:
     """Fit the singles with a state and efficiencies of their own, so that their stray light cannot bend the result."""
+    operators = optics.operators(counted.positions(), counted.bell)
     exposure = counted.seconds[:, None] * counted.live_share(optics)[1]
     dark = exposure * [detector.dark_hz for detector in optics.detectors]
     mixed, by_state = operators.singles @ TRACE / 4, operators.singles @ TRACELESS.T

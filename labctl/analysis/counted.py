@@ -29,10 +29,12 @@ class Counted:
         # Some counters fill in zeros for singles that they do not have.
         return bool(np.isfinite(self.singles).all() and self.singles.any(axis=0).all())
 
-    def positions(self) -> dict[str, Array]:
-        """Return the read-back of every axis that all the points have."""
-        shared = set.intersection(*(set(point.read_back) for point in self.points))
-        return {role: np.array([point.read_back[role] for point in self.points], float) for role in shared}
+    def positions(self, with_delay: bool = False) -> dict[str, Array]:
+        """Return the read-back of every axis that all the points have. Without the delay, it is at the dip."""
+        shared = set.intersection(*(set(point.read_back) for point in self.points)) - (
+            set() if with_delay else {"delay"}
+        )
+        return {role: np.array([point.read_back[role] for point in self.points], float) for role in sorted(shared)}
 
     def elapsed_s(self) -> Array:
         """Return the time of each gate's middle. Gates cannot overlap, whatever the PC's clock has done."""

@@ -7,9 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from labctl.analysis.diagnosis import diagnose
+from labctl.analysis.errorbars import Bars
+from labctl.analysis.explaining import explain
 from labctl.analysis.statefit import UNSEEN_EFFICIENCY, StateFit, fit_state
 from labctl.errors import InputError, LabctlError
-from labctl.records.result import Errors, FitRow, FitTest, Intervals, Result
+from labctl.records.result import FitRow, FitTest, Result
 from labctl.records.source import Source
 from labctl.tomography import linear, measures, states, uncertainty
 from labctl.tomography.measurements import Measurements, what_is_missing
@@ -44,7 +47,7 @@ def estimate_all(source: Source, options: Options) -> Result:
 
 
 def estimate(source: Source, protocol: str | None, options: Options) -> Result:
-    rows, protocol = _select(source, protocol)
+    rows, protocol = select(source, protocol)
     target_name = options.target or source.target
     # The paper's own targets keep its handedness, so a wrong choice shows in the fidelity.
     target = states.parse(target_name, (options.target and source.right_circular) or "H-iV") if target_name else None
@@ -65,13 +68,9 @@ def estimate(source: Source, protocol: str | None, options: Options) -> Result:
     values = {name: float(value) for name, value in measures.measure(rho, target).items()}
     eigenvalues = np.linalg.eigvalsh(rho)[::-1]
     if fitted and options.method == "mle":
-        samples = None
-        if options.resamples:
-            samples = uncertainty.bootstrap(fitted.rows, fitted.model, fitted.fit, options.resamples, options.seed)
-            found["errors"], found["intervals"] = _error_bars(rho, values, samples.rho, target)
-            resampled = samples.factors
-        found["fit"] = _test_fit(fitted, eigenvalues, samples)
-        found["warnings"] += _fit_warnings(found["fit"], rows)
+        judged, resampled = _judge(fitted, source, target, eigenvalues, options)
+        found |= judged
+        found["warnings"] += _fit_warnings(found["fit"], rows, has_error_bars=resampled is not None)
     if fitted and fitted.lacks_efficiencies:
         found["warnings"].append(
             "These settings cannot show whether an arm's two detectors are equally efficient, so the error bars allow "
@@ -86,10 +85,6 @@ def estimate(source: Source, protocol: str | None, options: Options) -> Result:
         found["bell_to_local"] = source.bell_ratio
         if fitted and fitted.nuisance.has_ratio:
             found["bell_to_local"] = (source.bell_ratio or 1.0) * math.exp(fitted.fit.factors[0, 0])
-            if resampled is not None:
-                found["errors"] = replace(
-                    found["errors"], bell_to_local=found["bell_to_local"] * float(resampled[:, 0].std())
-                )
         elif source.bell_ratio is None and not np.ptp(rows.efficiency):
             found["notes"].append("Bell and local rows were taken to count at one rate. If not, use --bell-ratio.")
     if source.right_circular:
@@ -120,7 +115,7 @@ def as_fitted(source: Source) -> Source:
     """Take the gates' rates and the detectors' efficiencies into the rows, for formats that have no place for them."""
     if source.rows.gate is not None:
         with suppress(LabctlError):
-            rows = _select(source, None)[0]
+            rows = select(source, None)[0]
             return replace(source, rows=fit_state(rows, refine=source.refine).corrected)
     return source
 
@@ -129,7 +124,8 @@ def _mean_rate(fit: Fits) -> float:
     return float(fit.rates.mean()) if fit.rates.size else 1.0
 
 
-def _select(source: Source, protocol: str | None) -> tuple[Measurements, str]:
+def select(source: Source, protocol: str | None) -> tuple[Measurements, str]:
+    """Return the rows that a protocol uses, or all of them, and the protocol's name. Refuse rows that give no state."""
     rows = source.rows
     if protocol in PROTOCOLS:
         wanted = PROTOCOLS[protocol].projectors
@@ -159,47 +155,56 @@ def _select(source: Source, protocol: str | None) -> tuple[Measurements, str]:
     return rows, protocol
 
 
-def _error_bars(rho: Array, values: dict[str, float], samples: Array, target: Array | None) -> tuple[Errors, Intervals]:
-    errors: dict[str, Any] = {}
-    intervals: dict[str, Any] = {}
-    for name, sampled in measures.measure(samples, target).items():
-        errors[name] = float(sampled.std())
-        intervals[name] = np.clip(
-            uncertainty.interval(np.array(values[name]), sampled), *measures.RANGES[name]
-        ).tolist()
-    errors["rho"] = samples.real.std(axis=0) + 1j * samples.imag.std(axis=0)
-    real, imag = uncertainty.interval(rho.real, samples.real), uncertainty.interval(rho.imag, samples.imag)
-    intervals["rho"] = [low + 1j * high for low, high in zip(real, imag, strict=True)]
-    return Errors(**errors), Intervals(**intervals)
-
-
-def _test_fit(fitted: StateFit, eigenvalues: Array, samples: uncertainty.Resamples | None) -> FitTest:
-    rows, fit = fitted.rows, fitted.fit
+def _judge(
+    fitted: StateFit, source: Source, target: Array | None, eigenvalues: Array, options: Options
+) -> tuple[dict[str, Any], Array | None]:
+    """Return a result's fit test and error bars, and the resampled factors."""
+    rows, fit, rho, samples = fitted.rows, fitted.fit, fitted.fit.rho[0], None
+    if options.resamples:
+        samples = uncertainty.bootstrap(rows, fitted.model, fit, options.resamples, options.seed)
     signed = residuals(rows.counts, fit.means[0])
     deviance, dof = float(signed @ signed + fit.penalty[0]), fitted.dof
     if samples is not None and len(samples.deviance) >= 50:
         p_value = uncertainty.p_value(deviance, samples.deviance)
     else:
         p_value = uncertainty.approximate_p_value(deviance, dof, eigenvalues)
+    passed = p_value >= uncertainty.SIGNIFICANCE
+    suspects = [] if passed or samples is None else diagnose(fitted, source.model)
     columns = zip(rows.labels, rows.counts.tolist(), fit.means[0].tolist(), signed.tolist(), strict=True)
-    return FitTest(
+    test = FitTest(
         deviance=deviance,
         dof=dof,
         p_value=p_value,
-        passed=p_value >= uncertainty.SIGNIFICANCE,
+        passed=passed,
         gap=float(fit.gap[0]),
         rows=[FitRow(projector=label, counts=n, expected=mean, residual=r) for label, n, mean, r in columns],
+        diagnose=None if passed else lambda: explain(fitted, suspects or diagnose(fitted, source.model), target),
     )
+    if samples is None:
+        return {"fit": test}, None
+    counting, ratio_error = Bars.of(rho, samples.rho, target), None
+    if fitted.nuisance.has_ratio:
+        ratio_error = (source.bell_ratio or 1.0) * math.exp(fit.factors[0, 0]) * float(samples.factors[:, 0].std())
+    whole = counting if passed else counting.covering(rho, suspects, target, options.seed)
+    found = {"errors": whole.errors(ratio_error), "counting_errors": counting.errors(ratio_error)}
+    return found | {
+        "fit": test,
+        "intervals": whole.intervals(),
+        "counting_intervals": counting.intervals(),
+    }, samples.factors
 
 
-def _fit_warnings(fit: FitTest, rows: Measurements) -> list[str]:
+def _fit_warnings(fit: FitTest, rows: Measurements, has_error_bars: bool) -> list[str]:
     warnings = []
     if not fit.passed:
         worst = sorted(fit.rows, key=lambda row: -abs(row.residual))[:5]
         listed = ", ".join(f"{r.projector} {r.residual:+.1f} ({r.counts:g} for {r.expected:.0f})" for r in worst)
+        # With no resamples the fit is wanted quickly, so its diagnosis waits until it is asked for.
+        cause = "Error bars for counting noise only would be too small."
+        if has_error_bars:
+            cause = f"{fit.explanation} The error bars include it; counting_errors is for counting noise only."
         warnings.append(
-            f"The data does not fit any state (p = {fit.p_value:.2g}). The error bars cover counting noise only, and "
-            f"the real error is likely larger: look for drift or miscalibration. Largest residuals in sigma: {listed}."
+            f"The data does not fit any state (p = {fit.p_value:.2g}). {cause} Largest residuals in sigma: {listed}."
         )
     elif fit.dof <= 0:
         warnings.append("There are no spare rows, so the fit test can notice only counts that no physical state gives.")

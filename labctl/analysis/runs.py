@@ -7,15 +7,16 @@ import numpy as np
 
 from labctl.analysis.brightness import follows_rate, gate_rates
 from labctl.analysis.counted import Counted
+from labctl.analysis.positioned import Positioned
 from labctl.bench.readings import WITHIN
-from labctl.optics.model import Operators, Optics
+from labctl.optics.adjustable import Adjustable
 from labctl.optics.parameters import optics_from
-from labctl.records.calibrationfile import Calibration, values_of
+from labctl.records.calibrationfile import LEARNT, Calibration, values_of
 from labctl.records.entries import Ledger, Point
 from labctl.records.runfolder import RunFolder, shell_word
 from labctl.records.source import Source
 from labctl.tomography.measurements import Measurements
-from labctl.tomography.operators import TRACE, Array
+from labctl.tomography.operators import Array
 
 
 class RunModel:
@@ -54,37 +55,22 @@ class RunModel:
         )
         return rows, counted.singles[gate[:, None], np.column_stack([counted.first, counted.second])[pair]]
 
-    def rows(self, points: Sequence[Point], with_errors: bool = False) -> Measurements:
-        """Return the rows with the operators really measured and, if asked, how the calibration's errors move them."""
-        return self._modelled(self.as_named(points)[0], points, with_errors)
+    def rows(self, points: Sequence[Point]) -> Measurements:
+        """Return the rows with the operators that were really measured."""
+        return self._modelled(self.as_named(points)[0], points)[0]
 
-    def _modelled(self, rows: Measurements, points: Sequence[Point], with_errors: bool) -> Measurements:
-        # With perfect plates the labels are the operators, and an error in the angles shows in the result.
-        is_exact = self.calibration is None and self.optics.has_perfect_plates
-        if not points or self._replayed or (is_exact and not follows_rate(self.optics)):
-            return rows
-        counted, (gate, pair) = Counted(self._bench, points), self._outcomes(points)
-        # A scan keeps its delay at the dip, and follows it if it moves.
-        at = {role: positions for role, positions in counted.positions().items() if role != "delay"}
-        operators, brightness = self.optics.operators(at, counted.bell), np.ones(len(points))
+    def _modelled(self, rows: Measurements, points: Sequence[Point]) -> tuple[Measurements, Adjustable | None]:
+        if not points or self._replayed:
+            return rows, None
+        counted, (gate, pair), brightness = Counted(self._bench, points), self._outcomes(points), np.ones(len(points))
         if follows_rate(self.optics):
-            brightness, spread = gate_rates(self.optics, counted, operators)
+            brightness, spread = gate_rates(self.optics, counted)
             rows = replace(rows, gate=gate, rate_spread=spread[gate], detectors=self._unknown_detectors(pair))
-        if is_exact:
-            return replace(rows, efficiency=rows.efficiency * brightness[gate])
-
-        def design(optics: Optics, operators: Operators) -> Array:
-            gain = counted.live_share(optics)[0] * brightness[:, None]
-            return np.asarray((operators.pairs * gain[:, :, None])[gate, pair])
-
-        made, shifts = design(self.optics, operators), []
-        for deviation in self.calibration.deviations() if self.calibration and with_errors else ():
-            # Small steps, since an error may be too large for the operators to be straight over it.
-            nudged = {name: self._values[name] + 1e-4 * by for name, by in deviation.items()}
-            moved = optics_from(self._bench, self._values | nudged)
-            shifts.append((design(moved, moved.operators(at, counted.bell)) - made) / 1e-4)
-        sensitivity = np.stack(shifts, axis=1) if shifts else None
-        return replace(rows, operators=made / (made @ TRACE)[:, None], efficiency=made @ TRACE, sensitivity=sensitivity)
+        model = Positioned(self._bench, self._values, counted, (gate, pair), brightness)
+        # With perfect plates the labels are the operators, and an error in the angles shows in the result.
+        if self.calibration is None and self.optics.has_perfect_plates:
+            return replace(rows, efficiency=rows.efficiency * brightness[gate]), model
+        return rows.measuring(model.operators(self._values)), model
 
     def _outcomes(self, points: Sequence[Point]) -> tuple[Array, Array]:
         """Return, for each row, the number of its point and of its pair of detectors."""
@@ -113,10 +99,10 @@ class RunModel:
     def source(self, ledger: Ledger) -> Source:
         manifest, points, bench = self.manifest, ledger.measured, self.optics.bench
         rows, singles = self.as_named(points)
-        rows, notes = (
-            self._modelled(rows, points, with_errors=True),
-            list(manifest.replay.notes if manifest.replay else ()),
-        )
+        rows, model = self._modelled(rows, points)
+        if model and self.calibration:
+            rows = replace(rows, sensitivity=model.shifts(self.calibration.deviations()))
+        notes = list(manifest.replay.notes if manifest.replay else ())
         if not ledger.finished:
             notes.append(f"The run is not finished. These are its first {len(points)} points.")
         if ledger.voided:
@@ -125,7 +111,7 @@ class RunModel:
         if not self._replayed:
             notes += self._about_calibration()
         ratio = self.optics.splitter.bell_to_local
-        unknown = bench.layout.bell_to_local is None and "rates" not in getattr(self.calibration, "parts", ())
+        unknown = bench.layout.bell_to_local is None and "bell_to_local" not in getattr(self.calibration, "values", ())
         taken_for = tuple(point.step.protocol for point in points for _ in point.step.outcomes)
         return Source(
             str(self.folder.path),
@@ -143,6 +129,7 @@ class RunModel:
             drift_degree=0 if self._replayed or len(bench.pairs) > 1 else manifest.drift_degree,
             # Version 1 gave its results without this, and they must stay what they were.
             refine=bool(self.calibration and self.calibration.version > 1),
+            model=model,
             has_bonus_rows=len(bench.pairs) > 1 and not (manifest.precision and manifest.precision["tailor"]),
             remedy="" if ledger.finished else f" The run is not finished: labctl resume {shell_word(self.folder.path)}",
             details=self._details(ledger),
@@ -152,7 +139,11 @@ class RunModel:
         if self.calibration is None:
             return ["This run has no calibration, so the bench was taken to be as its file says. See: labctl calibrate"]
         needed = ["plates", *["rates"] * self._bench.has_bell_mode]
-        notes = [f"Its calibration lacks the {name}." for name in needed if name not in self.calibration.parts]
+        notes = [
+            f"Its calibration lacks the {name}."
+            for name in needed
+            if not {name, LEARNT} & self.calibration.parts.keys()
+        ]
         if doubts := self.calibration.warnings:
             notes.append(f"Its calibration left a doubt, so the error bars may be too small. {' '.join(doubts)}")
         return notes

@@ -1,7 +1,7 @@
 """Opening whatever a user calls SOURCE: a run folder, a count file, the paper's data or a mapping."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
@@ -12,9 +12,10 @@ import numpy as np
 from labctl.analysis.runs import RunModel
 from labctl.errors import InputError, quoted
 from labctl.files.text import read_text
+from labctl.optics.labelled import Labelled, possible_values
 from labctl.records import kwiat
 from labctl.records.assignments import has_assignments
-from labctl.records.calibrationfile import load_calibration
+from labctl.records.calibrationfile import Calibration, load_calibration
 from labctl.records.campaignfolder import CampaignFolder
 from labctl.records.runfolder import RunFolder
 from labctl.records.source import MAX_BYTES, MAX_COUNT, Source
@@ -29,15 +30,40 @@ _CLOSEST = {13: "DR+iAL", 14: "psi13", 15: "psi14", 16: "psi15", 17: "0.87HV-0.5
 
 
 def open_source(name: SourceName, right_circular: str = "H-iV", calibration: str | Path | None = None) -> Source:
+    loaded = load_calibration(Path(calibration).expanduser()) if calibration else None
     if not isinstance(name, Mapping) and (path := Path(name).expanduser()).is_dir():
-        return _run(RunFolder(path), right_circular, calibration)
-    if calibration:
-        raise InputError("A calibration applies only to a run folder, which records where the plates stood.")
+        return _run(RunFolder(path), right_circular, loaded)
+    if loaded and loaded.bench:
+        raise InputError(
+            "A bench's calibration applies only to a run folder, which records where the plates stood. "
+            "For count files, make one with: labctl self-calibrate"
+        )
+    source = _counts(name, right_circular)
+    return _corrected(source, loaded) if loaded else source
+
+
+def each_source(names: Iterable[SourceName]) -> list[SourceName]:
+    """Spell out ``paper:all``, and a campaign's folder as its finished runs."""
+    found: list[SourceName] = []
+    for name in names:
+        if isinstance(name, Mapping):
+            found.append(name)
+        elif str(name).lower() == "paper:all":
+            found += [f"paper:{number}" for number in range(1, 18)]
+        elif (campaign := CampaignFolder(Path(name).expanduser())).exists:
+            done = [number for number, record in campaign.diary().runs.items() if record["status"] == "done"]
+            found += [campaign.run(number).path for number in done if campaign.queue.job(number).determines]
+        else:
+            found.append(name)
+    return found
+
+
+def _counts(name: SourceName, right_circular: str) -> Source:
     if isinstance(name, Mapping):
         return _mapping(name, right_circular)
     if str(name).lower().startswith("paper:"):
         return _paper(str(name), right_circular)
-    if not path.exists():
+    if not (path := Path(name).expanduser()).exists():
         raise InputError(f"{name} does not exist. Give a run folder, a count file, or paper:1 to paper:17.")
     text = read_text(path, MAX_BYTES)
     if text.lstrip().startswith("{"):
@@ -45,14 +71,35 @@ def open_source(name: SourceName, right_circular: str = "H-iV", calibration: str
     return kwiat.read_text_form(path, text) if has_assignments(text) else read_table(path, text, right_circular)
 
 
-def _run(folder: RunFolder, right_circular: str, calibration_path: str | Path | None) -> Source:
+def _corrected(source: Source, calibration: Calibration) -> Source:
+    """Apply what a self-calibration has learnt of each label."""
+    learnt_with = calibration.layout.get("right_circular")
+    if source.right_circular and learnt_with and source.right_circular != learnt_with:
+        raise InputError(f"The calibration was learnt with R = {learnt_with}. Give --right-circular {learnt_with}.")
+    if not calibration.values:
+        return replace(source, notes=(*source.notes, "The self-calibration found nothing to correct."))
+    rows, note = source.rows, "The analysers are those of a self-calibration, in the nominal frame."
+    model = Labelled(rows.operators, rows.bell)
+    if unknown := [name for name in model.settings if f"{name}.efficiency" not in calibration.values]:
+        note += (
+            f" It has not seen {', '.join(unknown[:8])}{' and more' * (len(unknown) > 8)}, which are taken as named."
+        )
+    model.values = possible_values({name: calibration.values.get(name, value) for name, value in model.values.items()})
+    changes = ({name: by for name, by in each.items() if name in model.values} for each in calibration.deviations())
+    corrected = rows.measuring(model.operators(model.values) * rows.efficiency[:, None])
+    corrected = replace(corrected, sensitivity=model.shifts(changes) * rows.efficiency[:, None, None])
+    return replace(source, rows=corrected, model=model, refine=True, notes=(*source.notes, note))
+
+
+def _run(folder: RunFolder, right_circular: str, calibration: Calibration | None) -> Source:
     if CampaignFolder(folder.path).exists:
         raise InputError(f"{folder.path} is a campaign. Give one of the folders in {folder.path / 'runs'}.")
     if folder.manifest.kind != "scan":
         raise InputError(f"{folder.path} holds a calibration, which has no density matrix.")
     if right_circular != "H-iV":
         raise InputError("A run is always recorded with R = H-iV, so --right-circular does not apply to it.")
-    calibration = load_calibration(Path(calibration_path)) if calibration_path else None
+    if calibration and not calibration.bench and folder.manifest.replay:  # Its counts came with labels alone.
+        return _corrected(RunModel(folder).source(folder.ledger()), calibration)
     if calibration:
         calibration.check(folder.bench_file.bench, folder.manifest.origin, folder.manifest.identities)
     return RunModel(folder, calibration).source(folder.ledger())

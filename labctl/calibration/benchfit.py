@@ -32,9 +32,7 @@ class Data:
         self.counts = (
             np.hstack([counted.pairs, counted.singles]) if self.has_singles else counted.pairs[:, : self.pairs]
         )
-        self.at = counted.positions()
-        if any(point.step.purpose != "dip" for point in points):
-            self.at.pop("delay", None)  # It stands at the dip.
+        self.at = counted.positions(with_delay=all(point.step.purpose == "dip" for point in points))
         self._prediction = Prediction(bench, emitter, self.at, counted.bell, self.has_singles)
         # Each stage has a rate and a drift of its own, since an operator or a restart may come between two.
         names, elapsed_s = np.array([point.step.id.rpartition(".")[0] for point in points]), counted.elapsed_s()

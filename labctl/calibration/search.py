@@ -9,9 +9,9 @@ import numpy as np
 from labctl.bench import roles
 from labctl.calibration import unknowns
 from labctl.calibration.benchfit import Data
-from labctl.optics.elements import Arm, times
+from labctl.optics.elements import times
 from labctl.optics.model import Optics
-from labctl.optics.parameters import Values, mirrored, optics_from, zero_name
+from labctl.optics.parameters import Values, mirrored, optics_from, turned, zero_name
 from labctl.tomography import states
 from labctl.tomography.operators import Array
 
@@ -43,12 +43,12 @@ def hold_frame(data: Data, found: Values, start: Values) -> dict[str, float]:
     for arm in optics.analysers:
         first = arm.elements[0]
         offset_deg = first.sense * (start[zero_name(first.role)] - found[zero_name(first.role)])
-        held = _turned(held, arm, offset_deg * (2 if "hwp" in first.role else 1))
+        held = turned(held, arm, offset_deg * (2 if "hwp" in first.role else 1))
     # That leaves right angles and the common handedness, between which the stated state and zeros decide.
     options = []
     for turn_a, turn_b, arms in product((0, 90), (0, 90), ("", "ab")):
-        turned = _turned(_turned(held, optics.analysers[0], turn_a), optics.analysers[1], turn_b)
-        option = {**turned, **{k: v for k, v in mirrored(turned, arms).items() if k.startswith(data.bench.analysers)}}
+        moved = turned(turned(held, optics.analysers[0], turn_a), optics.analysers[1], turn_b)
+        option = {**moved, **{k: v for k, v in mirrored(moved, arms).items() if k.startswith(data.bench.analysers)}}
         options.append(nearest_equivalent(option, start, data.bench.analysers))
     nuisances = {name: each.value for name, each in data.nuisances(held).items()}
     scores = [likeness(data, option | nuisances) for option in options]
@@ -76,17 +76,6 @@ def likeness(data: Data, values: Values) -> float:
     """Return the correlation of the pairs that were counted with those that some values predict."""
     counted, expected = (each[data.is_pair] for each in (data.counts, data.means(values)[0]))
     return float(np.corrcoef(counted, expected)[0, 1]) if np.ptp(counted) and np.ptp(expected) else 0.0
-
-
-def _turned(values: Values, arm: Arm, angle_deg: float) -> dict[str, float]:
-    found = dict(values)
-    for element in arm.elements:
-        # A half-wave plate turns the light by twice its own angle, and so takes up the whole turn.
-        is_half_wave = "hwp" in element.role
-        found[zero_name(element.role)] += element.sense * angle_deg / (2 if is_half_wave else 1)
-        if is_half_wave:
-            break
-    return found
 
 
 def _grid_search(data: Data, optics: Optics, start: Values, axes: Sequence[str]) -> Iterator[dict[str, float]]:

@@ -72,6 +72,7 @@ def run_campaign(
         name=folder.queue.name,
         tally=morning.tally(runs, diary),
         runs=runs,
+        repeats=morning.repeats(runs),
         origin=folder.queue.origin,
         summary=str(folder.path / "summary.html"),
     )

@@ -1,14 +1,17 @@
 """What a campaign leaves for the morning: each run's result and report, and one summary."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+from scipy.special import chdtrc
+
 from labctl.analysis.comparison import Comparison
 from labctl.errors import InputError, LabctlError, StorageError
 from labctl.files.durable import write_file
-from labctl.records.answers import RunSummary
+from labctl.records.answers import Repeats, RunSummary
 from labctl.records.campaignfolder import CampaignFolder, Diary
 from labctl.records.runfolder import RunFolder
 from labctl.views.words import MEASURES
@@ -58,7 +61,7 @@ def write_summary(folder: CampaignFolder) -> None:
         with suppress(InputError):
             comparisons.append(compare(folder.run(run.run - 1).path))
     write_file(folder.path / "summary.csv", summary.summary_table(runs, folder.queue.origin))
-    summary.write_page(folder, diary, runs, comparisons, tally(runs, diary))
+    summary.write_page(folder, diary, runs, repeats(runs), comparisons, tally(runs, diary))
 
 
 def outcomes(folder: CampaignFolder, diary: Diary) -> list[RunSummary]:
@@ -86,11 +89,42 @@ def outcomes(folder: CampaignFolder, diary: Diary) -> list[RunSummary]:
                 },
                 fit_p_value=fit.get("p_value"),
                 fit_passed=fit.get("passed"),
+                fit_cause=fit.get("cause"),
                 rate_hz=result.get("rate_hz"),
                 retaken=record.get("retaken", 0),
                 reason=reason,
             )
         )
+    return found
+
+
+def repeats(runs: Sequence[RunSummary]) -> list[Repeats]:
+    """Compare the scatter of each repeated state's results with the errors that they quote."""
+    groups: dict[tuple[str | None, str], list[RunSummary]] = defaultdict(list)
+    for run in runs:
+        groups[run.state, run.sequence].append(run)
+    found = []
+    for (state, sequence), group in groups.items():
+        for name in ("fidelity", "purity", "concurrence"):
+            pairs = [(run[name], run[f"{name}_error"]) for run in group if run[f"{name}_error"] is not None]
+            if len(pairs) < 2:
+                continue
+            values, errors = np.array(pairs).T
+            scatter, quoted = float(values.std(ddof=1)), float(np.sqrt(np.mean(errors**2)))
+            chi_square = (len(values) - 1) * (scatter / max(quoted, 1e-12)) ** 2
+            found.append(
+                Repeats(
+                    state=state,
+                    sequence=sequence,
+                    measure=name,
+                    runs=len(values),
+                    mean=float(values.mean()),
+                    error_of_mean=max(scatter, quoted) / len(values) ** 0.5,
+                    scatter=scatter,
+                    quoted_error=quoted,
+                    consistent=bool(chdtrc(len(values) - 1, chi_square) >= 0.01),
+                )
+            )
     return found
 
 

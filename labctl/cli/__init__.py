@@ -7,7 +7,7 @@ __all__ = ["main"]
 
 for _command in (
     *(acquire.run, acquire.plan, acquire.resume, acquire.which_protocol, acquire.calibrate, acquire.flip_handedness),
-    *(analyse.reconstruct, analyse.compare, analyse.report, analyse.export, analyse.monitor),
+    *(analyse.reconstruct, analyse.compare, analyse.self_calibrate, analyse.report, analyse.export, analyse.monitor),
     *(bench.init, bench.doctor, bench.home, bench.move, bench.count, bench.emulate),
 ):
     app.command(context_settings={"ignore_unknown_options": _command is bench.move})(_command)  # for negative positions

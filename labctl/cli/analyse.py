@@ -9,6 +9,7 @@ from typer import Argument, Option
 import labctl
 from labctl.cli import options as o
 from labctl.cli.app import say, show
+from labctl.errors import InputError
 
 Force = Annotated[bool, Option("--force", help="Replace the file if it exists.")]
 
@@ -53,13 +54,10 @@ def compare(
     as_json: o.Json = False,
 ) -> None:
     """Compare the protocols on the same counts."""
+    from labctl.analysis.sources import each_source
     from labctl.views.terminal import comparison_text, paragraphs
 
-    names = [
-        each
-        for name in sources
-        for each in ([f"paper:{n}" for n in range(1, 18)] if name.lower() == "paper:all" else [name])
-    ]
+    names = each_source(sources)
     found = [
         labctl.compare(
             name,
@@ -71,6 +69,8 @@ def compare(
         )
         for name in names
     ]
+    if not found:
+        raise InputError(f"{sources[0]} has no finished run.")
     if out:
         from labctl.views import comparisons, drawing, words
 
@@ -86,6 +86,23 @@ def compare(
         lambda: {"comparisons": [each.to_json() for each in found]} if len(found) > 1 else found[0].to_json(),
         lambda: paragraphs(*map(comparison_text, found), ending),
     )
+
+
+def self_calibrate(
+    sources: Annotated[
+        list[str], Argument(metavar="SOURCE...", help="Count files, run folders, a campaign's folder, or paper:all.")
+    ],
+    out: Annotated[Path, Option(metavar="FILE", help="The calibration to write. Its page goes beside it.")],
+    protocol: o.Protocol = None,
+    right_circular: o.RightCircular = "H-iV",
+    report: Annotated[bool, Option(help="Draw its page.")] = True,
+    as_json: o.Json = False,
+) -> None:
+    """Learn the analysers from counts that you already have."""
+    from labctl.views.terminal import self_calibration_text
+
+    result = labctl.self_calibrate(sources, out=out, protocol=protocol, right_circular=right_circular, report=report)
+    show(as_json, lambda: result, lambda: self_calibration_text(result))
 
 
 def report(

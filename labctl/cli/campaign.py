@@ -63,7 +63,11 @@ def run(
         progress=True,
     )
     title = heading(f"{night.name}: {night.tally}", night.origin)
-    show(as_json, lambda: night, lambda: paragraphs(title, runs_text(night.runs), f"Summary: {night.summary}"))
+    show(
+        as_json,
+        lambda: night,
+        lambda: paragraphs(title, runs_text(night.runs, night.repeats), f"Summary: {night.summary}"),
+    )
     # A service that reported failure would only be started again.
     if not service and any(each.status == "failed" for each in night.runs):
         raise Exit(1)

@@ -43,6 +43,8 @@ Protocol = Annotated[str | None, Option(metavar="P", help="Use only this protoco
 Target = Annotated[str | None, Option(metavar="S", help="The state for the fidelity.")]
 RightCircular = Annotated[str, Option(metavar="H-iV|H+iV", help="What R means in the file.")]
 BellRatio = Annotated[str | None, Option(metavar="N|fit", help="How much faster Bell rows count than local rows.")]
-Newer = Annotated[str | None, Option(metavar="FILE", help="Analyse a run with this calibration in place of its own.")]
+Newer = Annotated[
+    str | None, Option(metavar="FILE", help="A self-calibration or, for a run, a calibration in place of its own.")
+]
 Resamples = Annotated[int, Option(metavar="N", help="Bootstrap resamples. 0 skips the error bars.")]
 FixedSeed = Annotated[int, Option(metavar="N", help="The seed of the random numbers.")]

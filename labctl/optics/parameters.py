@@ -152,3 +152,15 @@ def mirrored(values: Values, arms: str) -> dict[str, float]:
         # Of the two ways to turn by a right angle, this one leads back when it is taken twice.
         found[name] = value - offset if offset == 90 and value >= 45 else factor * value + offset
     return found
+
+
+def turned(values: Values, arm: Arm, angle_deg: float) -> dict[str, float]:
+    """Return the values with an arm's frame turned about the beam."""
+    found = dict(values)
+    for element in arm.elements:
+        # A half-wave plate turns the light by twice its own angle, and so takes up the whole turn.
+        is_half_wave = "hwp" in element.role
+        found[zero_name(element.role)] += element.sense * angle_deg / (2 if is_half_wave else 1)
+        if is_half_wave:
+            break
+    return found

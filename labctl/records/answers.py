@@ -114,6 +114,22 @@ class RunSummary(Keyed):
     rate_hz: float | None
     retaken: int
     reason: str
+    fit_cause: str | None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Repeats(Keyed):
+    """One measure over the runs of one state and sequence."""
+
+    state: str | None
+    sequence: str
+    measure: str
+    runs: int
+    mean: float
+    error_of_mean: float
+    scatter: float
+    quoted_error: float
+    consistent: bool  # whether the errors explain the scatter
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -121,5 +137,38 @@ class CampaignResult(Keyed):
     name: str
     tally: str
     runs: list[RunSummary]
+    repeats: list[Repeats]
     origin: str
     summary: str  # the page
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class LearntState(Keyed):
+    """One source before a self-calibration, and after."""
+
+    source: str
+    deviance_before: float
+    deviance_left_out: float  # with what the other states alone teach
+    fidelity_before: float | None
+    fidelity: float | None
+    purity_before: float
+    purity: float
+    concurrence_before: float
+    concurrence: float
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SelfCalibration(Keyed):
+    """Unless the states that were left out have ``confirmed`` what was learnt, the file corrects nothing."""
+
+    out: str
+    page: str | None
+    origin: str
+    model: str  # "labels" or "positions"
+    confirmed: bool
+    deviance_before: float  # this and the next two are medians over the states
+    deviance_left_out: float
+    dof: int
+    blind_directions: int
+    states: list[LearntState]
+    notes: list[str]

@@ -18,6 +18,7 @@ from labctl.tomography import states
 from labctl.tomography.operators import Array
 
 PARTS = ("plates", "dip", "rates")
+LEARNT = "learnt"  # the part that a self-calibration writes
 VERSION = 2
 # By the last word of a value's name.
 _RANGES = {
@@ -121,11 +122,12 @@ def _readable(version: int) -> int:
 class Calibration(Model):
     format: Literal["labctl-calibration"]
     version: Annotated[int, AfterValidator(_readable)]
-    bench: str
-    origin: Annotated[str, one_of("origin", ["measured", "emulated", "simulated"])]
+    bench: str  # empty if it was learnt from labels alone
+    origin: Annotated[str, one_of("origin", ["measured", "emulated", "simulated", "imported"])]
     layout: dict[str, str]
     identities: dict[str, str]
-    parts: dict[Annotated[str, one_of("part", PARTS)], Part]
+    parts: dict[Annotated[str, one_of("part", (*PARTS, LEARNT))], Part]
+    learnt_from: tuple[str, ...] = ()  # the sources of a self-calibration
     assumptions: tuple[Assumption, ...] = ()
 
     @property
@@ -183,6 +185,10 @@ class Calibration(Model):
     def check(self, bench: Bench, origin: str | None, identities: Mapping[str, str] | None = None) -> None:
         """Refuse a calibration that was not made on this bench. A rehearsal may borrow the real bench's."""
         changes = differences(self.layout, layout_of(bench))
+        if not self.bench:
+            raise InputError(
+                "This calibration was learnt from labels alone, so it applies to count files and not to a bench."
+            )
         if self.bench != bench.name:
             raise InputError(f"The calibration is for the bench {self.bench}, not {bench.name}.")
         if origin not in (None, "simulated", self.origin):
@@ -197,7 +203,7 @@ class Calibration(Model):
         text = yaml.safe_dump(
             self.model_dump(mode="json", exclude_defaults=True), sort_keys=False, default_flow_style=None, width=200
         )
-        return f"# Written by labctl calibrate. Errors are one standard deviation.\n{text}"
+        return f"# Written by labctl. Errors are one standard deviation.\n{text}"
 
 
 def layout_of(bench: Bench) -> dict[str, str]:

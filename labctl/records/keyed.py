@@ -15,7 +15,8 @@ class Keyed(dict[str, Any]):
     omits_none: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        self.update((name, value) for name, value in vars(self).items() if value is not None or not self.omits_none)
+        given = vars(self)
+        self.update({name: value for name, value in given.items() if value is not None} if self.omits_none else given)
 
 
 def plain(value: Any) -> Any:

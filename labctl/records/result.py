@@ -1,8 +1,9 @@
 """What a reconstruction returns."""
 
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable
+from dataclasses import InitVar, dataclass, field, fields
 from pathlib import Path
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar, cast
 
 from labctl.records.keyed import Keyed, plain
 from labctl.tomography.operators import Array
@@ -55,12 +56,47 @@ class FitRow(Keyed):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class FitTest(Keyed):
+    """The deviance is that of the model as given. The cause is worked out when it is first asked for."""
+
     deviance: float
     dof: int
     p_value: float
     passed: bool
     gap: float
     rows: list[FitRow]
+    diagnose: InitVar[Callable[[], tuple[str, str]] | None] = None
+
+    def __post_init__(self, diagnose: Callable[[], tuple[str, str]] | None) -> None:
+        super().__post_init__()
+        if diagnose is None:
+            self.update(cause=None, explanation=None)
+        else:
+            vars(self)["_diagnose"] = diagnose
+
+    @property
+    def cause(self) -> str | None:
+        """None for a fit that passes. Otherwise analyser, rate, detectors, bell, row, handedness or unknown."""
+        return cast(str | None, self["cause"])
+
+    @property
+    def explanation(self) -> str | None:
+        return cast(str | None, self["explanation"])
+
+    def __missing__(self, key: str) -> str:
+        if key not in ("cause", "explanation"):
+            raise KeyError(key)
+        self.update(zip(("cause", "explanation"), vars(self).pop("_diagnose")(), strict=True))
+        return str(self[key])
+
+    def get(self, key: str, default: Any = None) -> Any:
+        return self[key] if key in ("cause", "explanation") else super().get(key, default)
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.get("cause")  # A copy cannot take the unfinished diagnosis along.
+        return vars(self)
+
+    def to_json(self) -> dict[str, Any]:
+        return {name: plain(self[name]) for name in dict.fromkeys([*self, "cause", "explanation"])}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -101,6 +137,8 @@ class Result:
     chsh: float | None = None
     errors: Errors | None = None
     intervals: Intervals | None = None
+    counting_errors: Errors | None = None  # without what a failed fit adds
+    counting_intervals: Intervals | None = None
     fit: FitTest | None = None
     rate_hz: float | None = None
     bell_to_local: float | None = None

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from labctl.optics.adjustable import Adjustable
 from labctl.tomography.measurements import Measurements
 from labctl.tomography.operators import Array
 
@@ -27,5 +28,6 @@ class Source:
     drift_degree: int = 0
     refine: bool = False  # whether the fit may adjust the calibration within its errors
     has_bonus_rows: bool = False  # whether its settings counted projectors besides those that were asked for
+    model: Adjustable | None = None  # how a run's operators follow from its bench's values
     remedy: str = ""  # what to do if rows are missing
     details: dict[str, str] = field(default_factory=dict)

@@ -31,7 +31,7 @@ def invert(rows: Measurements, protocol: str, observation_s: float | None = None
     """
     rows = rows.pooled()
     scale = (observation_s or rows.seconds.max()) / rows.exposure
-    if rows.efficiency.min() != rows.efficiency.max() or rows.efficiency[0] != 1:
+    if (rows.efficiency != 1).any():
         # Efficiencies are relative, and the radius must not depend on their unit.
         scale *= np.median(rows.efficiency if rows.bell.all() else rows.efficiency[~rows.bell])
     observed, operators = scale * (rows.counts - rows.background), rows.operators

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from labctl.tomography import states
-from labctl.tomography.operators import COORDINATE_NAMES, Array, density, to_coordinates
+from labctl.tomography.operators import COORDINATE_NAMES, TRACE, Array, density, to_coordinates
 from labctl.tomography.protocols import PROJECTORS
 
 
@@ -24,6 +24,7 @@ class Measurements:
     background: Array  # counts expected in the row's time
     bell: Array  # True where the row was counted behind the beam splitter
     reference: Array  # True where the row was taken only to follow the rate
+    number: Array  # each row's place in its source, which it keeps when others are left out
     elapsed_s: Array | None = None
     # (rows, causes, 16): how efficiency · operator moves with one standard error of each calibrated value.
     sensitivity: Array | None = None
@@ -42,7 +43,7 @@ class Measurements:
             for name, default in (("seconds", 1.0), ("efficiency", 1.0), ("background", 0.0))
         }
         given = {"operators": operators, "bell": bell, "reference": np.zeros(len(names), bool)} | columns
-        return cls(names, counts=np.asarray(counts, float), **numbers, **given)
+        return cls(names, number=np.arange(len(names)), counts=np.asarray(counts, float), **numbers, **given)
 
     @property
     def exposure(self) -> Array:
@@ -52,6 +53,10 @@ class Measurements:
     def design(self) -> Array:
         """The matrix that takes ``rate · ρ`` to mean counts, background aside."""
         return np.asarray(self.operators * self.exposure[:, None])
+
+    def measuring(self, made: Array) -> "Measurements":
+        """Return the same counts for other operators, given as efficiency · operator."""
+        return replace(self, operators=made / (made @ TRACE)[:, None], efficiency=made @ TRACE)
 
     def take(self, keep: Array) -> "Measurements":
         """Keep the rows where ``keep`` is true."""
@@ -85,6 +90,7 @@ class Measurements:
             background=total(self.background),
             bell=total(self.bell) > 0,
             reference=total(~self.reference) == 0,
+            number=np.arange(len(index)),
         )
 
 
@@ -105,7 +111,12 @@ def _ideal(labels: tuple[str, ...], right_circular: str) -> tuple[tuple[str, ...
 
 def what_is_missing(operators: Array) -> str | None:
     """Say why these operators cannot determine a state, or return None if they can."""
-    gram = operators.T @ operators
+    return _missing_from((operators.T @ operators).tobytes())
+
+
+@lru_cache(maxsize=16)  # Many tables have the same rows.
+def _missing_from(products: bytes) -> str | None:
+    gram = np.frombuffer(products).reshape(16, 16)
     values = np.linalg.eigvalsh(gram)
     # Rounded amplitudes make dependent rows look faintly independent.
     unseen = int(np.sum(values <= 1e-8 * values[-1]))

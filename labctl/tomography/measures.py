@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from labctl.tomography.operators import Array, density, from_spectrum
+from labctl.tomography.operators import PAULI, Array, density, from_spectrum
 
 # Each measure with the range that a physical state allows.
 RANGES = {
@@ -20,9 +20,8 @@ RANGES = {
     "chsh": (0.0, 2 * math.sqrt(2)),
 }
 
-_PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
-_CORRELATORS = np.array([np.kron(a, b).T.ravel() for a in _PAULI for b in _PAULI]).T
-_SPIN_FLIP = np.kron(_PAULI[1], _PAULI[1])
+_CORRELATORS = np.array([np.kron(a, b).T.ravel() for a in PAULI for b in PAULI]).T
+_SPIN_FLIP = np.kron(PAULI[1], PAULI[1])
 
 
 def trace_distance(first: Array, second: Array) -> Array:

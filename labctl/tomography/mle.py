@@ -118,7 +118,9 @@ class Likelihood:
                 states[at], factors[at] = point.state[done], point.unknowns[done, 16:]
                 means[at], gaps[at], rates[at] = point.mean[done], gap[done], point.rates[done]
                 if done.all():
-                    penalty = factors**2 @ self._is_known + rate_deviances(rates, self._strength).sum(axis=1)
+                    penalty = factors**2 @ self._is_known
+                    if self._gates:
+                        penalty += rate_deviances(rates, self._strength).sum(axis=1)
                     return Fits(
                         states=states * totals / self._scale,
                         factors=factors,
@@ -144,6 +146,14 @@ class Likelihood:
         raise LabctlError(
             f"The fit did not converge in {MAX_STEPS} steps, so there is no result. "
             "The rows may barely determine the state; try --method linear."
+        )
+
+    def gain(self, fit: Fits) -> Array | float:
+        """Return what the first fit's factors and rates multiply each row by."""
+        if not (self._free or self._gates):
+            return 1.0
+        return np.asarray(
+            np.exp(self._covariates @ fit.factors[0]) * (fit.rates[0, self._gates.of_row] if self._gates else 1)
         )
 
     def redrawn_means(self, fit: Fits, generator: np.random.Generator, sets: int) -> Array:

@@ -70,6 +70,6 @@ def recognise(labels: Iterable[str]) -> str:
     """Name the protocol that measures exactly these projectors; `standard` wins over `pauli`."""
     present = set(labels)
     for protocol in PROTOCOLS.values():
-        if present == set(protocol.projectors):
+        if len(present) == len(protocol.projectors) and present == set(protocol.projectors):
             return protocol.name
     return "all" if present == set(PROJECTORS) else "custom"

@@ -20,7 +20,9 @@ class Resamples:
     deviance: Array
 
 
-def bootstrap(rows: Measurements, model: Likelihood, fit: Fits, resamples: int, seed: int) -> Resamples:
+def bootstrap(
+    rows: Measurements, model: Likelihood, fit: Fits, resamples: int, seed: int, dispersion: float = 1.0
+) -> Resamples:
     """Draw counts from the fitted state, on benches drawn from the calibration's errors, and fit each."""
     generator = np.random.default_rng(seed)
     shifts = np.zeros((0, len(rows.counts)))
@@ -31,7 +33,7 @@ def bootstrap(rows: Measurements, model: Likelihood, fit: Fits, resamples: int, 
     for first in range(0, resamples, size):
         errors = generator.standard_normal((min(size, resamples - first), len(shifts)))
         means = np.maximum(model.redrawn_means(fit, generator, len(errors)) + errors @ shifts, 0)
-        counts = generator.poisson(means).astype(float)
+        counts = dispersion * generator.poisson(means / dispersion).astype(float)
         # A draw with no counts at all has no state; real data with none is refused.
         empty = ~counts.any(axis=1)
         counts[empty] = rows.counts

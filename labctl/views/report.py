@@ -30,7 +30,9 @@ def report_page(source: Source, result: Result) -> str:
         images={
             name: data_url(drawing, source.origin) for name, drawing in _figures(source, result, comparison).items()
         },
-        measures=words.measure_rows(result),
+        leading=words.measure_rows(result, leading=True),
+        verdict=words.verdict(result),
+        measures=words.measure_rows(result, leading=False),
         facts=words.fact_rows(result),
         elements=_elements(result),
         counts=_counts(source, result),

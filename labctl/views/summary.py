@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from labctl.analysis.comparison import Comparison
 from labctl.files.durable import write_file
-from labctl.records.answers import RunSummary
+from labctl.records.answers import Repeats, RunSummary
 from labctl.records.campaignfolder import CampaignFolder, Diary
 from labctl.records.countsfile import csv_text
 from labctl.views import words
@@ -40,7 +40,12 @@ def summary_table(runs: Sequence[RunSummary], origin: str) -> str:
 
 
 def write_page(
-    folder: CampaignFolder, diary: Diary, runs: Sequence[RunSummary], comparisons: Sequence[Comparison], tally: str
+    folder: CampaignFolder,
+    diary: Diary,
+    runs: Sequence[RunSummary],
+    repeats: Sequence[Repeats],
+    comparisons: Sequence[Comparison],
+    tally: str,
 ) -> None:
     queue = folder.queue
     drawings: dict[str, Drawing] = {}
@@ -69,6 +74,7 @@ def write_page(
             {**each, "at": _local(each["at"]), "report": report(f"calibrations/{each['number'] + 1:04d}")}
             for each in diary.calibrations.values()
         ],
+        repeats=words.repeat_rows(repeats),
         images={name: data_url(drawing, queue.origin) for name, drawing in drawings.items()},
         events=[(_local(event["at"]), event["text"]) for event in diary.events],
         times=_times(folder, diary),
@@ -80,6 +86,7 @@ def _row(run: RunSummary) -> dict[str, Any]:
     names = ("fidelity", "purity", "concurrence")
     cells = ["" if run[name] is None else words.with_error(run[name], run[f"{name}_error"]) for name in names]
     fit = "" if run.fit_passed is None else f"{'passed' if run.fit_passed else 'FAILED'} (p = {run.fit_p_value:.2g})"
+    fit += f": {run.fit_cause}" if run.fit_cause else ""
     return {**run, "cells": cells, "fit": fit}
 
 

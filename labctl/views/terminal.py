@@ -7,7 +7,7 @@ from operator import itemgetter
 from typing import Any
 
 from labctl.analysis.comparison import Comparison
-from labctl.records.answers import Advice, CampaignPlan, Checkup, RunSummary
+from labctl.records.answers import Advice, CampaignPlan, Checkup, Repeats, RunSummary, SelfCalibration
 from labctl.records.calibrationfile import Calibration
 from labctl.records.result import Result
 from labctl.sequencer.planner import Plan
@@ -18,9 +18,13 @@ from labctl.views.words import (
     caution,
     duration,
     fact_rows,
+    learning_verdict,
+    learnt_rows,
     measure_rows,
     part_verdict,
+    repeat_rows,
     value_rows,
+    verdict,
     with_error,
 )
 
@@ -51,12 +55,15 @@ def heading(text: str, origin: str) -> str:
 
 def result_text(result: Result) -> str:
     parts = [heading(f"{result.source}: {result.protocol}, {METHOD_NAMES[result.method]}", result.origin)]
+
+    def measures(leading: bool) -> str:
+        return table((name, value, span and f"95%: {span}") for name, value, span in measure_rows(result, leading))
+
     if result.rho is not None:
         cells = [[f"{z.real:+.4f}{z.imag:+.4f}i" for z in row] for row in result.rho.round(4) + 0.0]
         named = [[name, *row] for name, row in zip(BASIS_STATES, cells, strict=True)]
-        parts.append(table([["", *BASIS_STATES], *named], "<^^^^"))
-        parts.append(table((name, value, span and f"95%: {span}") for name, value, span in measure_rows(result)))
-        parts.append(table(fact_rows(result)))
+        parts += [measures(leading=True), textwrap.fill(verdict(result), 110)]
+        parts += [table([["", *BASIS_STATES], *named], "<^^^^"), measures(leading=False), table(fact_rows(result))]
     if result.protocols:
         parts.append(table(protocol_rows(result.protocols), "<>>>>"))
     parts.append(remarks(result.warnings, result.notes))
@@ -129,6 +136,19 @@ def calibration_text(calibration: Calibration) -> str:
     return paragraphs(*parts, remarks(calibration_warnings(calibration)))
 
 
+def self_calibration_text(result: SelfCalibration) -> str:
+    saved = f"Saved to {result.out}. Use it with --calibration {result.out}" + (
+        f"\nPage: {result.page}" if result.page else ""
+    )
+    return paragraphs(
+        heading(f"Self-calibration from the {result.model} of {len(result.states)} states", result.origin),
+        textwrap.fill(learning_verdict(result), 110),
+        table(learnt_rows(result), "<>>>>>>>>"),
+        remarks([], result.notes),
+        saved,
+    )
+
+
 def advice_text(advice: Advice) -> str:
     rows = [["Protocol", "Dwell s", "Duration", "Radius", "Real error (fit)", "Real error (linear)", ""]]
     for each in advice.protocols:
@@ -189,13 +209,15 @@ def timeline_text(plan: CampaignPlan) -> str:
     return paragraphs(f"{plan.name} on {plan.bench}", table(rows, "<>"), verdict, remarks(plan.warnings))
 
 
-def runs_text(runs: Sequence[RunSummary]) -> str:
+def runs_text(runs: Sequence[RunSummary], repeats: Sequence[Repeats]) -> str:
     rows = [["Run", "State", "Sequence", "Status", "Fidelity", ""]]
     for run in runs:
         fidelity = "" if run.fidelity is None else with_error(run.fidelity, run.fidelity_error)
-        remark = "failed the fit test" if run.fit_passed is False else run.reason
+        remark = (
+            f"failed the fit test ({run.fit_cause or 'no cause stored'})" if run.fit_passed is False else run.reason
+        )
         rows.append([str(run.run), run.state or "", run.sequence, run.status, fidelity, remark])
-    return table(rows, ">")
+    return paragraphs(table(rows, ">"), table(repeat_rows(repeats)))
 
 
 def status_text(state: Mapping[str, Any]) -> str:

@@ -1,9 +1,11 @@
 """Numbers and names as they are shown to people, on a terminal or a page."""
 
 import math
+from collections.abc import Sequence
 
+from labctl.records.answers import Repeats, SelfCalibration
 from labctl.records.calibrationfile import Calibration, Part
-from labctl.records.result import Result
+from labctl.records.result import FitTest, Result
 
 MEASURES = {
     "fidelity": "Fidelity",
@@ -17,6 +19,7 @@ MEASURES = {
     "negativity": "Negativity",
     "chsh": "Largest CHSH value",
 }
+LEADING = ("fidelity", "purity", "concurrence")
 METHOD_NAMES = {"mle": "maximum likelihood", "linear": "linear inversion"}
 _CAUTIONS = {
     "simulated": "Simulated data",
@@ -45,15 +48,56 @@ def with_error(value: float, error: float | None) -> str:
     return f"{round(value, digits) + 0.0:.{digits}f} ± {error:.{digits}f}"
 
 
-def measure_rows(result: Result) -> list[tuple[str, str, str]]:
-    """Return each measure's name, its value with the error, and its 95% interval."""
+def measure_rows(result: Result, leading: bool) -> list[tuple[str, str, str]]:
+    """Return the name, the value with its error, and the 95% interval of the leading measures, or of the others."""
     errors, intervals, rows = dict(result.errors or {}), dict(result.intervals or {}), []
     for key, name in MEASURES.items():
-        if (value := getattr(result, key)) is not None:
+        if (key in LEADING) == leading and (value := getattr(result, key)) is not None:
             title = f"{name} to {result.target}" if key in ("fidelity", "trace_distance") else name
             interval = "{:.4f} to {:.4f}".format(*intervals[key]) if key in intervals else ""
             rows.append((title, with_error(value, errors.get(key)), interval))
     return rows
+
+
+def verdict(result: Result) -> str:
+    """Say in words what the state is like, and whether the result can be trusted."""
+    if result.purity is None or result.concurrence is None:
+        return ""
+    purity = "nearly pure" if result.purity > 0.9 else "partly mixed" if result.purity > 0.4 else "strongly mixed"
+    error = result.errors.concurrence if result.errors else 0.0
+    if result.concurrence <= max(3 * error, 0.02):
+        entanglement = "shows no clear entanglement"
+    else:
+        entanglement = "is strongly entangled" if result.concurrence > 0.8 else "is entangled"
+    text = f"The state is {purity}, and {entanglement}."
+    if result.fidelity is not None:
+        nearness = (
+            "very close to"
+            if result.fidelity > 0.98
+            else "close to"
+            if result.fidelity > 0.9
+            else "far from"
+            if result.fidelity < 0.7
+            else "roughly like"
+        )
+        text += f" It is {nearness} the target."
+    fit = result.fit
+    if fit is None:
+        return f"{text} Linear inversion gives no error bars and no test of the fit."
+    if not fit.passed:
+        return f"{text} But the counts do not fit any one state: see the warning."
+    return f"{text} {'The counts fit it' if fit.dof > 0 else 'There are no spare counts to check it with'}."
+
+
+def _fit_in_words(fit: FitTest) -> str:
+    figures = f"deviance {fit.deviance:.1f}, {max(fit.dof, 0)} spare counts, p = {fit.p_value:.2g}"
+    if not fit.passed:
+        return f"FAILED: the counts miss the best state by more than their noise ({figures})"
+    if fit.dof <= 0:
+        return (
+            f"says little: the state uses up all the counts, and any misfit comes from keeping it physical ({figures})"
+        )
+    return f"passed: the counts miss the best state by no more than their noise ({figures})"
 
 
 def fact_rows(result: Result) -> list[tuple[str, str]]:
@@ -63,10 +107,10 @@ def fact_rows(result: Result) -> list[tuple[str, str]]:
         rows.append(("Eigenvalues", "  ".join(with_error(value, None) for value in result.eigenvalues)))
         rows.append(("Condition number", f"{result.condition_number:.4g}"))
     if result.radius is not None:
-        rows.append(("Error radius", f"{result.radius:.4f} (strict {result.radius_strict:.4f})"))
+        about = "the paper's worst-case bound for linear inversion, not this result's error"
+        rows.append(("Error radius", f"{result.radius:.4f} (strict {result.radius_strict:.4f}): {about}"))
     if fit := result.fit:
-        verdict = "passed" if fit.passed else "FAILED"
-        rows.append(("Fit test", f"{verdict}: deviance {fit.deviance:.1f} on {fit.dof} dof, p = {fit.p_value:.2g}"))
+        rows.append(("Fit test", _fit_in_words(fit)))
     if result.bell_to_local is not None:
         error = result.errors.get("bell_to_local") if result.errors else None
         rows.append(("Bell-to-local ratio", with_error(result.bell_to_local, error)))
@@ -97,3 +141,43 @@ def calibration_warnings(calibration: Calibration) -> list[str]:
         "matrix may be further out than they say. Look for a birefringent or clipping part in the beam."
     )
     return [" ".join([*calibration.warnings, advice])] if calibration.warnings else []
+
+
+def repeat_rows(repeats: Sequence[Repeats]) -> list[list[str]]:
+    rows = [["State", "Sequence", "Runs", "Measure", "Mean", "Scatter", "Quoted error", ""]]
+    for each in repeats:
+        excess = f"scatters {each.scatter / max(each.quoted_error, 1e-9):.1f} times too much"
+        figures = [with_error(each.mean, each.error_of_mean), f"{each.scatter:.4f}", f"{each.quoted_error:.4f}"]
+        rows.append(
+            [
+                each.state or "",
+                each.sequence,
+                str(each.runs),
+                each.measure,
+                *figures,
+                "as quoted" if each.consistent else excess,
+            ]
+        )
+    return rows if repeats else []
+
+
+def learning_verdict(result: SelfCalibration) -> str:
+    figures = (
+        f"the median deviance of a state that was left out goes from {result.deviance_before:.0f} to "
+        f"{result.deviance_left_out:.0f}, where counting noise alone would give about {result.dof}"
+    )
+    if not result.confirmed:
+        return (
+            f"Not confirmed, so the file corrects nothing: {figures}. These states share no flaw that it could learn."
+        )
+    rest = " Some misfit is left, and results will say so." if result.deviance_left_out > 2 * result.dof else ""
+    return f"Confirmed: {figures}.{rest}"
+
+
+def learnt_rows(result: SelfCalibration) -> list[list[str]]:
+    rows = [["Source", "Deviance", "left out", *(word for name in LEADING for word in (name.capitalize(), "after"))]]
+    for each in result.states:
+        values = (each[f"{name}{when}"] for name in LEADING for when in ("_before", ""))
+        cells = ["" if value is None else f"{value:.3f}" for value in values]
+        rows.append([each.source, f"{each.deviance_before:.0f}", f"{each.deviance_left_out:.0f}", *cells])
+    return rows

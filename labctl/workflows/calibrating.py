@@ -189,7 +189,7 @@ def flip_handedness(calibration: str | Path, *, arm: str = "both") -> Calibratio
     """Swap L and R in a calibration file, for ``both`` arms or for ``a`` or ``b``. Doing it again undoes it."""
     path, arms = Path(calibration).expanduser(), choose("arm", arm, ["both", "a", "b"]).replace("both", "ab")
     before = load_calibration(path)
-    if not any(f"qwp_{side}.zero_deg" in before.values for side in arms):
+    if "plates" not in before.parts or not any(f"qwp_{side}.zero_deg" in before.values for side in arms):
         raise InputError(f"{path} holds no quarter-wave plate to flip. Run: labctl calibrate plates")
     plates = before.parts["plates"]
     if len(arms) == 1 and links_arms(before):

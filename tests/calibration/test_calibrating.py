@@ -105,7 +105,7 @@ def test_its_uncertainty_enters_the_error_bars():
     errors = []
     for dwell in (1, 100):
         calibrate("plates", bench=bench, dwell=dwell)
-        errors.append(np.abs(labctl.reconstruct("run", calibration="cal.yaml").errors.rho).mean())
+        errors.append(np.abs(labctl.reconstruct("run", calibration="cal.yaml").counting_errors.rho).mean())
     assert errors[0] > 3 * errors[1]
 
 

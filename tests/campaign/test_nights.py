@@ -1,7 +1,9 @@
 import csv
 import json
 import os
+import statistics
 import threading
+from dataclasses import replace
 from datetime import UTC, datetime
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
@@ -333,3 +335,15 @@ def test_the_light_is_watched_with_two_detectors_in_each_arm(has_singles):
         ("done", True, True),
         ("done", False, True),
     ]
+
+
+def test_repeats_are_compared_with_their_quoted_errors():
+    runs = night(
+        states=["psi4"], repeats=5, simulation={"emits": [{"state": "psi4", "weight": 4}, {"state": "HV", "weight": 1}]}
+    )
+    fidelities, (fidelity, *_) = [run.fidelity for run in runs], morning.repeats(runs)
+    assert (fidelity.mean, fidelity.scatter) == pytest.approx(
+        (statistics.mean(fidelities), statistics.stdev(fidelities))
+    )
+    assert fidelity.consistent and "as quoted" in Path("out/summary.html").read_text(encoding="utf-8")
+    assert not morning.repeats([replace(runs[0], fidelity=0.5), *runs[1:]])[0].consistent

@@ -93,3 +93,15 @@ def test_data_of_format_version_1_opens_and_goes_on(cli):
         cli("campaign", "run", "old/campaign.yaml", "--simulate", "--out", "old", "--no-report", "--json").stdout
     )["runs"]
     assert np.min([run["fidelity"] for run in runs]) > 0.95 and len(runs) == 2
+
+
+def test_calibrations_of_format_version_2_open_and_give_what_they_gave():
+    """The folder has a calibration of dual, a run under it, and a self-calibration. Never rewrite it."""
+    stored = ROOT / "tests" / "data" / "version2"
+    result = json.loads((stored / "run" / "result.json").read_text())
+    assert distance(labctl.reconstruct(stored / "run", resamples=0).rho, matrix(result["rho"])) < 1e-4
+    assert labctl.plan(
+        "optimal", bench=stored / "run" / "bench.yaml", calibration=stored / "run" / "calibration.yaml"
+    ).steps
+    learnt = labctl.reconstruct("paper:4", protocol="standard", calibration=stored / "self.yaml", resamples=0)
+    assert learnt.fit.deviance < 100 and learnt.purity == pytest.approx(0.975, abs=0.01)

@@ -175,7 +175,7 @@ def test_every_way_of_reading_a_result():
 
 def test_efficiencies_that_the_settings_cannot_show_widen_the_error_bars():
     bench = bench_like("dual", "b.yaml", PREPARERS, simulation={"efficiency_a2": 0.85})
-    trial = Trial("standard", bench, "DL", mix=0.6, dwell_s=500)
+    trial = Trial("standard", bench, "DL", mix=1, dwell_s=500)
     layout = Layout(trial.model.optics, {})
     trial.steps = layout.steps([layout.visit(a + b, 500) for a in "HDL" for b in "HDL"], {})
     result, truth, _ = trial.take(0, resamples=100)

@@ -1,0 +1,83 @@
+"""A diagnosis in words: how large the flaw is, what it explains, what it does to the result, and what to do."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from labctl.analysis.diagnosis import RIVAL, Suspect
+from labctl.analysis.statefit import StateFit
+from labctl.tomography import measures
+from labctl.tomography.operators import Array
+
+_NAMES = {
+    "analyser": "misaligned analysers",
+    "rate": "a changing rate",
+    "detectors": "unequal detectors",
+    "bell": "a flaw of Bell mode",
+    "row": "one wrong row",
+    "handedness": "a wrong handedness",
+    "unknown": "scatter with no pattern",
+}
+_ADVICE = {
+    "analyser": "Run labctl calibrate, or labctl self-calibrate on the counts of several states.",
+    "basis": "Steady the source if you can; a rate that is the same within each basis does little harm.",
+    "drift": "Steady the source, or take the scan with passes or a reference.",
+    "detectors": "Give each row's efficiency in a column of that name.",
+    "ratio": "Use --bell-ratio fit, or run labctl calibrate rates.",
+    "interference": "Run labctl calibrate dip, and then labctl calibrate rates.",
+    "row": "Look for a typing error, or take it again.",
+    "handedness": "Check the labels, --right-circular, and the fast axis of each quarter-wave plate.",
+    "unknown": "Check that the counts are raw and that the source is steady.",
+}
+
+
+def explain(fitted: StateFit, suspects: Sequence[Suspect], target: Array | None) -> tuple[str, str]:
+    """Return the cause, and its explanation."""
+    best = suspects[0]
+    share = best.share_of(fitted)
+    if not best.is_named(fitted):
+        scatter = f"{np.sqrt(fitted.deviance / max(fitted.dof, 1)):.1f} times as much as counting noise"
+        if best.form == "flicker":
+            scatter = f"by {best.size:.1%} from row to row, as under a flickering source"
+        return (
+            "unknown",
+            f"No flaw that labctl knows explains the misfit: the counts scatter {scatter}. {_ADVICE['unknown']}",
+        )
+    name = "purity" if target is None else "fidelity"
+    before, after = (measures.measure(each.fit.rho[0], target) for each in (fitted, best.refit))
+    distance = float(measures.trace_distance(fitted.fit.rho[0], best.refit.fit.rho[0]))
+    text = (
+        f"{_size(fitted, best)}, which explains {share:.0%} of the misfit; allowing for it moves the matrix by "
+        f"{distance:.3f} and the {name} from {before[name]:.3f} to {after[name]:.3f}. "
+    )
+    close = dict.fromkeys(each.cause for each in suspects if each.evidence > best.evidence - RIVAL)
+    if rivals := [_NAMES[cause] for cause in close if cause != best.cause]:
+        text = f"{text[:-2]}, though these counts cannot tell it from {' or '.join(rivals)}. "
+    return best.cause, text + (_ADVICE.get(best.form) or _ADVICE[best.cause])
+
+
+def _size(fitted: StateFit, suspect: Suspect) -> str:
+    flaw, errors = suspect.flaw, suspect.errors
+    if suspect.row is not None:
+        rows, row = fitted.rows, suspect.row
+        rate = np.mean(suspect.refit.gain) * fitted.rows.design[row] @ suspect.refit.fit.states[0]
+        named = f"Row {rows.number[row] + 1} ({rows.labels[row][:20]})"
+        return f"{named} has {rows.counts[row]:g} counts where the others suggest {rate + rows.background[row]:.0f}"
+    if flaw is None or errors is None:
+        if suspect.form == "ab":
+            return "L and R seem to be the other way round in both arms"
+        return "L and R seem to be the other way round in one arm"
+    if flaw.gains is None:
+        if suspect.cause == "analyser":
+            return f"The analysers are out by about {2 * suspect.size:.1f}° on the Poincaré sphere"
+        rate, visibility, *_ = (unit * error for unit, error in zip((flaw.units or {}).values(), errors, strict=True))
+        rate /= 100 * next(iter((flaw.units or {}).values()))
+        return f"Bell mode differs from its model, by {rate:+.0%} in its rate and {visibility:+.2f} in its visibility"
+    if suspect.cause == "detectors":
+        return "The two detectors of an arm differ, by {:.0%} in arm A and {:.0%} in arm B".format(
+            *-np.expm1(-np.abs(errors))
+        )
+    if suspect.cause == "bell":
+        return f"The Bell rows count {np.exp(errors[0]):.2f} times as fast as was assumed"
+    change = "differs between bases" if suspect.form == "basis" else "drifts during the scan"
+    return f"The rate {change}, by up to {-np.expm1(-np.ptp(flaw.gains @ errors)):.0%}"

@@ -1,0 +1,144 @@
+"""The analysers of a bench that is known only by its rows' projectors.
+
+Each polarization that an arm is set to has a direction on the Poincaré sphere and an efficiency of its own. Each Bell
+projector has a turn and an efficiency, and all of them share a rate and a visibility.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from labctl.optics.adjustable import Adjustable
+from labctl.optics.elements import kron
+from labctl.optics.parameters import Values
+from labctl.tomography import states
+from labctl.tomography.operators import PAULI, Array, to_coordinates, to_matrix
+
+MOST_SETTINGS = 40
+# The axes are those of the Pauli matrices.
+_NAMED = {(0, 0, 1): "H", (0, 0, -1): "V", (1, 0, 0): "D", (-1, 0, 0): "A", (0, 1, 0): "L", (0, -1, 0): "R"}
+_TILTS, _TURNS = ("tilt_1_deg", "tilt_2_deg"), ("turn_x_deg", "turn_y_deg", "turn_z_deg")
+
+
+def bloch_vectors(operators: Array) -> Array:
+    """Return (rows, 2, 3): the direction on the sphere that each row favours for photon A, and for photon B."""
+    indexed = to_matrix(operators).reshape(-1, 2, 2, 2, 2)
+    photons = np.stack([indexed.trace(axis1=2, axis2=4), indexed.trace(axis1=1, axis2=3)], axis=1)
+    vectors = np.einsum("rpij,kji->rpk", photons, PAULI).real
+    return np.asarray(vectors / np.maximum(np.linalg.norm(vectors, axis=2, keepdims=True), 1e-12))
+
+
+class Labelled(Adjustable):
+    def __init__(self, operators: Array, bell: Array) -> None:
+        _, first, row = np.unique(operators.round(9) + 0.0, axis=0, return_index=True, return_inverse=True)
+        self._row, self._matrices, self._bell = row.ravel(), to_matrix(operators[first]), bell[first]
+        self.directions: dict[str, Array] = {}  # of each setting, such as a.H
+        names = []
+        for vectors, matrix, is_bell in zip(bloch_vectors(operators[first]), self._matrices, self._bell, strict=True):
+            if is_bell:
+                names.append((f"bell.{_bell_name(matrix)}", ""))
+                continue
+            pair = tuple(f"{side}.{_photon_name(vector)}" for side, vector in zip("ab", vectors, strict=True))
+            self.directions |= dict(zip(pair, vectors, strict=True))
+            names.append((pair[0], pair[1]))
+        self.settings = sorted({name for pair in names for name in pair if name})
+        index = {name: n for n, name in enumerate([*self.settings, ""])}
+        self._setting = np.array([[index[name] for name in pair] for pair in names])
+        self._axes = {
+            name: _across(self.directions[name]) if name in self.directions else np.eye(3) for name in self.settings
+        }
+        self.values = {f"{name}.{key}": 0.0 for name in self.settings for key in self._keys(name)}
+        self.values |= {f"{name}.efficiency": 1.0 for name in self.settings}
+        if bell.any():
+            self.values |= {"bell.rate": 1.0, "bell.visibility": 1.0, "bell.white": 0.0}
+            # Photons that can be told apart pass as the Bell state with the other sign would, as much as the right one.
+            is_z = np.abs(self._matrices[:, 0, 0] + self._matrices[:, 3, 3] - 0.5) > 0.25
+            flips = kron(np.where(is_z[:, None, None], PAULI[2], PAULI[0]), np.eye(2))
+            self._partners = flips @ self._matrices @ flips
+
+    def operators(self, values: Values) -> Array:
+        turns = [
+            np.radians([values[f"{name}.{key}"] for key in self._keys(name)]) @ self._axes[name]
+            for name in self.settings
+        ]
+        unitaries = _rotations(np.array([*turns, np.zeros(3)]))
+        gain = np.array([*(values[f"{name}.efficiency"] for name in self.settings), 1.0])[self._setting].prod(axis=1)
+        matrices = self._matrices
+        if self._bell.any():
+            other, white = (1 - values["bell.visibility"]) / 2, values["bell.white"]
+            blurred = (1 - other - white) * matrices + other * self._partners + white * np.eye(4) / 4
+            matrices = np.where(self._bell[:, None, None], values["bell.rate"] * blurred, matrices)
+        both = kron(unitaries[self._setting[:, 0]], unitaries[self._setting[:, 1]])
+        made = to_coordinates(both @ matrices @ both.conj().swapaxes(1, 2)) * gain[:, None]
+        return np.asarray(made[self._row])
+
+    def of_analysers(self) -> Sequence[Mapping[str, float]]:
+        if len(self.settings) > MOST_SETTINGS:
+            return []
+        tilts = {name: 2.0 for name in self.values if name.endswith("_deg")}
+        efficiencies = {name: 0.025 for name in self.values if name.endswith(".efficiency")}
+        bell = {name: 4 * unit for name, unit in self.of_bell_mode().items()}
+        whole = tilts | efficiencies | bell
+        # A Bell projector takes the errors of both arms' plates, and the splitter's too.
+        return [tilts, whole, {name: unit * (2 if name.startswith("bell.") else 1) for name, unit in whole.items()}]
+
+    def of_bell_mode(self) -> Mapping[str, float]:
+        return {"bell.rate": 0.01, "bell.visibility": 0.01, "bell.white": 0.004} if self._bell.any() else {}
+
+    def mirrored(self, arms: str) -> Array:
+        indexed = self._matrices.reshape(-1, 2, 2, 2, 2)
+        for side in arms:
+            indexed = indexed.swapaxes(*((1, 3) if side == "a" else (2, 4)))
+        flipped = indexed.reshape(-1, 4, 4)
+        if self._bell.any():
+            # Of the Bell projectors, only those like DL+iAR are written with L and R, and those are photon B's.
+            has_circular = (np.abs(self._matrices[:, 0, 0] + self._matrices[:, 3, 3] - 0.5) < 0.25) & ("b" in arms)
+            swap = np.kron(np.eye(2), PAULI[2])
+            renamed = np.where(has_circular[:, None, None], swap @ self._matrices @ swap, self._matrices)
+            flipped = np.where(self._bell[:, None, None], renamed, flipped)
+        return np.asarray(to_coordinates(flipped)[self._row])
+
+    def turns(self) -> list[dict[str, float]]:
+        return [
+            {
+                f"{name}.{key}": float(part)
+                for name in self.directions
+                if name[0] == side
+                for key, part in zip(_TILTS, self._axes[name] @ axis, strict=True)
+            }
+            for side in "ab"
+            for axis in np.eye(3)
+        ]
+
+    def _keys(self, name: str) -> tuple[str, ...]:
+        return _TILTS if name in self.directions else _TURNS
+
+
+def possible_values(values: Values) -> dict[str, float]:
+    """Bring back what noise has taken beyond the possible, so that every operator is positive."""
+    limits = {"bell.visibility": (0.0, 1.0), "bell.white": (0.0, 0.5)}
+    return {name: float(np.clip(value, *limits[name])) if name in limits else value for name, value in values.items()}
+
+
+def _photon_name(vector: Array) -> str:
+    rounded = tuple((vector.round(2) + 0.0).tolist())
+    return _NAMED.get(rounded) or "({:+.2f},{:+.2f},{:+.2f})".format(*rounded)
+
+
+def _bell_name(matrix: Array) -> str:
+    ket = np.linalg.eigh(matrix)[1][:, -1]
+    ket = ket * np.exp(-1j * np.angle(ket[np.abs(ket).round(3).argmax()]))
+    return states.describe(ket.round(3) / np.linalg.norm(ket.round(3)), slack=1e-3)
+
+
+def _across(direction: Array) -> Array:
+    """Return two axes at right angles to a direction, and to each other."""
+    first = np.cross(direction, np.eye(3)[np.abs(direction).round(1).argmin()])
+    first /= np.linalg.norm(first)
+    return np.array([first, np.cross(direction, first)])
+
+
+def _rotations(vectors: Array) -> Array:
+    """Return the Jones matrices that turn the sphere about some vectors, by their lengths."""
+    halves = np.linalg.norm(vectors, axis=1)[:, None, None] / 2
+    return np.asarray(np.cos(halves) * np.eye(2) - 0.5j * np.sinc(halves / np.pi) * np.tensordot(vectors, PAULI, 1))

@@ -1,0 +1,89 @@
+"""The page of a self-calibration: the analysers before and after, the residuals, and each state's measures."""
+
+from functools import partial
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from labctl.calibration.learning import Learnt
+from labctl.optics.labelled import bloch_vectors
+from labctl.records.answers import SelfCalibration
+from labctl.records.calibrationfile import LEARNT, Calibration
+from labctl.tomography.mle import residuals
+from labctl.tomography.operators import Array
+from labctl.views import words
+from labctl.views.drawing import BLUE, GREY, ORANGE, data_url
+from labctl.views.pages import page
+
+_MOST_POINTS = 3000
+# Rows: to the right, up, and toward the reader. Columns: D, L and H.
+_VIEW = np.array([[0.848, 0.0, -0.530], [-0.181, 0.940, -0.290], [0.498, 0.342, 0.797]])
+
+
+def self_calibration_page(result: SelfCalibration, learnt: Learnt, calibration: Calibration) -> str:
+    return page(
+        "selfcalibration.html",
+        title=f"Self-calibration from {len(result.states)} states",
+        caution=words.caution(result.origin),
+        result=result,
+        verdict=words.learning_verdict(result),
+        spheres=data_url(partial(_draw_spheres, learnt), result.origin),
+        residuals=data_url(partial(_draw_residuals, learnt), result.origin),
+        states=words.learnt_rows(result),
+        values=[["Quantity", "Value"], *words.value_rows(calibration, LEARNT)] if result.confirmed else [],
+    )
+
+
+def _draw_spheres(learnt: Learnt, figure: Figure) -> None:
+    figure.set_size_inches(7, 3.7)
+    before, after = (
+        bloch_vectors(np.vstack([fit.rows.operators[~fit.rows.bell] for fit in fits]))
+        for fits in (learnt.before, learnt.after if learnt.confirmed else learnt.before)
+    )
+    for side, arm in enumerate("AB"):
+        axes = figure.add_axes((0.5 * side, 0.08, 0.5, 0.84))
+        _sphere(axes)
+        moves = np.unique(np.hstack([before[:, side], after[:, side]]).round(3), axis=0)[:100]
+        old, new = moves[:, :3] @ _VIEW.T, moves[:, 3:] @ _VIEW.T
+        axes.plot([old[:, 0], new[:, 0]], [old[:, 1], new[:, 1]], color=ORANGE, lw=1)
+        axes.plot(old[:, 0], old[:, 1], "o", ms=5, mfc="none", color=GREY, label="before")
+        axes.plot(new[:, 0], new[:, 1], "o", ms=4, color=ORANGE, label="after")
+        largest = np.degrees(np.linalg.norm(old - new, axis=1).max(initial=0))
+        axes.set_title(f"Arm {arm}: moved by up to {largest:.1f}°")
+    figure.legend(*axes.get_legend_handles_labels(), ncols=2, loc="lower center")
+
+
+def _sphere(axes: Axes) -> None:
+    turn = np.linspace(0, 2 * np.pi, 200)
+    circle: Array = np.column_stack([np.cos(turn), np.sin(turn), 0 * turn])
+    axes.plot(circle[:, 0], circle[:, 1], color=GREY, lw=0.8)
+    for shift in range(3):
+        x, y, depth = (np.roll(circle, shift, axis=1) @ _VIEW.T).T
+        axes.plot(x, y, color="#dddddd", lw=0.6, ls=":")
+        axes.plot(x, np.where(depth > 0, y, np.nan), color="#bbbbbb", lw=0.6)
+    for name, direction in zip("DLHARV", np.vstack([np.eye(3), -np.eye(3)]), strict=True):
+        x, y, _ = _VIEW @ direction
+        outward = 1 + 0.17 / np.hypot(x, y)
+        axes.text(outward * x, outward * y, name, ha="center", va="center")
+    axes.set(xlim=(-1.2, 1.2), ylim=(-1.2, 1.2), aspect="equal")
+    axes.set_axis_off()
+
+
+def _draw_residuals(learnt: Learnt, figure: Figure) -> None:
+    axes = figure.add_axes((0.09, 0.2, 0.89, 0.7))
+    labels = list(dict.fromkeys(label for fit in learnt.before for label in fit.rows.labels))
+    place = {label: n for n, label in enumerate(labels)}
+    for fits, name, colour, offset in (
+        (learnt.before, "before", GREY, -0.17),
+        (learnt.left_out, "after, each state left out", BLUE, 0.17),
+    ):
+        x = np.array([place[label] for fit in fits for label in fit.rows.labels])
+        y = np.concatenate([residuals(fit.rows.counts, fit.fit.means[0]) for fit in fits])
+        shown = np.random.default_rng(0).permutation(len(x))[:_MOST_POINTS]
+        axes.plot(x[shown] + offset, y[shown], ".", ms=2.5, color=colour, label=name)
+    axes.axhspan(-2, 2, color="#eeeeee", zorder=0)
+    if len(labels) <= 60:
+        axes.set_xticks(range(len(labels)), [label[:9] for label in labels], rotation=90, size=7)
+    axes.set(ylabel="Residual (σ)", xlim=(-1, len(labels)))
+    axes.legend(ncols=2, loc="lower left", bbox_to_anchor=(0, 0.99), markerscale=3)

@@ -1,0 +1,229 @@
+"""Calibrating from counts that a lab already has, with no bench time and no known states."""
+
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtrc
+
+from labctl.analysis.estimate import select
+from labctl.analysis.positioned import Positioned
+from labctl.analysis.sources import SourceName, each_source
+from labctl.analysis.statefit import StateFit
+from labctl.bench.clock import stamp
+from labctl.calibration.learning import Learner, Learnt, Sample, with_free_ratio
+from labctl.errors import InputError, choose
+from labctl.files.durable import write_file
+from labctl.optics.labelled import MOST_SETTINGS, Labelled
+from labctl.records.answers import LearntState, SelfCalibration
+from labctl.records.calibrationfile import LEARNT, VERSION, Assumption, Calibration, Part, layout_of, load_calibration
+from labctl.records.runfolder import RunFolder
+from labctl.records.source import Source
+from labctl.tomography import measures, states
+from labctl.tomography.protocols import PROTOCOLS
+from labctl.workflows import analysing
+
+MOST_SOURCES = 2000
+
+
+def self_calibrate(
+    *sources: SourceName | Sequence[SourceName],
+    out: str | Path,
+    protocol: str | None = None,
+    right_circular: str = "H-iV",
+    report: bool = True,
+) -> SelfCalibration:
+    """Learn the analysers from count files, run folders, a campaign's folder or ``paper:all``, into ``out``."""
+    path = Path(out).expanduser()
+    _check_free(path)
+    names = each_source(
+        name for given in sources for name in ([given] if isinstance(given, str | Path | Mapping) else given)
+    )
+    if not 0 < len(names) <= MOST_SOURCES:
+        raise InputError(f"Give between 1 and {MOST_SOURCES} sources of counts, not {len(names)}.")
+    opened = [analysing.read(name, right_circular, None, None) for name in names]
+    samples = _samples(opened, protocol and choose("protocol", protocol, PROTOCOLS))
+    learnt = Learner(samples).learn()
+    calibration = _calibration(samples, learnt)
+    page = path.with_suffix(".html") if report else None
+    result = SelfCalibration(
+        out=str(path),
+        page=str(page) if page else None,
+        origin=next((each.origin for each in opened if each.origin in ("simulated", "emulated")), opened[0].origin),
+        model="positions" if calibration.bench else "labels",
+        confirmed=learnt.confirmed,
+        deviance_before=float(np.median([each.deviance for each in learnt.before])),
+        deviance_left_out=float(np.median([each.deviance for each in learnt.left_out])),
+        dof=int(np.median([each.dof for each in learnt.before])),
+        blind_directions=len(learnt.blind),
+        states=[_state(sample.source, learnt, n) for n, sample in enumerate(samples)],
+        notes=[f"{each.assumed} To settle it: {each.check}" for each in _assumptions(learnt)],
+    )
+    write_file(path, calibration.to_yaml())
+    if page:
+        from labctl.views.selfcalibration import self_calibration_page  # matplotlib is slow to import
+
+        write_file(page, self_calibration_page(result, learnt, calibration))
+    return result
+
+
+def _check_free(path: Path) -> None:
+    if path.suffix.lower() in (".html", ".htm"):
+        raise InputError(f"--out names the calibration, such as {path.stem}.yaml. Its page goes beside it.")
+    try:
+        is_ours = not path.exists() or bool(load_calibration(path).learnt_from)
+    except InputError:
+        is_ours = False
+    if not is_ours:
+        raise InputError(f"{path} exists, and is not an earlier self-calibration. Choose another --out.")
+
+
+def _samples(sources: Sequence[Source], protocol: str | None) -> list[Sample]:
+    if tables := [source for source in sources if source.model is None]:
+        if len(tables) < len(sources):
+            raise InputError(
+                f"{tables[0].name} has only labels, and the run folders have positions. Give one kind or the other; "
+                "each run's counts.csv is of the first."
+            )
+    else:
+        _check_one_bench(sources)
+    samples, models = [], dict[bytes, Labelled]()
+    for source in sources:
+        rows = select(source, protocol)[0]
+        if source.model:
+            samples.append(Sample(source, rows, source.model, rows.number, source.fit_ratio))
+            continue
+        if (key := rows.operators.tobytes()) not in models:
+            models[key] = Labelled(rows.operators, rows.bell)
+        if len(models[key].settings) > MOST_SETTINGS:
+            raise InputError(
+                f"{source.name} has more than the limit of {MOST_SETTINGS} different settings of the analysers."
+            )
+        samples.append(with_free_ratio(Sample(source, rows, models[key], np.arange(len(rows.counts)), False)))
+    return samples
+
+
+def _check_one_bench(sources: Sequence[Source]) -> None:
+    def described(source: Source) -> dict[str, Any]:
+        folder = RunFolder(Path(source.name))
+        bench = folder.bench_file.bench
+        return {
+            "name": bench.name,
+            "origin": source.origin,
+            "devices": folder.manifest.identities,
+            "layout": layout_of(bench),
+            "axes": list(bench.parts),
+            "detectors": bench.pairs,
+        }
+
+    first = described(sources[0])
+    for source in sources[1:]:
+        if changed := [key for key, value in described(source).items() if value != first[key]]:
+            raise InputError(
+                f"{source.name} and {sources[0].name} were taken on benches that differ in {', '.join(changed)}."
+            )
+
+
+def _calibration(samples: Sequence[Sample], learnt: Learnt) -> Calibration:
+    last = samples[-1].source
+    handedness = next((each.source.right_circular for each in samples if each.source.right_circular), None)
+    keys: dict[str, Any] = {"bench": "", "origin": "imported", "identities": {}, "parts": {}}
+    keys["layout"] = {"right_circular": handedness} if handedness else {}
+    if isinstance(last.model, Positioned):
+        folder, bench = RunFolder(Path(last.name)), last.model.bench
+        keys = {
+            "bench": bench.name,
+            "origin": last.origin,
+            "identities": folder.manifest.identities,
+            "layout": layout_of(bench),
+        }
+        keys["parts"] = dict(folder.calibration.parts) if folder.calibration else {}
+    if learnt.confirmed:
+        keys["parts"] = {name: part for name, part in keys["parts"].items() if name != LEARNT} | {LEARNT: _part(learnt)}
+    return Calibration(
+        format="labctl-calibration",
+        version=VERSION,
+        learnt_from=tuple(each.source.name for each in samples),
+        assumptions=tuple(_assumptions(learnt)),
+        **keys,
+    )
+
+
+def _part(learnt: Learnt) -> Part:
+    spreads = np.sqrt(np.diag(learnt.covariance))
+    values = {
+        name: {"value": round(learnt.values[name], 6), "error": float(f"{error:.6g}")}
+        for name, error in zip(learnt.names, spreads, strict=True)
+    }
+    correlation = np.clip(learnt.covariance / np.outer(spreads, spreads), -1, 1).round(5) + 0.0
+    if ratios := [each.fit.factors[0, 0] for each in learnt.after if each.nuisance.has_ratio]:
+        # The next state's Bell rate is as uncertain as these were scattered.
+        name = "bell.rate" if "bell.rate" in values else "bell_to_local"
+        ratio, at = learnt.values[name] * float(np.exp(np.mean(ratios))), learnt.names.index(name)
+        values[name] = {"value": round(ratio, 6), "error": round(ratio * max(float(np.std(ratios)), 0.002), 6)}
+        correlation[at] = correlation[:, at] = np.eye(len(values))[at]
+    deviance, dof = sum(each.deviance for each in learnt.left_out), sum(each.dof for each in learnt.left_out)
+    keys = {
+        "date": stamp(datetime.now(UTC)),
+        "data": f"{len(learnt.after)} states",
+        "deviance": round(deviance, 2),
+        "dof": dof,
+    }
+    return Part.model_validate(
+        keys | {"p_value": float(f"{chdtrc(dof, deviance):.3g}"), "values": values, "correlation": correlation.tolist()}
+    )
+
+
+def _assumptions(learnt: Learnt) -> list[Assumption]:
+    found = [
+        Assumption(
+            assumed="The frame is the nominal one: on average, each arm's analysers point where they should. Unknown "
+            "states cannot show a turn of a whole arm. It would change fidelities, but not purity or entanglement.",
+            check="Measure one state that you know, or run labctl calibrate.",
+        )
+    ]
+    if learnt.blind:
+        shares: dict[str, float] = {}
+        for direction in learnt.blind:
+            for name, share in direction.items():
+                shares[_owner(name)] = shares.get(_owner(name), 0) + share
+        chief = [owner for owner in sorted(shares, key=lambda owner: -shares[owner]) if shares[owner] > 0.4][:6]
+        found.append(
+            Assumption(
+                assumed=f"These states leave {len(learnt.blind)} further directions blind, since an error along one "
+                f"looks like a change of every state. They lie mostly in {', '.join(chief or shares)}. They were kept "
+                "as small as the rest allows, and the error bars carry them.",
+                check="Run labctl calibrate, which uses known light and many more settings.",
+            )
+        )
+    return found
+
+
+def _owner(name: str) -> str:
+    if not name.startswith(("a.", "b.", "bell.")):
+        return name
+    what = "efficiencies" if name.endswith("efficiency") else "directions"
+    return f"the {what} of {'the Bell projectors' if name.startswith('bell.') else 'arm ' + name[0].upper()}"
+
+
+def _state(source: Source, learnt: Learnt, number: int) -> LearntState:
+    target = states.parse(source.target) if source.target else None
+
+    def measured(fit: StateFit) -> dict[str, float]:
+        return {name: float(value) for name, value in measures.measure(fit.fit.rho[0], target).items()}
+
+    before = measured(learnt.before[number])
+    after = measured(learnt.after[number]) if learnt.confirmed else before
+    return LearntState(
+        source=source.name,
+        deviance_before=learnt.before[number].deviance,
+        deviance_left_out=learnt.left_out[number].deviance,
+        fidelity_before=before.get("fidelity"),
+        fidelity=after.get("fidelity"),
+        purity_before=before["purity"],
+        purity=after["purity"],
+        concurrence_before=before["concurrence"],
+        concurrence=after["concurrence"],
+    )
