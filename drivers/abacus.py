@@ -18,6 +18,7 @@ from labctl.files.yamlfile import KeyProblem, one_of
 from .link import SILENT, Link, OnSerialPort, port_of
 
 _READ, _WRITE = 0x0E, 0x0F
+_SAMPLES_S = (0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0)
 _NARROW = ("AB1002", "AB1502", "AB1902")
 
 
@@ -38,6 +39,9 @@ class Abacus(OnSerialPort, CounterDriver):
         """Each detector's channel, from 0."""
         letters = {"A": self.channels[0], "B": self.channels[1], "A2": self.second_a, "B2": self.second_b}
         return {detector: "ABCD".index(letter) for detector, letter in letters.items() if letter}
+
+    def full_window_ns(self) -> float | None:
+        return self.window_ns and 2 * self.window_ns  # Either pulse may come first.
 
     def detector_pairs(self) -> tuple[str, ...]:
         return pairs_of(bool(self.second_a), bool(self.second_b), within_arms=True)
@@ -63,7 +67,7 @@ def time_code(nanoseconds: int) -> int:
 class AbacusCounter(Counter):
     def __init__(self, driver: Abacus, context: Context) -> None:
         self._link, self._driver = Link(port_of(driver), context, 115200), driver
-        self._inputs = driver.inputs
+        self._inputs, self._shortest_s = driver.inputs, 0.0
         with self._link.connecting():
             model = self._model()
             if driver.model and driver.model.upper() != model:
@@ -80,7 +84,16 @@ class AbacusCounter(Counter):
                 self._set_time("window", round(window_ns))
 
     def gate(self, seconds: float) -> Reading:
-        sample_s = self._driver.sample_s(seconds)
+        shortest_s = max(self._driver.sample_s(seconds), self._shortest_s)
+        for sample_s in (each for each in _SAMPLES_S if each >= shortest_s):
+            if reading := self._sum_of_samples(seconds, sample_s):
+                return reading
+            self._shortest_s = 1.1 * sample_s  # A busy PC gets longer samples from now on.
+        self._shortest_s = 0.0
+        raise DeviceError("it answers too slowly for a sample to be read whole. Try another USB port.")
+
+    def _sum_of_samples(self, seconds: float, sample_s: float) -> Reading | None:
+        """Return None if the samples keep changing faster than they can be read."""
         self._set_time("gate", round(sample_s * 1e9))
         # The sample that is under way began before this call, perhaps during a move.
         seen = self._next_sample(self._sample_id(), sample_s)
@@ -95,8 +108,8 @@ class AbacusCounter(Counter):
             if self._sample_id() == seen:
                 samples.append(sample)
                 misses = 0
-            elif (misses := misses + 1) > 10:
-                raise DeviceError("it answers too slowly for a sample to be read whole. Try another USB port.")
+            elif (misses := misses + 1) > 4:
+                return None
         return sum(samples[1:], samples[0])
 
     def close(self) -> None:

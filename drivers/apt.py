@@ -1,6 +1,8 @@
-"""Thorlabs APT controllers: KDC101, TDC001, K10CR1 and MFF101.
+"""Thorlabs APT controllers: KDC101, TDC001, KBD101, K10CR1, K10CR2 and MFF101.
 
     hwp_a: {driver: kdc101, stage: PRM1-Z8, port: COM7}
+    qwp_a: {driver: kbd101, stage: DDR25, port: COM8}
+    hwp_b: {driver: k10cr2, port: COM9}
 
 thorlabs-apt-device packs and parses the messages. Its device classes are not used: their reading thread hides an
 unplugged cable, keeps stale status and can stop for good on one short frame.
@@ -11,6 +13,7 @@ import struct
 import time
 from collections.abc import Iterator
 from contextlib import suppress
+from types import SimpleNamespace
 from typing import Annotated, Any, ClassVar
 
 from pydantic import BeforeValidator, Field
@@ -20,7 +23,7 @@ from labctl.errors import DeviceError
 from labctl.files.yamlfile import one_of
 
 from .link import SILENT, Link, OnSerialPort, port_of
-from .stages import K10CR1, STAGE_NAMES, STAGES, Stage
+from .stages import DIRECT_STAGES, K10CR, STAGE_NAMES, STAGES, Stage
 
 _HOST, _CHANNEL = 0x01, 1
 _INFO_HEADER = b"\x06\x00\x54\x00"
@@ -50,7 +53,7 @@ class AptMotor(Apt):
 
     @property
     def mechanics(self) -> Stage:
-        return K10CR1
+        return K10CR
 
     def motion(self) -> Motion:
         return self.mechanics.motion
@@ -64,6 +67,20 @@ class AptMotor(Apt):
 
 class K10cr1(AptMotor):
     model, serial_prefix = "K10CR1", "55"
+
+
+class K10cr2(AptMotor):
+    model, serial_prefix = "K10CR2", "55"
+
+
+class Kbd101(AptMotor):
+    model, serial_prefix = "KBD101", "28"
+
+    stage: Annotated[str, one_of("stage", DIRECT_STAGES)]  # The controller does not report it.
+
+    @property
+    def mechanics(self) -> Stage:
+        return DIRECT_STAGES[self.stage]
 
 
 class Kdc101(AptMotor):
@@ -140,6 +157,10 @@ class _Controller:
                     return answers[-1]
         raise DeviceError(SILENT + " If all is well there, switch it off and on.")
 
+    def status_bits(self) -> Any:
+        request = struct.pack("<HBBBB", 0x0429, _CHANNEL, 0, self.ends["dest"], _HOST)  # The library lacks it.
+        return self.ask(request, "mot_get_statusbits")
+
     def close(self) -> None:
         """Let the last command arrive first. It is often a stop, and closing a port can drop what is on its way."""
         if self._unconfirmed:
@@ -171,7 +192,7 @@ class Motor(Axis):
         self._apt = apt = _Controller(driver, context)
         self.identity, self._tolerance = apt.identity, motion.tolerance
         self._counts = counts = driver.counts_per_unit or stage.counts_per_unit
-        self._kind = "dcstatusupdate" if stage.code else "statusupdate"
+        self._is_stepper = stage is K10CR
         self._homing_since: float | None = None
         self._homing_seen = False
         with apt.link.connecting():
@@ -185,11 +206,19 @@ class Motor(Axis):
                 acceleration=max(round(motion.acceleration_per_s2 * acceleration), 1),
                 max_velocity=round(motion.speed_per_s * speed),
             )
-            homing = {
-                "home_velocity": round(stage.home_speed_per_s * speed),
-                "offset_distance": round(stage.home_offset * counts),
-            }
-            apt.tell("mot_set_homeparams", home_dir=2, limit_switch=1, **homing)
+            # It also keeps the settings of whichever stage it drove last.
+            if stage.homing:
+                home_speed, offset = stage.homing
+                homing = {"home_velocity": round(home_speed * speed), "offset_distance": round(offset * counts)}
+                apt.tell("mot_set_homeparams", home_dir=2, limit_switch=1, **homing)
+            if stage.switches:
+                hard = dict(zip(("cw_hardlimit", "ccw_hardlimit"), stage.switches, strict=True))
+                apt.tell("mot_set_limswitchparams", **hard, cw_softlimit=0, ccw_softlimit=0, soft_limit_mode=1)
+            if stage.pid:
+                gains = ("proportional", "integral", "differential", "integral_limit")
+                apt.tell("mot_set_dcpidparams", **dict(zip(gains, stage.pid, strict=True)))
+            if stage.power_percent:
+                apt.tell("mot_set_powerparams", rest_factor=stage.power_percent[0], move_factor=stage.power_percent[1])
             apt.tell("mot_set_genmoveparams", backlash_distance=0)  # The station takes it up, and plans for it.
 
     def start_move(self, position: float) -> None:
@@ -226,8 +255,15 @@ class Motor(Axis):
         self._apt.close()
 
     def _frame(self) -> Any:
-        request = getattr(self._apt.protocol, f"mot_req_{self._kind}")(**self._apt.ends, chan_ident=_CHANNEL)
-        return self._apt.ask(request, f"mot_get_{self._kind}")
+        apt = self._apt
+        if not self._is_stepper:
+            return apt.ask(
+                apt.protocol.mot_req_dcstatusupdate(**apt.ends, chan_ident=_CHANNEL), "mot_get_dcstatusupdate"
+            )
+        # Some K10CR1 ignore the request for a whole status, and a K10CR2's has another length.
+        bits = apt.status_bits()
+        counter = apt.ask(apt.protocol.mot_req_poscounter(**apt.ends, chan_ident=_CHANNEL), "mot_get_poscounter")
+        return SimpleNamespace(**bits._asdict(), position=counter.position)
 
     def _believable_frame(self) -> Any:
         """Act on a frame only if the next agrees with it. One that just says "still moving" can do no harm."""
@@ -251,7 +287,6 @@ class Flipper(Axis):
     def __init__(self, driver: Apt, context: Context) -> None:
         self._apt = _Controller(driver, context)
         self.identity = self._apt.identity
-        self._request = struct.pack("<HBBBB", 0x0429, _CHANNEL, 0, driver.destination, _HOST)  # The library lacks it.
 
     def start_move(self, position: float) -> None:
         self._apt.tell("mot_move_jog", direction=round(position))
@@ -260,7 +295,7 @@ class Flipper(Axis):
         """Do nothing: its two switches always say where it is."""
 
     def status(self) -> AxisStatus:
-        frames = [self._apt.ask(self._request, "mot_get_statusbits") for _ in range(2)]
+        frames = [self._apt.status_bits() for _ in range(2)]
         switches = {(frame.forward_limit_switch, frame.reverse_limit_switch) for frame in frames}
         slot = {(True, False): 1.0, (False, True): 2.0}.get(switches.pop()) if len(switches) == 1 else None
         return AxisStatus(slot, slot is None, True, "Check that nothing is in its way.")

@@ -5,7 +5,6 @@ hwp_a: {driver: elliptec, model: ELL14, port: COM4, address: 1}
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Annotated, Literal
 
 from labctl.bench import Axis, AxisDriver, AxisStatus, Context, Motion
@@ -31,6 +30,7 @@ _STATUS = {
     13: "too much current",
 }
 _SLOT_PITCH = 31  # Some sliders count 32 to a slot.
+_SLOT_PLAY = 5  # pulses to either side
 
 
 def _elliptec(unit: Literal["deg", "mm", "slot"], low: float, high: float, speed: float, tolerance: float) -> Motion:
@@ -73,26 +73,16 @@ class Elliptec(OnSerialPort, AxisDriver):
         return Mover(self, context, motion)
 
 
-@dataclass
-class _Bus:
-    link: Link
-    users: int = 0
-
-
 class Mover(Axis):
     """A move returns only when it has ended, since two units that answer at once garble each other."""
 
     def __init__(self, driver: Elliptec, context: Context, motion: Motion) -> None:
         self._context, self._address, self._motion = context, driver.address, motion
-        self._key = f"elliptec {driver.where}"
-        if self._key not in context.shared:
-            context.shared[self._key] = _Bus(Link(port_of(driver), context, 9600))
-        self._bus: _Bus = context.shared[self._key]
-        self._bus.users += 1
+        self._link = Link.shared(port_of(driver), context, 9600)
         # A unit does not say whether it was homed. A slider has no home.
         self._homed, self._target, self._remark = motion.unit == "slot", 180.0, ""
         try:
-            self._bus.link.write(b"\r")  # clears half a command left by an earlier program
+            self._link.write(b"\r")  # clears half a command left by an earlier program
             self._identify(driver)
         except BaseException:
             self.close()
@@ -138,7 +128,7 @@ class Mover(Axis):
         pulses = int.from_bytes(bytes.fromhex(digits), signed=True)
         if self._motion.unit == "slot":
             slot = round(pulses / _SLOT_PITCH)
-            on_slot = slot * _SLOT_PITCH - 2 <= pulses <= slot * (_SLOT_PITCH + 1) + 2
+            on_slot = slot * _SLOT_PITCH - _SLOT_PLAY <= pulses <= slot * (_SLOT_PITCH + 1) + _SLOT_PLAY
             position = 1.0 + (slot if on_slot else pulses / _SLOT_PITCH)
         else:
             position = pulses / self._pulses
@@ -150,9 +140,7 @@ class Mover(Axis):
         """Do nothing: the protocol cannot halt a move, and each ends within a second."""
 
     def close(self) -> None:
-        self._bus.users -= 1
-        if not self._bus.users:
-            self._context.shared.pop(self._key).link.close()
+        self._link.close()
 
     def _travel(self, command: str) -> None:
         low, high = self._motion.limits
@@ -176,16 +164,16 @@ class Mover(Axis):
                 if kind == "GS" and int(value, 16) == _BUSY:
                     return None
                 self._check(kind, value)
-            self._bus.link.write(b"\r")
+            self._link.write(b"\r")
         raise DeviceError(f"no unit answers at address {self._address}. Check its cable, power and address.")
 
     def _send(self, command: str) -> None:
-        self._bus.link.trace = self._context.trace
-        self._bus.link.discard()
-        self._bus.link.write(f"{self._address}{command}".encode())
+        self._link.trace = self._context.trace
+        self._link.discard()
+        self._link.write(f"{self._address}{command}".encode())
 
     def _replies(self, within_s: float) -> Iterator[tuple[str, str]]:
-        for line in self._bus.link.lines(within_s):
+        for line in self._link.lines(within_s):
             if (reply := _REPLY.search(line)) and reply[1] == self._address:
                 yield reply[2][:2], reply[2][2:]
 

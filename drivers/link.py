@@ -51,14 +51,28 @@ def port_of(driver: OnSerialPort) -> str:
 
 
 class Link:
-    def __init__(self, port: str, context: Context, baud: int, rtscts: bool = False) -> None:
+    def __init__(self, port: str, context: Context, baud: int, rtscts: bool = False, xonxoff: bool = False) -> None:
         import serial  # here, so that planning does not wait for it
 
-        self.trace, self.buffer = context.trace, b""
+        self.trace, self.buffer, self._users = context.trace, b"", 1
+        # pyserial refuses a write timeout for RFC 2217, whose socket has one of its own.
+        write_s = None if port.startswith("rfc2217://") else 2
         try:
-            self._port = serial.serial_for_url(port, baud, timeout=0.02, write_timeout=2, rtscts=rtscts, exclusive=True)
+            self._port = serial.serial_for_url(
+                port, baud, timeout=0.02, write_timeout=write_s, rtscts=rtscts, xonxoff=xonxoff, exclusive=True
+            )
         except (OSError, ValueError) as error:
             raise DeviceError(f"the port cannot be opened: {_why(error)}") from error
+
+    @classmethod
+    def shared(cls, port: str, context: Context, baud: int, xonxoff: bool = False) -> "Link":
+        """Join the other units on a port. It closes when the last of them does."""
+        link: Link | None = context.shared.get(key := f"link {port.upper()}")
+        if link and link._users:
+            link._users += 1
+        else:
+            link = context.shared[key] = cls(port, context, baud, xonxoff=xonxoff)
+        return link
 
     def write(self, data: bytes) -> None:
         self.trace("sent", data)
@@ -94,8 +108,10 @@ class Link:
         return (piece.decode("ascii", "replace").strip() for piece in self.pieces(b"\n", within_s))
 
     def close(self) -> None:
-        with suppress(Exception):
-            self._port.close()
+        self._users = max(self._users - 1, 0)
+        if not self._users:
+            with suppress(Exception):
+                self._port.close()
 
     @contextmanager
     def connecting(self) -> Iterator[None]:

@@ -160,7 +160,8 @@ class KeysightCounter(_VisaCounter):
         with self._talking():
             if gate_s != self._gate_s:
                 # CONFigure switches auto-level on, which fails on sparse pulses, so the level comes after it.
-                settings = f"IMP {self._driver.impedance_ohm}", "COUP DC", f"LEV {self._driver.level_v:g}"
+                # It leaves the 100 kHz filter as the last user had it, and that would hide the pulses.
+                settings = f"IMP {self._driver.impedance_ohm}", "COUP DC", "FILT OFF", f"LEV {self._driver.level_v:g}"
                 commands = [f"CONF:TOT:TIM {gate_s:g},(@{channel})", *(f"INP{channel}:{each}" for each in settings)]
                 if not (error := self._query(";:".join([*commands, "SYST:ERR?"]))).startswith(("+0,", "0,")):
                     raise DeviceError(f"it refuses its settings: {error[:80]}.")

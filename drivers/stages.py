@@ -1,19 +1,25 @@
 """Scales and limits of Thorlabs' mechanics, from its APT protocol manual and its Kinesis settings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from labctl.bench import Motion
 
 _SERVO_TICK_S = 2048 / 6e6
+_BRUSHLESS_TICK_S = 102.4e-6
+_HOME_SWITCH, _END_SWITCHES = (4, 1), (2, 2)  # what the clockwise and the anticlockwise switch do
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Stage:
+    """A setting that is None is left as the controller has it."""
+
     motion: Motion
     fastest: tuple[float, float]
     counts_per_unit: float
-    home_speed_per_s: float
-    home_offset: float
+    homing: tuple[float, float] | None = None  # the speed, and how far zero lies from the switch
+    switches: tuple[int, int] | None = None
+    pid: tuple[int, int, int, int] | None = None  # proportional, integral, differential, and the integral's limit
+    power_percent: tuple[int, int] | None = None  # of a stepper, at rest and moving
     code: int | None = None  # as a KDC101 or TDC001 reports it
     # From counts/s and counts/s² to the controller's own units.
     speed_scale: float = _SERVO_TICK_S * 65536
@@ -33,29 +39,88 @@ def _mount(speed: float) -> Motion:
     )
 
 
-def _z8(
-    travel_mm: float, speed: float, backlash_mm: float, fastest: tuple[float, float], offset_mm: float, code: int
-) -> Stage:
-    motion = Motion(
+def _slide(travel_mm: float, speed: float, acceleration: float, backlash_mm: float) -> Motion:
+    return Motion(
         unit="mm",
         limits=(0, travel_mm),
         speed_per_s=speed,
-        acceleration_per_s2=1.5,
+        acceleration_per_s2=acceleration,
         backlash=backlash_mm,
         tolerance=0.002,
         settle_s=0.05,
         home_s=travel_mm + 30,
     )
-    # Kinesis has 34554.96 counts/mm where the manual has this. The bench file's counts_per_unit overrides it.
-    return Stage(motion, fastest, 34304, 1, offset_mm, code)
 
 
+def _actuator(travel_mm: float, speed: float, code: int, counts_per_mm: float) -> Stage:
+    return Stage(
+        motion=_slide(travel_mm, speed, acceleration=1.5, backlash_mm=0.025),
+        fastest=(2.6, 4),
+        counts_per_unit=counts_per_mm,
+        homing=(1, 0.3),
+        switches=_END_SWITCHES,
+        pid=(435, 195, 993, 195),
+        code=code,
+    )
+
+
+def _mts(travel_mm: float, code: int) -> Stage:
+    return Stage(
+        motion=_slide(travel_mm, 2.4, acceleration=1.5, backlash_mm=0.05),
+        fastest=(2.4, 4.5),
+        counts_per_unit=_Z8,
+        homing=(1, 1),
+        switches=_END_SWITCHES,
+        pid=(817, 51, 2720, 51),
+        code=code,
+    )
+
+
+def _direct(motion: Motion, counts_per_unit: float) -> Stage:
+    """Describe a direct drive. It has no gears, and the KBD101 holds the settings of its loop."""
+    return Stage(
+        motion=replace(motion, backlash=0),
+        fastest=(3 * motion.speed_per_s, 3 * motion.acceleration_per_s2),
+        counts_per_unit=counts_per_unit,
+        speed_scale=_BRUSHLESS_TICK_S * 65536,
+        acceleration_scale=_BRUSHLESS_TICK_S**2 * 65536,
+    )
+
+
+# Newer Kinesis has the second figure for the Z8 too. Stored positions are in the first, so that stays its default.
+_Z8, _Z9 = 34304, 34554.96
 STAGES = {
-    "PRM1-Z8": Stage(_mount(25), (25, 25), 1919.6418578623391, 10, 4, 6),
-    "Z812": _z8(12, 2.3, 0.025, (2.6, 4), 0.3, 10),
-    "Z825": _z8(25, 2.2, 0.025, (2.6, 4), 0.3, 9),
-    "MTS25-Z8": _z8(25, 2.4, 0.05, (2.4, 4.5), 1, 7),
-    "MTS50-Z8": _z8(50, 2.4, 0.05, (2.4, 4.5), 1, 8),
+    "PRM1-Z8": Stage(
+        motion=_mount(25),
+        fastest=(25, 25),
+        counts_per_unit=1919.6418578623391,
+        homing=(10, 4),
+        switches=_HOME_SWITCH,
+        pid=(850, 150, 2720, 50),
+        code=6,
+    ),
+    "Z812": _actuator(12, 2.3, code=10, counts_per_mm=_Z8),
+    "Z825": _actuator(25, 2.2, code=9, counts_per_mm=_Z8),
+    "Z912": _actuator(12, 2.3, code=10, counts_per_mm=_Z9),
+    "Z925": _actuator(25, 2.2, code=9, counts_per_mm=_Z9),
+    "MTS25-Z8": _mts(25, code=7),
+    "MTS50-Z8": _mts(50, code=8),
 }
-STAGE_NAMES = {stage.code: name for name, stage in STAGES.items()} | {11: "Z806"}
-K10CR1 = Stage(_mount(10), (25, 25), 409600 / 3, 10, 4, None, 7329109 * 3 / 409600, 1502 * 3 / 409600)
+STAGE_NAMES = {6: "PRM1-Z8", 7: "MTS25-Z8", 8: "MTS50-Z8", 9: "Z825", 10: "Z812", 11: "Z806"}
+DIRECT_STAGES = {
+    "DDR25": _direct(_mount(360), 4000),
+    "DDR05": _direct(_mount(360), 2000000 / 360),
+    "DDR100": _direct(_mount(180), 3276800 / 360),
+    "DDSM50": _direct(_slide(50, 50, acceleration=200, backlash_mm=0), 2000),
+    "DDSM100": _direct(_slide(100, 50, acceleration=200, backlash_mm=0), 2000),
+}
+K10CR = Stage(
+    motion=_mount(10),
+    fastest=(25, 25),
+    counts_per_unit=409600 / 3,
+    homing=(10, 4),
+    switches=_HOME_SWITCH,
+    power_percent=(10, 30),
+    speed_scale=7329109 * 3 / 409600,
+    acceleration_scale=1502 * 3 / 409600,
+)

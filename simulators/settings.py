@@ -6,7 +6,7 @@ from pydantic import Field, field_validator
 
 from labctl.bench import Axis, AxisDriver, Context, Counter, CounterDriver, Motion
 from labctl.bench.benchfile import StateText
-from labctl.bench.readings import pairs_of
+from labctl.bench.readings import DETECTORS, pairs_of
 from labctl.bench.roles import ROLES
 from labctl.errors import InputError
 from labctl.files.yamlfile import Model, check_keys, one_of
@@ -78,6 +78,9 @@ class Simulation(Model):
     merges_photons: bool = False  # whether two photons in one detector make one click
     dark_hz: float = Field(default=0.0, ge=0, le=1e8)  # of each detector
     has_singles: bool = True
+    # These two matter only to a time tagger.
+    cables_ns: dict[Annotated[str, one_of("detector", DETECTORS)], float] = Field(default_factory=dict)
+    jitter_ns: float = Field(default=0.2, gt=0, le=1e3)  # the standard deviation of a pair's time difference
     emits: tuple[Component, ...] = ()  # a mixture that replaces the source's state
     transmission: float = Field(default=0.5, gt=0, lt=1)
     transmission_v: float | None = Field(default=None, gt=0, lt=1)  # by default the same as for H

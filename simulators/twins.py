@@ -1,11 +1,12 @@
 """A twin of each device interface, acting on the simulated bench."""
 
 import zlib
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from labctl.bench import Axis, AxisStatus, Counter, Reading
+from labctl.bench import Axis, AxisStatus, Counter, Histogram, Reading, TimingCounter
 from labctl.bench.benchfile import Bench, BenchFile
 from labctl.bench.clock import Clock
 from labctl.bench.replay import Replay
@@ -59,19 +60,32 @@ class TwinAxis(Axis):
         self._motor.stop()
 
 
-class TwinCounter(Counter):
+class TwinCounter(TimingCounter):
     identity = "twin of counter"
 
     def __init__(self, world: World) -> None:
         self._world, self._cable = world, _Cable(world, "counter")
 
     def gate(self, seconds: float) -> Reading:
+        began = self._wait(seconds)
+        return replace(self._world.count(began, began + seconds), seconds=seconds)
+
+    def set_delays(self, delays_ns: Mapping[str, float]) -> None:
+        self._world.delays_ns = dict(delays_ns)
+
+    def histograms(self, seconds: float, pairs: Sequence[str], reach_ns: float, bin_ns: float) -> list[Histogram]:
+        began, edges = self._wait(seconds), np.arange(-reach_ns, reach_ns + bin_ns, bin_ns)
+        counts = [self._world.histogram(began, began + seconds, pair, edges) for pair in pairs]
+        return [Histogram(edges[:-1] + bin_ns / 2, each) for each in counts]
+
+    def _wait(self, seconds: float) -> float:
+        """Let a gate pass, and return when it began."""
         clock = self._world.clock
         clock.sleep(self._world.bench.counter.overhead_s(seconds))
         began = clock.monotonic()
         clock.sleep(seconds)
         self._cable.check()
-        return replace(self._world.count(began, began + seconds), seconds=seconds)
+        return began
 
 
 class ReplayCounter(Counter):

@@ -18,6 +18,7 @@ from .settings import Flaw, Simulation
 
 _SLICES = 16  # of a gate during which something moved
 _PERFECT = Flaw()
+_EITHER_ORDER = ("abacus", "swabian", "picoquant", "ttag")  # They take a pulse up to the window before or after.
 
 
 class World:
@@ -31,6 +32,11 @@ class World:
         }
         if "prep_slide" in self.motors:
             self.motors["prep_slide"].place(self.bench.mount("prep_slide", roles.Slide).positions.inserted)
+        # The counter's settings, which its twin or emulator may change.
+        self.delays_ns = self.bench.counter.stated_delays_ns()
+        self.width_ns = self.bench.counter.full_window_ns() or 0.0
+        if self.bench.counter_name in _EITHER_ORDER:
+            self.width_ns = 2 * (self.bench.counter.window_ns or 0)
         self._mix, self._response = simulated.mix, self._detector_response()
         self._pairs = np.array([[*map(self.bench.detectors.index, pair.split("-"))] for pair in self.bench.pairs]).T
         self._ket = states.parse(simulated.emits or self.bench.layout.source_state or "Phi+")
@@ -40,8 +46,8 @@ class World:
         spans = ((o.from_s, o.from_s + o.for_s) for o in self.truth.outages if o.what == what)
         return min(sum(max(min(ended, end) - max(began, start), 0) for start, end in spans), ended - began)
 
-    def count(self, began: float, ended: float) -> Reading:
-        """Return what the detectors saw between two times of the clock."""
+    def _means(self, began: float, ended: float) -> tuple[Array, Array, Array]:
+        """Return the expected true pairs, the singles, and the accidentals in each ns of a window."""
         truth, seconds, (first, second) = self.truth, ended - began, self._pairs
         slices = _SLICES if any(motor.arrives_at > began for motor in self.motors.values()) else 1
         rates = sum(self._rates(began + seconds * (n + 0.5) / slices) for n in range(slices)) / slices
@@ -52,7 +58,28 @@ class World:
         singles = singles + truth.dark_hz * seconds
         awake = 1 / (1 + singles / seconds * truth.dead_time_ns * 1e-9)
         pairs, singles = pairs * awake[first] * awake[second], singles * awake
-        accidentals = singles[first] * singles[second] * (self.bench.counter.window_ns or 0) * 1e-9 / seconds
+        return pairs, singles, singles[first] * singles[second] * 1e-9 / seconds
+
+    def _share_between(self, edges_ns: Array, pair: str) -> Array:
+        """Return the share of a pair's true coincidences whose time difference falls in each bin."""
+        first, second = (self.truth.cables_ns.get(name, 0) + self.delays_ns[name] for name in pair.split("-"))
+        sigmas = (edges_ns - (second - first)) / self.truth.jitter_ns
+        return np.diff([math.erf(each / math.sqrt(2)) / 2 for each in sigmas])
+
+    def histogram(self, began: float, ended: float, pair: str, edges_ns: Array) -> Array:
+        pairs, _, chance_per_ns = self._means(began, ended)
+        n = self.bench.pairs.index(pair)
+        means = pairs[n] * self._share_between(edges_ns, pair) + chance_per_ns[n] * np.diff(edges_ns)
+        return np.asarray(self.noise.poisson(means))
+
+    def count(self, began: float, ended: float) -> Reading:
+        """Return what the detectors saw between two times of the clock."""
+        truth, seconds, (first, second) = self.truth, ended - began, self._pairs
+        pairs, singles, chance_per_ns = self._means(began, ended)
+        accidentals = chance_per_ns * self.width_ns
+        if self.delays_ns:
+            window_ns = np.array([-0.5, 0.5]) * self.width_ns
+            pairs = pairs * [self._share_between(window_ns, pair)[0] for pair in self.bench.pairs]
 
         def in_pairs(counts: Array) -> Array:
             return np.bincount(np.concatenate([first, second]), np.tile(counts, 2))

@@ -86,6 +86,7 @@ class Bench:
     counter: CounterDriver
     layout: Arrangement
     emulated: bool
+    window_ns: float | None  # the counter's full width
 
     def mount(self, role: str, kind: type[R]) -> R:
         mount = self.parts[role].mount
@@ -138,6 +139,7 @@ class Bench:
     def essentials(self) -> dict[str, Any]:
         """List every setting that bears on what is measured. Ports and speeds do not."""
         found = {"emulated": self.emulated, "counter.driver": self.counter_name}
+        found["counter.full_window_ns"] = self.counter.full_window_ns()
         found["counter.detector_pairs"] = " ".join(self.pairs)
         sections = [("optics", self.layout.model_dump(mode="json"))]
         sections += [(role, d.model_dump(mode="json", exclude=set(d.incidental))) for role, d in self.drivers.items()]
@@ -187,7 +189,15 @@ def load_bench(name: str | Path, beside: Path | None = None, default_name: str |
         raise devices.error(f"this bench also needs {', '.join(absent)}.")
     parts = {role: _part(devices.child(role), roles.ROLES[role]) for role in top.devices if role != "counter"}
     counter_name, counter = _driver(devices.child("counter"), CounterDriver, ())  # type: ignore[type-abstract]
-    bench = Bench(top.name or default_name or file.path.stem, parts, counter_name, counter, top.optics, top.emulated)
+    bench = Bench(
+        name=top.name or default_name or file.path.stem,
+        parts=parts,
+        counter_name=counter_name,
+        counter=counter,
+        layout=top.optics,
+        emulated=top.emulated,
+        window_ns=counter.full_window_ns(),
+    )
     _check_detection(bench, devices)
     _check_source(bench, file)
     _check_ports(bench, devices)
@@ -269,7 +279,6 @@ def _check_ports(bench: Bench, devices: Section) -> None:
     seen: dict[tuple[str, object], str] = {}
     for role, driver in bench.drivers.items():
         if driver.where:
-            on_bus = role in bench.parts and bench.motions[role].queue
-            key = (driver.where.upper(), getattr(driver, "address", None) if on_bus else None)
+            key = (driver.where.upper(), getattr(driver, "address", None))  # Units on a bus share its port.
             if seen.setdefault(key, role) != role:
                 raise devices.error(f"{driver.where} is already taken by {seen[key]}.", role, "port")

@@ -6,14 +6,14 @@ file gives each its role. Limits, backlash, deadlines and the test for arrival l
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from pydantic import Field
 
 from labctl.bench.motion import Motion
-from labctl.bench.readings import Reading
+from labctl.bench.readings import Histogram, Reading
 from labctl.files.yamlfile import Model
 
 
@@ -72,6 +72,18 @@ class Counter(Device, ABC):
         return total
 
 
+class TimingCounter(Counter):
+    """A counter that knows when each pulse came, and can delay its inputs."""
+
+    @abstractmethod
+    def set_delays(self, delays_ns: Mapping[str, float]) -> None:
+        """Add these delays to the detectors' times, in place of any earlier ones."""
+
+    @abstractmethod
+    def histograms(self, seconds: float, pairs: Sequence[str], reach_ns: float, bin_ns: float) -> list[Histogram]:
+        """Record how much later each pair's second detector fires than its first, with the delays added."""
+
+
 @dataclass(frozen=True)
 class Context:
     """What a driver is given when it opens a device."""
@@ -111,6 +123,14 @@ class AxisDriver(Driver):
 class CounterDriver(Driver):
     # With the window known, accidentals are worked out from the singles.
     window_ns: float | None = Field(default=None, ge=0, le=1e6)
+
+    def full_window_ns(self) -> float | None:
+        """Return the span of time differences that count as a pair. It is 2 · window_ns if either may come first."""
+        return self.window_ns
+
+    def stated_delays_ns(self) -> dict[str, float]:
+        """Return each detector's delay if `open` gives a `TimingCounter`, and otherwise nothing."""
+        return {}
 
     def detector_pairs(self) -> tuple[str, ...]:
         """Name the pairs of detectors that every reading holds. This is how a bench has a second one in an arm."""

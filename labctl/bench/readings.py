@@ -2,7 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
+
+from numpy.typing import NDArray
 
 # A and B sit behind what each arm's polariser passes, and A2 and B2 on its other port.
 DETECTORS = ("A", "B", "A2", "B2")
@@ -84,3 +86,11 @@ class Reading:
     def __add__(self, other: "Reading") -> "Reading":
         summed = [first + second for first, second in zip(self.outcomes, other.outcomes, strict=True)]
         return Reading.of_outcomes(round(self.seconds + other.seconds, 9), summed)
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """How often one pair's second detector fired so long after its first."""
+
+    later_ns: NDArray[Any]  # the middle of each bin
+    counts: NDArray[Any]

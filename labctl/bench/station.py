@@ -1,13 +1,13 @@
 """An open bench: moves its axes together and safely, whichever driver is behind each."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 
 from labctl.bench.benchfile import Bench
-from labctl.bench.devices import Axis, AxisStatus, Counter, Device
-from labctl.bench.readings import Reading
+from labctl.bench.devices import Axis, AxisStatus, Counter, Device, TimingCounter
+from labctl.bench.readings import Histogram, Reading
 from labctl.bench.rigs import Rig
 from labctl.errors import DeviceError, InputError
 
@@ -31,6 +31,7 @@ class Station:
 
     def __init__(self, bench: Bench, rig: Rig, roles: Iterable[str] | None = None) -> None:
         self.bench, self.rig, self.clock = bench, rig, rig.clock
+        self.say: Callable[[str], None] = lambda text: None  # told of any motion that nobody asked for
         self._roles = list(bench.drivers if roles is None else roles)
         self._axes: dict[str, Axis] = {}
         self._counter: Counter | None = None
@@ -89,6 +90,14 @@ class Station:
             raise self._fault("counter", "counting", f"it returned the impossible {reading}.")
         return reading
 
+    def set_delays(self, delays_ns: Mapping[str, float]) -> None:
+        if delays_ns and isinstance(self._counter, TimingCounter):
+            self._call("counter", "setting its delays", self._counter.set_delays, delays_ns)
+
+    def histograms(self, seconds: float, pairs: Sequence[str], reach_ns: float, bin_ns: float) -> list[Histogram]:
+        assert isinstance(self._counter, TimingCounter)
+        return self._call("counter", "timing", self._counter.histograms, seconds, pairs, reach_ns, bin_ns)
+
     def home(self, roles: Iterable[str]) -> None:
         waiting = list(roles)
         try:
@@ -112,6 +121,8 @@ class Station:
                 raise InputError(f"{role} cannot go to {target:g}: its positions run from {low:g} to {high:g}.")
         statuses = {role: self.status(role) for role in targets}
         if lost := [role for role, status in statuses.items() if not status.homed]:
+            if motors := [role for role in lost if role not in self.bench.manual]:
+                self.say(f"Homing {', '.join(motors)} first, which may take the whole travel. Keep it clear.")
             self.home(lost)
             statuses |= {role: self.status(role) for role in lost}
         read_back, moves = {}, []

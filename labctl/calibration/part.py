@@ -1,9 +1,9 @@
-"""What the three parts of a calibration have in common."""
+"""What the parts of a calibration have in common."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -78,6 +78,7 @@ class Finding:
     revised: Sequence[str] = ()  # the plates' values, if they were fitted again together with these
     check: Check | None = None
     expected: dict[str, float] = field(default_factory=dict)  # for the steps of the check
+    direct: dict[str, Any] = field(default_factory=dict)  # what a part without a fit stores
 
 
 class Part(ABC):

@@ -16,8 +16,9 @@ from labctl.calibration.part import CHECKED, Finding, Knowledge, Part
 from labctl.calibration.plates import Plates
 from labctl.calibration.rates import Rates
 from labctl.calibration.source import Emitter
+from labctl.calibration.timing import Timing
 from labctl.errors import InputError
-from labctl.optics.parameters import mirrored, stated_values
+from labctl.optics.parameters import delays_from, mirrored, stated_values
 from labctl.records.calibrationfile import Calibration
 from labctl.records.entries import Ledger
 from labctl.sequencer.engine import Engine
@@ -25,12 +26,14 @@ from labctl.sequencer.planner import step_s
 from labctl.tomography import states
 
 DWELL_S = 3.0
-_PARTS: dict[str, type[Part]] = {"plates": Plates, "dip": Dip, "rates": Rates}
+_CHECKED = ("plates", "rates")  # The last of these ends with settings that its fit has not seen.
+_PARTS: dict[str, type[Part]] = {"timing": Timing, "plates": Plates, "dip": Dip, "rates": Rates}
 
 
 def possible_parts(bench: Bench) -> list[str]:
     has_dip = bench.has_bell_mode and "delay" in bench.parts
-    return [name for name in _PARTS if name != "dip" or has_dip]
+    lacks = {"dip": not has_dip, "timing": not bench.counter.stated_delays_ns()}
+    return [name for name in _PARTS if not lacks.get(name)]
 
 
 def reference_state(bench: Bench, parts: Sequence[str], given: str | None) -> str:
@@ -72,12 +75,12 @@ class Series:
 
     def expected_s(self) -> float:
         steps = [step for name in self._parts for step in _PARTS[name](self._known, self._dwell_s).outline()]
-        checking = steps[-2 * CHECKED :] if list(self._parts) != ["dip"] else []
+        checking = steps[-2 * CHECKED :] if set(self._parts) & set(_CHECKED) else []
         return sum(step_s(self._known.bench, step) for step in steps + checking)
 
     def run(self, engine: Engine) -> None:
         """Measure and fit each part, up to the first that fails. The findings become decisions in the journal."""
-        known, checked = self._known, [name for name in self._parts if name != "dip"][-1:]
+        known, checked = self._known, [name for name in self._parts if name in _CHECKED][-1:]
         for name in self._parts:
             if (key := f"{name} fit") not in engine.ledger.decisions:
                 part = _PARTS[name](known, self._dwell_s)
@@ -90,12 +93,13 @@ class Series:
             if (found := engine.ledger.decisions[key])["problem"]:
                 break
             known = _after(known, found)
+            engine.station.set_delays(delays_from(known.bench, known.values))
         engine.station.move(self._parked(known))
 
     def _stored(self, finding: Finding, known: Knowledge, date: str) -> dict[str, Any]:
         stored: dict[str, Any] = {"date": date, "problem": finding.problem, "reference": self._reference}
         if not (found := finding.fit):
-            return stored | {"values": {}, "expected": {}}
+            return stored | {"values": {}, "expected": {}} | finding.direct
         data, scatter = found.data, verdict.Scatter(*found.scatter(found.data.is_pair))
         stored |= {
             "deviance": round(scatter.deviance, 2),

@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from labctl.campaign import launch, morning, rehearsal, schedule
-from labctl.campaign.service import NAME, SYSTEMS, service_file
+from labctl.campaign.service import NAME, SYSTEMS, ServiceLog, service_file
 from labctl.errors import InputError, choose
 from labctl.files.durable import write_file
 from labctl.records.answers import CampaignPlan, CampaignResult
 from labctl.records.campaignfolder import CampaignFolder
+from labctl.sequencer.engine import Observer, Observers
 from labctl.views.live import Live
 from labctl.workflows import acquiring, setup
 
@@ -53,19 +54,24 @@ def run_campaign(
     progress: bool = False,
 ) -> CampaignResult:
     """Run a campaign, or go on with the one in ``out``."""
+    log = ServiceLog(Path(out)) if service and out else Observer()
     with acquiring.watching(progress, attended=False) as observer:
-        folder = launch.launch(
-            campaign,
-            bench=bench,
-            simulate=simulate,
-            seed=seed,
-            speed=speed,
-            out=out,
-            calibration=calibration,
-            service=service,
-            report=report,
-            observer=observer,
-        )
+        try:
+            folder = launch.launch(
+                campaign,
+                bench=bench,
+                simulate=simulate,
+                seed=seed,
+                speed=speed,
+                out=out,
+                calibration=calibration,
+                service=service,
+                report=report,
+                observer=Observers(observer, log),
+            )
+        except Exception as failure:
+            log.say(f"Error: {failure}")
+            raise
     diary = folder.diary()
     runs = morning.outcomes(folder, diary)
     return CampaignResult(

@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 
 from labctl.analysis.comparison import Comparison
 from labctl.errors import InputError, LabctlError, StorageError
-from labctl.files.durable import write_file
+from labctl.files.durable import write_output
 from labctl.records.answers import Repeats, RunSummary
 from labctl.records.campaignfolder import CampaignFolder, Diary
 from labctl.records.runfolder import RunFolder
@@ -60,7 +60,7 @@ def write_summary(folder: CampaignFolder) -> None:
     ):
         with suppress(InputError):
             comparisons.append(compare(folder.run(run.run - 1).path))
-    write_file(folder.path / "summary.csv", summary.summary_table(runs, folder.queue.origin))
+    write_output(folder.path / "summary.csv", summary.summary_table(runs, folder.queue.origin))
     summary.write_page(folder, diary, runs, repeats(runs), comparisons, tally(runs, diary))
 
 

@@ -5,15 +5,30 @@ import re
 import subprocess
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
+from datetime import datetime
 from pathlib import Path
 from xml.sax.saxutils import escape
 
 from labctl.campaign.notify import VARIABLE
 from labctl.errors import InputError
 from labctl.records.runfolder import shell_word
+from labctl.sequencer.engine import Observer
 
 SYSTEMS = ("systemd", "windows")
 NAME = "labctl-campaign"
+LOG = "service.log"
+
+
+class ServiceLog(Observer):
+    """Keeps what a campaign says, since a service has no console."""
+
+    def __init__(self, folder: Path) -> None:
+        self._path = folder / LOG
+
+    def say(self, text: str) -> None:
+        with suppress(OSError), self._path.open("a", encoding="utf-8") as file:
+            file.write(f"{datetime.now().astimezone():%Y-%m-%d %H:%M:%S} {text}\n")
 
 
 def service_file(system: str, arguments: Sequence[str], path: Path) -> tuple[bytes, str]:
@@ -46,27 +61,33 @@ TimeoutStopSec=300
 WantedBy=default.target
 """
     steps = (
-        f"  systemctl --user enable {shell_word(path.resolve())}\n"
+        f"  systemctl --user enable --now {shell_word(path.resolve())}\n"
         "  loginctl enable-linger\n"
-        f"Remove it afterwards with: systemctl --user disable {shell_word(path.name)}"
+        f"Remove it afterwards with: systemctl --user disable --now {shell_word(path.name)}"
     )
     return unit.encode(), steps
 
 
 def _task(command: Sequence[str], path: Path) -> tuple[bytes, str]:
+    # A task's own restart may ignore the exit status, so a second trigger tries every five minutes. Only a logon
+    # with a password can reach a network share. Priority 5 is that of any program; the default is lower.
+    user, now = getpass.getuser(), datetime.now().astimezone().isoformat(timespec="seconds")
     task = f"""\
 <?xml version="1.0" encoding="UTF-16"?>
 <Task version="1.2" xmlns="http://schemas.microsoft.com/windows/2004/02/mit/task">
-  <Triggers><BootTrigger><Delay>PT1M</Delay></BootTrigger></Triggers>
+  <Triggers>
+    <BootTrigger><Delay>PT1M</Delay></BootTrigger>
+    <TimeTrigger><Repetition><Interval>PT5M</Interval></Repetition><StartBoundary>{now}</StartBoundary></TimeTrigger>
+  </Triggers>
   <Principals>
-    <Principal id="Author"><UserId>{escape(getpass.getuser())}</UserId><LogonType>S4U</LogonType></Principal>
+    <Principal id="Author"><UserId>{escape(user)}</UserId><LogonType>Password</LogonType></Principal>
   </Principals>
   <Settings>
     <MultipleInstancesPolicy>IgnoreNew</MultipleInstancesPolicy>
     <DisallowStartIfOnBatteries>false</DisallowStartIfOnBatteries>
     <StopIfGoingOnBatteries>false</StopIfGoingOnBatteries>
     <ExecutionTimeLimit>PT0S</ExecutionTimeLimit>
-    <RestartOnFailure><Interval>PT1M</Interval><Count>60</Count></RestartOnFailure>
+    <Priority>5</Priority>
   </Settings>
   <Actions Context="Author">
     <Exec>
@@ -77,7 +98,10 @@ def _task(command: Sequence[str], path: Path) -> tuple[bytes, str]:
 </Task>
 """
     steps = (
-        f"  schtasks /Create /TN {NAME} /XML {subprocess.list2cmdline([str(path.resolve())])}\n"
-        f"Run that as administrator. Remove it afterwards with: schtasks /Delete /TN {NAME}"
+        f"  schtasks /Create /TN {NAME} /XML {shell_word(path.resolve(), windows=True)} "
+        f"/RU {shell_word(user, windows=True)} /RP *\n"
+        f"  schtasks /Run /TN {NAME}\n"
+        f"Run those as administrator. Its messages go to {LOG} in the campaign's folder.\n"
+        f"Remove it afterwards with: schtasks /Delete /TN {NAME}"
     )
     return task.encode("utf-16"), steps

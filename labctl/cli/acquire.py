@@ -99,7 +99,7 @@ def resume(
 
 def calibrate(
     what: Annotated[
-        str | None, Argument(metavar="[WHAT]", help="plates, dip or rates. By default, all in turn.")
+        str | None, Argument(metavar="[WHAT]", help="timing, plates, dip or rates. By default, all in turn.")
     ] = None,
     bench: o.Bench = None,
     simulate: o.Simulate = False,
@@ -119,7 +119,7 @@ def calibrate(
     report: o.Report = True,
     as_json: o.Json = False,
 ) -> None:
-    """Measure the plates, the dip and the rates."""
+    """Measure a tagger's timing, the plates, the dip and the rates."""
     found = labctl.calibrate(
         what,
         bench=bench,

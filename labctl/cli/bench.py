@@ -105,7 +105,9 @@ def count(
 
 
 def emulate(
-    bench: Annotated[str, Option(metavar="B", help="A bench file, or thorlabs, elliptec, stepper or teaching.")],
+    bench: Annotated[
+        str, Option(metavar="B", help="A bench file, or thorlabs, elliptec, stepper, newport or teaching.")
+    ],
     out: Annotated[Path, Option(metavar="FILE", help="The bench file to write, with its ports at the emulators.")],
     state: Annotated[str | None, Option(metavar="S", help="What the emulated source emits.")] = None,
     speed: Annotated[float, Option(metavar="X", help="Make the motors X times faster.")] = 1.0,

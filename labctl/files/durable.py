@@ -3,12 +3,14 @@
 import json
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from labctl.errors import InputError, StorageError
+
+T = TypeVar("T")
 
 
 @contextmanager
@@ -20,7 +22,7 @@ def storing(path: Path) -> Iterator[None]:
         raise StorageError(f"{path} cannot be written: {error.strerror or error}.") from error
 
 
-def write_file(path: Path, content: str | bytes) -> None:
+def write_file(path: Path, content: str | bytes, patience_s: float = 10.0) -> None:
     """Replace a file in one step: readers see the old content or the new, and never a part."""
     scratch = path.with_name(f".{path.name}.{os.getpid()}.part")
     with storing(path):
@@ -30,20 +32,34 @@ def write_file(path: Path, content: str | bytes) -> None:
                 file.write(content.encode("utf-8") if isinstance(content, str) else content)
                 file.flush()
                 os.fsync(file.fileno())
-            _replace(scratch, path)
+            patiently(lambda: scratch.replace(path), patience_s)
         finally:
-            scratch.unlink(missing_ok=True)
+            with suppress(OSError):
+                scratch.unlink(missing_ok=True)
     sync_folder(path.parent)
 
 
-def _replace(scratch: Path, path: Path) -> None:
-    # On Windows a virus scanner or the monitor may have either file open for a moment.
-    for _ in range(10):
+def write_output(path: Path, content: str | bytes) -> Path:
+    """Write something that follows from a journal, under another name if a spreadsheet or viewer holds this one."""
+    names = [path.stem, f"{path.stem}-complete", *(f"{path.stem}-complete-{n}" for n in range(2, 6))]
+    for name in names:
+        try:
+            write_file(path.with_stem(name), content, patience_s=0.5)
+            break
+        except StorageError as failure:
+            if name == names[-1] or not isinstance(failure.__cause__, PermissionError):
+                raise
+    return path.with_stem(name)
+
+
+def patiently(action: Callable[[], T], patience_s: float = 10.0) -> T:
+    """Outwait a virus scanner, which on Windows keeps everyone else from a file while it reads it."""
+    deadline = time.monotonic() + (patience_s if os.name == "nt" else 0.5)
+    while time.monotonic() < deadline:
         with suppress(PermissionError):
-            scratch.replace(path)
-            return
+            return action()
         time.sleep(0.05)
-    scratch.replace(path)
+    return action()
 
 
 def write_json(path: Path, data: Any) -> None:
@@ -53,7 +69,7 @@ def write_json(path: Path, data: Any) -> None:
 def read_json(path: Path, kind: str, version: int) -> dict[str, Any]:
     """Read one of our own files, checking its format and version."""
     try:
-        data = json.loads(path.read_text(encoding="utf-8-sig"))
+        data = json.loads(patiently(path.read_bytes).decode("utf-8-sig"))
     except (OSError, ValueError) as error:
         raise InputError(f"{path} is missing or damaged: {error}") from None
     check_format(path, data, kind, version)

@@ -54,7 +54,15 @@ def stated_values(bench: Bench) -> dict[str, float]:
     for detector in bench.detectors:
         flawless = {"efficiency": 1.0, "leak": 0.0, "dark_hz": 0.0, "dead_time_ns": 0.0}
         values |= {detector_name(detector, key): value for key, value in flawless.items()}
+    if delays_ns := bench.counter.stated_delays_ns():
+        values |= {detector_name(detector, "delay_ns"): delay for detector, delay in delays_ns.items()}
+        values["suggested_window_ns"] = bench.counter.window_ns or 0.0
     return values
+
+
+def delays_from(bench: Bench, values: Values) -> dict[str, float]:
+    """Return the delay, in ns, that the counter must add to each detector."""
+    return {detector: values[detector_name(detector, "delay_ns")] for detector in bench.counter.stated_delays_ns()}
 
 
 def physical(values: Values) -> dict[str, float]:
@@ -85,7 +93,7 @@ def optics_from(bench: Bench, values: Values) -> Optics:
     if "compensator" in bench.parts:
         slope = bench.mount("compensator", roles.Compensator).phase_deg_per_unit
         compensator = Compensator(values["compensator.zero"], math.copysign(1, values["compensator.sense"]) * slope)
-    layout, window_ns = bench.layout, bench.counter.window_ns
+    layout, window_ns = bench.layout, bench.window_ns
     analysis = (*layout.analysis_order, "polariser")
     return Optics(
         bench=bench,

@@ -17,7 +17,7 @@ from labctl.optics.parameters import detector_name, mirror_image, mirrored, opti
 from labctl.tomography import states
 from labctl.tomography.operators import Array
 
-PARTS = ("plates", "dip", "rates")
+PARTS = ("timing", "plates", "dip", "rates")
 LEARNT = "learnt"  # the part that a self-calibration writes
 VERSION = 2
 # By the last word of a value's name.

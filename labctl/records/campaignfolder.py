@@ -11,7 +11,7 @@ from typing import Any
 
 from labctl.bench.rigs import Simulated
 from labctl.errors import InputError
-from labctl.files.durable import read_json, storing, write_file, write_json
+from labctl.files.durable import patiently, read_json, storing, write_file, write_json
 from labctl.records import result
 from labctl.records.folder import Folder
 from labctl.records.journal import Reader, Record
@@ -160,7 +160,7 @@ class CampaignFolder(Folder):
             write_file(self._control, request + "\n")
         else:
             with storing(self._control):
-                self._control.unlink(missing_ok=True)
+                patiently(lambda: self._control.unlink(missing_ok=True))
 
     def check_free(self) -> None:
         # Our lock without a queue marks a launch that was cut short, whose files may be replaced.

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from labctl.errors import InputError
-from labctl.files.durable import check_format, storing, sync_folder
+from labctl.files.durable import check_format, patiently, storing, sync_folder
 
 Record: TypeAlias = dict[str, Any]
 
@@ -39,7 +39,7 @@ class Reader:
     def new(self) -> Iterator[Record]:
         if not self.path.exists():
             return
-        with self.path.open("rb") as file:
+        with patiently(lambda: self.path.open("rb")) as file:
             file.seek(self.offset)
             for line in file:
                 if (record := _decode(line)) is None:
@@ -63,7 +63,7 @@ class Writer:
     def __init__(self, reader: Reader) -> None:
         self._path, self._size, self._torn = reader.path, reader.offset, True
         with storing(self._path):
-            self._file = self._path.open("a+b", buffering=0)
+            self._file = patiently(lambda: self._path.open("a+b", buffering=0))
         try:
             with storing(self._path):
                 self._file.seek(self._size)

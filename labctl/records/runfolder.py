@@ -1,9 +1,10 @@
 """A run's own folder: what it holds, and how it is made without ever overwriting a run."""
 
+import os
 import re
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -71,7 +72,11 @@ class RunFolder(Folder):
 
     @cached_property
     def bench_file(self) -> BenchFile:
-        return load_bench(self.path / "bench.yaml", default_name=self.manifest.bench)
+        file = load_bench(self.path / "bench.yaml", default_name=self.manifest.bench)
+        if self.manifest.origin != "measured" and "counter.full_window_ns" not in self.manifest.essentials:
+            # The simulator that made such a run took window_ns for the full width, whatever the instrument.
+            return replace(file, bench=replace(file.bench, window_ns=file.bench.counter.window_ns))
+        return file
 
     @cached_property
     def calibration(self) -> Calibration | None:
@@ -117,9 +122,12 @@ def next_folder(parent: Path, prefix: str = "") -> Path:
                 return path
 
 
-def shell_word(path: Path | str) -> str:
+def shell_word(path: Path | str, windows: bool = os.name == "nt") -> str:
     """Write a path so that it can be pasted into a command."""
     text = str(path)
-    if re.fullmatch(r"[\w@+=:./\\-]+", text):
+    # A POSIX shell drops a backslash that is not quoted.
+    if re.fullmatch(r"[\w@+=:./\\-]+" if windows else r"[\w@+=:./-]+", text):
         return text
-    return "'" + text.replace("'", "'\"'\"'") + "'" if re.search(r'["$`!]', text) else f'"{text}"'
+    if windows or not re.search(r'["$`!\\]', text):
+        return f'"{text}"'  # cmd.exe knows no other quotes.
+    return "'" + text.replace("'", "'\"'\"'") + "'"

@@ -25,6 +25,8 @@ def calibration_page(
         points, image = [ledger.points[step] for step in expected], None
         if points:
             image = data_url(partial(_draw, name, points, np.array(list(expected.values()))), manifest.origin)
+        elif histograms := found.get("histograms"):
+            image = data_url(partial(_draw_histograms, histograms), manifest.origin)
         part = None if found["problem"] else calibration.parts[name]
         rows = part and [["Quantity", "Value"], *words.value_rows(calibration, name)]
         parts[name] = {
@@ -71,3 +73,15 @@ def _draw(name: str, points: list[Point], expected: Any, figure: Figure) -> None
     lower.axhspan(-2, 2, color="#eeeeee")
     lower.vlines(x, 0, residuals(counts, np.maximum(expected, 0.1)), color=GREY, lw=1.5)
     lower.set(xlabel=title, ylabel="Residual (σ)")
+
+
+def _draw_histograms(histograms: Mapping[str, Mapping[str, Any]], figure: Figure) -> None:
+    figure.subplots_adjust(left=0.1, right=0.98, bottom=0.15, top=0.86, wspace=0.3)
+    for number, (pair, each) in enumerate(histograms.items()):
+        axes, (first, second) = figure.add_subplot(1, len(histograms), number + 1), pair.split("-")
+        axes.fill_between(each["later_ns"], each["counts"], step="mid", color=BLUE, lw=0)
+        title = f"{pair}: no peak"
+        if each["centre_ns"] is not None:
+            axes.axvline(each["centre_ns"], color=ORANGE, lw=1)
+            title = f"{pair}: {each['centre_ns']:.2f} ns"
+        axes.set(title=title, xlabel=f"{second} after {first} (ns)", ylabel="" if number else "Pairs", ylim=(0, None))

@@ -11,7 +11,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from labctl.analysis.comparison import Comparison
-from labctl.files.durable import write_file
+from labctl.files.durable import write_output
 from labctl.records.answers import Repeats, RunSummary
 from labctl.records.campaignfolder import CampaignFolder, Diary
 from labctl.records.countsfile import csv_text
@@ -79,7 +79,7 @@ def write_page(
         events=[(_local(event["at"]), event["text"]) for event in diary.events],
         times=_times(folder, diary),
     )
-    write_file(folder.path / "summary.html", text)
+    write_output(folder.path / "summary.html", text)
 
 
 def _row(run: RunSummary) -> dict[str, Any]:

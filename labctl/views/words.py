@@ -128,6 +128,8 @@ def value_rows(calibration: Calibration, name: str) -> list[list[str]]:
 
 
 def part_verdict(part: Part) -> str:
+    if window := part.values.get("suggested_window_ns"):
+        return f"Runs add these delays. For the bench file, the peaks suggest window_ns: {window.value:g}."
     text = f"Deviance {part.deviance:.1f} on {part.dof} degrees of freedom."
     if check := part.check:
         outcome = "were predicted" if check.passed else "were NOT predicted"

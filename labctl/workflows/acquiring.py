@@ -10,6 +10,8 @@ from labctl.bench.benchfile import Bench
 from labctl.bench.rigs import Rig
 from labctl.bench.station import Station
 from labctl.errors import Interrupted, LabctlError
+from labctl.optics.parameters import delays_from
+from labctl.records.calibrationfile import values_of
 from labctl.records.entries import Ledger
 from labctl.records.journal import Reader, Writer
 from labctl.records.runfolder import RunFolder, next_folder, shell_word
@@ -90,4 +92,6 @@ def engine_on(folder: RunFolder, station: Station, attendant: Attendant) -> Iter
         journal, observer = stack.enter_context(closing(Writer(reader))), attendant.observer
         if folder.manifest.kind == "scan" and not ledger.finished:
             observer = Observers(stack.enter_context(closing(CountsCopy(folder, ledger))), observer)
+        station.say = observer.say
+        station.set_delays(delays_from(station.bench, values_of(station.bench, folder.calibration)))
         yield Engine(station, journal, ledger, observer, attendant.checkpoint, attendant.guard)

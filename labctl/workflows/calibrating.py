@@ -13,7 +13,7 @@ from labctl.calibration import series
 from labctl.calibration.assumptions import assumptions, links_arms
 from labctl.calibration.series import Series
 from labctl.errors import InputError, LabctlError, choose, within
-from labctl.files.durable import write_file
+from labctl.files.durable import write_file, write_output
 from labctl.records.calibrationfile import (
     PARTS,
     VERSION,
@@ -44,7 +44,7 @@ def calibrate(
     report: bool = True,
     progress: bool = False,
 ) -> Calibration:
-    """Measure ``plates``, ``dip`` or ``rates``, or all that the bench allows, and store the values in ``out``."""
+    """Measure ``timing``, ``plates``, ``dip`` or ``rates``, or all that the bench allows, into ``out``."""
     simulated = setup.simulation(simulate, seed, speed)
     file = setup.choose_bench(bench, simulate)
     origin, parts = setup.origin_of(file, simulated), series.possible_parts(file.bench)
@@ -54,7 +54,7 @@ def calibrate(
     request = CalibrationRequest(file, _earlier(file, path, origin, parts), parts, state, dwell, simulated, path)
     rig = setup.rig_for(file, request.simulated, trace)
     with acquiring.watching(progress, attended=bool(file.bench.manual)) as observer:
-        if not simulated and "pump" not in file.bench.parts:
+        if not simulated and "pump" not in file.bench.parts and parts != ["timing"]:
             observer.say(f"The source must emit {request.reference} throughout.")
         calibration = finish(acquiring.start(request, file.bench, rig, observer, path.parent, f"{path.stem}-"), report)
         if lacking := [name for name in series.possible_parts(file.bench) if name not in calibration.parts]:
@@ -140,7 +140,7 @@ def finish(folder: RunFolder, report: bool) -> Calibration:
     if report:
         from labctl.views.calibration import calibration_page  # matplotlib is slow to import
 
-        write_file(folder.path / "report.html", calibration_page(manifest, ledger, found, calibration))
+        write_output(folder.path / "report.html", calibration_page(manifest, ledger, found, calibration))
     kept, out = [name for name in found if name != failed], manifest.calibrating["out"]
     # Resuming a calibration that ended long ago must not put back its old values.
     if kept and not (copy := folder.path / ("partial.yaml" if failed else RESULT)).exists():

@@ -1,13 +1,18 @@
 """Two-stage Ctrl-C: the first lets the point finish, and the second stops at once."""
 
+import ctypes
 import signal
+import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 from labctl.errors import Interrupted
 
 _SIGNALS = ("SIGINT", "SIGTERM", "SIGBREAK", "SIGHUP")
+_CLOSE, _SHUTDOWN = 2, 6  # Windows' console events
+_GRACE_S = 4.5  # Windows allows five.
 
 
 @contextmanager
@@ -36,8 +41,37 @@ def interrupts(say: Callable[[str], None] | None, unattended: bool = False) -> I
         # nohup asks us to ignore a hang-up.
         if number is not None and not (name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN):
             before[number] = signal.signal(number, signal.SIG_IGN if unattended and name == "SIGHUP" else handle)
+
+    def stop_at_once() -> None:
+        nonlocal received
+        received = 1
+        signal.raise_signal(signal.SIGINT)
+
     try:
-        yield checkpoint
+        with _on_console_close(stop_at_once) if before else nullcontext():
+            yield checkpoint
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
+
+
+@contextmanager
+def _on_console_close(stop: Callable[[], None]) -> Iterator[None]:
+    """Gain time to stop the motors. Windows ends the process as soon as the handlers of a closing console return."""
+    if sys.platform == "win32":
+
+        def closing(event: int) -> bool:
+            if event not in (_CLOSE, _SHUTDOWN):
+                return False
+            stop()
+            time.sleep(_GRACE_S)
+            return True
+
+        handler = ctypes.WINFUNCTYPE(ctypes.c_int, ctypes.c_uint)(closing)
+        ctypes.windll.kernel32.SetConsoleCtrlHandler(handler, True)
+        try:
+            yield
+        finally:
+            ctypes.windll.kernel32.SetConsoleCtrlHandler(handler, False)
+    else:
+        yield

@@ -11,8 +11,8 @@ from labctl.bench.benchfile import BenchFile
 from labctl.bench.replay import Recorded, Replay
 from labctl.bench.rigs import Simulated
 from labctl.bench.station import Station
-from labctl.errors import InputError, LabctlError, StorageError, choose, within
-from labctl.files.durable import write_file, write_json
+from labctl.errors import InputError, LabctlError, choose, within
+from labctl.files.durable import write_output
 from labctl.records.calibrationfile import Calibration, optics_of
 from labctl.records.countsfile import counts_table
 from labctl.records.result import Result
@@ -151,7 +151,7 @@ def finish(folder: RunFolder, report: bool) -> Result:
     """Write all that follows from a finished journal. The bench is not needed."""
     source, manifest = RunModel(folder).source(folder.ledger()), folder.manifest
     options = Options(manifest.method)
-    _write_counts(folder, counts_table(as_fitted(source)))
+    write_output(folder.path / "counts.csv", counts_table(as_fitted(source)))
     try:
         result = estimate_all(source, options)
     except LabctlError as refusal:
@@ -165,25 +165,15 @@ def finish(folder: RunFolder, report: bool) -> Result:
             warnings=[str(refusal)],
         )
     result = replace(result, folder=folder.path)
-    write_json(folder.path / "result.json", result.to_json())
+    write_output(folder.path / "result.json", json.dumps(result.to_json(), indent=1, allow_nan=False) + "\n")
     if report:
         from labctl.views.report import report_page  # matplotlib is slow to import
 
-        write_file(folder.path / "report.html", report_page(source, result))
+        write_output(folder.path / "report.html", report_page(source, result))
     # A list that could never give a state was announced as such. Any other run without one has failed.
     if result.rho is None and not what_is_missing(source.rows.operators):
         raise LabctlError(f"{result.warnings[0]} Its counts are saved.")
     return result
-
-
-def _write_counts(folder: RunFolder, text: str) -> None:
-    # On Windows a spreadsheet that has the table open locks it, which must not cost the result.
-    try:
-        write_file(folder.path / "counts.csv", text)
-    except StorageError as failure:
-        if not isinstance(failure.__cause__, PermissionError):
-            raise
-        write_file(folder.path / "counts-complete.csv", text)
 
 
 def _recording(name: SourceName) -> tuple[Replay, str | None]:

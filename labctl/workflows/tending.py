@@ -1,8 +1,10 @@
 """Checking a bench and moving it by hand, outside any run."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 
 from labctl.bench import Reading
@@ -10,9 +12,10 @@ from labctl.bench.benchfile import Bench, BenchFile
 from labctl.bench.rigs import Rig
 from labctl.bench.station import Station
 from labctl.errors import DeviceError, InputError, choose, quoted, within
+from labctl.optics.parameters import delays_from, optics_from
 from labctl.optics.solve import prepare
 from labctl.records.answers import Checkup, DeviceCheck, SerialPort
-from labctl.records.calibrationfile import optics_of
+from labctl.records.calibrationfile import values_of
 from labctl.sequencer.layout import Layout
 from labctl.tomography import states
 from labctl.workflows import setup
@@ -50,6 +53,8 @@ class OpenBench:
         """Count for ``dwell`` seconds wherever the axes stand."""
         within("The dwell", dwell, 0.001, 3600)
         self._station.connect(["counter"])
+        if self._bench.counter.stated_delays_ns():
+            self._station.set_delays(delays_from(self._bench, self._values))
         return self._station.count(dwell)
 
     def describe(self, positions: dict[str, float]) -> list[tuple[str, str]]:
@@ -57,6 +62,10 @@ class OpenBench:
         return [
             (role, motion.show(positions[role])) for role, motion in self._bench.motions.items() if role in positions
         ]
+
+    @cached_property
+    def _values(self) -> dict[str, float]:
+        return values_of(self._bench, setup.choose_calibration(self._file, self._calibration, self.origin))
 
     def _axis_target(self, axis: str, position: str) -> dict[str, float]:
         role = choose("axis of this bench", axis, self._bench.parts)
@@ -68,7 +77,7 @@ class OpenBench:
             raise InputError(f"{quoted(position)} is not a position. Give a number{names}.") from None
 
     def _projector_targets(self, projector: str, state: str | None, start: dict[str, float]) -> dict[str, float]:
-        optics = optics_of(self._bench, setup.choose_calibration(self._file, self._calibration, self.origin))
+        optics = optics_from(self._bench, self._values)
         layout = Layout(optics, prepare(optics, state, start) if state else {})
         return layout.steps([layout.visit(states.canonical(projector), 0)], start)[0].positions
 
@@ -85,6 +94,7 @@ def open_bench(
     file = setup.choose_bench(bench, simulate)
     rig = setup.rig_for(file, setup.simulation(simulate, None, None), trace)
     with rig.reserve(file.bench), Station(file.bench, rig, roles=()) as station:
+        station.say = lambda text: print(text, file=sys.stderr, flush=True)
         yield OpenBench(file, station, calibration)
 
 

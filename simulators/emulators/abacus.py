@@ -9,7 +9,10 @@ _REGISTERS = {"A": 0, "B": 9, "C": 18, "D": 27, "AB": 1, "AC": 2, "AD": 3, "BC":
 
 
 class AbacusUnit(Emulator):
-    """It counts freely, one gate after another. Faults: bad_checksum, bad_checksums, rollover, frozen, late_reply."""
+    """It counts freely, one gate after another.
+
+    Faults: bad_checksum, bad_checksums, rollover, frozen, late_reply, slow.
+    """
 
     def __init__(self, world: World, role: str) -> None:
         super().__init__(world, role)
@@ -21,11 +24,15 @@ class AbacusUnit(Emulator):
         )
         self._began = self.now
 
+    def _time_s(self, narrow: int, wide: int) -> float:
+        """Read a time from its address on a 16-bit model, or from that on a 32-bit one."""
+        if self._width == 2:
+            return sum(self.registers[narrow + n] * 1000.0 ** (n - 3) for n in range(4))
+        return (self.registers[wide] & 0xFFF) * 10.0 ** ((self.registers[wide] >> 12 & 0xF) - 10)
+
     @property
     def _gate_s(self) -> float:
-        if self._width == 2:
-            return max(sum(self.registers[16 + n] * 1000.0 ** (n - 3) for n in range(4)), 1e-3)
-        return max((self.registers[80] & 0xFFF) * 10.0 ** ((self.registers[80] >> 12 & 0xF) - 10), 1e-3)
+        return max(self._time_s(16, 80), 1e-3)
 
     def step(self) -> None:
         gate_s = self._gate_s
@@ -46,6 +53,7 @@ class AbacusUnit(Emulator):
                 self.heard = self.heard[1:]
 
     def _latch(self, gate_s: float, gates: int) -> None:
+        self.world.width_ns = 2e9 * self._time_s(20, 81)  # Either pulse may come first.
         reading = self.world.count(self._began - gate_s, self._began)
         if self._width == 2:
             counts = [int(value or 0) for value in (reading.singles_a, reading.singles_b, reading.coincidences)]
@@ -80,4 +88,6 @@ class AbacusUnit(Emulator):
             if "bad_checksums" in self.faults or (is_count and self.once("bad_checksum")):
                 payload = payload[:-2] + bytes([payload[-2] ^ 0x40]) + payload[-1:]
             late = is_count and self.once("late_reply")
-            self.send(bytes([0x7E, len(payload)]) + payload + bytes([checksum]), 0.6 * late)
+            self.send(
+                bytes([0x7E, len(payload)]) + payload + bytes([checksum]), 0.6 * late + 0.06 * ("slow" in self.faults)
+            )

@@ -12,6 +12,8 @@ _MODELS = {
     "kdc101": ("KDC101", "27", 16),
     "tdc001": ("TDC001", "83", 16),
     "k10cr1": ("K10CR1", "55", 16),
+    "k10cr2": ("K10CR2", "55", 16),
+    "kbd101": ("KBD101", "28", 16),
     "mff101": ("MFF002", "37", 16),
 }
 # Stage code, counts per unit, velocity factor, acceleration factor.
@@ -22,6 +24,13 @@ _STAGES = {
     "MTS50-Z8": (8, *_Z8),
     "Z825": (9, *_Z8),
     "Z812": (10, *_Z8),
+    "Z925": (0, 34554.96, 772981.37, 263.84),
+    "Z912": (0, 34554.96, 772981.37, 263.84),
+    "DDR25": (0, 4000, 26843.55, 2.7488),
+    "DDR05": (0, 2000000 / 360, 37282.70, 3.8177),
+    "DDR100": (0, 3276800 / 360, 61083.98, 6.2550),
+    "DDSM50": (0, 2000, 13421.77, 1.3744),
+    "DDSM100": (0, 2000, 13421.77, 1.3744),
     None: (0, 409600 / 3, 7329109, 1502),
 }
 _UNITS = (0x50, 0x11, 0x21)
@@ -29,7 +38,7 @@ _LAG_S = 0.15
 
 
 class AptController(Emulator):
-    """It powers up disabled, unhomed and with speeds of zero, as some real ones do.
+    """It powers up disabled, unhomed and with speeds of zero, as some real ones do, and set for a linear stage.
 
     Faults: endless_homing, slow_homing, stale_status, landing_error, extra_frames, stream, no_completion,
     silent_after_move, wrong_address, other_stage, limit_stuck, moving_stuck, other_name, cut_frame,
@@ -44,7 +53,10 @@ class AptController(Emulator):
         self._stored = {
             0x0413: struct.pack("<Hlll", 1, 0, 0, 0),
             0x043A: struct.pack("<Hl", 1, 0),
-            0x0440: struct.pack("<HHHll", 1, 2, 1, 0, 0),
+            0x0440: struct.pack("<HHHll", 1, 2, 1, round(20 * self._velocity) * (self._kind == "kbd101"), 0),
+            0x0423: struct.pack("<HHHllH", 1, 2, 2, 0, 0, 1),
+            0x0426: struct.pack("<HHH", 1, 20, 100),
+            0x04A0: struct.pack("<HllllH", 1, 435, 195, 993, 195, 15),
         }
         self._enabled, self._streaming, self._claims = False, False, 0
         self._ending: int | None = None  # the message that the move under way will end with
@@ -70,7 +82,7 @@ class AptController(Emulator):
                 self._past.popleft()
         if (self._streaming or "stream" in self.faults) and self.now - self._streamed_at >= 0.1:
             self._streamed_at = self.now
-            self._report(0x0491 if self._code else 0x0481, self._status())
+            self._report(0x0481 if self._kind.startswith("k10") else 0x0491, self._status())
 
     def _obey(self, ident: int, parameter: int, payload: bytes) -> None:
         if ident == 0x0005:
@@ -80,12 +92,13 @@ class AptController(Emulator):
         elif ident == 0x0492:
             self._unacknowledged = 0
         elif ident == 0x0429:
-            self._reply(0x042A, struct.pack("<HL", 1, self._bits()))
+            self._reply(0x042A, self._status()[:2] + self._status()[10:14])
         elif self._kind == "mff101":
             if ident == 0x046A and parameter in (1, 2):
                 self._motor.move(parameter)
         elif ident in (0x0480, 0x0490):
-            self._answer_poll(ident + 1)
+            if self._kind != "k10cr1" or self._streaming:  # One driver's author had no answer otherwise.
+                self._answer_poll(ident + 1)
         elif ident == 0x0210:
             self._enabled = parameter == 1
         elif ident == 0x0211:
@@ -125,6 +138,9 @@ class AptController(Emulator):
                 speed / self._velocity,
                 acceleration / self._acceleration,
             )
+            is_geared_mount = self._kind != "kbd101" and self.world.bench.motions[self.role].unit == "deg"
+            if is_geared_mount and self._stored[0x0423][2] != 4:
+                target = max(target, -4)  # It takes the home switch for the end of its travel.
             self._motor.move(target - ("landing_error" in self.faults) / self._counts)
             self._ending = 0x0464
             if self.once("silent_after_move"):
@@ -174,7 +190,8 @@ class AptController(Emulator):
 
     def _live_status(self) -> bytes:
         position = math.floor(self._motor.position * self._counts + 0.5)
-        return struct.pack("<HllL", 1, position, 0, self._bits())  # The servo's two middle words are zero too.
+        status = struct.pack("<HllL", 1, position, 0, self._bits())  # The servo's two middle words are zero too.
+        return status + bytes(14 * (self._kind == "k10cr2"))
 
     def _bits(self) -> int:
         motor = self._motor

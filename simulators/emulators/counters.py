@@ -84,6 +84,7 @@ class KeysightUnit(_Sequential):
     """
 
     _timeout_s, _auto_level, _error = 1.0, True, False
+    _filtered = True  # as its last user left it
 
     def obey(self, command: str) -> None:
         header, _, argument = command.upper().lstrip(":").partition(" ")
@@ -102,6 +103,8 @@ class KeysightUnit(_Sequential):
             self.gate_s, self._auto_level = gate_s, True
         elif re.fullmatch(r"INP[12]?:(LEV|IMP|COUP)", header):
             self._auto_level &= not header.endswith("LEV")
+        elif re.fullmatch(r"INP[12]?:FILT(:LPAS)?(:STAT)?", header):
+            self._filtered = argument in ("ON", "1")
         elif header == "READ?":
             self.open_gate(self._total)
         else:
@@ -109,9 +112,8 @@ class KeysightUnit(_Sequential):
 
     def _total(self, reading: Reading) -> str:
         timed_out = self.gate_s > self._timeout_s or self.once("timed_out")
-        mantissa, exponent = f"{9.91e37 if timed_out else 0 if self._auto_level else reading.coincidences:+.14E}".split(
-            "E"
-        )
+        count = 0 if self._auto_level or self._filtered else reading.coincidences
+        mantissa, exponent = f"{9.91e37 if timed_out else count:+.14E}".split("E")
         return f"{mantissa}E{int(exponent):+04d}"
 
 

@@ -24,10 +24,12 @@ from .apt import AptController
 from .base import Emulator, Hand
 from .counters import De2Board, KeysightUnit, ScpiUnit, Tdc1Unit
 from .elliptec import ElliptecBus
+from .newport import NewportChain
 
 _EMULATORS: dict[str, type[Emulator]] = {
-    **dict.fromkeys(("kdc101", "tdc001", "k10cr1", "mff101"), AptController),
+    **dict.fromkeys(("kdc101", "tdc001", "kbd101", "k10cr1", "k10cr2", "mff101"), AptController),
     "elliptec": ElliptecBus,
+    "smc100": NewportChain,
     "abacus": AbacusUnit,
     "tdc1": Tdc1Unit,
     "de2": De2Board,

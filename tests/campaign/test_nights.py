@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import shlex
 import statistics
 import threading
 from dataclasses import replace
@@ -14,10 +15,12 @@ import chaos
 import pytest
 from helpers import bench_like, emulated, records, save
 
+import labctl
 from labctl import InputError, LabctlError
 from labctl.campaign import launch, morning
 from labctl.campaign.night import Night
 from labctl.records.campaignfolder import CampaignFolder
+from labctl.records.runfolder import shell_word
 from labctl.sequencer.engine import Observer
 
 EVENING = datetime(2027, 3, 27, 17, tzinfo=UTC)
@@ -317,7 +320,7 @@ def test_service_files(cli):
     )
     assert "systemctl --user enable" in cli(*command, "systemd").stdout
     assert 'my $$night.yaml" "--out=' in Path("a & b/labctl-campaign.service").read_text()
-    assert "schtasks /Create" in cli(*command, "windows").stdout
+    assert "schtasks /Run" in cli(*command, "windows").stdout
     task = ElementTree.parse("a & b/labctl-campaign.xml")
     assert task.find(".//{*}BootTrigger") is not None and task.find(".//{*}Arguments").text.endswith(
         'a & b" --simulate --service'
@@ -347,3 +350,22 @@ def test_repeats_are_compared_with_their_quoted_errors():
     )
     assert fidelity.consistent and "as quoted" in Path("out/summary.html").read_text(encoding="utf-8")
     assert not morning.repeats([replace(runs[0], fidelity=0.5), *runs[1:]])[0].consistent
+
+
+def test_files_that_a_spreadsheet_holds_stop_nothing(monkeypatch):
+    replace = Path.replace
+
+    def refuse(scratch, path):
+        if path.name in ("summary.csv", "summary.html", "counts.csv"):
+            raise PermissionError(13, "Access is denied")
+        return replace(scratch, path)
+
+    monkeypatch.setattr(Path, "replace", refuse)
+    night = labctl.run_campaign(save("c.yaml", sequences="jkmw"), simulate=True, out="n", report=False, service=True)
+    assert night.tally == "1 of 1 runs done" and "launched" in Path("n/service.log").read_text()
+    assert Path("n/summary-complete.csv").exists() and Path("n/runs/0001/counts-complete.csv").exists()
+
+
+def test_a_printed_path_suits_its_shell():
+    assert shell_word(r"C:\my $5!\run", windows=True) == '"C:\\my $5!\\run"'
+    assert shlex.split(shell_word("my $5!/it's", windows=False)) == ["my $5!/it's"]

@@ -1,5 +1,6 @@
 """One suite for every implementation of the interfaces, twins and drivers alike."""
 
+import importlib.util
 from contextlib import ExitStack
 
 import pytest
@@ -16,7 +17,11 @@ AXES = {
     "twin flipper": {"driver": "twin", "kind": "flipper"},
     **{f"kdc101 {stage}": {"driver": "kdc101", "stage": stage} for stage in ("PRM1-Z8", "Z812", "Z825", "MTS50-Z8")},
     **{f"tdc001 {stage}": {"driver": "tdc001", "stage": stage} for stage in ("PRM1-Z8", "MTS25-Z8")},
-    **{name: {"driver": name} for name in ("k10cr1", "mff101", "manual")},
+    "kdc101 Z925": {"driver": "kdc101", "stage": "Z925"},
+    **{f"kbd101 {stage}": {"driver": "kbd101", "stage": stage} for stage in ("DDR25", "DDR05", "DDR100", "DDSM50")},
+    "smc100 rotary": {"driver": "smc100", "address": 12},
+    "smc100 linear": {"driver": "smc100", "kind": "linear", "speed_per_s": 2},
+    **{name: {"driver": name} for name in ("k10cr1", "k10cr2", "mff101", "manual")},
     **{
         model: {"driver": "elliptec", "model": model, "address": "A"}
         for model in ("ELL14", "ELL6", "ELL9", "ELL17", "ELL20")
@@ -25,7 +30,7 @@ AXES = {
 SCPI = {"driver": "scpi", "resource": "-", "identity": "CC9", "max_gate_s": 0.1}
 COUNTERS = {
     "twin": {"driver": "twin-counter"},
-    "abacus 32-bit": {"driver": "abacus", "channels": "BD", "window_ns": 10},
+    "abacus 32-bit": {"driver": "abacus", "channels": "BD", "window_ns": 5},
     "abacus 16-bit": {"driver": "abacus", "model": "AB1502", "window_ns": 4},
     "tdc1": {"driver": "tdc1", "channels": "2-3"},
     "de2": {"driver": "de2", "counters": [3, 2, 7]},
@@ -89,13 +94,13 @@ def test_an_axis(connect, name):
         assert motor.position == 0 and not motor.moving
 
 
-@pytest.mark.parametrize("name", ["twin rotary", "kdc101 PRM1-Z8", "k10cr1"])
+@pytest.mark.parametrize("name", ["twin rotary", "kdc101 PRM1-Z8", "kbd101 DDR25", "k10cr1", "k10cr2", "smc100 rotary"])
 def test_an_axis_that_can_stop_does(connect, until, name):
     station, world = connect("hwp_a", AXES[name] | {"speed_per_s": 0.2})
     station.home(["hwp_a"])
     axis = station._axes["hwp_a"]
     axis.start_move(300)
-    assert axis.status().moving
+    until(lambda: axis.status().moving)
     axis.stop()
     until(lambda: not axis.status().moving)
     assert world.motors["hwp_a"].position < 300
@@ -133,3 +138,28 @@ def test_a_dwell_beyond_the_gate_limit_is_summed(connect, monkeypatch, name):
     reading = station.count(0.24)
     assert gates_s == pytest.approx([0.08] * 3) and reading.seconds == pytest.approx(0.24)
     assert reading.coincidences == pytest.approx(0.24 * RATE_HZ, rel=0.01)
+
+
+@pytest.mark.parametrize("name", ["kdc101 PRM1-Z8", "k10cr1"])
+def test_a_mount_passes_its_home_switch_whatever_its_cube_drove_before(connect, name):
+    station, _ = connect("hwp_a", AXES[name])
+    assert station.move({"hwp_a": -30})["hwp_a"] == pytest.approx(-30, abs=0.01)
+
+
+@pytest.mark.skipif(importlib.util.find_spec("libximc") is None, reason="It needs libximc, from the clients extra.")
+def test_standa_on_the_vendors_virtual_device(until, tmp_path):
+    keys = {"driver": "standa", "uri": f"xi-emu:///{tmp_path / 'unit'}", "steps_per_unit": 80, "speed_per_s": 400}
+    bench = load_bench(bench_like("teaching", "b.yaml", devices={"hwp_a": keys})).bench
+    with Station(bench, Instruments(bench), ["hwp_a"]) as station:
+        assert not station.status("hwp_a").homed
+        axis = station._axes["hwp_a"]
+        for target, steps in [(200.5, 16040), (-33.33, -2666.4), (10, 800)]:
+            assert station.move({"hwp_a": target})["hwp_a"] == pytest.approx(target, abs=1e-3)
+            raw = axis._axis.get_position()
+            assert raw.Position + raw.uPosition / 256 == pytest.approx(steps, abs=0.01)
+        axis.start_move(360)
+        axis.stop()
+        until(lambda: not axis.status().moving)
+        assert axis.status().position < 360
+        station.home(["hwp_a"])
+        assert station.positions() == {"hwp_a": 0}

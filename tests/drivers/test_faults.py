@@ -53,7 +53,9 @@ def assert_right_counts():
         ("thorlabs", "counter", "bad_checksum"),
         ("thorlabs", "counter", "rollover"),
         ("thorlabs", "counter", "late_reply"),
+        ("thorlabs", "counter", "slow"),
         ("elliptec", "counter", "repeated_reply"),
+        ("newport", "hwp_a", "motion_timeout"),
     ],
 )
 def test_it_still_counts_right(bench, name, role, faults):
@@ -205,3 +207,15 @@ def test_a_wrong_identity_is_named(bench, tmp_path, name, role, old, new, messag
     (tmp_path / "other.yaml").write_text((tmp_path / "emulated.yaml").read_text().replace(old, new))
     with pytest.raises(labctl.DeviceError, match=message), opened("other.yaml", role):
         pass
+
+
+def test_a_stage_that_is_shorter_than_its_file_says_is_refused(bench):
+    bench("newport").emulators["hwp_a"].faults.add("short_travel")
+    with pytest.raises(labctl.DeviceError, match=r"travel: \[-165, 41.25\]"):
+        scan()
+
+
+def test_move_says_that_it_homes_first(bench, cli):
+    bench("thorlabs")
+    assert "Homing delay first" in cli("move", "delay", 1, "--bench", "emulated.yaml").stderr
+    assert "Homing" not in cli("move", "delay", 2, "--bench", "emulated.yaml").stderr

@@ -14,7 +14,13 @@ from helpers import KET, ROOT, STATE, bench_like, distance, emulated, matrix, pu
 
 @pytest.mark.parametrize(
     ("name", "sequence"),
-    [("thorlabs", "optimal"), ("elliptec", "optimal"), ("stepper", "optimal"), ("teaching", "standard")],
+    [
+        ("thorlabs", "optimal"),
+        ("elliptec", "optimal"),
+        ("stepper", "optimal"),
+        ("newport", "optimal"),
+        ("teaching", "standard"),
+    ],
 )
 def test_a_complex_asymmetric_state_is_recovered(cli, name, sequence):
     with emulated(bench_like(name, "b.yaml", simulation={"pair_rate_hz": 4e5}), "emulated.yaml", STATE):

@@ -1,13 +1,19 @@
 """Bytes from the manuals and from real units, and other people's clients on our emulators."""
 
 import importlib.util
+import json
 import os
+import socket
+import struct
+import threading
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-from helpers import bench_like, emulated, opened
+from helpers import STATE, bench_like, emulated, opened
 
+import labctl
+from labctl.analysis.runs import RunModel
 from labctl.bench import Context
 from labctl.bench.benchfile import load_bench
 from labctl.bench.clock import SimulatedClock
@@ -15,6 +21,8 @@ from labctl.bench.rigs import Simulated
 from labctl.drivers import abacus, de2, link
 from labctl.drivers.apt import Kdc101
 from labctl.drivers.elliptec import Elliptec
+from labctl.drivers.link import Link
+from labctl.records.runfolder import RunFolder
 from labctl.simulators.emulators import ports
 from labctl.simulators.emulators.abacus import AbacusUnit
 from labctl.simulators.emulators.apt import AptController
@@ -204,3 +212,84 @@ def test_pylablib(monkeypatch, until):
             assert rack.world.motors["splitter"].position == 2
             rack.world.motors["splitter"].move(1, extra_s=1e6)
             assert flipper.get_state() is None  # in transit
+
+
+@client("pylablib")
+@pytest.mark.parametrize(
+    ("keys", "stage"), [({"driver": "kbd101", "stage": "DDR25"}, "DDR25"), ({"driver": "k10cr2"}, "K10CR1")]
+)
+def test_pylablib_scales_a_direct_drive_and_a_k10cr2_as_we_do(monkeypatch, keys, stage):
+    import serial
+    from pylablib.devices import Thorlabs
+
+    monkeypatch.setattr(serial.Serial, "_update_rts_state", lambda self: None)
+    with emulated(bench_like("thorlabs", "b.yaml", devices={"hwp_a": keys | {"port": "-"}}), "emulated.yaml") as rack:
+        # It does not know the K10CR2 by name.
+        scale = stage if stage == "DDR25" else (409600 / 3, 7329109, 1502)
+        with Thorlabs.KinesisMotor(("serial", {"port": port_of("hwp_a"), "baudrate": 115200}), scale=scale) as motor:
+            motor._enable_channel()
+            motor.setup_velocity(acceleration=200, max_velocity=20)
+            motor.move_to(45)
+            motor.wait_move()
+        moved = rack.world.motors["hwp_a"]
+        assert (moved.position, moved.speed_per_s, moved.acceleration_per_s2) == pytest.approx((45, 20, 200), rel=2e-3)
+
+
+def test_a_cube_is_given_kinesis_settings_for_its_stage():
+    def payloads(role, bench):
+        return {data[:2].hex(): data[8:] for data in sent(role, lambda axis: None, bench)}
+
+    mount, actuator, stepper = (
+        payloads("hwp_a", "thorlabs"),
+        payloads("delay", "thorlabs"),
+        payloads("hwp_a", "stepper"),
+    )
+    assert [tuple(each["2304"][:4:2]) for each in (mount, actuator, stepper)] == [(4, 1), (2, 2), (4, 1)]
+    assert [struct.unpack_from("<3l", each["a004"]) for each in (mount, actuator)] == [
+        (850, 150, 2720),
+        (435, 195, 993),
+    ]
+    assert struct.unpack("<2H", stepper["2604"]) == (10, 30)
+
+
+def test_an_rfc2217_port_opens():
+    import serial.rfc2217
+
+    def serve(listener):
+        with listener.accept()[0] as peer:
+            manager = serial.rfc2217.PortManager(serial.serial_for_url("loop://"), SimpleNamespace(write=peer.sendall))
+            while data := peer.recv(1024):
+                peer.sendall(b"".join(manager.filter(data)).upper())
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        threading.Thread(target=serve, args=[listener], daemon=True).start()
+        link = Link(f"rfc2217://127.0.0.1:{listener.getsockname()[1]}", Context("counter"), 9600)
+        link.write(b"echo\n")
+        assert next(link.lines(20)) == "ECHO"
+        link.close()
+
+
+def test_an_abacus_window_reaches_both_ways():
+    """At 10 ns and 2 MHz of singles, the accidentals are 2 · 10 ns · (2 MHz)²."""
+    path = bench_like("thorlabs", "b.yaml", simulation={"pair_rate_hz": 0, "dark_hz": 2e6})
+    with emulated(path, "emulated.yaml"), labctl.open_bench("emulated.yaml") as bench:
+        assert bench.count(0.2).coincidences == pytest.approx(0.2 * 8e4, rel=0.04)
+    flaws = {"pair_rate_hz": 2e5, "dark_hz": 1e6}
+    result = labctl.run(
+        "standard",
+        bench=bench_like("thorlabs", "b.yaml", simulation=flaws),
+        simulate=True,
+        state=STATE,
+        seed=1,
+        report=False,
+    )
+    assert result.fidelity > 0.995
+
+
+def test_a_released_run_on_an_abacus_is_analysed_by_the_rule_that_made_it():
+    labctl.run("jkmw", bench="thorlabs", simulate=True, out="run", report=False)
+    stored = json.loads(Path("run/run.json").read_text())
+    del stored["essentials"]["counter.full_window_ns"]
+    for origin, width_ns in [("measured", 20), ("simulated", 10)]:
+        Path("run/run.json").write_text(json.dumps(stored | {"origin": origin}))
+        assert RunModel(RunFolder(Path("run"))).optics.window_ns == width_ns

@@ -1,0 +1,185 @@
+"""PicoQuant's MultiHarp, HydraHarp and PicoHarp 300 in T2 mode, through the vendor's library.
+
+    counter: {driver: picoquant, model: MultiHarp, channels: [1, 2], thresholds_v: -0.1, window_ns: 1}
+
+Channel 0 is the sync input, and the others count from 1, as on the front panel. A PicoHarp has 0 and 1.
+"""
+
+import ctypes
+import os
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from ctypes import CDLL
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
+
+from labctl.bench import Context, Counter
+from labctl.errors import DeviceError
+from labctl.files.yamlfile import one_of
+
+from .tagging import StreamCounter, Tagger, Tags, Thresholds
+
+_T2, _INTERNAL_CLOCK, _ZERO_CROSS_MV = 2, 0, 10
+_LATE_READS = 6  # Records can still come after the time is up.
+
+
+@dataclass(frozen=True)
+class _Family:
+    prefix: str
+    windows_library: str
+    linux_library: str
+    records_per_read: int
+    loss_flags: int  # a full FIFO, or dropped counts
+
+
+_FAMILIES = {
+    "MultiHarp": _Family("MH", "mhlib64.dll", "libmh150.so", 1048576, 0x42),
+    "HydraHarp": _Family("HH", "hhlib64.dll", "libhh400.so", 131072, 0x42),
+    "PicoHarp300": _Family("PH", "phlib64.dll", "libph300.so", 131072, 0x03),
+}
+
+
+class PicoQuant(Tagger):
+    incidental = frozenset({"device", "library"})
+
+    model: Annotated[str, one_of("model", _FAMILIES)] = "MultiHarp"
+    device: int = Field(default=0, ge=0, le=7)
+    serial: str | None = None  # checked, if given
+    library: str | None = None  # its path, if the system does not find it
+    thresholds_v: Thresholds = (-0.1,)  # On a MultiHarp, a negative one takes the falling edge.
+
+    @property
+    def possible_channels(self) -> Sequence[int]:
+        return range(2 if self.model == "PicoHarp300" else 64)
+
+    @property
+    def where(self) -> str:
+        return f"{self.model} {self.device}"
+
+    def open(self, context: Context) -> Counter:
+        return PicoQuantCounter(self)
+
+
+class T2Decoder:
+    """Turns records into tags, carrying the count of overflows from one read to the next."""
+
+    def __init__(self, kind: str) -> None:
+        """``kind`` is PH, HH1 for a HydraHarp's first library, or else HH or MH."""
+        self._kind, self._offset = kind, 0
+
+    def decode(self, records: NDArray[np.uint32]) -> Tags:
+        bits, period = {"PH": (28, 210698240), "HH1": (25, 33552000)}.get(self._kind, (25, 1 << 25))
+        top, times = (records >> bits).astype(np.uint8), (records & (1 << bits) - 1).astype(np.int64)
+        if self._kind == "PH":
+            is_photon, channels = top != 15, top
+            overflows = np.flatnonzero(~is_photon & (records & 15 == 0))
+        else:
+            # Inputs are 0 to 63 and the sync is 64, so adding one makes the sync 0. Markers lie above.
+            is_photon, channels = top <= 64, (top + 1) * (top != 64)
+            overflows = np.flatnonzero(top == 127)
+        turns = np.ones(len(overflows), np.int64) if self._kind in ("PH", "HH1") else np.maximum(times[overflows], 1)
+        offsets = self._offset + period * np.append(0, turns.cumsum())
+        times += np.repeat(offsets, np.diff(overflows, prepend=0, append=len(records)))
+        self._offset = int(offsets[-1])
+        return times[is_photon], channels[is_photon].astype(np.uint8, copy=False)
+
+
+class PicoQuantCounter(StreamCounter):
+    def __init__(self, driver: PicoQuant) -> None:
+        super().__init__(driver)
+        self._family = family = _FAMILIES[driver.model]
+        self._device, self._records = driver.device, (ctypes.c_uint * family.records_per_read)()
+        name = driver.library or (family.windows_library if os.name == "nt" else family.linux_library)
+        try:
+            self._library = CDLL(name)
+        except OSError:
+            raise DeviceError(
+                f"{name} cannot be loaded. Install PicoQuant's {family.prefix}Lib, or give its path as library."
+            ) from None
+        version, serial = ctypes.create_string_buffer(16), ctypes.create_string_buffer(16)
+        getattr(self._library, f"{family.prefix}_GetLibraryVersion")(version)
+        self._kind = "HH1" if family.prefix == "HH" and version.value.startswith(b"1.") else family.prefix
+        self._call("OpenDevice", serial)
+        try:
+            if driver.serial not in (None, serial.value.decode()):
+                raise DeviceError(f"its serial number is {serial.value.decode()}, not {driver.serial}. Check device.")
+            self.identity = f"{driver.model} {serial.value.decode()}"
+            self._set_up(driver)
+        except BaseException:
+            self.close()
+            raise
+
+    def _set_up(self, driver: PicoQuant) -> None:
+        prefix = self._family.prefix
+        self._call("Initialize", _T2, *([] if prefix == "PH" else [_INTERNAL_CLOCK]))
+        if prefix != "MH":
+            self._call("Calibrate")
+        self._call("SetSyncDiv", 1)
+        for channel, volts in driver.by_channel(driver.thresholds_v).items():
+            millivolts = round(1000 * volts)
+            # A constant-fraction input takes negative pulses only, and its level without the sign.
+            trigger = (millivolts, int(volts > 0)) if prefix == "MH" else (abs(millivolts), _ZERO_CROSS_MV)
+            kind = "EdgeTrg" if prefix == "MH" else "CFD"
+            if prefix == "PH":
+                self._call("SetInputCFD", channel, *trigger)
+            elif channel:
+                self._call(f"SetInput{kind}", channel - 1, *trigger)
+            else:
+                self._call(f"SetSync{kind}", *trigger)
+        tick_ps = ctypes.c_double()
+        self._call("GetBaseResolution", ctypes.byref(tick_ps), ctypes.byref(ctypes.c_int()))
+        self.tick_ns = tick_ps.value / 1000
+        time.sleep(0.15)  # for the inputs to settle
+
+    def tags(self, seconds: float) -> Iterator[Tags]:
+        decoder, began, empty_reads = T2Decoder(self._kind), time.perf_counter(), 0
+        while len(self._read()):  # what a gate that was cut short left behind
+            if time.perf_counter() > began + 5:
+                raise DeviceError("it sends tags although it is stopped. Switch it off and on.")
+        began = time.perf_counter()
+        self._call("StartMeas", max(round(1000 * seconds), 1))
+        try:
+            while empty_reads < _LATE_READS:
+                records = self._read()
+                if self._number("GetFlags") & self._family.loss_flags:
+                    raise DeviceError("its buffer filled or it dropped tags, so the point is spoilt. Lower the rates.")
+                if time.perf_counter() > began + 2 * seconds + 5:
+                    raise DeviceError("its gate did not end. Check its cable.")
+                if len(records):
+                    empty_reads = 0
+                    yield decoder.decode(records)
+                else:
+                    empty_reads += bool(self._number("CTCStatus"))
+                    time.sleep(0.002)
+        finally:
+            self._call("StopMeas")
+        if time.perf_counter() - began < 0.9 * seconds - 0.02:
+            raise DeviceError("its gate ended too soon, so the point is spoilt.")
+
+    def close(self) -> None:
+        with suppress(DeviceError):
+            self._call("CloseDevice")
+
+    def _read(self) -> NDArray[np.uint32]:
+        room = [] if self._family.prefix == "MH" else [len(self._records)]
+        return np.frombuffer(
+            memoryview(self._records), np.uint32, self._number("ReadFiFo", ctypes.byref(self._records), *room)
+        )
+
+    def _number(self, name: str, *arguments: Any) -> int:
+        number = ctypes.c_int()
+        self._call(name, *arguments, ctypes.byref(number))
+        return number.value
+
+    def _call(self, name: str, *arguments: Any) -> None:
+        prefix = self._family.prefix
+        if (code := getattr(self._library, f"{prefix}_{name}")(self._device, *arguments)) < 0:
+            text = ctypes.create_string_buffer(64)
+            getattr(self._library, f"{prefix}_GetErrorString")(text, code)
+            advice = {-1: " Check its cable, power and device.", -2: " Close PicoQuant's own program."}.get(code, "")
+            raise DeviceError(f"{name} failed with {text.value.decode('ascii', 'replace')}.{advice}")
