@@ -5,9 +5,7 @@ counter: {driver: keysight, resource: "TCPIP0::192.0.2.7::5025::SOCKET", level_v
 
 import re
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
@@ -15,27 +13,16 @@ from labctl.bench import Context, Counter, CounterDriver, Reading
 from labctl.errors import DeviceError
 from labctl.files.yamlfile import ONE_OR_MANY, KeyProblem, one_of
 
-_PATIENCE_S = 2.0
+from .visa import ENDS, OnVisa, Termination, VisaDevice
+
 _NO_NUMBER = 9e37  # SCPI's mark for a measurement that timed out or overflowed
-_ENDS = {"LF": "\n", "CR": "\r", "CRLF": "\r\n"}
 
 
 _Commands = Annotated[tuple[str, ...], ONE_OR_MANY]
 _FIELDS = ("coincidences", "singles_a", "singles_b", "seconds", "skip")
 
 
-class OnVisa(CounterDriver):
-    incidental = frozenset({"resource", "backend"})
-
-    resource: str = Field(min_length=1)
-    backend: Annotated[str, one_of("VISA backend", ["py", "ivi"])] = "py"  # ivi is the vendor's VISA library
-
-    @property
-    def where(self) -> str:
-        return self.resource
-
-
-class Keysight(OnVisa):
+class Keysight(OnVisa, CounterDriver):
     channel: int = Field(default=1, ge=1, le=2)
     level_v: float = Field(default=1.0, ge=-5, le=5)
     impedance_ohm: Annotated[str, one_of("impedance", ["50", "1e6"])] = "50"
@@ -44,7 +31,7 @@ class Keysight(OnVisa):
         return KeysightCounter(self, context)
 
 
-class Scpi(OnVisa):
+class Scpi(OnVisa, CounterDriver):
     """In the commands, ``{seconds}`` and ``{ms}`` stand for the gate time."""
 
     identity: str = Field(min_length=1)  # must occur in the answer to *IDN?
@@ -54,7 +41,7 @@ class Scpi(OnVisa):
     reply: Annotated[tuple[Annotated[str, one_of("field", _FIELDS)], ...], ONE_OR_MANY] = ("coincidences",)
     wait: bool = False  # whether `read` must be held back until the gate has ended
     max_gate_s: float = Field(default=5.0, ge=0.001, le=1000)
-    termination: Annotated[str, one_of("termination", ["LF", "CR", "CRLF"])] = "LF"
+    termination: Termination = "LF"
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -69,63 +56,7 @@ class Scpi(OnVisa):
         return ScpiCounter(self, context)
 
 
-class _VisaCounter(Counter):
-    """After any failure the connection is closed for good: a late reply would answer the next question."""
-
-    def __init__(self, driver: OnVisa, context: Context, expected: str, described: str, end: str = "\n") -> None:
-        import pyvisa  # here, so that planning does not wait for it
-
-        self._trace, self._end = context.trace, end
-        self._device: Any = None
-        with self._talking():
-            # The manager is shared by the whole process, so it is never closed.
-            manager = pyvisa.ResourceManager(f"@{driver.backend}")
-            self._device = manager.open_resource(
-                driver.resource, open_timeout=3000, read_termination=end[-1], write_termination=end
-            )
-            said = self._query("*IDN?")
-            if not re.search(r"[A-Za-z]{2}", said):  # a count that an earlier program asked for
-                said = self._read()
-            if not re.search(expected, said, re.IGNORECASE):
-                raise DeviceError(f"it is {said[:80]!r}, not {described}.")
-        self.identity = " ".join(said.split(",")[:3])  # without the firmware's version
-
-    def close(self) -> None:
-        device, self._device = self._device, False
-        with suppress(Exception):
-            device.close()
-
-    @contextmanager
-    def _talking(self) -> Iterator[None]:
-        import pyvisa
-
-        if self._device is False:
-            raise DeviceError("its connection was closed after an earlier failure.")
-        try:
-            yield
-        except BaseException as error:
-            self.close()
-            if isinstance(error, DeviceError) or not isinstance(error, Exception):
-                raise
-            # pyvisa-py raises a bare Exception when it cannot connect.
-            silent = isinstance(error, pyvisa.VisaIOError) and error.error_code == pyvisa.constants.VI_ERROR_TMO
-            cause = "it does not answer in time" if silent else f"the connection failed ({error})"
-            raise DeviceError(f"{cause}. Check its cable, power and address.") from error
-
-    def _write(self, command: str) -> None:
-        self._trace("sent", (command + self._end).encode())
-        self._device.write(command)
-
-    def _read(self, after_s: float = 0.0) -> str:
-        self._device.timeout = 1000 * (after_s + _PATIENCE_S)
-        data: bytes = self._device.read_raw()
-        self._trace("received", data)
-        return data.decode("ascii", "replace").strip()
-
-    def _query(self, command: str, after_s: float = 0.0) -> str:
-        self._write(command)
-        return self._read(after_s)
-
+class _VisaCounter(VisaDevice, Counter):
     def _numbers(self, command: str, how_many: int, began: float, gate_s: float) -> list[float]:
         said = self._query(command, gate_s)
         if time.perf_counter() - began < 0.9 * gate_s - 0.02:
@@ -171,7 +102,7 @@ class KeysightCounter(_VisaCounter):
 
 class ScpiCounter(_VisaCounter):
     def __init__(self, driver: Scpi, context: Context) -> None:
-        super().__init__(driver, context, re.escape(driver.identity), repr(driver.identity), _ENDS[driver.termination])
+        super().__init__(driver, context, re.escape(driver.identity), repr(driver.identity), ENDS[driver.termination])
         self._driver, self.max_gate_s = driver, driver.max_gate_s
         with self._talking():
             for command in driver.setup:

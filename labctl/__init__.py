@@ -19,11 +19,14 @@ __all__ = [
     "Result",
     "calibrate",
     "campaign_status",
+    "chsh",
     "compare",
+    "console",
     "doctor",
     "emulate",
     "export",
     "flip_handedness",
+    "fringes",
     "init",
     "monitor",
     "open_bench",
@@ -36,6 +39,7 @@ __all__ = [
     "run_campaign",
     "self_calibrate",
     "steer_campaign",
+    "sweep",
     "which_protocol",
     "write_service",
 ]
@@ -43,6 +47,7 @@ __all__ = [
 if TYPE_CHECKING:
     from labctl.analysis.comparison import Comparison
     from labctl.campaign.commands import campaign_status, plan_campaign, run_campaign, steer_campaign, write_service
+    from labctl.desk.server import console
     from labctl.records.result import Result
     from labctl.sequencer.planner import Plan
     from labctl.workflows.advising import which_protocol
@@ -50,6 +55,7 @@ if TYPE_CHECKING:
     from labctl.workflows.calibrating import calibrate, flip_handedness
     from labctl.workflows.publishing import export, monitor, report
     from labctl.workflows.resuming import resume
+    from labctl.workflows.routines import chsh, fringes, sweep
     from labctl.workflows.scanning import plan, run
     from labctl.workflows.selfcalibrating import self_calibrate
     from labctl.workflows.starting import emulate, init
@@ -63,11 +69,14 @@ _HOMES = {
     "Result": "records.result",
     "calibrate": "workflows.calibrating",
     "campaign_status": "campaign.commands",
+    "chsh": "workflows.routines",
     "compare": "workflows.analysing",
+    "console": "desk.server",
     "doctor": "workflows.tending",
     "emulate": "workflows.starting",
     "export": "workflows.publishing",
     "flip_handedness": "workflows.calibrating",
+    "fringes": "workflows.routines",
     "init": "workflows.starting",
     "monitor": "workflows.publishing",
     "open_bench": "workflows.tending",
@@ -80,6 +89,7 @@ _HOMES = {
     "run_campaign": "campaign.commands",
     "self_calibrate": "workflows.selfcalibrating",
     "steer_campaign": "campaign.commands",
+    "sweep": "workflows.routines",
     "which_protocol": "workflows.advising",
     "write_service": "campaign.commands",
 }

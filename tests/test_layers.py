@@ -17,9 +17,11 @@ LAYERS = [
     "analysis",
     "sequencer",
     "calibration",
+    "routines",
     "views",
     "workflows",
     "campaign",
+    "desk",
     "cli",
 ]
 

@@ -111,6 +111,20 @@ def estimate(source: Source, protocol: str | None, options: Options) -> Result:
     )
 
 
+def without_state(source: Source, method: str, refusal: LabctlError) -> Result:
+    """Return what there is to say of counts that give no state."""
+    protocol = source.protocols[0] if len(source.protocols) == 1 else "custom"
+    return Result(
+        source=source.name,
+        origin=source.origin,
+        target=source.target,
+        protocol=protocol,
+        method=method,
+        warnings=[str(refusal)],
+        notes=list(source.notes),
+    )
+
+
 def as_fitted(source: Source) -> Source:
     """Take the gates' rates and the detectors' efficiencies into the rows, for formats that have no place for them."""
     if source.rows.gate is not None:

@@ -102,14 +102,6 @@ class RunModel:
         rows, model = self._modelled(rows, points)
         if model and self.calibration:
             rows = replace(rows, sensitivity=model.shifts(self.calibration.deviations()))
-        notes = list(manifest.replay.notes if manifest.replay else ())
-        if not ledger.finished:
-            notes.append(f"The run is not finished. These are its first {len(points)} points.")
-        if ledger.voided:
-            notes.append(f"{len(ledger.voided)} points taken in or just before a loss of light were set aside.")
-        notes += [event["text"] for event in ledger.events if event["kind"] == "warning"]
-        if not self._replayed:
-            notes += self._about_calibration()
         ratio = self.optics.splitter.bell_to_local
         unknown = bench.layout.bell_to_local is None and "bell_to_local" not in getattr(self.calibration, "values", ())
         taken_for = tuple(point.step.protocol for point in points for _ in point.step.outcomes)
@@ -117,7 +109,7 @@ class RunModel:
             str(self.folder.path),
             rows,
             self.origin,
-            tuple(notes),
+            tuple(self.notes(ledger)),
             manifest.state,
             singles=singles,
             protocols=tuple(manifest.protocols),
@@ -132,8 +124,18 @@ class RunModel:
             model=model,
             has_bonus_rows=len(bench.pairs) > 1 and not (manifest.precision and manifest.precision["tailor"]),
             remedy="" if ledger.finished else f" The run is not finished: labctl resume {shell_word(self.folder.path)}",
-            details=self._details(ledger),
+            details=self.details(ledger),
         )
+
+    def notes(self, ledger: Ledger) -> list[str]:
+        manifest = self.manifest
+        notes = [*manifest.notes, *(manifest.replay.notes if manifest.replay else ())]
+        if not ledger.finished:
+            notes.append(f"The run is not finished. These are its first {len(ledger.measured)} points.")
+        if ledger.voided:
+            notes.append(f"{len(ledger.voided)} points taken in or just before a loss of light were set aside.")
+        notes += [event["text"] for event in ledger.events if event["kind"] == "warning"]
+        return notes if self._replayed else notes + self._about_calibration()
 
     def _about_calibration(self) -> list[str]:
         if self.calibration is None:
@@ -148,9 +150,10 @@ class RunModel:
             notes.append(f"Its calibration left a doubt, so the error bars may be too small. {' '.join(doubts)}")
         return notes
 
-    def _details(self, ledger: Ledger) -> dict[str, str]:
+    def details(self, ledger: Ledger) -> dict[str, str]:
         manifest, points = self.manifest, ledger.points.values()
         details = {
+            **({"Notes": "; ".join(manifest.notes)} if manifest.notes else {}),
             "Sequence": manifest.name,
             "Bench": manifest.bench,
             "Started": manifest.created_at,

@@ -95,14 +95,18 @@ def _run(folder: RunFolder, right_circular: str, calibration: Calibration | None
     if CampaignFolder(folder.path).exists:
         raise InputError(f"{folder.path} is a campaign. Give one of the folders in {folder.path / 'runs'}.")
     if folder.manifest.kind != "scan":
-        raise InputError(f"{folder.path} holds a calibration, which has no density matrix.")
+        raise InputError(f"{folder.path} holds a {folder.manifest.name} run, which has no one density matrix.")
     if right_circular != "H-iV":
         raise InputError("A run is always recorded with R = H-iV, so --right-circular does not apply to it.")
     if calibration and not calibration.bench and folder.manifest.replay:  # Its counts came with labels alone.
         return _corrected(RunModel(folder).source(folder.ledger()), calibration)
-    if calibration:
-        calibration.check(folder.bench_file.bench, folder.manifest.origin, folder.manifest.identities)
-    return RunModel(folder, calibration).source(folder.ledger())
+    return RunModel(folder, calibration and calibration_for(folder, calibration)).source(folder.ledger())
+
+
+def calibration_for(folder: RunFolder, calibration: Calibration) -> Calibration:
+    """Refuse a calibration that is not of a run's bench."""
+    calibration.check(folder.bench_file.bench, folder.manifest.origin, folder.manifest.identities)
+    return calibration
 
 
 def _paper(name: str, right_circular: str) -> Source:

@@ -1,6 +1,9 @@
 """Reading and checking a bench file."""
 
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from difflib import get_close_matches
 from functools import cache, cached_property
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
@@ -14,7 +17,7 @@ from labctl.bench.motion import Motion
 from labctl.bench.readings import DETECTORS, PAIRS
 from labctl.errors import InputError, choose, quoted
 from labctl.files.text import locate
-from labctl.files.yamlfile import KeyProblem, Model, Section, Version, check_keys, one_of, read_yaml
+from labctl.files.yamlfile import KeyProblem, Model, Notes, Section, Version, check_keys, one_of, read_yaml
 from labctl.tomography import states
 
 R = TypeVar("R", bound=roles.Mount)
@@ -59,6 +62,7 @@ class Arrangement(Model):
 class _Top(Model):
     version: Version = 1
     name: str | None = Field(default=None, min_length=1, max_length=100)
+    notes: Notes = ()
     emulated: bool = False
     calibration: str | None = None
     devices: dict[str, dict[str, Any]]
@@ -136,6 +140,13 @@ class Bench:
             return {}
         return {"prep_slide": self.mount("prep_slide", roles.Slide).positions.inserted}
 
+    def check(self, targets: Mapping[str, float]) -> None:
+        """Refuse a position that its axis cannot take."""
+        for role, target in targets.items():
+            low, high = self.motions[role].limits
+            if not low <= target <= high or (self.motions[role].unit == "slot" and target % 1):
+                raise InputError(f"{role} cannot go to {target:g}: its positions run from {low:g} to {high:g}.")
+
     def essentials(self) -> dict[str, Any]:
         """List every setting that bears on what is measured. Ports and speeds do not."""
         found = {"emulated": self.emulated, "counter.driver": self.counter_name}
@@ -156,6 +167,7 @@ class BenchFile:
     bench: Bench
     file: Section
     calibration: Path | None
+    notes: tuple[str, ...] = ()
 
     @property
     def simulation(self) -> Section:
@@ -181,13 +193,17 @@ def load_bench(name: str | Path, beside: Path | None = None, default_name: str |
     file = read_yaml(locate("bench", name, "labctl.config", beside))
     top, devices = file.validate(_Top), file.child("devices")
     with devices.blaming():
-        check_keys(top.devices, [*roles.ROLES, "counter"])
+        check_keys([name for name in top.devices if not _is_further(name)], [*roles.ROLES, "counter"])
     needed = [*(f"hwp_{arm}" for arm in "ab" if f"polariser_{arm}" not in top.devices), "counter"]
     if top.devices.keys() & {*roles.PREPARATION, "prep_slide"}:
         needed += roles.PREPARATION
     if absent := [role for role in needed if role not in top.devices]:
         raise devices.error(f"this bench also needs {', '.join(absent)}.")
-    parts = {role: _part(devices.child(role), roles.ROLES[role]) for role in top.devices if role != "counter"}
+    parts = {
+        role: _part(devices.child(role), roles.ROLES.get(role, roles.Mount))
+        for role in top.devices
+        if role != "counter"
+    }
     counter_name, counter = _driver(devices.child("counter"), CounterDriver, ())  # type: ignore[type-abstract]
     bench = Bench(
         name=top.name or default_name or file.path.stem,
@@ -201,10 +217,16 @@ def load_bench(name: str | Path, beside: Path | None = None, default_name: str |
     _check_detection(bench, devices)
     _check_source(bench, file)
     _check_ports(bench, devices)
-    opened = BenchFile(bench, file, file.path.parent / top.calibration if top.calibration else None)
+    opened = BenchFile(bench, file, file.path.parent / top.calibration if top.calibration else None, top.notes)
     if top.simulation:
         opened.simulation.validate(plugins("labctl.simulators")["settings"].load())
     return opened
+
+
+def _is_further(name: str) -> bool:
+    """Tell a name of the lab's own, such as oven, from a role or a slip in one."""
+    is_slip = get_close_matches(name, [*roles.ROLES, "counter"], cutoff=0.7) or re.search("[hq]wp|^polari", name)
+    return bool(re.fullmatch("[a-z][a-z0-9_]{2,29}", name)) and not is_slip and name not in ("bell", "local")
 
 
 def _driver(section: Section, kind: type[D], role_keys: tuple[str, ...]) -> tuple[str, D]:
@@ -234,7 +256,7 @@ def _part(section: Section, kind: type[roles.Mount]) -> Part:
 
 
 def _check_motion(driver: AxisDriver, mount: roles.Mount, motion: Motion) -> None:
-    if motion.unit not in mount.units:
+    if type(mount) is not roles.Mount and motion.unit not in mount.units:
         raise KeyProblem(f"this role needs an axis in {' or '.join(mount.units)}, not in {motion.unit}.", "driver")
     (low, high), travel = motion.limits, driver.motion().limits
     if not travel[0] <= low < high <= travel[1]:

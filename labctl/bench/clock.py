@@ -34,6 +34,22 @@ class RealClock(Clock):
             time.sleep(seconds)
 
 
+class PacedClock(Clock):
+    """Runs by itself from zero, at some times real time, so that several threads can share it."""
+
+    def __init__(self, speed: float = 1.0) -> None:
+        self._speed, self._start, self._began = speed, datetime.now(UTC), time.perf_counter()
+
+    def now(self) -> datetime:
+        return self._start + timedelta(seconds=self.monotonic())
+
+    def monotonic(self) -> float:
+        return self._speed * (time.perf_counter() - self._began)
+
+    def sleep(self, seconds: float) -> None:
+        time.sleep(max(seconds, 0) / self._speed)
+
+
 class SimulatedClock(Clock):
     """A clock that jumps over every wait or, given a speed, runs that many times faster than real time."""
 

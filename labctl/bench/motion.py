@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 class Motion:
     """Lengths are in ``unit``. The slots of a flipper or slider are numbered from 1."""
 
-    unit: Literal["deg", "mm", "slot"]
+    unit: str  # "deg", "mm" or "slot"; a further axis, such as an oven, may have any other
     limits: tuple[float, float]
     speed_per_s: float
     acceleration_per_s2: float = 1e9
@@ -20,6 +20,7 @@ class Motion:
     tolerance: float = 0.05
     settle_s: float = 0.0
     home_s: float = 60.0  # the longest that homing can take
+    patience_s: float = 3.0  # by how much a move may outlast one and a half times its estimate
     queue: str | None = None  # Axes that name the same queue move one after another.
 
     @property
@@ -42,7 +43,7 @@ class Motion:
     def show(self, position: float) -> str:
         if self.unit == "slot":
             return f"position {position:g}"
-        return f"{position + 0.0:.2f}°" if self.unit == "deg" else f"{position + 0.0:.4f} mm"
+        return f"{position + 0.0:.2f}°" if self.unit == "deg" else f"{position + 0.0:.4f} {self.unit}"
 
 
 def together_s(times: Iterable[tuple[Motion, NDArray[Any]]]) -> NDArray[Any]:

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -14,7 +14,7 @@ import platformdirs
 
 from labctl.bench.benchfile import Bench, BenchFile, plugins
 from labctl.bench.clock import Clock, RealClock, SimulatedClock, stamp
-from labctl.bench.devices import Axis, Context, Counter
+from labctl.bench.devices import Axis, AxisStatus, Context, Counter
 from labctl.bench.replay import Replay
 from labctl.errors import InputError
 from labctl.files.durable import storing
@@ -24,6 +24,16 @@ from labctl.files.locks import hold
 class Rig(ABC):
     clock: Clock
     origin: str  # "measured", "emulated" or "simulated"
+
+    @cached_property
+    def halt(self) -> threading.Event:
+        """Set from any thread, this stops whichever station is moving the rig's axes."""
+        return threading.Event()
+
+    @cached_property
+    def seen(self) -> dict[str, AxisStatus]:
+        """Each axis's latest status, for those who watch from another thread."""
+        return {}
 
     @abstractmethod
     def open_axis(self, bench: Bench, role: str) -> Axis: ...
@@ -63,7 +73,7 @@ class Instruments(Rig):
         self.clock = RealClock()
         self.origin = "emulated" if bench.emulated else "measured"
         self._shared: dict[str, Any] = {}
-        self._trace_path = trace
+        self._trace_path, self._is_reserved = trace, False
         self._trace: TextIO | None = None
         self._tracing = threading.Lock()
 
@@ -75,6 +85,9 @@ class Instruments(Rig):
 
     @contextmanager
     def reserve(self, bench: Bench) -> Iterator[None]:
+        if self._is_reserved:
+            yield
+            return
         # One lock for each port, so that two files which describe one bench still exclude each other.
         places = {
             driver.where or f"bench {bench.name}" for driver in bench.drivers.values() if not driver.needs_operator
@@ -89,6 +102,8 @@ class Instruments(Rig):
                     self._trace = self._trace_path.open("a", encoding="utf-8", buffering=1)
                 stack.callback(self._end_trace)
                 self._trace.write(f"# labctl-trace version 1, bench {bench.name!r}\n")
+            self._is_reserved = True
+            stack.callback(setattr, self, "_is_reserved", False)
             yield
 
     def _context(self, role: str) -> Context:

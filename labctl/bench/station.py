@@ -9,7 +9,7 @@ from labctl.bench.benchfile import Bench
 from labctl.bench.devices import Axis, AxisStatus, Counter, Device, TimingCounter
 from labctl.bench.readings import Histogram, Reading
 from labctl.bench.rigs import Rig
-from labctl.errors import DeviceError, InputError
+from labctl.errors import DeviceError, InputError, Interrupted
 
 T = TypeVar("T")
 _STALL_S = 1.0  # Status can lag a command by a few polls; idle for longer than this means stopped short.
@@ -55,10 +55,18 @@ class Station:
                 self._axes[role] = self._call(role, "connecting", self.rig.open_axis, self.bench, role)
 
     def __exit__(self, *_: object) -> None:
-        self._stop(self._started)
-        for device in self._devices.values():
+        self.disconnect(list(self._devices))
+
+    def disconnect(self, roles: Sequence[str]) -> None:
+        """Stop what this station started of some devices, and release them."""
+        self.stop(self._started.intersection(roles))
+        for role in self._devices.keys() & set(roles):
             with suppress(Exception):
-                device.close()
+                self._devices[role].close()
+            self._axes.pop(role, None)
+            self._reached.pop(role, None)
+        if "counter" in roles:
+            self._counter = None
 
     @property
     def _devices(self) -> dict[str, Device]:
@@ -68,8 +76,11 @@ class Station:
     def identities(self) -> dict[str, str]:
         return {role: device.identity for role, device in self._devices.items()}
 
-    def status(self, role: str, doing: str = "reading its position") -> AxisStatus:
-        return self._call(role, doing, self._axes[role].status)
+    def status(self, role: str, doing: str | float = "reading its position") -> AxisStatus:
+        if self.rig.halt.is_set():
+            raise Interrupted("Stopped.")
+        status = self.rig.seen[role] = self._call(role, doing, self._axes[role].status)
+        return status
 
     def positions(self) -> dict[str, float]:
         """Return where each axis stands, or will stand once homed."""
@@ -102,6 +113,7 @@ class Station:
         waiting = list(roles)
         try:
             for role in waiting:
+                self.status(role, "homing")  # Nothing starts after a halt.
                 self._started.add(role)
                 self._reached.pop(role, None)
                 self._call(role, "homing", self._axes[role].start_home)
@@ -109,16 +121,12 @@ class Station:
             while waiting := [role for role in waiting if not self._is_home(role, began)]:
                 self.clock.poll(0.25)
         except BaseException:
-            self._stop(waiting)
+            self.stop(waiting)
             raise
 
     def move(self, targets: Mapping[str, float]) -> dict[str, float]:
         """Home what needs it, move together, wait until all have settled, and return the positions read back."""
-        for role, target in targets.items():
-            motion = self.bench.motions[role]
-            low, high = motion.limits
-            if not low <= target <= high or (motion.unit == "slot" and target % 1):
-                raise InputError(f"{role} cannot go to {target:g}: its positions run from {low:g} to {high:g}.")
+        self.bench.check(targets)
         statuses = {role: self.status(role) for role in targets}
         if lost := [role for role, status in statuses.items() if not status.homed]:
             if motors := [role for role in lost if role not in self.bench.manual]:
@@ -137,7 +145,7 @@ class Station:
                 self._send(move, statuses[move.role].position)
             self._wait(moves, read_back)
         except BaseException:
-            self._stop(move.role for move in moves)
+            self.stop(move.role for move in moves)
             raise
         return read_back
 
@@ -163,7 +171,7 @@ class Station:
         self._call(move.role, target, self._axes[move.role].start_move, target)
         seconds = motion.ramp_s(motion.limits[1] - motion.limits[0] if here is None else abs(target - here))
         move.active_at = self.clock.monotonic()
-        move.due, move.deadline = move.active_at + seconds, move.active_at + 1.5 * seconds + 3
+        move.due, move.deadline = move.active_at + seconds, move.active_at + 1.5 * seconds + motion.patience_s
         move.attempts += 1
 
     def _wait(self, moves: list[_Move], read_back: dict[str, float]) -> None:
@@ -171,7 +179,7 @@ class Station:
         while moves:
             for move in moves:
                 role, target, motion = move.role, move.legs[0], self.bench.motions[move.role]
-                status, now = self._call(role, target, self._axes[role].status), self.clock.monotonic()
+                status, now = self.status(role, target), self.clock.monotonic()
                 here = status.position
                 # "Idle" alone proves nothing: controllers repeat their old status for a poll or two.
                 if here is not None and not status.moving and status.homed and abs(here - target) <= motion.tolerance:
@@ -214,7 +222,7 @@ class Station:
             raise self._fault(role, "homing", f"it did not finish in {limit_s:.0f} s. {status.remark}".strip())
         return False
 
-    def _stop(self, roles: Iterable[str]) -> None:
+    def stop(self, roles: Iterable[str]) -> None:
         for role in roles:
             with suppress(Exception):
                 self._axes[role].stop()

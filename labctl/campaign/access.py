@@ -49,9 +49,11 @@ class Access:
         self._station = station
         return station
 
-    def close(self) -> None:
-        self._station = None
+    def close(self) -> bool:
+        """Let the bench go, and tell whether it was open."""
+        was_open, self._station = self._station is not None, None
         self._stack.close()
+        return was_open
 
     def park(self, optics: Optics) -> bool:
         """Leave the bench measuring HH, and let it go. Tell whether it was open and got there."""

@@ -86,7 +86,9 @@ def run_campaign(
 
 def campaign_status(folder: str | Path) -> dict[str, Any]:
     """Return how far a campaign has got, as ``labctl campaign status --json`` prints it."""
-    return {key: value for key, value in Live(Path(folder)).state().items() if key not in ("rates", "matrix")}
+    return {
+        key: value for key, value in Live(Path(folder)).state().items() if key not in ("rates", "matrix", "routine")
+    }
 
 
 def steer_campaign(folder: str | Path, request: str) -> bool:
@@ -94,8 +96,10 @@ def steer_campaign(folder: str | Path, request: str) -> bool:
     request, campaign = choose("request", request, ["pause", "continue", "stop"]), CampaignFolder(Path(folder))
     if campaign.queue and campaign.diary().finished:
         raise InputError(f"The campaign in {folder} has finished.")
-    campaign.ask("" if request == "continue" else request)
-    return campaign.is_active
+    is_active = campaign.is_active
+    if is_active or request != "pause":  # A stop is kept, so that a service does not start the campaign again.
+        campaign.ask("" if request == "continue" else request)
+    return is_active
 
 
 def write_service(

@@ -14,8 +14,9 @@ from labctl.bench.benchfile import StateText
 from labctl.calibration.series import DWELL_S
 from labctl.errors import choose, quoted
 from labctl.files.text import locate
-from labctl.files.yamlfile import ONE_OR_MANY, KeyProblem, Keys, Model, Section, Version, one_of, read_yaml
+from labctl.files.yamlfile import ONE_OR_MANY, KeyProblem, Keys, Model, Notes, Section, Version, one_of, read_yaml
 from labctl.records.calibrationfile import PARTS
+from labctl.routines.routine import Order
 from labctl.sequencer.sequence import Dwell
 
 MAX_RUNS = 10_000
@@ -58,11 +59,19 @@ _Moment = Annotated[str, AfterValidator(_valid_moment)]
 _Parts = Annotated[tuple[Annotated[str, one_of("part of a calibration", PARTS)], ...], ONE_OR_MANY]
 
 
-class Entry(Model):
-    sequence: str
+class Entry(Order):
+    sequence: str | None = None
     state: StateText | None = None
-    dwell_s: Dwell | None = None
     repeats: int = Field(default=1, ge=1, le=MAX_RUNS)
+    notes: Notes = ()
+
+    @model_validator(mode="after")
+    def _one_task(self) -> Self:
+        if not self.sequence and not self.routine:
+            raise KeyProblem("a job needs a sequence or a routine.", "sequence")
+        if self.sequence and self.routine not in (None, "sweep"):
+            raise KeyProblem(f"does not go with {self.routine}.", "sequence")
+        return self
 
 
 class Calibrate(Model):
@@ -95,6 +104,7 @@ class Recovery(Model):
 class Settings(Model):
     version: Version = 1
     name: str | None = Field(default=None, min_length=1, max_length=100)
+    notes: Notes = ()
     bench: str | None = None
     states: Annotated[tuple[StateText, ...], ONE_OR_MANY] = ()
     sequences: Annotated[tuple[str, ...], ONE_OR_MANY] = ()
@@ -129,17 +139,22 @@ class Settings(Model):
 
 class Wish(NamedTuple):
     state: str | None
-    sequence: str
+    sequence: str | None
     dwell_s: float | None
     state_keys: Keys  # where the file asks for each
     sequence_keys: Keys
+    order: Order | None = None  # for a routine
+    notes: tuple[str, ...] = ()
 
 
 def wishes(settings: Settings) -> Iterator[Wish]:
     """List one round's jobs in their order."""
     for _ in range(settings.repeats):
         for n, job in enumerate(settings.jobs):
-            wish = Wish(job.state, job.sequence, job.dwell_s or settings.dwell_s, ("jobs", n), ("jobs", n, "sequence"))
+            dwell_s = job.dwell_s or settings.dwell_s
+            keys = job.model_dump(include=set(Order.model_fields)) | {"dwell_s": dwell_s}
+            order = Order.model_validate(keys) if job.routine else None
+            wish = Wish(job.state, job.sequence, dwell_s, ("jobs", n), ("jobs", n, "sequence"), order, job.notes)
             yield from [wish] * job.repeats
         for (s, state), (q, sequence) in product(enumerate(settings.states or [None]), enumerate(settings.sequences)):
             yield Wish(

@@ -35,6 +35,7 @@ class Keeper:
     ) -> None:
         self.folder, self.clock, self.observer, self.notifier = folder, clock, observer, notifier
         self.stop_at: datetime | None = None
+        self.release: Callable[[], bool] = lambda: False  # lets the bench go, and tells whether it was open
         self._interrupt = interrupt
         reader = Reader(folder.journal)
         self.diary = Diary(reader.new(), keep=0)
@@ -61,14 +62,10 @@ class Keeper:
             self.notifier.send(text)
         self._store_when_possible("event", kind=kind, text=text, doing=doing)
 
-    def checkpoint(self) -> None:
-        if self._heed():
-            raise Again
-
     def sleep(self, seconds: float) -> None:
         ends = self.clock.monotonic() + seconds
         while (left_s := ends - self.clock.monotonic()) > 1e-6:
-            self._heed()
+            self.checkpoint()
             self.clock.sleep(min(left_s, self._tick_s))
 
     def sleep_until(self, moment: datetime) -> None:
@@ -88,11 +85,14 @@ class Keeper:
         finally:
             self._store_when_possible("waited", kind=kind, seconds=round(self.clock.monotonic() - began, 3))
 
-    def _heed(self) -> bool:
-        """Act on requests, and tell whether there was a pause."""
-        if paused := self.folder.request == "pause":
-            before = self.diary.doing
-            self.event("pause", "Paused on request. Go on with: labctl campaign continue", "paused")
+    def checkpoint(self) -> None:
+        """Act on requests. A pause frees the bench, so a run that was using it must begin by opening it again."""
+        was_open = False
+        if self.folder.request == "pause":
+            before, was_open = self.diary.doing, self.release()
+            self.event(
+                "pause", "Paused on request, with the bench free. Go on with: labctl campaign continue", "paused"
+            )
             with self.waiting("pause"):
                 while self.folder.request == "pause" and self.has_time_for(0):
                     self._interrupt()
@@ -103,7 +103,8 @@ class Keeper:
             raise Interrupted("Stopped on request.")
         if not self.has_time_for(0):
             raise OutOfTime
-        return paused
+        if was_open:
+            raise Again
 
     def _store_when_possible(self, entry: str, **content: Any) -> None:
         self._unwritten.append({"type": entry, "at": stamp(self.clock.now()), **content})

@@ -15,7 +15,7 @@ from labctl.records.answers import Repeats, RunSummary
 from labctl.records.campaignfolder import CampaignFolder, Diary
 from labctl.records.runfolder import RunFolder
 from labctl.views.words import MEASURES
-from labctl.workflows import calibrating, scanning
+from labctl.workflows import resuming
 from labctl.workflows.analysing import compare
 
 _MOST_COMPARED = 100
@@ -24,14 +24,12 @@ _MOST_COMPARED = 100
 def analyse(path: Path, report: bool) -> None:
     """Write whatever a finished run or calibration still lacks."""
     run = RunFolder(path)
-    is_scan = run.manifest.kind == "scan"
+    is_scan = run.manifest.kind != "calibration"
     if (path / "report.html").exists() if report else not is_scan or (path / "result.json").exists():
         return
     try:
-        if is_scan:
-            scanning.finish(run, report)
-        elif run.ledger().finished:
-            calibrating.finish(run, report)
+        if is_scan or run.ledger().finished:
+            resuming.finish(run, report)
     except StorageError:
         raise
     except LabctlError:
@@ -93,6 +91,7 @@ def outcomes(folder: CampaignFolder, diary: Diary) -> list[RunSummary]:
                 rate_hz=result.get("rate_hz"),
                 retaken=record.get("retaken", 0),
                 reason=reason,
+                finding=result.get("finding", ""),
             )
         )
     return found

@@ -19,6 +19,7 @@ from labctl.optics.model import Optics
 from labctl.records.calibrationfile import Calibration, load_calibration, optics_of
 from labctl.records.campaignfolder import ENDED
 from labctl.records.runfolder import RunFolder
+from labctl.routines.routine import Order
 from labctl.sequencer.layout import fixed_positions
 from labctl.sequencer.planner import stored_steps
 from labctl.sequencer.sequence import load_sequence
@@ -26,8 +27,9 @@ from labctl.tomography import states
 from labctl.tomography.measurements import projector
 from labctl.tomography.operators import BASIS_STATES
 from labctl.workflows import calibrating
-from labctl.workflows.acquiring import Attendant, engine_on
+from labctl.workflows.acquiring import Attendant, Request, engine_on
 from labctl.workflows.calibrating import CalibrationRequest
+from labctl.workflows.routines import RoutineRequest
 from labctl.workflows.scanning import ScanRequest
 
 T = TypeVar("T")
@@ -46,6 +48,7 @@ class Night:
         self._calibration = self._latest_calibration()
         self._calibrated_at: float | None = None  # by the monotonic clock
         self._failures = 0
+        keeper.release = access.close
 
     def run(self) -> None:
         try:
@@ -112,19 +115,29 @@ class Night:
         if folder.exists:
             self._analyse(folder)
 
-    def _scan(self, number: int) -> ScanRequest:
-        job = self._queue.job(number)
-        sequence = load_sequence(self._folder.path / job.file, dwell_s=job.dwell_s)
-        return ScanRequest(
-            sequence, self._access.file, self._calibration, job.state, self._simulated(0, number), seed=number
-        )
+    def _scan(self, number: int) -> Request:
+        job, file, simulated = self._queue.job(number), self._access.file, self._simulated(0, number)
+        sequence = load_sequence(self._folder.path / job.file, dwell_s=job.dwell_s) if job.file else None
+        if job.routine:
+            order = Order.model_validate(job.routine)
+            return RoutineRequest(
+                order,
+                file,
+                calibration=self._calibration,
+                state=job.state,
+                simulated=simulated,
+                sequence=sequence,
+                notes=job.notes,
+            )
+        assert sequence
+        return ScanRequest(sequence, file, self._calibration, job.state, simulated, seed=number, notes=job.notes)
 
     def _attempt(
         self,
         kind: str,
         number: int,
         folder: RunFolder,
-        make: Callable[[], ScanRequest | CalibrationRequest],
+        make: Callable[[], Request],
         **more: int,
     ) -> dict[str, Any]:
         """Carry a run or a calibration through every failure that may pass. Return how it ended."""
@@ -146,7 +159,7 @@ class Night:
             outcome = {"status": "failed", "reason": cause}
         return outcome | {"folder": place} | _times(folder)
 
-    def _acquire(self, folder: RunFolder, request: ScanRequest | CalibrationRequest) -> None:
+    def _acquire(self, folder: RunFolder, request: Request) -> None:
         keeper, most = self._keeper, 0
 
         def once() -> None:
@@ -211,8 +224,13 @@ class Night:
         if not recovery.dark_below_hz:
             return None
         optics = optics_of(self._access.file.bench, folder.calibration)
-        if folder.manifest.kind == "scan":
+        if folder.manifest.kind != "calibration":
+            swept = (folder.manifest.routine or {}).get("axis", "delay").lower()
+            if swept not in ("delay", *optics.bench.analysers):
+                return None  # Such a sweep may rightly change the light, or put it out.
             fixed = fixed_positions(stored_steps(folder)[0])
+            if folder.manifest.routine:
+                return LightWatch(self._keeper, recovery, optics, fixed, lambda label: None)
             return LightWatch(self._keeper, recovery, optics, fixed, lambda label: _share(optics, state, label))
         assert state
         reference = knowledge_of(optics.bench, folder.calibration, state)

@@ -22,6 +22,7 @@ from labctl.tomography import states
 from labctl.version import VERSION
 from labctl.workflows import setup
 from labctl.workflows.calibrating import CalibrationRequest
+from labctl.workflows.routines import RoutineRequest
 from labctl.workflows.scanning import ScanRequest
 
 
@@ -78,6 +79,8 @@ def check(
     if chosen:
         files["calibration.yaml"] = chosen.to_yaml()
     jobs, warnings = _jobs(settings, section, file, chosen, simulated, files)
+    if not (chosen or settings.calibrate or simulated or is_plan):
+        warnings.append("There is no calibration, so the bench is taken to be as its file says. See: labctl calibrate")
     with section.blaming():
         rounds = schedule.rounds(settings, now)
     if len(jobs) * len(rounds) > MAX_RUNS:
@@ -120,19 +123,39 @@ def _jobs(
         message = f"the bench {bench.name} cannot prepare states, so changing from one to the next needs an operator."
         raise section.error(message, "jobs" if settings.jobs else "states")
     for wish in dict.fromkeys(listed):
-        with section.blaming(*wish.sequence_keys):
-            sequence = load_sequence(wish.sequence, section.path.parent, dwell_s=wish.dwell_s)
-        copy = copies.setdefault(wish.sequence, f"sequences/{len(copies) + 1}/{sequence.file.path.stem}.yaml")
-        files[copy] = sequence.file.text
+        sequence, copy = None, ""
+        if wish.sequence:
+            with section.blaming(*wish.sequence_keys):
+                sequence = load_sequence(wish.sequence, section.path.parent, dwell_s=wish.dwell_s)
+            copy = copies.setdefault(wish.sequence, f"sequences/{len(copies) + 1}/{sequence.file.path.stem}.yaml")
+            files[copy] = sequence.file.text
         # After a calibration or another job, the preparation plates stand anywhere.
         state = wish.state or (bench.layout.source_state if bench.preparers else None)
         with section.blaming(*wish.state_keys):
-            planner = ScanRequest(sequence, file, calibration, state, simulated).planner
-            plan = planner.plan({})
-        warnings |= dict.fromkeys(f"{sequence.name}: {warning}" for warning in plan.warnings)
-        longest_s = max(step_s(bench, step) for step in plan.steps)
-        times = plan.time_limit_s or plan.total_s, plan.total_s, round(longest_s, 3)
-        known[wish] = Job(planner.state, sequence.name, copy, wish.dwell_s, *times, not plan.warnings)
+            if wish.order:
+                request = RoutineRequest(
+                    wish.order, file, calibration=calibration, state=state, simulated=simulated, sequence=sequence
+                )
+                name, state, steps, plan = str(wish.order.routine), request.routine.state, request.steps, None
+            else:
+                assert sequence
+                planner = ScanRequest(sequence, file, calibration, state, simulated).planner
+                plan = planner.plan({})
+                name, state, steps = sequence.name, planner.state, plan.steps
+                warnings |= dict.fromkeys(f"{name}: {warning}" for warning in plan.warnings)
+        seconds = [step_s(bench, step) for step in steps]
+        known[wish] = Job(
+            state=state,
+            sequence=name,
+            file=copy,
+            dwell_s=wish.dwell_s,
+            expected_s=(plan and plan.time_limit_s) or round(sum(seconds), 3),
+            least_s=round(sum(seconds), 3),
+            longest_step_s=round(max(seconds), 3),
+            determines=bool(plan and not plan.warnings),
+            routine=wish.order.model_dump(exclude_none=True) if wish.order else None,
+            notes=[*settings.notes, *wish.notes],
+        )
     return [known[wish] for wish in listed], list(warnings)
 
 

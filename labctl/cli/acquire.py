@@ -11,6 +11,7 @@ from labctl.cli.app import say, show
 
 if TYPE_CHECKING:
     from labctl.records.calibrationfile import Calibration
+    from labctl.records.findings import Findings
 
 
 def run(
@@ -19,9 +20,8 @@ def run(
     simulate: o.Simulate = False,
     state: o.State = None,
     dwell: o.Dwell = None,
-    out: Annotated[
-        Path | None, Option(metavar="DIR", help="The run's own folder. By default the next in runs.")
-    ] = None,
+    out: o.Out = None,
+    note: o.Note = None,
     calibration: o.Calibration = None,
     method: o.Method = "mle",
     order: o.Order = None,
@@ -52,11 +52,12 @@ def run(
         mix=mix,
         speed=speed,
         replay=replay,
+        note=note,
         trace=trace,
         report=report,
         progress=True,
     )
-    _show_outcome(result, as_json)
+    show_outcome(result, as_json)
 
 
 def plan(
@@ -93,8 +94,8 @@ def resume(
     report: o.Report = True,
     as_json: o.Json = False,
 ) -> None:
-    """Go on with a scan or calibration that was cut short."""
-    _show_outcome(labctl.resume(folder, bench=bench, trace=trace, report=report, progress=True), as_json)
+    """Go on with a scan, routine or calibration that was cut short."""
+    show_outcome(labctl.resume(folder, bench=bench, trace=trace, report=report, progress=True), as_json)
 
 
 def calibrate(
@@ -133,7 +134,7 @@ def calibrate(
         report=report,
         progress=True,
     )
-    _show_outcome(found, as_json)
+    show_outcome(found, as_json)
 
 
 def flip_handedness(
@@ -164,13 +165,15 @@ def which_protocol(
     show(as_json, lambda: advice, lambda: advice_text(advice))
 
 
-def _show_outcome(outcome: "labctl.Result | Calibration", as_json: bool) -> None:
+def show_outcome(outcome: "labctl.Result | Findings | Calibration", as_json: bool) -> None:
+    from labctl.records.calibrationfile import Calibration
+    from labctl.views.findings import findings_text
     from labctl.views.terminal import calibration_text, result_text
 
-    if isinstance(outcome, labctl.Result):
-        assert outcome.folder
-        page = outcome.folder / "report.html"
-        saved = f"\n\nReport: {page}" if page.exists() else ""
-        show(as_json, outcome.to_json, lambda: result_text(outcome) + saved)
-    else:
+    if isinstance(outcome, Calibration):
         show(as_json, lambda: outcome.model_dump(mode="json"), lambda: calibration_text(outcome))
+        return
+    assert outcome.folder
+    page = outcome.folder / "report.html"
+    text = result_text(outcome) if isinstance(outcome, labctl.Result) else findings_text(outcome)
+    show(as_json, outcome.to_json, lambda: text + (f"\n\nReport: {page}" if page.exists() else ""))

@@ -143,9 +143,11 @@ def report(
 
 def export(
     source: o.Source,
-    out: Annotated[Path, Option(metavar="FILE", help="Its ending picks the format: .csv .json .npz .h5 .tex or .txt.")],
+    out: Annotated[
+        Path, Option(metavar="FILE", help="Its ending picks the format: .csv .json .npz .mat .h5 .tex .txt")
+    ],
     kind: Annotated[
-        str | None, Option("--format", metavar="F", help="csv, counts, json, npz, hdf5, latex or kwiat.")
+        str | None, Option("--format", metavar="F", help="csv, counts, json, npz, mat, hdf5, latex or kwiat.")
     ] = None,
     force: Force = False,
     protocol: o.Protocol = None,

@@ -61,7 +61,7 @@ def home(
 
 
 def move(
-    what: Annotated[str, Argument(metavar="AXIS|PROJECTOR", help="Such as hwp_a, or HV or Phi+ for the whole bench.")],
+    what: Annotated[str, Argument(metavar="AXIS|PROJECTOR", help="Such as hwp_a, or HV, Phi+, local or bell.")],
     position: Annotated[
         str | None, Argument(metavar="[POSITION]", help="The axis's own reading, or a name such as bell.")
     ] = None,

@@ -84,7 +84,7 @@ def status(folder: o.Folder, as_json: o.Json = False) -> None:
 
 @app.command()
 def pause(folder: o.Folder) -> None:
-    """Pause after the current point."""
+    """Pause after the current point, and free the bench."""
     _ask(folder, "pause", "It pauses after the current point.")
 
 
@@ -120,4 +120,5 @@ def _ask(folder: Path, request: str, effect: str) -> None:
     if labctl.steer_campaign(folder, request):
         say(effect)
     else:
-        say("Noted, but the campaign is not running. Start it again with labctl campaign run.")
+        outcome = "Nothing was paused:" if request == "pause" else "Noted, but"
+        say(f"{outcome} the campaign is not running. See: labctl campaign run")

@@ -35,6 +35,8 @@ Method = Annotated[str, Option(metavar="linear|mle", help="Linear inversion, or 
 Seed = Annotated[int | None, Option(metavar="N", help="Make the random numbers repeat.")]
 Mix = Annotated[float, Option(metavar="P", help="Add this fraction of white noise to the simulated source.")]
 Speed = Annotated[float | None, Option(metavar="X", help="Pace the simulation at X times real time.")]
+Note = Annotated[str | None, Option(metavar="TEXT", help="Record this, such as the sample and the pump's power.")]
+Out = Annotated[Path | None, Option(metavar="DIR", help="The run's own folder. By default the next in runs.")]
 Trace = Annotated[Path | None, Option(metavar="FILE", help="Append every byte to and from the devices to this file.")]
 Report = Annotated[bool, Option(help="Draw report.html at the end.")]
 Json = Annotated[bool, Option("--json", callback=_remember_json, help="Print one JSON object and nothing else.")]

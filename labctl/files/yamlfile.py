@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 import yaml
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from labctl.errors import InputError, choose, quoted, suggest
 from labctl.files.text import read_text
@@ -211,3 +211,13 @@ class _Reader:
 
     def _error(self, event: Any, message: str) -> InputError:
         return InputError(f"{self._path}:{self._line(event)}: {message}")
+
+
+def _lines(value: object) -> object:
+    if isinstance(value, dict):
+        return [f"{key}: {text}" for key, text in value.items()]
+    return [value] if isinstance(value, str) else value
+
+
+# What a user wants recorded: a text, a list of them, or a mapping such as {sample: BBO 3, pump: 40 mW}.
+Notes = Annotated[tuple[Annotated[str, Field(max_length=2000)], ...], BeforeValidator(_lines)]

@@ -113,6 +113,7 @@ class RunSummary(Keyed):
     fit_passed: bool | None
     rate_hz: float | None
     retaken: int
+    finding: str  # of a routine
     reason: str
     fit_cause: str | None
 

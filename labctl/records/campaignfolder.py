@@ -1,7 +1,7 @@
 """A campaign's own folder: its queue, fixed at launch, and the journal of what became of each job."""
 
 from collections import defaultdict, deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, fields
 from datetime import datetime, timedelta
@@ -12,7 +12,7 @@ from typing import Any
 from labctl.bench.rigs import Simulated
 from labctl.errors import InputError
 from labctl.files.durable import patiently, read_json, storing, write_file, write_json
-from labctl.records import result
+from labctl.records import findings, result
 from labctl.records.folder import Folder
 from labctl.records.journal import Reader, Record
 from labctl.records.runfolder import RunFolder
@@ -31,6 +31,8 @@ class Job:
     least_s: float
     longest_step_s: float
     determines: bool  # whether its projectors can give a state
+    routine: dict[str, Any] | None = None  # its keys; `file` is then empty unless it has a sequence
+    notes: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -145,7 +147,8 @@ class CampaignFolder(Folder):
 
     def result(self, number: int) -> dict[str, Any] | None:
         with suppress(InputError):
-            return read_json(self.run(number).path / "result.json", result.FORMAT, result.VERSION)
+            kind = findings if self.queue.job(number).routine else result
+            return read_json(self.run(number).path / "result.json", kind.FORMAT, kind.VERSION)
         return None
 
     @property

@@ -11,7 +11,7 @@ from labctl.records.journal import Record
 
 @dataclass(frozen=True)
 class Step:
-    """``purpose`` is scan, reference, recentre, probe, or the name of a calibration's part."""
+    """``purpose`` is scan, reference, recentre, probe, sweep, or the name of a calibration's part."""
 
     id: str
     projector: str
@@ -31,6 +31,9 @@ class Step:
     def outcomes(self) -> dict[str, str]:
         """The projector of each pair of detectors. A pair that perfect optics would leave dark has none."""
         return {"A-B": self.projector, **self.further}
+
+    def to_json(self) -> Record:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     @classmethod
     def from_json(cls, data: Record) -> Self:

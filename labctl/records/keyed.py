@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import datetime
+from importlib import import_module
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -32,3 +33,11 @@ def plain(value: Any) -> Any:
     if isinstance(value, datetime):
         return value.isoformat(timespec="seconds")
     return str(value) if isinstance(value, Path) else value
+
+
+class Drawn:
+    """Draws itself in a notebook."""
+
+    def _repr_html_(self) -> str:
+        # By name, since records stand below the views and only a notebook ever calls this.
+        return str(import_module("labctl.views.notebook").fragment(self))

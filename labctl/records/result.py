@@ -5,7 +5,7 @@ from dataclasses import InitVar, dataclass, field, fields
 from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar, cast
 
-from labctl.records.keyed import Keyed, plain
+from labctl.records.keyed import Drawn, Keyed, plain
 from labctl.tomography.operators import Array
 
 FORMAT, VERSION = "labctl-result", 1
@@ -111,7 +111,7 @@ class Drift(Keyed):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Result:
+class Result(Drawn):
     """The keys of the command line's JSON, as attributes. A value that does not apply is None."""
 
     source: str

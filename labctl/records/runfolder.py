@@ -27,7 +27,7 @@ _NAMES = ("bench.yaml", "sequence.yaml", "plan.json", "calibration.yaml", "count
 class Manifest:
     """All that is needed to go on with a run, or to analyse it, besides the folder's other files."""
 
-    kind: str  # "scan" or "calibration"
+    kind: str  # "scan", "routine" or "calibration"
     name: str
     software: str
     created_at: str
@@ -38,6 +38,8 @@ class Manifest:
     identities: dict[str, str]
     state: str | None
     rehearsal: Simulated | None = None
+    notes: list[str] = field(default_factory=list)  # the user's
+    routine: dict[str, Any] | None = None
     # Scans only.
     method: str = "mle"
     protocols: list[str] = field(default_factory=list)
@@ -62,6 +64,7 @@ class RunFolder(Folder):
             raise InputError(f"{self.path} is not a run folder: it has no run.json.")
         stored = read_json(self._manifest_path, FORMAT, VERSION)
         try:
+            stored = {"notes": [], "routine": None} | stored  # These two are optional.
             stored["rehearsal"] = stored["rehearsal"] and Simulated(**stored["rehearsal"])
             stored["replay"] = stored["replay"] and Replay.from_json(stored["replay"])
             return Manifest(**{each.name: stored[each.name] for each in fields(Manifest)})

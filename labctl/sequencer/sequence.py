@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from labctl.bench.benchfile import StateText
 from labctl.errors import choose, within
 from labctl.files.text import locate
-from labctl.files.yamlfile import ONE_OR_MANY, KeyProblem, Model, Section, Version, one_of, read_yaml
+from labctl.files.yamlfile import ONE_OR_MANY, KeyProblem, Model, Notes, Section, Version, one_of, read_yaml
 from labctl.tomography import states
 from labctl.tomography.protocols import PROTOCOLS, recognise
 
@@ -51,6 +51,7 @@ class Precision(Model):
 class Settings(Model):
     version: Version = 1
     name: str | None = Field(default=None, min_length=1, max_length=100)
+    notes: Notes = ()
     protocol: Annotated[tuple[Annotated[str, one_of("protocol", PROTOCOLS)], ...], ONE_OR_MANY] = ()
     projectors: tuple[Annotated[Entry, _BARE_PROJECTOR], ...] = ()
     dwell_s: Dwell = 5.0

@@ -11,6 +11,9 @@ BASIS_STATES = ("HH", "HV", "VH", "VV")
 PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
 
+STOKES = np.array([PAULI[2], PAULI[0], -PAULI[1]])  # H − V, D − A and R − L
+
+
 def _basis() -> tuple[Array, tuple[str, ...]]:
     matrices, names = [], []
     for row in range(4):

@@ -4,12 +4,13 @@ import io
 import json
 from collections.abc import Callable
 from itertools import product
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from labctl.errors import InputError, LabctlError
 from labctl.records.countsfile import counts_table, csv_text
+from labctl.records.findings import Findings
 from labctl.records.result import Result
 from labctl.records.source import Source
 from labctl.tomography import states
@@ -21,6 +22,7 @@ SUFFIXES = {
     ".csv": "csv",
     ".json": "json",
     ".npz": "npz",
+    ".mat": "mat",
     ".h5": "hdf5",
     ".hdf5": "hdf5",
     ".tex": "latex",
@@ -46,7 +48,7 @@ def _arrays(source: Source, result: Result) -> dict[str, Any]:
         "origin": result.origin,
         "result_json": json.dumps(result.to_json()),
         "basis": list(BASIS_STATES),
-        "rho": result.rho,
+        **({} if result.rho is None else {"rho": result.rho}),
         "projectors": list(rows.labels),
         "operators": to_matrix(rows.operators),
         **{name: getattr(rows, name) for name in ("counts", "seconds", "efficiency", "background")},
@@ -55,22 +57,52 @@ def _arrays(source: Source, result: Result) -> dict[str, Any]:
     }
 
 
-def _npz(source: Source, result: Result) -> bytes:
+def _npz(arrays: dict[str, Any]) -> bytes:
     file = io.BytesIO()
-    np.savez_compressed(file, **_arrays(source, result))
+    np.savez_compressed(file, **arrays)
     return file.getvalue()
 
 
-def _hdf5(source: Source, result: Result) -> bytes:
+def _mat(arrays: dict[str, Any]) -> bytes:
+    from scipy.io import savemat  # slow to import
+
+    file = io.BytesIO()
+    # A list of texts becomes a cell array.
+    cells = {
+        name: np.array(each, object)
+        for name, each in arrays.items()
+        if isinstance(each, list) and each and isinstance(each[0], str)
+    }
+    savemat(cast(Any, file), arrays | cells, do_compression=True, long_field_names=True)
+    return file.getvalue()
+
+
+def _hdf5(arrays: dict[str, Any]) -> bytes:
     try:
         import h5py  # an optional extra
     except ImportError:
         raise LabctlError("Writing HDF5 needs h5py. Install it with: pip install h5py") from None
     file = io.BytesIO()
     with h5py.File(file, "w") as store:
-        for name, value in _arrays(source, result).items():
+        for name, value in arrays.items():
             store[name] = value
     return file.getvalue()
+
+
+_STORES = {"npz": _npz, "mat": _mat, "hdf5": _hdf5}
+
+
+def routine_export(kind: str, found: Findings, rows: list[list[Any]]) -> str | bytes:
+    """Write a routine's points, given as a table with headings, or its outcome."""
+    if kind in ("csv", "counts"):
+        return csv_text(rows)
+    text = json.dumps(found.to_json(), indent=1) + "\n"
+    if kind == "json":
+        return text
+    if kind not in _STORES:
+        raise InputError(f"A {found.routine} run has no one matrix. Export it as csv, json, {', '.join(_STORES)}.")
+    columns = {name: [np.nan if cell is None else cell for cell in cells] for name, *cells in zip(*rows, strict=True)}
+    return _STORES[kind](columns | {"format": "labctl-routine-export", "version": 1, "result_json": text})
 
 
 def _latex(source: Source, result: Result) -> str:
@@ -138,8 +170,9 @@ WRITERS: dict[str, Callable[[Source, Result], str | bytes]] = {
     "csv": _csv,
     "counts": lambda source, result: counts_table(source),
     "json": lambda source, result: json.dumps(result.to_json(), indent=1) + "\n",
-    "npz": _npz,
-    "hdf5": _hdf5,
+    "npz": lambda source, result: _npz(_arrays(source, result)),
+    "mat": lambda source, result: _mat(_arrays(source, result)),
+    "hdf5": lambda source, result: _hdf5(_arrays(source, result)),
     "latex": _latex,
     "kwiat": _kwiat,
 }

@@ -17,6 +17,7 @@ from labctl.records.entries import Ledger, Point, Step
 from labctl.records.journal import Reader
 from labctl.records.keyed import plain
 from labctl.records.runfolder import RunFolder
+from labctl.routines.stored import findings_of
 from labctl.sequencer.planner import stored_steps
 from labctl.sequencer.tally import Tally
 from labctl.tomography import measures, states
@@ -51,7 +52,8 @@ class _Run:
         self._pooled: dict[tuple[str, ...], Point] = {}
         self.tally = Tally(self._model.optics.bench)
         self._matrix: dict[str, Any] | None = None
-        if folder.manifest.kind == "scan":
+        self._curves: tuple[int, dict[str, Any] | None] = 0, None  # with the number of points behind them
+        if folder.manifest.kind != "calibration":
             self._expect(stored_steps(folder))
 
     def refresh(self) -> None:
@@ -77,12 +79,18 @@ class _Run:
                 self._matrix = _estimate(self._model.rows(points), self.folder.manifest.state)
         return self._matrix
 
+    def curves(self) -> dict[str, Any] | None:
+        if self.folder.manifest.routine and self._curves[0] != len(self.ledger.points):
+            found = findings_of(self._model, self.ledger, resamples=0)
+            self._curves = len(self.ledger.points), {key: found[key] for key in ("x_label", "y_label", "curves")}
+        return self._curves[1]
+
     def _expect(self, steps: list[Step]) -> None:
         for step in steps:
             self.tally.expect(step)
 
     def _pool(self, point: Point) -> None:
-        if point.enters_matrix:
+        if point.enters_matrix and not self.folder.manifest.routine:
             key = tuple(point.step.outcomes.values())
             if key in self._pooled:
                 point = replace(point, reading=self._pooled[key].reading + point.reading)
@@ -92,7 +100,9 @@ class _Run:
 def _counts_of(point: Point) -> str:
     labels = point.step.outcomes
     counts = (
-        f"{labels[each.pair][:20]}: {each.coincidences:g}" for each in point.reading.outcomes if each.pair in labels
+        f"{labels[each.pair] if len(labels[each.pair]) <= 20 else each.pair}: {each.coincidences:g}"
+        for each in point.reading.outcomes
+        if each.pair in labels
     )
     return f"{', '.join(counts)} in {point.seconds:g} s"
 
@@ -155,6 +165,7 @@ class Live:
             "caution": words.caution(found["origin"]),
             "current": current,
             "matrix": matrix,
+            "routine": run.curves() if run else None,
             "rates": self._rates.kept,
         }
 
@@ -197,7 +208,7 @@ class Live:
         for row in self._ended:
             if row["status"] == "done" and not row.get("report") and (result := folder.result(row["number"])):
                 report = folder.run(row["number"]).path / "report.html"
-                row |= {"fidelity": result["fidelity"], "passed": (result["fit"] or {}).get("passed")}
+                row |= {"fidelity": result.get("fidelity"), "passed": (result.get("fit") or {}).get("passed")}
                 row["report"] = report.exists() and report.relative_to(folder.path).as_posix()
         run = self._run
         now = max(
@@ -205,7 +216,7 @@ class Live:
             for each in (queue.created_at, diary.last_at, run and run.ledger.last_at)
             if each
         )
-        left_s = run.tally.left_s if run and run.folder.manifest.kind == "scan" else None
+        left_s = run.tally.left_s if run and run.folder.manifest.kind != "calibration" else None
         return {
             "name": f"{queue.name} on {queue.bench}",
             "origin": queue.origin,

@@ -5,6 +5,7 @@ import json
 import re
 import socket
 import threading
+from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from http import HTTPStatus
 from pathlib import Path
@@ -18,38 +19,49 @@ from labctl.views.live import Live
 from labctl.views.pages import page
 
 _PAGES = re.compile(r"/(summary\.html|((runs|calibrations)/\d+/)?report\.html)")
+_POLICY = (
+    "default-src 'none'; connect-src 'self'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'; "
+    "frame-src 'self'; frame-ancestors 'self'"
+)
 _HEADERS = [
     ("Cache-Control", "no-store"),
     ("X-Content-Type-Options", "nosniff"),
-    (
-        "Content-Security-Policy",
-        "default-src 'none'; connect-src 'self'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'",
-    ),
+    ("Referrer-Policy", "same-origin"),
+    ("Content-Security-Policy", _POLICY),
 ]
 
+Answer = tuple[HTTPStatus, str, bytes]  # with the kind of content
 
-class Monitor:
-    """A WSGI application."""
 
+class Application(ABC):
+    """A WSGI application whose pages load nothing from elsewhere."""
+
+    def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
+        status, kind, body = self.answer(environ)
+        start_response(f"{status.value} {status.phrase}", [("Content-Type", f"{kind}; charset=utf-8"), *_HEADERS])
+        return [b"" if environ["REQUEST_METHOD"] == "HEAD" else body]
+
+    @abstractmethod
+    def answer(self, environ: WSGIEnvironment) -> Answer: ...
+
+
+class Monitor(Application):
     def __init__(self, path: Path, host: str) -> None:
         self._path, self._live, self._lock = path.resolve(), Live(path), threading.Lock()
         self._is_local = host == "localhost" or _is_address(host, loopback=True)
         own = socket.gethostname().lower()
         self._names = {"localhost"} | (set() if self._is_local else {host.lower(), own, f"{own}.local"})
 
-    def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
-        status, kind, body = self._answer(environ)
-        start_response(f"{status.value} {status.phrase}", [("Content-Type", f"{kind}; charset=utf-8"), *_HEADERS])
-        return [b"" if environ["REQUEST_METHOD"] == "HEAD" else body]
-
-    def _answer(self, environ: WSGIEnvironment) -> tuple[HTTPStatus, str, bytes]:
+    def answer(self, environ: WSGIEnvironment) -> Answer:
         # Another site's page can point its own name at this PC, and must not then read the data.
         host = re.sub(r":\d+$", "", environ.get("HTTP_HOST", "")).strip("[]").lower()
         if host not in self._names and not _is_address(host, self._is_local):
             return HTTPStatus.FORBIDDEN, "text/plain", b"Open this page by the PC's address or its own name."
         if environ["REQUEST_METHOD"] not in ("GET", "HEAD"):
             return HTTPStatus.METHOD_NOT_ALLOWED, "text/plain", b"This page is read-only."
-        route = environ.get("PATH_INFO", "/")
+        return self.show(environ.get("PATH_INFO", "/"))
+
+    def show(self, route: str) -> Answer:
         if route == "/":
             return HTTPStatus.OK, "text/html", page("monitor.html", title="Monitor", caution="").encode()
         if route == "/state.json":
@@ -76,10 +88,18 @@ def _is_address(host: str, loopback: bool) -> bool:
 
 def create_server(path: Path, host: str, port: int) -> tuple[Any, str]:
     """Return a server that is listening, and its address. Its ``run`` serves until it is interrupted."""
-    application = Monitor(path, host)
+    return listen(Monitor(path, host), host, port)
+
+
+def listen(application: Application, host: str, port: int) -> tuple[Any, str]:
     try:
         server: Any = waitress.server.create_server(
-            application, host="127.0.0.1" if host == "localhost" else host, port=port, ident="labctl"
+            application,
+            host="127.0.0.1" if host == "localhost" else host,
+            port=port,
+            ident="labctl",
+            threads=12,
+            max_request_body_size=65536,
         )
     except (OSError, ValueError) as error:
         raise LabctlError(f"Cannot listen on {host}:{port}: {error}. Try another --port.") from None

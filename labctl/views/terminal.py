@@ -214,7 +214,9 @@ def runs_text(runs: Sequence[RunSummary], repeats: Sequence[Repeats]) -> str:
     for run in runs:
         fidelity = "" if run.fidelity is None else with_error(run.fidelity, run.fidelity_error)
         remark = (
-            f"failed the fit test ({run.fit_cause or 'no cause stored'})" if run.fit_passed is False else run.reason
+            f"failed the fit test ({run.fit_cause or 'no cause stored'})"
+            if run.fit_passed is False
+            else run.reason or run.finding
         )
         rows.append([str(run.run), run.state or "", run.sequence, run.status, fidelity, remark])
     return paragraphs(table(rows, ">"), table(repeat_rows(repeats)))

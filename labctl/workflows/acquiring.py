@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Protocol
 
 from labctl.bench.benchfile import Bench
-from labctl.bench.rigs import Rig
+from labctl.bench.rigs import Rig, Simulated
 from labctl.bench.station import Station
 from labctl.errors import Interrupted, LabctlError
 from labctl.optics.parameters import delays_from
@@ -33,9 +33,10 @@ Procedure = Callable[[RunFolder, Engine], None]
 
 
 class Request(Protocol):
-    """A scan or a calibration that has been checked, and needs only a folder and an open bench."""
+    """A scan, routine or calibration that has been checked, and needs only a folder and an open bench."""
 
     procedure: Procedure
+    simulated: Simulated | None
 
     def create(self, folder: RunFolder, station: Station) -> None: ...
 
@@ -92,6 +93,7 @@ def engine_on(folder: RunFolder, station: Station, attendant: Attendant) -> Iter
         journal, observer = stack.enter_context(closing(Writer(reader))), attendant.observer
         if folder.manifest.kind == "scan" and not ledger.finished:
             observer = Observers(stack.enter_context(closing(CountsCopy(folder, ledger))), observer)
-        station.say = observer.say
+        if not folder.manifest.rehearsal:
+            station.say = observer.say
         station.set_delays(delays_from(station.bench, values_of(station.bench, folder.calibration)))
         yield Engine(station, journal, ledger, observer, attendant.checkpoint, attendant.guard)

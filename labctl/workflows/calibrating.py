@@ -47,20 +47,33 @@ def calibrate(
     """Measure ``timing``, ``plates``, ``dip`` or ``rates``, or all that the bench allows, into ``out``."""
     simulated = setup.simulation(simulate, seed, speed)
     file = setup.choose_bench(bench, simulate)
-    origin, parts = setup.origin_of(file, simulated), series.possible_parts(file.bench)
-    if what is not None and (what := choose("part of a calibration", what, [*PARTS, "all"])) != "all":
-        parts = [what]
-    path = Path(out).expanduser() if out else default_path(file, origin)
-    request = CalibrationRequest(file, _earlier(file, path, origin, parts), parts, state, dwell, simulated, path)
+    request, path = request_for(file, simulated, what=what, out=out, state=state, dwell_s=dwell)
     rig = setup.rig_for(file, request.simulated, trace)
     with acquiring.watching(progress, attended=bool(file.bench.manual)) as observer:
-        if not simulated and "pump" not in file.bench.parts and parts != ["timing"]:
+        if not simulated and "pump" not in file.bench.parts and (what or "").lower() != "timing":
             observer.say(f"The source must emit {request.reference} throughout.")
         calibration = finish(acquiring.start(request, file.bench, rig, observer, path.parent, f"{path.stem}-"), report)
         if lacking := [name for name in series.possible_parts(file.bench) if name not in calibration.parts]:
             observer.say(f"Still to do: {'; '.join(f'labctl calibrate {name}' for name in lacking)}")
         observer.say(f"Saved to {path}." + ("" if path == file.calibration else f" Use it with --calibration {path}"))
     return calibration
+
+
+def request_for(
+    file: BenchFile,
+    simulated: Simulated | None,
+    *,
+    what: str | None,
+    out: str | Path | None,
+    state: str | None,
+    dwell_s: float,
+) -> tuple["CalibrationRequest", Path]:
+    """Check a calibration's flags. Return its request, and the file that it will write."""
+    origin, parts = setup.origin_of(file, simulated), series.possible_parts(file.bench)
+    if what is not None and (what := choose("part of a calibration", what, [*PARTS, "all"])) != "all":
+        parts = [what]
+    path = Path(out).expanduser() if out else default_path(file, origin)
+    return CalibrationRequest(file, _earlier(file, path, origin, parts), parts, state, dwell_s, simulated, path), path
 
 
 def default_path(file: BenchFile, origin: str) -> Path:
@@ -117,7 +130,12 @@ class CalibrationRequest:
             if not self._is_whole:
                 self._earlier.check(self._file.bench, station.rig.origin, station.identities)
             files["calibration.yaml"] = self._earlier.to_yaml()
-        own = {"kind": "calibration", "name": "calibration", "state": self.reference, "calibrating": self._own}
+        own: dict[str, Any] = {
+            "kind": "calibration",
+            "name": "calibration",
+            "state": self.reference,
+            "calibrating": self._own,
+        }
         folder.create(setup.manifest_for(self._file, station, self.simulated, **own), files)
 
 

@@ -2,12 +2,23 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from itertools import product
 from pathlib import Path
 
-from labctl.analysis.estimate import RESAMPLES, as_fitted
+from labctl.analysis.estimate import RESAMPLES, Options, Undetermined, as_fitted, without_state
+from labctl.analysis.runs import RunModel
+from labctl.analysis.sources import calibration_for
 from labctl.errors import InputError, choose
 from labctl.files.durable import write_file
+from labctl.records.calibrationfile import load_calibration
+from labctl.records.findings import Findings
 from labctl.records.result import Result
+from labctl.records.runfolder import RunFolder
+from labctl.records.source import Source
+from labctl.routines.stored import findings_of
+from labctl.views.findings import draw_curves, findings_page, point_rows
 from labctl.workflows import analysing
 
 
@@ -35,13 +46,19 @@ def report(
         raise InputError(
             f"--out should end in .html, not {page.name}. For PDF, SVG and PNG figures, use --figures DIR."
         )
-    opened = analysing.read(source, right_circular, bell_ratio, calibration)
-    result = analysing.analyse(opened, protocol, analysing.options(method, target, resamples, seed))
-    write_file(page, report_page(opened, result))
-    if figures:
-        for name, figure in report_figures(opened, result).items():
-            for kind in drawing.FORMATS:
-                drawing.save(figure, Path(figures) / f"{name}.{kind}", opened.origin)
+    drawings: dict[str, drawing.Drawing]
+    chosen = analysing.options(method, target, resamples, seed)
+    if model := _routine(source, calibration):
+        found = findings_of(model, ledger := model.folder.ledger(), resamples)
+        write_file(page, findings_page(found, model.details(ledger)))
+        origin, drawings = found.origin, {"curves": partial(draw_curves, found)}
+    else:
+        opened = analysing.read(source, right_circular, bell_ratio, calibration)
+        result = _result(opened, protocol, chosen)
+        write_file(page, report_page(opened, result))
+        origin, drawings = opened.origin, report_figures(opened, result) if figures else {}
+    for (name, figure), kind in product(drawings.items() if figures else (), drawing.FORMATS):
+        drawing.save(figure, Path(figures or "") / f"{name}.{kind}", origin)
     return page
 
 
@@ -59,22 +76,53 @@ def export(
     calibration: str | Path | None = None,
     resamples: int = RESAMPLES,
     seed: int = 0,
-) -> Result:
+) -> Result | Findings:
     """Write a source's matrix or counts for another program, and return the result that was written."""
-    from labctl.views.export import SUFFIXES, WRITERS
+    from labctl.views.export import SUFFIXES, WRITERS, routine_export
 
     path = Path(out)
     if not (kind := format or SUFFIXES.get(path.suffix.lower())):
         raise InputError(
             f"The ending of {path.name} names no format. Use one of {' '.join(SUFFIXES)}, or give --format."
         )
-    writer = WRITERS[choose("format", kind, WRITERS)]
+    kind = choose("format", kind, WRITERS)
     if path.exists() and (not force or path.resolve() == Path(source).resolve()):
         raise InputError(f"{path} exists. Choose another name" + ("." if force else ", or add --force."))
+    chosen = analysing.options(method, target, resamples, seed)
+    if model := _routine(source, calibration):
+        found = findings_of(model, ledger := model.folder.ledger(), resamples)
+        write_file(path, routine_export(kind, found, point_rows(ledger, found.origin)))
+        return found
     opened = analysing.read(source, right_circular, bell_ratio, calibration)
-    result = analysing.analyse(opened, protocol, analysing.options(method, target, resamples, seed))
-    write_file(path, writer(as_fitted(opened), result))
+    result = _result(opened, protocol, chosen)
+    if result.rho is None and kind == "latex":
+        raise InputError(result.warnings[0])
+    if result.rho is None and kind == "csv":
+        kind, result = (
+            "counts",
+            replace(result, notes=[*result.notes, "There is no matrix, so the file holds the counts."]),
+        )
+    write_file(path, WRITERS[kind](as_fitted(opened), result))
     return result
+
+
+def _routine(source: str | Path, calibration: str | Path | None) -> RunModel | None:
+    folder = RunFolder(Path(source).expanduser())
+    if not (folder.exists and folder.manifest.routine):
+        return None
+    return RunModel(
+        folder, calibration_for(folder, load_calibration(Path(calibration).expanduser())) if calibration else None
+    )
+
+
+def _result(source: Source, protocol: str | None, chosen: Options) -> Result:
+    """Counts that give no state can still be shown, unless a protocol was asked of them."""
+    try:
+        return analysing.analyse(source, protocol, chosen)
+    except Undetermined as refusal:
+        if protocol or not len(source.rows.counts):
+            raise
+        return without_state(source, chosen.method, refusal)
 
 
 def monitor(

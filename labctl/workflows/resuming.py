@@ -1,4 +1,4 @@
-"""Going on with a scan or a calibration that was cut short."""
+"""Going on with a scan, a routine or a calibration that was cut short."""
 
 from datetime import datetime
 from pathlib import Path
@@ -10,9 +10,10 @@ from labctl.bench.station import Station
 from labctl.errors import InputError
 from labctl.records.calibrationfile import Calibration
 from labctl.records.campaignfolder import CampaignFolder
+from labctl.records.findings import Findings
 from labctl.records.result import Result
 from labctl.records.runfolder import RunFolder, shell_word
-from labctl.workflows import acquiring, calibrating, scanning, setup
+from labctl.workflows import acquiring, calibrating, routines, scanning, setup
 
 
 def resume(
@@ -22,15 +23,15 @@ def resume(
     trace: str | Path | None = None,
     report: bool = True,
     progress: bool = False,
-) -> Result | Calibration:
-    """Take the points that a run still lacks. A scan returns its `Result`, and a calibration its values.
+) -> Result | Findings | Calibration:
+    """Take the points that a run still lacks. It returns what the run itself would have.
 
     ``bench`` is needed only if the bench file has moved.
     """
     run = RunFolder(Path(folder).expanduser())
     if CampaignFolder(run.path).exists:
         raise InputError(f"This is a campaign. Go on with: labctl campaign run FILE --out {shell_word(run.path)}")
-    kind = scanning if run.manifest.kind == "scan" else calibrating
+    procedure = calibrating.acquire if run.manifest.kind == "calibration" else scanning.acquire
     with run.held(), acquiring.watching(progress, attended=bool(run.bench_file.bench.manual)) as observer:
         ledger = run.ledger()
         if not ledger.finished:
@@ -38,8 +39,15 @@ def resume(
             rig = _rig(run, file, ledger.last_at, trace)
             with rig.reserve(file.bench), Station(file.bench, rig) as station:
                 check_devices(run, station)
-                acquiring.attend(kind.acquire, run, station, observer)
-        return scanning.finish(run, report) if kind is scanning else calibrating.finish(run, report)
+                acquiring.attend(procedure, run, station, observer)
+        return finish(run, report)
+
+
+def finish(run: RunFolder, report: bool) -> Result | Findings | Calibration:
+    """Write all that follows from a finished journal of any kind."""
+    if run.manifest.kind == "calibration":
+        return calibrating.finish(run, report)
+    return routines.finish(run, report) if run.manifest.routine else scanning.finish(run, report)
 
 
 def current_bench(run: RunFolder, given: str | Path | None = None) -> BenchFile:

@@ -1,10 +1,11 @@
 """Planning and running a scan."""
 
 import json
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
-from labctl.analysis.estimate import METHODS, Options, as_fitted, estimate_all
+from labctl.analysis.estimate import METHODS, Options, as_fitted, estimate_all, without_state
 from labctl.analysis.runs import RunModel
 from labctl.analysis.sources import SourceName, open_source
 from labctl.bench.benchfile import BenchFile
@@ -63,6 +64,7 @@ def run(
     replay: SourceName | None = None,
     order: str | None = None,
     separate: bool = False,
+    note: str | None = None,
     trace: str | Path | None = None,
     report: bool = True,
     progress: bool = False,
@@ -74,7 +76,7 @@ def run(
     loaded = load_sequence(sequence, dwell_s=dwell, order=order, separate=separate)
     file = setup.choose_bench(bench, simulate)
     chosen = setup.choose_calibration(file, calibration, setup.origin_of(file, simulated))
-    request = ScanRequest(loaded, file, chosen, state, simulated, method, replay, seed)
+    request = ScanRequest(loaded, file, chosen, state, simulated, method, replay, seed, notes=[note] if note else [])
     rig = setup.rig_for(file, request.simulated, trace, request.replay)
     with acquiring.watching(progress, attended=bool(file.bench.manual)) as observer:
         for warning in request.planner.warnings:
@@ -96,7 +98,9 @@ class ScanRequest:
         method: str = "mle",
         replay: SourceName | None = None,
         seed: int | None = None,
+        notes: Iterable[str] = (),
     ) -> None:
+        self._notes = [*notes, *sequence.settings.notes]
         self.procedure: acquiring.Procedure = acquire
         self._file, self._calibration, self._method = file, calibration, choose("method", method, METHODS)
         self._seed = simulated.seed if simulated else seed
@@ -128,6 +132,7 @@ class ScanRequest:
             self._file,
             station,
             self.simulated,
+            self._notes,
             kind="scan",
             name=sequence.name,
             state=self.planner.state,
@@ -150,20 +155,11 @@ def acquire(folder: RunFolder, engine: Engine) -> None:
 def finish(folder: RunFolder, report: bool) -> Result:
     """Write all that follows from a finished journal. The bench is not needed."""
     source, manifest = RunModel(folder).source(folder.ledger()), folder.manifest
-    options = Options(manifest.method)
     write_output(folder.path / "counts.csv", counts_table(as_fitted(source)))
     try:
-        result = estimate_all(source, options)
+        result = estimate_all(source, Options(manifest.method))
     except LabctlError as refusal:
-        protocol = source.protocols[0] if len(source.protocols) == 1 else "custom"
-        result = Result(
-            source=source.name,
-            origin=source.origin,
-            target=source.target,
-            protocol=protocol,
-            method=manifest.method,
-            warnings=[str(refusal)],
-        )
+        result = without_state(source, manifest.method, refusal)
     result = replace(result, folder=folder.path)
     write_output(folder.path / "result.json", json.dumps(result.to_json(), indent=1, allow_nan=False) + "\n")
     if report:

@@ -1,6 +1,7 @@
 """What every acquisition starts from: a bench, its calibration, and instruments or twins."""
 
 import secrets
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -56,7 +57,9 @@ def rig_for(
     return simulated.rig(file, replay=replay)
 
 
-def manifest_for(file: BenchFile, station: Station, simulated: Simulated | None, **own: Any) -> Manifest:
+def manifest_for(
+    file: BenchFile, station: Station, simulated: Simulated | None, notes: Sequence[str] = (), **own: Any
+) -> Manifest:
     return Manifest(
         software=VERSION,
         created_at=stamp(station.clock.now()),
@@ -66,5 +69,6 @@ def manifest_for(file: BenchFile, station: Station, simulated: Simulated | None,
         essentials=file.bench.essentials(),
         identities=station.identities,
         rehearsal=simulated,
+        notes=[*file.notes, *notes],
         **own,
     )

@@ -12,6 +12,7 @@ from labctl.bench.benchfile import Bench, BenchFile
 from labctl.bench.rigs import Rig
 from labctl.bench.station import Station
 from labctl.errors import DeviceError, InputError, choose, quoted, within
+from labctl.optics.model import Optics
 from labctl.optics.parameters import delays_from, optics_from
 from labctl.optics.solve import prepare
 from labctl.records.answers import Checkup, DeviceCheck, SerialPort
@@ -29,17 +30,39 @@ class OpenBench:
         self._file, self._bench, self._station, self._calibration = file, file.bench, station, calibration
 
     def move(self, what: str, position: float | str | None = None, *, state: str | None = None) -> dict[str, float]:
-        """Move an axis to a position or, without one, the bench to a projector. Return the positions read back."""
+        """Move an axis to a position, or the bench to a projector, ``local`` or ``bell``. Return the read-backs."""
+        # The first solution finds any fault in the request, and says which axes are needed.
+        targets = self.targets(what, position, state=state)
+        self._station.connect(targets)
+        if position is None:
+            targets = self.targets(what, state=state, start=self._station.positions())
+        return self._station.move(targets)
+
+    def targets(
+        self,
+        what: str,
+        position: float | str | None = None,
+        *,
+        state: str | None = None,
+        start: dict[str, float] | None = None,
+    ) -> dict[str, float]:
+        """Return where `move` would send the axes from ``start``, touching no device."""
         if position is not None:
             targets = self._axis_target(what, str(position))
         elif what.lower() in self._bench.parts:
             raise InputError(f"Give a position for {what}.")
+        elif what.lower() in ("local", "bell"):
+            targets = self.optics.mode_positions(what.lower())
         else:
-            # The first solution finds any fault in the request, and says which axes are needed.
-            self._station.connect(self._projector_targets(what, state, {}))
-            targets = self._projector_targets(what, state, self._station.positions())
-        self._station.connect(targets)
-        return self._station.move(targets)
+            layout = Layout(self.optics, prepare(self.optics, state, start or {}) if state else {})
+            targets = layout.steps([layout.visit(states.canonical(what), 0)], start or {})[0].positions
+        self._bench.check(targets)
+        return targets
+
+    @cached_property
+    def optics(self) -> Optics:
+        """The bench as its file and its calibration describe it."""
+        return optics_from(self._bench, self._values)
 
     def home(self, *axes: str) -> dict[str, float]:
         """Home some motors, or all of them. Return their positions."""
@@ -75,11 +98,6 @@ class OpenBench:
         except ValueError:
             names = "".join(f" or {name}" for name in named)
             raise InputError(f"{quoted(position)} is not a position. Give a number{names}.") from None
-
-    def _projector_targets(self, projector: str, state: str | None, start: dict[str, float]) -> dict[str, float]:
-        optics = optics_from(self._bench, self._values)
-        layout = Layout(optics, prepare(optics, state, start) if state else {})
-        return layout.steps([layout.visit(states.canonical(projector), 0)], start)[0].positions
 
 
 @contextmanager

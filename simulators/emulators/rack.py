@@ -11,7 +11,7 @@ from pathlib import Path
 import yaml
 
 from labctl.bench.benchfile import BenchFile
-from labctl.bench.clock import RealClock
+from labctl.bench.clock import PacedClock
 from labctl.bench.rigs import Simulated
 from labctl.errors import InputError
 from labctl.files.durable import storing, write_file
@@ -25,6 +25,7 @@ from .base import Emulator, Hand
 from .counters import De2Board, KeysightUnit, ScpiUnit, Tdc1Unit
 from .elliptec import ElliptecBus
 from .newport import NewportChain
+from .setpoint import SetpointUnit
 
 _EMULATORS: dict[str, type[Emulator]] = {
     **dict.fromkeys(("kdc101", "tdc001", "kbd101", "k10cr1", "k10cr2", "mff101"), AptController),
@@ -35,22 +36,15 @@ _EMULATORS: dict[str, type[Emulator]] = {
     "de2": De2Board,
     "keysight": KeysightUnit,
     "scpi": ScpiUnit,
+    "setpoint": SetpointUnit,
     "manual": Hand,
 }
 _HEADER = "# Written by labctl emulate. Its ports work only while that command runs.\n"
 
 
-class _SinceStart(RealClock):
-    def __init__(self) -> None:
-        self._start = super().monotonic()
-
-    def monotonic(self) -> float:
-        return super().monotonic() - self._start
-
-
 class Rack:
     def __init__(self, file: BenchFile, simulated: Simulated, speedup: float, folder: Path) -> None:
-        self.world = World(file, _SinceStart(), simulated, speedup)
+        self.world = World(file, PacedClock(), simulated, speedup)
         self.emulators: dict[str, Emulator] = {}
         self.has_pty = ports.HAS_PTY
         self._file, self._folder = file, folder
@@ -95,7 +89,7 @@ class Rack:
             self._wires.popitem()[1].close()
 
     def _port(self, driver_name: str, role: str) -> ports.Port:
-        if driver_name in ("keysight", "scpi"):
+        if driver_name in ("keysight", "scpi", "setpoint"):
             return ports.Loopback("TCPIP0::127.0.0.1::{}::SOCKET")
         return ports.Pty(self._folder / role) if self.has_pty else ports.Loopback("socket://127.0.0.1:{}")
 

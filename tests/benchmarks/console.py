@@ -1,0 +1,71 @@
+"""How quickly the console shows a count and obeys Stop, and whether its memory grows."""
+
+import gc
+import time
+import tracemalloc
+
+import numpy as np
+from browsing import browser, console
+from measuring import Figure
+
+from labctl.desk.desk import Desk
+from labctl.simulators.twins import TwinAxis
+
+_EIGHT_HOURS = 144_000  # gates of 0.2 s
+_SPY = """() => {
+  window.lags = [];
+  const plain = showRates;
+  showRates = rates => { plain(rates); requestAnimationFrame(() => lags.push(Date.now() - 1000 * rates.ended_at)); };
+}"""
+
+
+def latency():
+    stops, stop = [], TwinAxis.stop
+    TwinAxis.stop = lambda axis: (stops.append(time.time()), stop(axis))
+    with browser() as chromium, console(simulate=True) as link:
+        page, lags_ms = chromium.new_page(), []
+        page.goto(link)
+        page.evaluate(_SPY)
+        for _ in range(15):
+            page.evaluate("ask('move', {what: 'hwp_a', position: 300})")
+            page.wait_for_timeout(900)
+            stops.clear()
+            clicked_ms = page.evaluate("() => { const now = Date.now(); $('stop').click(); return now; }")
+            page.wait_for_timeout(500)
+            lags_ms.append(1000 * stops[0] - clicked_ms)
+        shown_ms = page.evaluate("lags")
+    TwinAxis.stop = stop
+    yield Figure(
+        "From a gate's end to the screen, worst ms", max(shown_ms), most=150, note=f"median {np.median(shown_ms):.0f}"
+    )
+    yield Figure("From Stop to the driver, worst ms", max(lags_ms), most=200, note=f"median {np.median(lags_ms):.0f}")
+
+
+def memory():
+    """The server counts eight hours' gates as fast as it can, and the page is then shown as many."""
+    gates, show = [0], Desk._show
+    Desk._show = lambda desk, reading: (gates.__setitem__(0, gates[0] + 1), show(desk, reading))
+    with browser() as chromium:
+        with console(bench="thorlabs", simulate=True, speed=1e6) as link:
+            page, sizes = chromium.new_page(), []
+            page.goto(link)
+            tracemalloc.start()
+            for goal in (_EIGHT_HOURS // 10, _EIGHT_HOURS):
+                while gates[0] < goal:
+                    page.wait_for_timeout(200)
+                gc.collect()
+                sizes.append(tracemalloc.get_traced_memory()[0])
+            tracemalloc.stop()
+            page.evaluate("async () => { window.last = await (await fetch('state.json')).json(); }")
+        yield Figure("Growth of the server over eight hours' gates, MB", (sizes[1] - sizes[0]) / 1e6, most=1)
+        tools, sizes = page.context.new_cdp_session(page), []
+        for batches in (14, 130):
+            for _ in range(batches):
+                page.evaluate("() => { for (let n = 0; n < 1000; n++) { last.rates.ended_at += 0.2; show(last); } }")
+            tools.send("HeapProfiler.collectGarbage")
+            sizes.append(tools.send("Runtime.getHeapUsage")["usedSize"])
+        yield Figure("Growth of the page, MB", (sizes[1] - sizes[0]) / 1e6, most=1)
+    Desk._show = show
+
+
+BENCHMARKS = [latency, memory]

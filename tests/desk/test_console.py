@@ -1,0 +1,104 @@
+import json
+import os
+import re
+from pathlib import Path
+from urllib.error import HTTPError
+from urllib.request import ProxyHandler, Request, build_opener
+
+import pytest
+from browsing import browser, console
+from helpers import bench_like, emulated
+
+
+def ask(url, fields=None, **headers):
+    data = None if fields is None else json.dumps(fields).encode()
+    try:
+        with build_opener(ProxyHandler({})).open(
+            Request(url, data, {"Content-Type": "application/json"} | headers)
+        ) as answer:
+            return answer.status, answer.read().decode()
+    except HTTPError as refusal:
+        return refusal.code, refusal.read().decode()
+
+
+def state(link):
+    return json.loads(ask(link + "state.json")[1])
+
+
+def axis(link, name):
+    return next(each for each in state(link)["axes"] if each["name"] == name)
+
+
+def test_only_its_own_page_with_the_secret_is_obeyed(until):
+    with console(simulate=True, speed=20) as link:
+        move, bare = {"what": "hwp_a", "position": 10}, link.rsplit("/", 2)[0]
+        assert link.startswith("http://127.0.0.1:")
+        assert {ask(f"{bare}/{route}")[0] for route in ("", "state.json", "wrong/state.json", "%C3%A9/")} == {403}
+        assert ask(f"{bare}/wrong/move", move)[0] == 403
+        for headers in ({"Origin": "http://example.invalid"}, {"Origin": "null"}, {"Host": "example.invalid"}):
+            assert ask(link + "move", move, **headers)[0] == 403
+        assert ask(link + "move", move, **{"Content-Type": "text/plain"})[0] == 400
+        for fields in ({"position": 1e4}, {"position": "nan"}, {"position": "far"}, {"what": "nothing"}):
+            assert ask(link + "move", move | fields)[0] == 400
+        assert ask(link + "start", {"task": "sweep", "axis": "delay", "start": 0, "stop": 99})[0] == 400
+        assert "not homed" in until(lambda: (text := axis(link, "hwp_a")["text"]) != "…" and text)
+        assert ask(link + "move", move, Origin=bare)[0] == 200
+        until(lambda: axis(link, "hwp_a")["text"] == "10.00°")
+
+
+def test_it_counts_through_moves_and_faults_and_stop_halts_a_move_or_a_run(until):
+    bench = bench_like("thorlabs", "b.yaml", devices={"hwp_a": {"speed_per_s": 0.05}})
+    with emulated(bench, "emulated.yaml", speed=10) as rack, console(bench="emulated.yaml") as link:
+        motor = rack.world.motors["hwp_a"]
+
+        def counts_on():
+            before = until(lambda: state(link)["rates"])
+            until(lambda: state(link)["rates"] not in (before, None))
+
+        for command, fields in [
+            ("move", {"what": "hwp_a", "position": 300}),
+            ("start", {"task": "sweep", "axis": "hwp_a", "start": 200, "stop": 300}),
+        ]:
+            assert ask(link + command, fields)[0] == 200
+            until(lambda: motor.moving and motor.homed)
+            if command == "move":
+                counts_on()
+                assert "busy" in ask(link + "home", {})[1]
+            ask(link + "stop", {})
+            until(lambda: not motor.moving and not state(link)["doing"])
+        assert "labctl resume" in state(link)["messages"][-1]
+        rack.unplug("delay")
+        assert "delay" in until(lambda: state(link)["faults"])[0]
+        counts_on()
+
+
+@pytest.mark.skipif(os.name == "nt", reason="The browser is installed only on Linux.")
+def test_the_page_in_a_browser(until):
+    pytest.importorskip("playwright")
+    name = "<img src=x onerror=alert(1)>"
+    bench = bench_like("ideal", "b.yaml")
+    bench.write_text(bench.read_text().replace("name: ideal", f"name: {name}"))
+    with browser() as chromium, console(bench=bench, simulate=True, speed=40) as link:
+        if chromium is None:
+            pytest.skip("There is no browser.")
+        page, problems = chromium.new_page(viewport={"width": 390, "height": 800}), []
+        page.on("pageerror", lambda error: problems.append(error.message))
+        page.on("request", lambda request: request.url.startswith((link, "data:")) or problems.append(request.url))
+        page.goto(link)
+        page.fill("#project [name=state]", "HH")
+        page.click("#project button")
+        page.locator("#pairs", has_text=re.compile("^(4[6-9]|5[0-3])[0-9]$")).wait_for()
+        assert page.inner_text("h1") == f"{name} console"
+        assert page.evaluate("document.documentElement.scrollWidth") == 390
+        page.check("#tone")
+        page.get_by_label("Position of delay").fill("99")
+        page.keyboard.press("Enter")
+        page.locator("#refusal", has_text="cannot go to 99").wait_for()
+        until(lambda: not state(link)["doing"])
+        page.select_option("[name=task]", "chsh")
+        page.click("#start button")
+        page.locator("#doing", has_text="Measuring").wait_for()
+        page.reload()  # Leaving the page stops nothing.
+        page.frame_locator("#run").get_by_text("Open the results").wait_for()
+        assert "S = 2." in ask(link + "run/report.html")[1] and Path("runs/0001/result.json").exists()
+        assert not problems
