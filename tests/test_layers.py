@@ -14,6 +14,7 @@ LAYERS = [
     "bench",
     "optics",
     "records",
+    "tables",
     "analysis",
     "sequencer",
     "calibration",

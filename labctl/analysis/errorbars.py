@@ -57,6 +57,8 @@ class Bars:
 
     def errors(self, bell_to_local: float | None) -> Errors:
         found: dict[str, Any] = {name: float(each) for name, each in self.error.items() if name in measures.RANGES}
+        if "stokes" in self.error:
+            found["stokes"] = self.error["stokes"].tolist()
         return Errors(**found, rho=self.error["real"] + 1j * self.error["imag"], bell_to_local=bell_to_local)
 
     def intervals(self) -> Intervals:
@@ -69,4 +71,5 @@ class Bars:
 
 
 def _quantities(rho: Array, target: Array | None) -> dict[str, Array]:
-    return measures.measure(rho, target) | {"real": rho.real, "imag": rho.imag}
+    lone = {"stokes": measures.stokes(rho)} if rho.shape[-1] == 2 else {}
+    return measures.measure(rho, target) | lone | {"real": rho.real, "imag": rho.imag}

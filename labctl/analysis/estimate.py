@@ -10,11 +10,13 @@ import numpy as np
 from labctl.analysis.diagnosis import diagnose
 from labctl.analysis.errorbars import Bars
 from labctl.analysis.explaining import explain
+from labctl.analysis.onephoton import fit_photon
 from labctl.analysis.statefit import UNSEEN_EFFICIENCY, StateFit, fit_state
+from labctl.analysis.targets import Target
 from labctl.errors import InputError, LabctlError
 from labctl.records.result import FitRow, FitTest, Result
 from labctl.records.source import Source
-from labctl.tomography import linear, measures, states, uncertainty
+from labctl.tomography import linear, measures, uncertainty
 from labctl.tomography.measurements import Measurements, what_is_missing
 from labctl.tomography.mle import Fits, residuals
 from labctl.tomography.operators import TRACE, Array
@@ -22,6 +24,7 @@ from labctl.tomography.protocols import PROTOCOLS, complete, recognise
 
 METHODS = ("mle", "linear")
 RESAMPLES = 500
+_MANY_ROWS = 5000
 
 
 class Undetermined(InputError):
@@ -31,7 +34,7 @@ class Undetermined(InputError):
 @dataclass(frozen=True)
 class Options:
     method: str = "mle"
-    target: str | None = None
+    target: Target | None = None
     resamples: int = RESAMPLES
     seed: int = 0
 
@@ -47,11 +50,63 @@ def estimate_all(source: Source, options: Options) -> Result:
 
 
 def estimate(source: Source, protocol: str | None, options: Options) -> Result:
-    rows, protocol = select(source, protocol)
-    target_name = options.target or source.target
+    aim = options.target or (Target(source.target) if source.target else None)
     # The paper's own targets keep its handedness, so a wrong choice shows in the fidelity.
-    target = states.parse(target_name, (options.target and source.right_circular) or "H-iV") if target_name else None
-    found: dict[str, Any] = {"warnings": [], "notes": list(source.notes)}
+    target = aim.for_photons(source.photons, (options.target and source.right_circular) or "H-iV") if aim else None
+    found: dict[str, Any] = {"warnings": list(source.warnings), "notes": list(source.notes), "method": options.method}
+    if source.matrix is not None:
+        found |= {"rho": source.matrix, "protocol": "custom", "method": "stored"}
+    elif source.photons == 1:
+        found |= _of_one_photon(source, protocol, options, target, found["warnings"])
+    else:
+        _of_two_photons(source, protocol, options, target, found)
+    eigenvalues = np.linalg.eigvalsh(found["rho"])[::-1]
+    if not (physical := bool(eigenvalues[-1] > -1e-9)):
+        found["warnings"].append(
+            f"The matrix has a negative eigenvalue ({eigenvalues[-1]:.4f}), so it is not a physical state. "
+            "Entropy and entanglement are those of the nearest one. Use --method mle for a physical fit."
+        )
+    if source.right_circular:
+        other = "H+iV" if source.right_circular == "H-iV" else "H-iV"
+        found["notes"].append(
+            f"Assumed R = {source.right_circular} and L = {other}; the other handedness conjugates the matrix."
+        )
+    found |= {name: float(value) for name, value in measures.measure(found["rho"], target).items()}
+    return Result(
+        source=source.name,
+        origin=source.origin,
+        eigenvalues=eigenvalues.tolist(),
+        physical=physical,
+        target=aim.name if aim else None,
+        right_circular=source.right_circular,
+        layout=source.layout,
+        columns=source.columns,
+        group=source.group,
+        **found,
+    )
+
+
+def _of_one_photon(
+    source: Source, protocol: str | None, options: Options, target: Array | None, warnings: list[str]
+) -> dict[str, Any]:
+    if protocol:
+        raise InputError(f"{source.name} holds one photon, and the {protocol} protocol needs two.")
+    try:
+        found = fit_photon(
+            source.rows, options.method, target, options.resamples, options.seed, turned=source.right_circular == "H+iV"
+        )
+    except InputError as refusal:
+        raise Undetermined(f"{source.name}: {refusal}") from None
+    if "fit" in found:
+        warnings += _fit_warnings(found["fit"], source.rows, has_error_bars=options.resamples > 0)
+    return found | {"protocol": "one photon"}
+
+
+def _of_two_photons(
+    source: Source, protocol: str | None, options: Options, target: Array | None, found: dict[str, Any]
+) -> None:
+    """Add to ``found`` the fields of a result that come from the fit."""
+    rows, protocol = select(source, protocol)
     corrected, fitted, resampled = rows, None, None
     if options.method == "mle" or source.fit_ratio or source.drift_degree or rows.gate is not None:
         fitted = fit_state(rows, source.fit_ratio, source.drift_degree, source.refine)
@@ -65,10 +120,9 @@ def estimate(source: Source, protocol: str | None, options: Options) -> Result:
         if inversion.rho is None:
             raise Undetermined(f"{source.name}: linear inversion leaves no positive trace. Try --method mle.")
         rho = inversion.rho
-    values = {name: float(value) for name, value in measures.measure(rho, target).items()}
-    eigenvalues = np.linalg.eigvalsh(rho)[::-1]
+
     if fitted and options.method == "mle":
-        judged, resampled = _judge(fitted, source, target, eigenvalues, options)
+        judged, resampled = _judge(fitted, source, target, np.linalg.eigvalsh(rho), options)
         found |= judged
         found["warnings"] += _fit_warnings(found["fit"], rows, has_error_bars=resampled is not None)
     if fitted and fitted.lacks_efficiencies:
@@ -76,39 +130,15 @@ def estimate(source: Source, protocol: str | None, options: Options) -> Result:
             "These settings cannot show whether an arm's two detectors are equally efficient, so the error bars allow "
             f"them to differ by {UNSEEN_EFFICIENCY:.0%}. Calibrate, or run the standard sequence."
         )
-    if not (physical := bool(eigenvalues[-1] > -1e-9)):
-        found["warnings"].append(
-            f"The matrix has a negative eigenvalue ({eigenvalues[-1]:.4f}), so it is not a physical state. "
-            "Entropy and entanglement are those of the nearest one. Use --method mle for a physical fit."
-        )
     if rows.bell.any() and not rows.bell.all():
         found["bell_to_local"] = source.bell_ratio
         if fitted and fitted.nuisance.has_ratio:
             found["bell_to_local"] = (source.bell_ratio or 1.0) * math.exp(fitted.fit.factors[0, 0])
         elif source.bell_ratio is None and not np.ptp(rows.efficiency):
             found["notes"].append("Bell and local rows were taken to count at one rate. If not, use --bell-ratio.")
-    if source.right_circular:
-        other = "H+iV" if source.right_circular == "H-iV" else "H-iV"
-        found["notes"].append(
-            f"Assumed R = {source.right_circular} and L = {other}; the other handedness conjugates the matrix."
-        )
-    found.update(values)
-    return Result(
-        source=source.name,
-        origin=source.origin,
-        protocol=protocol,
-        method=options.method,
-        rho=rho,
-        eigenvalues=eigenvalues.tolist(),
-        physical=physical,
-        condition_number=inversion.condition_number,
-        radius=inversion.radius,
-        radius_strict=inversion.radius and inversion.radius * math.sqrt(2),
-        target=target_name,
-        drift=fitted.nuisance.drift(fitted.fit.factors[0], resampled) if fitted else None,
-        right_circular=source.right_circular,
-        **found,
-    )
+    found |= {"rho": rho, "protocol": protocol, "condition_number": inversion.condition_number}
+    found |= {"radius": inversion.radius, "radius_strict": inversion.radius and inversion.radius * math.sqrt(2)}
+    found["drift"] = fitted.nuisance.drift(fitted.fit.factors[0], resampled) if fitted else None
 
 
 def without_state(source: Source, method: str, refusal: LabctlError) -> Result:
@@ -141,6 +171,8 @@ def _mean_rate(fit: Fits) -> float:
 def select(source: Source, protocol: str | None) -> tuple[Measurements, str]:
     """Return the rows that a protocol uses, or all of them, and the protocol's name. Refuse rows that give no state."""
     rows = source.rows
+    if source.photons == 1:
+        raise Undetermined(f"{source.name} holds one photon, and this needs two.")
     if protocol in PROTOCOLS:
         wanted = PROTOCOLS[protocol].projectors
         if absent := [name for name in wanted if name not in rows.labels]:
@@ -174,7 +206,10 @@ def _judge(
 ) -> tuple[dict[str, Any], Array | None]:
     """Return a result's fit test and error bars, and the resampled factors."""
     rows, fit, rho, samples = fitted.rows, fitted.fit, fitted.fit.rho[0], None
-    if options.resamples:
+    is_plain = not fit.factors.size and rows.gate is None and rows.sensitivity is None
+    if options.resamples and is_plain and len(rows.counts) > _MANY_ROWS + 3 * len(set(rows.labels)):
+        samples = uncertainty.pooled_bootstrap(rows, fit, options.resamples, options.seed)
+    elif options.resamples:
         samples = uncertainty.bootstrap(rows, fitted.model, fit, options.resamples, options.seed)
     signed = residuals(rows.counts, fit.means[0])
     deviance, dof = float(signed @ signed + fit.penalty[0]), fitted.dof

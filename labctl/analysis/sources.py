@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -19,34 +19,65 @@ from labctl.records.calibrationfile import Calibration, load_calibration
 from labctl.records.campaignfolder import CampaignFolder
 from labctl.records.runfolder import RunFolder
 from labctl.records.source import MAX_BYTES, MAX_COUNT, Source
-from labctl.records.tables import read_table
+from labctl.tables.containers import grid_of, load
+from labctl.tables.exports import exported
+from labctl.tables.grid import Grid
+from labctl.tables.header import is_header
+from labctl.tables.headings import letter
+from labctl.tables.reading import sources_of
+from labctl.tables.table import Hints
+from labctl.tables.text import text_grid
 from labctl.tomography import states
 from labctl.tomography.measurements import Measurements
+from labctl.tomography.operators import Array
 
-SourceName: TypeAlias = str | Path | Mapping[str, float]
+SourceName: TypeAlias = str | Path | Mapping[str, Any] | Array | list[Any] | tuple[Any, ...]
 
 _CREDIT = "Bartkiewicz, Černoch, Lemr and Miranowicz, Priority Choice Experimental Two-qubit Tomography"
 _CLOSEST = {13: "DR+iAL", 14: "psi13", 15: "psi14", 16: "psi15", 17: "0.87HV-0.50VH"}
 
 
 def open_source(name: SourceName, right_circular: str = "H-iV", calibration: str | Path | None = None) -> Source:
+    return open_sources(name, right_circular, calibration, Hints())[0]
+
+
+def open_sources(name: SourceName, right_circular: str, calibration: str | Path | None, hints: Hints) -> list[Source]:
+    """Return the one source that is named or, with ``hints.by``, each of a file's."""
     loaded = load_calibration(Path(calibration).expanduser()) if calibration else None
-    if not isinstance(name, Mapping) and (path := Path(name).expanduser()).is_dir():
-        return _run(RunFolder(path), right_circular, loaded)
-    if loaded and loaded.bench:
-        raise InputError(
-            "A bench's calibration applies only to a run folder, which records where the plates stood. "
-            "For count files, make one with: labctl self-calibrate"
+    of_bench = loaded if loaded and loaded.bench else None
+    if isinstance(name, Mapping):
+        found: Source | Grid = (
+            _mapping(name, right_circular)
+            if hints == Hints() and _is_plain(name)
+            else grid_of(Path("counts"), name, hints.sheet)
         )
-    source = _counts(name, right_circular)
-    return _corrected(source, loaded) if loaded else source
+    elif isinstance(name, np.ndarray | list | tuple):
+        found = grid_of(Path("counts"), name, None)
+    elif str(name).lower().startswith("paper:"):
+        found = _paper(str(name), right_circular)
+    elif (path := Path(name).expanduser()).is_dir():
+        found, loaded, of_bench = _run(RunFolder(path), right_circular, loaded), None, None
+    else:
+        found = _file(path, hints)
+    if isinstance(found, Grid):
+        sources = sources_of(found, hints, right_circular, of_bench)
+    elif hints != Hints():
+        raise InputError(f"{found.name} says itself what it holds, so the flags for reading tables do not apply.")
+    elif of_bench:
+        raise InputError(
+            "A bench's calibration applies only to a run folder or a table of angles, which say where the plates "
+            "stood. For other count files, make one with: labctl self-calibrate"
+        )
+    else:
+        sources = [found]
+    return [_corrected(source, loaded) for source in sources] if loaded and not of_bench else sources
 
 
 def each_source(names: Iterable[SourceName]) -> list[SourceName]:
     """Spell out ``paper:all``, and a campaign's folder as its finished runs."""
     found: list[SourceName] = []
     for name in names:
-        if isinstance(name, Mapping):
+        if not isinstance(name, str | Path):
             found.append(name)
         elif str(name).lower() == "paper:all":
             found += [f"paper:{number}" for number in range(1, 18)]
@@ -58,21 +89,32 @@ def each_source(names: Iterable[SourceName]) -> list[SourceName]:
     return found
 
 
-def _counts(name: SourceName, right_circular: str) -> Source:
-    if isinstance(name, Mapping):
-        return _mapping(name, right_circular)
-    if str(name).lower().startswith("paper:"):
-        return _paper(str(name), right_circular)
-    if not (path := Path(name).expanduser()).exists():
-        raise InputError(f"{name} does not exist. Give a run folder, a count file, or paper:1 to paper:17.")
-    text = read_text(path, MAX_BYTES)
-    if text.lstrip().startswith("{"):
-        return kwiat.read_json_form(path, text)
-    return kwiat.read_text_form(path, text) if has_assignments(text) else read_table(path, text, right_circular)
+def _file(path: Path, hints: Hints) -> Source | Grid:
+    if not path.exists():
+        raise InputError(f"{path} does not exist. Give a run folder, a count file, or paper:1 to paper:17.")
+    content = load(path, hints.sheet)
+    if source := exported(path, content):
+        return source
+    if isinstance(content, dict) and "measurement_states" in content:
+        return kwiat.read_json_form(path, content)
+    if not isinstance(content, str):
+        return grid_of(path, content, hints.sheet)
+    if has_assignments(content):
+        return kwiat.read_text_form(path, content)
+    grid = text_grid(path, content, lambda cells: is_header(cells, hints))
+    return kwiat.read_columns(path, grid.rows) if hints == Hints() and kwiat.has_columns(grid.rows) else grid
+
+
+def _is_plain(counts: Mapping[str, Any]) -> bool:
+    """Tell a mapping of two-photon projectors from one of columns, or of one photon's."""
+    is_nested = all(isinstance(value, Mapping) or np.ndim(value) for value in counts.values())
+    return not counts or not (is_nested or all(letter(str(label)) for label in counts))
 
 
 def _corrected(source: Source, calibration: Calibration) -> Source:
     """Apply what a self-calibration has learnt of each label."""
+    if source.photons == 1 or source.matrix is not None:
+        raise InputError("A self-calibration applies to the counts of two photons.")
     learnt_with = calibration.layout.get("right_circular")
     if source.right_circular and learnt_with and source.right_circular != learnt_with:
         raise InputError(f"The calibration was learnt with R = {learnt_with}. Give --right-circular {learnt_with}.")
@@ -114,7 +156,9 @@ def _paper(name: str, right_circular: str) -> Source:
     if not match or not 1 <= (number := int(match[1])) <= 17:
         raise InputError(f"{quoted(name)} does not exist. The paper's data sets are paper:1 to paper:17.")
     path = Path(str(files("labctl.records.paper"))) / f"state{number:02d}.csv"
-    source = read_table(path, read_text(path, MAX_BYTES), right_circular)
+    (source,) = sources_of(
+        text_grid(path, read_text(path, MAX_BYTES), lambda cells: "counts" in cells), Hints(), right_circular
+    )
     notes = [f"Counts measured by {_CREDIT}."]
     if number in _CLOSEST:
         notes.append(
@@ -122,7 +166,7 @@ def _paper(name: str, right_circular: str) -> Source:
             f"The closest state is {_CLOSEST[number]}, which is the default target."
         )
     target = _CLOSEST.get(number, f"psi{number}")
-    return replace(source, name=f"paper:{number}", origin="published", notes=tuple(notes), target=target)
+    return replace(source, name=f"paper:{number}", origin="published", notes=tuple(notes), target=target, warnings=())
 
 
 def _mapping(counts: Mapping[str, float], right_circular: str) -> Source:

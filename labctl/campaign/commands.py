@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from labctl.arguments import public
 from labctl.campaign import launch, morning, rehearsal, schedule
 from labctl.campaign.service import NAME, SYSTEMS, ServiceLog, service_file
 from labctl.errors import InputError, choose
@@ -17,6 +18,7 @@ from labctl.views.live import Live
 from labctl.workflows import acquiring, setup
 
 
+@public
 def plan_campaign(
     campaign: str | Path,
     *,
@@ -40,6 +42,7 @@ def plan_campaign(
     )
 
 
+@public
 def run_campaign(
     campaign: str | Path,
     *,
@@ -84,6 +87,7 @@ def run_campaign(
     )
 
 
+@public
 def campaign_status(folder: str | Path) -> dict[str, Any]:
     """Return how far a campaign has got, as ``labctl campaign status --json`` prints it."""
     return {
@@ -91,6 +95,7 @@ def campaign_status(folder: str | Path) -> dict[str, Any]:
     }
 
 
+@public
 def steer_campaign(folder: str | Path, request: str) -> bool:
     """Ask a campaign to ``pause``, ``continue`` or ``stop``. Tell whether it is running, and so will hear."""
     request, campaign = choose("request", request, ["pause", "continue", "stop"]), CampaignFolder(Path(folder))
@@ -102,6 +107,7 @@ def steer_campaign(folder: str | Path, request: str) -> bool:
     return is_active
 
 
+@public
 def write_service(
     campaign: str | Path,
     *,

@@ -22,12 +22,19 @@ def reconstruct(
     right_circular: o.RightCircular = "H-iV",
     bell_ratio: o.BellRatio = None,
     calibration: o.Newer = None,
+    column: o.Column = None,
+    labels: o.Labels = None,
+    window_ns: o.WindowNs = None,
+    averaged: o.Averaged = None,
+    by: o.By = None,
+    sheet: o.Sheet = None,
+    bench: o.AnglesBench = None,
     resamples: o.Resamples = 500,
     seed: o.FixedSeed = 0,
     as_json: o.Json = False,
 ) -> None:
     """Reconstruct the state from counts."""
-    from labctl.views.terminal import result_text
+    from labctl.views.terminal import paragraphs, result_text
 
     result = labctl.reconstruct(
         source,
@@ -37,10 +44,24 @@ def reconstruct(
         right_circular=right_circular,
         bell_ratio=bell_ratio,
         calibration=calibration,
+        column=column,
+        labels=labels,
+        window_ns=window_ns,
+        averaged=averaged,
+        by=by,
+        sheet=sheet,
+        bench=bench,
         resamples=resamples,
         seed=seed,
     )
-    show(as_json, result.to_json, lambda: result_text(result))
+    if isinstance(result, list):
+        show(
+            as_json,
+            lambda: {"results": [each.to_json() for each in result]},
+            lambda: paragraphs(*map(result_text, result)),
+        )
+    else:
+        show(as_json, result.to_json, lambda: result_text(result))
 
 
 def compare(
@@ -51,6 +72,13 @@ def compare(
     right_circular: o.RightCircular = "H-iV",
     bell_ratio: o.BellRatio = None,
     calibration: o.Newer = None,
+    column: o.Column = None,
+    labels: o.Labels = None,
+    window_ns: o.WindowNs = None,
+    averaged: o.Averaged = None,
+    by: o.By = None,
+    sheet: o.Sheet = None,
+    bench: o.AnglesBench = None,
     as_json: o.Json = False,
 ) -> None:
     """Compare the protocols on the same counts."""
@@ -66,6 +94,13 @@ def compare(
             right_circular=right_circular,
             bell_ratio=bell_ratio,
             calibration=calibration,
+            column=column,
+            labels=labels,
+            window_ns=window_ns,
+            averaged=averaged,
+            by=by,
+            sheet=sheet,
+            bench=bench,
         )
         for name in names
     ]
@@ -119,6 +154,13 @@ def report(
     right_circular: o.RightCircular = "H-iV",
     bell_ratio: o.BellRatio = None,
     calibration: o.Newer = None,
+    column: o.Column = None,
+    labels: o.Labels = None,
+    window_ns: o.WindowNs = None,
+    averaged: o.Averaged = None,
+    by: o.By = None,
+    sheet: o.Sheet = None,
+    bench: o.AnglesBench = None,
     resamples: o.Resamples = 500,
     seed: o.FixedSeed = 0,
 ) -> None:
@@ -133,6 +175,13 @@ def report(
         right_circular=right_circular,
         bell_ratio=bell_ratio,
         calibration=calibration,
+        column=column,
+        labels=labels,
+        window_ns=window_ns,
+        averaged=averaged,
+        by=by,
+        sheet=sheet,
+        bench=bench,
         resamples=resamples,
         seed=seed,
     )
@@ -156,6 +205,13 @@ def export(
     right_circular: o.RightCircular = "H-iV",
     bell_ratio: o.BellRatio = None,
     calibration: o.Newer = None,
+    column: o.Column = None,
+    labels: o.Labels = None,
+    window_ns: o.WindowNs = None,
+    averaged: o.Averaged = None,
+    by: o.By = None,
+    sheet: o.Sheet = None,
+    bench: o.AnglesBench = None,
     resamples: o.Resamples = 500,
     seed: o.FixedSeed = 0,
 ) -> None:
@@ -173,6 +229,13 @@ def export(
         right_circular=right_circular,
         bell_ratio=bell_ratio,
         calibration=calibration,
+        column=column,
+        labels=labels,
+        window_ns=window_ns,
+        averaged=averaged,
+        by=by,
+        sheet=sheet,
+        bench=bench,
         resamples=resamples,
         seed=seed,
     )

@@ -76,7 +76,13 @@ def say(text: str, err: bool = False) -> None:
 
 
 def show(as_json: bool, data: Callable[[], Any], text: Callable[[], str]) -> None:
-    say(json.dumps(data()) if as_json else text())
+    if not as_json:
+        say(text())
+    elif sys.stdout:
+        with suppress(OSError):
+            # In pieces, since a long plan is large. JSON escapes whatever could steer a terminal.
+            sys.stdout.writelines(json.JSONEncoder().iterencode(data()))
+            print(flush=True)
 
 
 def _fail(context: Any, message: str, status: int) -> NoReturn:

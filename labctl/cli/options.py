@@ -42,7 +42,9 @@ Report = Annotated[bool, Option(help="Draw report.html at the end.")]
 Json = Annotated[bool, Option("--json", callback=_remember_json, help="Print one JSON object and nothing else.")]
 
 Protocol = Annotated[str | None, Option(metavar="P", help="Use only this protocol's rows.")]
-Target = Annotated[str | None, Option(metavar="S", help="The state for the fidelity.")]
+Target = Annotated[
+    str | None, Option(metavar="S", help="The state for the fidelity: a name, a run's folder or an exported matrix.")
+]
 RightCircular = Annotated[str, Option(metavar="H-iV|H+iV", help="What R means in the file.")]
 BellRatio = Annotated[str | None, Option(metavar="N|fit", help="How much faster Bell rows count than local rows.")]
 Newer = Annotated[
@@ -50,3 +52,20 @@ Newer = Annotated[
 ]
 Resamples = Annotated[int, Option(metavar="N", help="Bootstrap resamples. 0 skips the error bars.")]
 FixedSeed = Annotated[int, Option(metavar="N", help="The seed of the random numbers.")]
+
+
+Column = Annotated[
+    list[str] | None, Option(metavar="ROLE=NAME", help="Say what a column is, by its heading or its number from 1.")
+]
+Labels = Annotated[str | None, Option(metavar="ORDER", help="Name unlabelled counts: HVDARL, or HV,DA,RL.")]
+WindowNs = Annotated[
+    float | None, Option(metavar="N", help="The full width of the window, for accidentals from singles.")
+]
+Averaged = Annotated[
+    float | None, Option(metavar="N", help="Each value is the mean of N gates, or a rate over N seconds.")
+]
+By = Annotated[str | None, Option(metavar="COLUMN", help="Give a result for each of its values; or block, or none.")]
+Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet, variable or key that holds the counts.")]
+AnglesBench = Annotated[
+    str | None, Option(metavar="B", help="Take a table's angles as this bench's mounts' positions.")
+]

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 from wsgiref.types import WSGIEnvironment
 
+from labctl.arguments import public
 from labctl.bench.clock import PacedClock
 from labctl.calibration.series import DWELL_S
 from labctl.desk.desk import GATES_S, Desk
@@ -157,6 +158,7 @@ def serving(
             yield server, f"{address}{application.secret}/"
 
 
+@public
 def console(
     *,
     bench: str | Path | None = None,

@@ -20,6 +20,10 @@ _MARKS = (
 
 def read_text(path: Path, limit_bytes: int) -> str:
     """Read a file in any common encoding, with its line ends made ``\\n``."""
+    return decode(path, read_bytes(path, limit_bytes))
+
+
+def read_bytes(path: Path, limit_bytes: int) -> bytes:
     try:
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is not a file.")
@@ -29,6 +33,10 @@ def read_text(path: Path, limit_bytes: int) -> str:
         raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
     if len(raw) > limit_bytes:
         raise InputError(f"{path} is larger than the limit of {limit_bytes // 1_000_000} MB.")
+    return raw
+
+
+def decode(path: Path, raw: bytes) -> str:
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is a workbook or an archive. Save the sheet as CSV.")
     try:

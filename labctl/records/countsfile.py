@@ -35,6 +35,8 @@ def counts_table(source: Source) -> str:
     rows, labels = source.rows, list(source.rows.labels)
     if source.right_circular == "H+iV":
         labels = [states.describe(ket) for ket in np.linalg.eigh(to_matrix(rows.operators))[1][:, :, -1]]
+    if source.photons == 1:  # The second letter is only a stand-in.
+        labels = [label[0] if len(label) == 2 else label for label in labels]
     singles = np.full((len(labels), 2), np.nan) if source.singles is None else source.singles
     return csv_text([COLUMNS]) + counts_lines(replace(rows, labels=tuple(labels)), singles, source.origin)
 

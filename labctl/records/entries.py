@@ -32,9 +32,6 @@ class Step:
         """The projector of each pair of detectors. A pair that perfect optics would leave dark has none."""
         return {"A-B": self.projector, **self.further}
 
-    def to_json(self) -> Record:
-        return {each.name: getattr(self, each.name) for each in fields(self)}
-
     @classmethod
     def from_json(cls, data: Record) -> Self:
         return cls(

@@ -1,10 +1,9 @@
 """The Kwiat library's files: its text and JSON forms, and its rows saved as a table with no header."""
 
-import json
 import re
 import tomllib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,14 +12,15 @@ import numpy as np
 
 from labctl.errors import InputError, quoted
 from labctl.files.text import read_text
-from labctl.records.assignments import Assignments, complex_number
+from labctl.records.assignments import Assignments, complex_number, is_number
 from labctl.records.source import MAX_BYTES, MAX_COUNT, MAX_ROWS, Source
 from labctl.tomography import states
 from labctl.tomography.measurements import Measurements
 from labctl.tomography.operators import Array, density, to_coordinates
 
 WIDTHS = (5, 7, 8, 13)  # one qubit, then two, each with one or two detectors per photon
-_ONE_QUBIT = "this file holds one qubit, and labctl reconstructs two-photon states only."
+_TOO_MANY = "labctl reconstructs one or two qubits only."
+_H = [1, 0]  # stands beside a lone photon
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,16 @@ class _Outcome:
     singles: tuple[float, float]
     efficiency: float
     window_ns: float
+    photons: int = 2
+
+
+def has_columns(rows: list[tuple[int, list[str]]]) -> bool:
+    """Tell rows that end in a ket's amplitudes from other tables of numbers."""
+    if not rows or len(rows[0][1]) not in WIDTHS or not is_number(rows[0][1][0]):
+        return False
+    with suppress(ValueError):
+        return all(abs(complex_number(cell.replace(",", "."))) < 2 for _, cells in rows[:6] for cell in cells[-2:])
+    return True  # Reading it will name the cell.
 
 
 def read_columns(path: Path, rows: list[tuple[int, list[str]]]) -> Source:
@@ -56,8 +66,8 @@ def read_text_form(path: Path, text: str) -> Source:
         notes.append(f"Read together with {partner.name}.")
     if "tomo_input" not in values:
         raise InputError(f"{path} holds settings but no tomo_input. Give the data file.")
-    if (qubits := values.numbers("nqubits", 2)) != 2:
-        raise values.error("nqubits", _ONE_QUBIT if qubits == 1 else "labctl reconstructs two qubits only.")
+    if values.numbers("nqubits", 2) not in (1, 2):
+        raise values.error("nqubits", _TOO_MANY)
     rows = values.numbers("tomo_input")
     if not isinstance(rows, list) or not rows or not all(isinstance(row, list) for row in rows):
         raise values.error("tomo_input", "should be a list of rows.")
@@ -71,30 +81,32 @@ def read_text_form(path: Path, text: str) -> Source:
         except (ValueError, TypeError):
             raise values.error(name, f"should be {' by '.join(map(str, shape))} numbers, none negative.") from None
 
-    intensity, efficiency = setting("intensity", 1, (len(rows),)), setting("efficiency", 1, (4,))
-    window = setting("window", 0, (4,)) * values.switch("doaccidentalcorrection", True)
+    # One photon has two ports. Its settings are often left at the size for two photons.
+    ports = 2 if len(rows[0]) in (5, 7) and np.size(values.numbers("efficiency", 1)) != 4 else 4
+    intensity, efficiency = setting("intensity", 1, (len(rows),)), setting("efficiency", 1, (ports,))
+    crosstalk: Array
+    if len(rows[0]) in (5, 7):
+        window, crosstalk = np.zeros(4), np.eye(4)
+        if np.size(values.numbers("crosstalk", 1)) == 4:
+            crosstalk = np.kron(setting("crosstalk", 1, (2, 2)), np.eye(2))
+    else:
+        window = setting("window", 0, (4,)) * values.switch("doaccidentalcorrection", True)
+        crosstalk = setting("crosstalk", 1, (4, 4))
     outcomes = []
     for number, row in enumerate(rows):
         with _blaming(str(values.error("tomo_input", f"row {number + 1}"))):
             outcomes += _row_outcomes(row, len(rows[0]), intensity[number], efficiency, window)
-    return _source(path, outcomes, setting("crosstalk", 1, (4, 4)), notes)
+    return _source(path, outcomes, crosstalk, notes)
 
 
-def read_json_form(path: Path, text: str) -> Source:
-    try:
-        file = json.loads(text)
-    except json.JSONDecodeError as error:
-        raise InputError(f"{path}:{error.lineno}: not valid JSON: {error.msg}.") from None
-    except (RecursionError, ValueError):
-        raise InputError(f"{path} is nested too deeply, or holds too long a number.") from None
-    if not isinstance(file, dict) or "data" not in file:
-        raise InputError(f"{path} holds no counts: JSON counts need 'measurement_states' and 'data'.")
+def read_json_form(path: Path, file: dict[str, Any]) -> Source:
     notes: list[str] = []
     with _blaming(str(path)):
-        if (qubits := file.get("n_qubits", 2)) != 2:
-            raise ValueError(_ONE_QUBIT if qubits == 1 else "labctl reconstructs two qubits only.")
+        if (qubits := file.get("n_qubits", 2)) not in (1, 2):
+            raise ValueError(_TOO_MANY)
         kets = {name: [complex_number(x) for x in ket] for name, ket in file["measurement_states"].items()}
         crosstalk = _reals(file.get("crosstalk", np.eye(4).tolist()))
+        crosstalk = np.kron(crosstalk.reshape(2, 2), np.eye(2)) if qubits == 1 and crosstalk.size == 4 else crosstalk
         crosstalk = np.kron(*crosstalk) if crosstalk.shape == (2, 2, 2) else crosstalk.reshape(4, 4)
         efficiency = _reals(file.get("relative_efficiency", 1))
         window = _reals(file.get("coincidence_window", 0)) * _wants_accidentals(path, notes)
@@ -102,6 +114,9 @@ def read_json_form(path: Path, text: str) -> Source:
     outcomes = []
     for number, datum in enumerate(data, 1):
         with _blaming(f"{path}: data[{number}]"):
+            if qubits == 1:
+                outcomes.append(_lone_outcome(datum, kets, efficiency))
+                continue
             a, b = datum.get("detectors_used", (0, 1))
             if a not in (0, 2) or b not in (1, 3):
                 raise ValueError("detectors_used should name 0 or 2 for photon A, then 1 or 3 for photon B.")
@@ -125,6 +140,22 @@ def read_json_form(path: Path, text: str) -> Source:
     return _source(path, outcomes, crosstalk, notes)
 
 
+def _lone_outcome(datum: dict[str, Any], kets: dict[str, Any], efficiency: Array) -> _Outcome:
+    (name,), (port,) = datum["basis"], datum.get("detectors_used", [0])[:1]
+    first, second = _unit_kets([kets[name], _H])
+    gain = efficiency.flat[port % efficiency.size] * _reals(datum.get("relative_intensity", 1))
+    return _Outcome(
+        kets=np.array([_across(first) if port else first, second]),
+        ports=0,
+        counts=float(_reals(datum["counts"]).flat[-1]),
+        seconds=_positive("integration_time", datum.get("integration_time", 1)),
+        singles=(0, 0),
+        efficiency=_positive("the efficiency or intensity", gain),
+        window_ns=0,
+        photons=1,
+    )
+
+
 def _wants_accidentals(path: Path, notes: list[str]) -> bool:
     for settings in (path.with_suffix(".toml"), path.with_name("conf.toml")):
         if settings.is_file():
@@ -136,10 +167,19 @@ def _wants_accidentals(path: Path, notes: list[str]) -> bool:
 
 
 def _row_outcomes(row: list[Any], width: int, intensity: float, efficiency: Array, window: Array) -> list[_Outcome]:
-    if width in (5, 7):
-        raise ValueError(_ONE_QUBIT)
+
     if width not in WIDTHS or len(row) != width:
-        raise ValueError(f"has {len(row)} numbers. Every row needs 8, or 13 with two detectors per photon.")
+        raise ValueError(
+            f"has {len(row)} numbers. Every row needs 8, or 13 with two detectors (5 or 7 for one photon)."
+        )
+    if width in (5, 7):
+        seconds, *counts = _reals(row[:-2]).tolist()
+        kets, seconds = _unit_kets([row[-2:], _H]), _positive("the time", seconds)
+        gains = [_positive("the efficiency or intensity", intensity * each) for each in efficiency[: len(counts) // 2]]
+        return [
+            _Outcome(kets, 2 * port, counts[len(gains) + port], seconds, (0, 0), gain, window_ns=0, photons=1)
+            for port, gain in enumerate(gains)
+        ]
     seconds, *counts = _reals(row[:-4]).tolist()
     kets, ports = _unit_kets([row[-4:-2], row[-2:]]), 1 if width == 8 else 4
     return [
@@ -179,7 +219,9 @@ def _source(path: Path, outcomes: list[_Outcome], crosstalk: Array, notes: list[
         background=background,
     )
     notes.append("The file gives amplitudes, so no handedness was assumed. Rows are named here with R = H-iV.")
-    return Source(str(path), rows, notes=tuple(notes), singles=singles)
+    return Source(
+        str(path), rows, notes=tuple(notes), singles=singles, photons=outcomes[0].photons, layout="the Kwiat library's"
+    )
 
 
 def _unit_kets(amplitudes: Any) -> Array:

@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ByMeasure(Keyed, Generic[T]):
-    """One entry for each measure. The first two need a target."""
+    """One entry for each measure. The first two need a target, and the last five two photons."""
 
     omits_none: ClassVar[bool] = True
 
@@ -24,11 +24,11 @@ class ByMeasure(Keyed, Generic[T]):
     purity: T
     entropy: T
     linear_entropy: T
-    concurrence: T
-    tangle: T
-    entanglement_of_formation: T
-    negativity: T
-    chsh: T
+    concurrence: T | None = None
+    tangle: T | None = None
+    entanglement_of_formation: T | None = None
+    negativity: T | None = None
+    chsh: T | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -37,6 +37,7 @@ class Errors(ByMeasure[float]):
 
     rho: Array
     bell_to_local: float | None = None
+    stokes: list[float] | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -135,6 +136,7 @@ class Result(Drawn):
     entanglement_of_formation: float | None = None
     negativity: float | None = None
     chsh: float | None = None
+    stokes: list[float] | None = None  # of one photon: H − V, D − A and R − L
     errors: Errors | None = None
     intervals: Intervals | None = None
     counting_errors: Errors | None = None  # without what a failed fit adds
@@ -144,6 +146,9 @@ class Result(Drawn):
     bell_to_local: float | None = None
     drift: Drift | None = None
     right_circular: str | None = None
+    layout: str | None = None  # of a file
+    columns: dict[str, str] | None = None  # the heading that each role was read from
+    group: str | None = None  # its value in the column by which its file was split
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     protocols: list["Result"] | None = None

@@ -30,4 +30,10 @@ class Source:
     has_bonus_rows: bool = False  # whether its settings counted projectors besides those that were asked for
     model: Adjustable | None = None  # how a run's operators follow from its bench's values
     remedy: str = ""  # what to do if rows are missing
+    warnings: tuple[str, ...] = ()
+    photons: int = 2  # The rows of one photon are written as if a second were beside it, and H.
+    layout: str | None = None  # of a file, with the heading that each role was read from
+    columns: dict[str, str] | None = None
+    group: str | None = None  # its value in the column by which its file was split
+    matrix: Array | None = None  # of a file that holds no counts
     details: dict[str, str] = field(default_factory=dict)

@@ -73,28 +73,31 @@ class Layout:
         router, stops = self._router(start), [visit.options for visit in visits]
         path = router.as_listed(stops) if table else router.settings(stops)
         resting = {mode: {**self._fixed, **self.optics.mode_positions(mode)} for mode in {v.mode for v in visits}}
-        positions = [
-            {**dict(zip(self._axes, row, strict=True)), **resting[visit.mode], **visit.also}
-            for visit, row in zip(visits, path.tolist(), strict=True)
-        ]
-        seconds = path_s(self.optics.bench.motions, start, positions).round(4).tolist()
-        analysers = self.optics.bench.analysers
-        turned = [self.optics.elements[role].angle_deg(np.array([at[role] for at in positions])) for role in analysers]
-        angles = (np.round(turned, 6) + 0.0).T.tolist()
+        analysers, elements = self.optics.bench.analysers, self.optics.elements
+        # Steps at one setting share its dictionaries, or a long plan would fill the memory.
+        known: dict[tuple[int, bytes], tuple[dict[str, float], dict[str, float], dict[str, str]]] = {}
+        settings = []
+        for visit, row in zip(visits, path, strict=True):
+            if (key := (id(visit), row.tobytes())) not in known:
+                at = {**dict(zip(self._axes, row.tolist(), strict=True)), **resting[visit.mode], **visit.also}
+                angles = {role: round(float(elements[role].angle_deg(at[role])), 6) + 0.0 for role in analysers}
+                known[key] = at, angles, self._further(visit, at)
+            settings.append(known[key])
+        seconds = path_s(self.optics.bench.motions, start, [at for at, _, _ in settings]).round(4).tolist()
         return [
             Step(
                 id=f"{prefix}{n + 1}",
                 projector=visit.projector,
                 mode=visit.mode,
                 dwell_s=visit.dwell_s,
-                positions=positions[n],
-                angles=dict(zip(analysers, angles[n], strict=True)),
+                positions=at,
+                angles=angles,
                 motion_s=seconds[n],
                 purpose=visit.purpose,
                 protocol=visit.protocol,
-                further=self._further(visit, positions[n]),
+                further=further,
             )
-            for n, visit in enumerate(visits)
+            for n, (visit, (at, angles, further)) in enumerate(zip(visits, settings, strict=True))
         ]
 
     def further(self, visit: Visit) -> list[dict[str, str]]:

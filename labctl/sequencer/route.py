@@ -6,8 +6,8 @@ into blocks of neighbours, so the work grows in proportion to their length. Noth
 """
 
 import random
-from collections.abc import Sequence
-from itertools import pairwise
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -66,10 +66,10 @@ class Router:
                 low, high = (max(low, self._start[axis] - 4 * period), min(high, self._start[axis] + 4 * period))
                 lowest = low + (path[:, axis] - low + 1e-9) % period - 1e-9
                 turns = np.maximum(lowest[:, None] + period * np.arange((high - low) // period + 1), low)
-                steps = motion.move_s(turns[1:, None, :] - turns[:-1, :, None])
+
                 barred = np.where(turns > high + 1e-9, np.inf, 0)
                 first = motion.move_s(turns[:1] - self._start[axis]) + barred[:1]
-                picks = _cheapest([first, *(steps + barred[1:, None, :])])
+                picks = _cheapest(chain([first], _turn_costs(motion, turns, barred)))
                 path[:, axis] = np.minimum(turns[np.arange(len(path)), picks], high)
         return np.asarray(np.round(path, 6) + 0.0)
 
@@ -110,12 +110,19 @@ class Router:
         return together_s(times)
 
 
-def _cheapest(costs: Sequence[Array]) -> list[int]:
+def _turn_costs(motion: Motion, turns: Array, barred: Array) -> Iterator[Array]:
+    """Yield the time from each turn of one stop to each of the next, a few stops at a time to save memory."""
+    for at in range(0, len(turns) - 1, 1000):
+        some = turns[at : at + 1001]
+        yield from motion.move_s(some[1:, None, :] - some[:-1, :, None]) + barred[at + 1 : at + 1001, None, :]
+
+
+def _cheapest(costs: Iterable[Array]) -> list[int]:
     """Return the cheapest choice in each layer, given the costs from each layer to the next."""
     total, pointers = np.zeros(1), []
     for cost in costs:
         options = total[:, None] + cost
-        pointers.append(options.argmin(axis=0))
+        pointers.append(options.argmin(axis=0).astype(np.int16))
         total = options.min(axis=0)
     picks = [int(total.argmin())]
     for pointer in reversed(pointers[1:]):

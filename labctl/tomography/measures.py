@@ -1,10 +1,10 @@
-"""Figures of merit of two-qubit states. Each function takes one matrix or a stack of them."""
+"""Figures of merit of one or two photons' states. Each function takes one matrix or a stack of them."""
 
 import math
 
 import numpy as np
 
-from labctl.tomography.operators import PAULI, Array, density, from_spectrum
+from labctl.tomography.operators import PAULI, STOKES, Array, density, from_spectrum
 
 # Each measure with the range that a physical state allows.
 RANGES = {
@@ -29,7 +29,7 @@ def trace_distance(first: Array, second: Array) -> Array:
 
 
 def measure(rho: Array, target: Array | None = None) -> dict[str, Array]:
-    """Return every measure; the fidelity and trace distance only with a target ket.
+    """Return every measure; the fidelity and trace distance only with a target ket or matrix.
 
     Entropy and entanglement are undefined for a matrix with a negative eigenvalue, so those of the
     nearest physical state are given.
@@ -40,19 +40,37 @@ def measure(rho: Array, target: Array | None = None) -> dict[str, Array]:
         values = _nearest_probabilities(values)
         physical = from_spectrum(values, vectors)
     values = np.maximum(values, 0)
-    stack = rho.shape[:-2]
+    found = {"purity": purity, "entropy": _bits(values), "linear_entropy": (1 - purity) / (1 - 1 / rho.shape[-1])}
+    if rho.shape[-1] == 4:
+        found |= _entanglement(physical, values, vectors)
+    if target is None:
+        return found
+    if target.ndim == 1:
+        fidelity, target = (rho @ target @ target.conj()).real, density(target)
+    else:
+        # Uhlmann's, squared: the trace norm of the product of the two square roots.
+        weights, kets = np.linalg.eigh(target)
+        product = (kets * np.sqrt(np.maximum(weights, 0))).conj().T @ (vectors * np.sqrt(values)[..., None, :])
+        fidelity = np.linalg.svd(product, compute_uv=False).sum(axis=-1) ** 2
+    return {"fidelity": fidelity, "trace_distance": trace_distance(rho, target)} | found
+
+
+def stokes(rho: Array) -> Array:
+    """Return one photon's H − V, D − A and R − L."""
+    return np.asarray(np.einsum("...ab,sba->...s", rho, STOKES).real)
+
+
+def _entanglement(physical: Array, values: Array, vectors: Array) -> dict[str, Array]:
+    stack = physical.shape[:-2]
     # Wootters' roots, as singular values: the eigenvalues of ρρ̃ would lose half the digits.
     factor = vectors * np.sqrt(values)[..., None, :]
     roots = np.linalg.svd(factor.swapaxes(-1, -2) @ _SPIN_FLIP @ factor, compute_uv=False)
     concurrence = np.minimum(np.maximum(2 * roots[..., 0] - roots.sum(axis=-1), 0), 1)
     spread = np.sqrt(1 - concurrence**2)[..., None]
-    transposed = physical.reshape(*stack, 2, 2, 2, 2).swapaxes(-1, -3).reshape(rho.shape)
+    transposed = physical.reshape(*stack, 2, 2, 2, 2).swapaxes(-1, -3).reshape(physical.shape)
     correlations = (physical.reshape(*stack, 16) @ _CORRELATORS).real.reshape(*stack, 3, 3)
     strengths = np.linalg.eigvalsh(correlations.swapaxes(-1, -2) @ correlations)
-    found = {
-        "purity": purity,
-        "entropy": _bits(values),
-        "linear_entropy": 4 / 3 * (1 - purity),
+    return {
         "concurrence": concurrence,
         "tangle": concurrence**2,
         "entanglement_of_formation": _bits(0.5 + spread * np.array([0.5, -0.5])),
@@ -61,10 +79,6 @@ def measure(rho: Array, target: Array | None = None) -> dict[str, Array]:
         # The Horodecki criterion: the maximum over all settings, elliptical ones included.
         "chsh": 2 * np.sqrt(np.abs(strengths[..., 1] + strengths[..., 2])),
     }
-    if target is None:
-        return found
-    fidelity = (rho @ target @ target.conj()).real
-    return {"fidelity": fidelity, "trace_distance": trace_distance(rho, density(target))} | found
 
 
 def _bits(probabilities: Array) -> Array:
@@ -72,5 +86,5 @@ def _bits(probabilities: Array) -> Array:
 
 
 def _nearest_probabilities(ascending: Array) -> Array:
-    excess = (np.cumsum(ascending[..., ::-1], axis=-1) - 1) / np.arange(1, 5)
+    excess = (np.cumsum(ascending[..., ::-1], axis=-1) - 1) / np.arange(1, ascending.shape[-1] + 1)
     return np.asarray(np.maximum(ascending - excess.max(axis=-1, keepdims=True), 0))

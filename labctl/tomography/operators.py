@@ -53,3 +53,8 @@ def density(ket: Array) -> Array:
 def from_spectrum(values: Array, vectors: Array) -> Array:
     """Rebuild matrices from the output of ``eigh``."""
     return np.asarray((vectors * values[..., None, :]) @ vectors.conj().swapaxes(-1, -2))
+
+
+def basis_of(matrix: Array) -> tuple[str, ...]:
+    """Name the rows of one photon's matrix, or of two photons'."""
+    return BASIS_STATES if len(matrix) == 4 else ("H", "V")

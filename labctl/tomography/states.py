@@ -128,3 +128,11 @@ _PAPER: dict[str, Array] = {
         start=1,
     )
 }
+
+
+def checked_matrix(matrix: Array, name: str) -> Array:
+    """Return a density matrix that may have been rounded, made exactly Hermitian and of trace 1."""
+    is_square = matrix.shape in ((2, 2), (4, 4)) and np.isfinite(matrix).all()
+    if not is_square or np.abs(matrix - matrix.conj().T).max() > 0.01 or abs(np.trace(matrix) - 1) > 0.02:
+        raise InputError(f"{name} is not a density matrix: that is 2 by 2 or 4 by 4, Hermitian, and of trace 1.")
+    return np.asarray((matrix + matrix.conj().T) / (2 * np.trace(matrix).real), complex)

@@ -10,6 +10,7 @@ from labctl.tomography.mle import Fits, Likelihood, deviances
 from labctl.tomography.operators import Array
 
 SIGNIFICANCE = 0.01
+_SCATTER_DRAWS = 12
 _BATCH_CELLS = 200_000  # resamples × rows fitted at once, which bounds the memory
 
 
@@ -40,6 +41,20 @@ def bootstrap(
         fits = model.fit(counts, tolerance=0.05)
         batches.append((fits.rho, fits.factors, deviances(counts, fits.means).sum(axis=1) + fits.penalty))
     return Resamples(*(np.concatenate(parts) for parts in zip(*batches, strict=True)))
+
+
+def pooled_bootstrap(rows: Measurements, fit: Fits, resamples: int, seed: int) -> Resamples:
+    """Resample a long table by its sums, which hold all that it says of the state. Its rows must have no factors.
+
+    The rows' scatter about those sums only adds to the deviance, and over so many rows that addition is normal.
+    """
+    generator, sums, means = np.random.default_rng(seed), rows.pooled(), fit.means[0]
+    model = Likelihood(sums.design, sums.background)
+    found = bootstrap(sums, model, model.fit(sums.counts[None]), resamples, seed)
+    drawn = deviances(generator.poisson(means, (_SCATTER_DRAWS, len(means))).astype(float), means)
+    spread = np.sqrt(drawn.var(axis=0, ddof=1).sum() * (1 + 1 / _SCATTER_DRAWS))
+    scatter = generator.normal(drawn.mean(axis=0).sum() - len(sums.counts), spread, resamples)
+    return Resamples(found.rho, found.factors, found.deviance + scatter)
 
 
 def interval(estimate: Array, samples: Array) -> tuple[Array, Array]:

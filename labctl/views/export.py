@@ -8,6 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from labctl.analysis.onephoton import own_operators
 from labctl.errors import InputError, LabctlError
 from labctl.records.countsfile import counts_table, csv_text
 from labctl.records.findings import Findings
@@ -15,7 +16,7 @@ from labctl.records.result import Result
 from labctl.records.source import Source
 from labctl.tomography import states
 from labctl.tomography.measurements import what_is_missing
-from labctl.tomography.operators import BASIS_STATES, Array, to_matrix
+from labctl.tomography.operators import Array, basis_of, to_matrix
 from labctl.views.words import MEASURES, METHOD_NAMES
 
 SUFFIXES = {
@@ -33,10 +34,11 @@ SUFFIXES = {
 def _csv(source: Source, result: Result) -> str:
     assert result.rho is not None
     rows: list[tuple[Any, ...]] = [("row", "column", "real", "imag", "real_error", "imag_error", "origin")]
-    for row, column in product(range(4), repeat=2):
+    names = basis_of(result.rho)
+    for row, column in product(range(len(names)), repeat=2):
         value, error = (complex(result.rho[row, column]), result.errors and complex(result.errors.rho[row, column]))
         errors = (error.real, error.imag) if isinstance(error, complex) else (None, None)
-        rows.append((BASIS_STATES[row], BASIS_STATES[column], value.real, value.imag, *errors, result.origin))
+        rows.append((names[row], names[column], value.real, value.imag, *errors, result.origin))
     return csv_text(rows)
 
 
@@ -47,10 +49,10 @@ def _arrays(source: Source, result: Result) -> dict[str, Any]:
         "version": 1,
         "origin": result.origin,
         "result_json": json.dumps(result.to_json()),
-        "basis": list(BASIS_STATES),
+        "basis": list(basis_of(np.eye(2 * source.photons))),
         **({} if result.rho is None else {"rho": result.rho}),
         "projectors": list(rows.labels),
-        "operators": to_matrix(rows.operators),
+        "operators": to_matrix(rows.operators) if source.photons == 2 else own_operators(rows),
         **{name: getattr(rows, name) for name in ("counts", "seconds", "efficiency", "background")},
         **{name: value for name in MEASURES if (value := getattr(result, name)) is not None},
         **{f"{name}_error": error for name, error in errors.items()},
@@ -109,7 +111,8 @@ def _latex(source: Source, result: Result) -> str:
     assert result.rho is not None
     rounded = result.rho.round(3) + 0.0
     lines = [" & ".join(f"{z.real:.3f}{z.imag:+.3f}i" if z.imag else f"{z.real:.3f}" for z in row) for row in rounded]
-    about = f"% {result.origin} data, {result.protocol}, {METHOD_NAMES[result.method]}. Basis HH, HV, VH, VV."
+    basis = ", ".join(basis_of(rounded))
+    about = f"% {result.origin} data, {result.protocol}, {METHOD_NAMES[result.method]}. Basis {basis}."
     return about + "\n\\rho = \\begin{pmatrix}\n  " + " \\\\\n  ".join(lines) + "\n\\end{pmatrix}\n"
 
 

@@ -11,12 +11,15 @@ from matplotlib.figure import Figure
 
 from labctl.records.result import Result
 from labctl.records.source import Source
+from labctl.tomography.measures import stokes
 from labctl.tomography.operators import BASIS_STATES, Array
 from labctl.views.drawing import BLUE, GREY, ORANGE, RED, Drawing
 
 _MOST_LABELS = 60
 _MOST_ROWS = 3000  # drawn; beyond this, every n-th
 _ROW_AXIS, _COLUMN_AXIS = np.array([-0.55, -0.42]), np.array([0.9, -0.2])  # on the page
+# Of the Poincaré sphere. Rows: to the right, up, and toward the reader. Columns: D, L and H.
+VIEW = np.array([[0.848, 0.0, -0.530], [-0.181, 0.940, -0.290], [0.498, 0.342, 0.797]])
 
 
 def figures_of(source: Source, result: Result) -> dict[str, Drawing]:
@@ -31,6 +34,9 @@ def figures_of(source: Source, result: Result) -> dict[str, Drawing]:
 
 
 def draw_matrix(rho: Array, figure: Figure) -> None:
+    if len(rho) == 2:
+        _draw_photon(rho, figure)
+        return
     top = min(np.ceil(4 * np.abs(rho).max() - 0.04) / 4, 1e6)
     bottom = -np.ceil(4 * max(-min(rho.real.min(), rho.imag.min()), 0) - 0.04) / 4
     for n, (title, values) in enumerate((("Re ρ", rho.real), ("Im ρ", rho.imag))):
@@ -113,3 +119,29 @@ def draw_drift(result: Result, figure: Figure) -> None:
         axes.fill_between(result.drift.elapsed_s, percent - band, percent + band, color=BLUE, alpha=0.2, lw=0)
     axes.axhline(0, color=GREY, lw=0.5)
     axes.set(xlabel="Time in the scan (s)", ylabel="Fitted rate, ± 1σ (%)")
+
+
+def draw_sphere(axes: Axes) -> None:
+    turn = np.linspace(0, 2 * np.pi, 200)
+    circle: Array = np.column_stack([np.cos(turn), np.sin(turn), 0 * turn])
+    axes.plot(circle[:, 0], circle[:, 1], color=GREY, lw=0.8)
+    for shift in range(3):
+        x, y, depth = (np.roll(circle, shift, axis=1) @ VIEW.T).T
+        axes.plot(x, y, color="#dddddd", lw=0.6, ls=":")
+        axes.plot(x, np.where(depth > 0, y, np.nan), color="#bbbbbb", lw=0.6)
+    for name, direction in zip("DLHARV", np.vstack([np.eye(3), -np.eye(3)]), strict=True):
+        x, y, _ = VIEW @ direction
+        outward = 1 + 0.17 / np.hypot(x, y)
+        axes.text(outward * x, outward * y, name, ha="center", va="center")
+    axes.set(xlim=(-1.2, 1.2), ylim=(-1.2, 1.2), aspect="equal")
+    axes.set_axis_off()
+
+
+def _draw_photon(rho: Array, figure: Figure) -> None:
+    axes = figure.add_axes((0.2, 0.02, 0.6, 0.88))
+    draw_sphere(axes)
+    h, d, r = stokes(rho)
+    (x, y, _), (foot_x, foot_y, _) = VIEW @ [d, -r, h], VIEW @ [d, 0, h]
+    axes.plot([0, foot_x, x], [0, foot_y, y], ":", color=BLUE, lw=0.8)
+    axes.plot([0, x], [0, y], "-o", color=BLUE, markevery=[1])
+    axes.set_title("The Poincaré sphere, with L = H + iV on top")

@@ -5,10 +5,11 @@ from functools import partial
 
 from labctl.analysis.comparison import Comparison, compare_protocols, possible_protocols
 from labctl.analysis.estimate import Options
+from labctl.analysis.targets import Target
 from labctl.errors import InputError
 from labctl.records.result import Result
 from labctl.records.source import Source
-from labctl.tomography.operators import BASIS_STATES
+from labctl.tomography.operators import basis_of
 from labctl.views import words
 from labctl.views.comparisons import draw_discs
 from labctl.views.drawing import Drawing, data_url
@@ -51,9 +52,11 @@ def _figures(source: Source, result: Result, comparison: Comparison | None) -> d
 
 def _comparison(source: Source, result: Result) -> Comparison | None:
     # The 36 local projectors hold three protocols, but someone who asked for one wants no comparison.
-    if len(source.protocols) != 1 and len(possible_protocols(source)) > 1:
+    if source.photons == 2 and len(source.protocols) != 1 and len(possible_protocols(source)) > 1:
+        with suppress(InputError):  # A target that was given as numbers cannot be read from its name.
+            return compare_protocols(source, Options("linear", Target(result.target) if result.target else None, 0))
         with suppress(InputError):
-            return compare_protocols(source, Options("linear", result.target, 0))
+            return compare_protocols(source, Options("linear", resamples=0))
     return None
 
 
@@ -63,8 +66,8 @@ def _elements(result: Result) -> dict[str, list[list[str]]]:
     tables = {}
     for title, part in (("Re ρ", "real"), ("Im ρ", "imag")):
         values = getattr(result.rho, part).tolist()
-        errors = getattr(result.errors.rho, part).tolist() if result.errors else [[None] * 4] * 4
-        tables[title] = [[title, *BASIS_STATES]] + [
+        errors = getattr(result.errors.rho, part).tolist() if result.errors else [[None] * len(values)] * len(values)
+        tables[title] = [[title, *basis_of(result.rho)]] + [
             [
                 name,
                 *(
@@ -72,7 +75,7 @@ def _elements(result: Result) -> dict[str, list[list[str]]]:
                     for value, error in zip(*row, strict=True)
                 ),
             ]
-            for name, *row in zip(BASIS_STATES, values, errors, strict=True)
+            for name, *row in zip(basis_of(result.rho), values, errors, strict=True)
         ]
     return tables
 

@@ -3,7 +3,6 @@
 from functools import partial
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from labctl.calibration.learning import Learnt
@@ -11,14 +10,12 @@ from labctl.optics.labelled import bloch_vectors
 from labctl.records.answers import SelfCalibration
 from labctl.records.calibrationfile import LEARNT, Calibration
 from labctl.tomography.mle import residuals
-from labctl.tomography.operators import Array
 from labctl.views import words
 from labctl.views.drawing import BLUE, GREY, ORANGE, data_url
+from labctl.views.figures import VIEW, draw_sphere
 from labctl.views.pages import page
 
 _MOST_POINTS = 3000
-# Rows: to the right, up, and toward the reader. Columns: D, L and H.
-_VIEW = np.array([[0.848, 0.0, -0.530], [-0.181, 0.940, -0.290], [0.498, 0.342, 0.797]])
 
 
 def self_calibration_page(result: SelfCalibration, learnt: Learnt, calibration: Calibration) -> str:
@@ -43,31 +40,15 @@ def _draw_spheres(learnt: Learnt, figure: Figure) -> None:
     )
     for side, arm in enumerate("AB"):
         axes = figure.add_axes((0.5 * side, 0.08, 0.5, 0.84))
-        _sphere(axes)
+        draw_sphere(axes)
         moves = np.unique(np.hstack([before[:, side], after[:, side]]).round(3), axis=0)[:100]
-        old, new = moves[:, :3] @ _VIEW.T, moves[:, 3:] @ _VIEW.T
+        old, new = moves[:, :3] @ VIEW.T, moves[:, 3:] @ VIEW.T
         axes.plot([old[:, 0], new[:, 0]], [old[:, 1], new[:, 1]], color=ORANGE, lw=1)
         axes.plot(old[:, 0], old[:, 1], "o", ms=5, mfc="none", color=GREY, label="before")
         axes.plot(new[:, 0], new[:, 1], "o", ms=4, color=ORANGE, label="after")
         largest = np.degrees(np.linalg.norm(old - new, axis=1).max(initial=0))
         axes.set_title(f"Arm {arm}: moved by up to {largest:.1f}°")
     figure.legend(*axes.get_legend_handles_labels(), ncols=2, loc="lower center")
-
-
-def _sphere(axes: Axes) -> None:
-    turn = np.linspace(0, 2 * np.pi, 200)
-    circle: Array = np.column_stack([np.cos(turn), np.sin(turn), 0 * turn])
-    axes.plot(circle[:, 0], circle[:, 1], color=GREY, lw=0.8)
-    for shift in range(3):
-        x, y, depth = (np.roll(circle, shift, axis=1) @ _VIEW.T).T
-        axes.plot(x, y, color="#dddddd", lw=0.6, ls=":")
-        axes.plot(x, np.where(depth > 0, y, np.nan), color="#bbbbbb", lw=0.6)
-    for name, direction in zip("DLHARV", np.vstack([np.eye(3), -np.eye(3)]), strict=True):
-        x, y, _ = _VIEW @ direction
-        outward = 1 + 0.17 / np.hypot(x, y)
-        axes.text(outward * x, outward * y, name, ha="center", va="center")
-    axes.set(xlim=(-1.2, 1.2), ylim=(-1.2, 1.2), aspect="equal")
-    axes.set_axis_off()
 
 
 def _draw_residuals(learnt: Learnt, figure: Figure) -> None:

@@ -11,7 +11,7 @@ from labctl.records.answers import Advice, CampaignPlan, Checkup, Repeats, RunSu
 from labctl.records.calibrationfile import Calibration
 from labctl.records.result import Result
 from labctl.sequencer.planner import Plan
-from labctl.tomography.operators import BASIS_STATES
+from labctl.tomography.operators import basis_of
 from labctl.views.words import (
     METHOD_NAMES,
     calibration_warnings,
@@ -61,9 +61,13 @@ def result_text(result: Result) -> str:
 
     if result.rho is not None:
         cells = [[f"{z.real:+.4f}{z.imag:+.4f}i" for z in row] for row in result.rho.round(4) + 0.0]
-        named = [[name, *row] for name, row in zip(BASIS_STATES, cells, strict=True)]
+        named = [[name, *row] for name, row in zip(basis_of(result.rho), cells, strict=True)]
         parts += [measures(leading=True), textwrap.fill(verdict(result), 110)]
-        parts += [table([["", *BASIS_STATES], *named], "<^^^^"), measures(leading=False), table(fact_rows(result))]
+        parts += [
+            table([["", *basis_of(result.rho)], *named], "<" + "^" * len(named)),
+            measures(leading=False),
+            table(fact_rows(result)),
+        ]
     if result.protocols:
         parts.append(table(protocol_rows(result.protocols), "<>>>>"))
     parts.append(remarks(result.warnings, result.notes))

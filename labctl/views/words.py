@@ -20,7 +20,7 @@ MEASURES = {
     "chsh": "Largest CHSH value",
 }
 LEADING = ("fidelity", "purity", "concurrence")
-METHOD_NAMES = {"mle": "maximum likelihood", "linear": "linear inversion"}
+METHOD_NAMES = {"mle": "maximum likelihood", "linear": "linear inversion", "stored": "as stored"}
 _CAUTIONS = {
     "simulated": "Simulated data",
     "emulated": "Emulated data: real drivers on simulated instruments",
@@ -61,15 +61,16 @@ def measure_rows(result: Result, leading: bool) -> list[tuple[str, str, str]]:
 
 def verdict(result: Result) -> str:
     """Say in words what the state is like, and whether the result can be trusted."""
-    if result.purity is None or result.concurrence is None:
+    if result.purity is None:
         return ""
     purity = "nearly pure" if result.purity > 0.9 else "partly mixed" if result.purity > 0.4 else "strongly mixed"
-    error = result.errors.concurrence if result.errors else 0.0
-    if result.concurrence <= max(3 * error, 0.02):
-        entanglement = "shows no clear entanglement"
+    error = (result.errors.concurrence if result.errors else None) or 0.0
+    if result.concurrence is None:
+        text = f"The photon is {math.sqrt(max(2 * result.purity - 1, 0)):.0%} polarized."
+    elif result.concurrence <= max(3 * error, 0.02):
+        text = f"The state is {purity}, and shows no clear entanglement."
     else:
-        entanglement = "is strongly entangled" if result.concurrence > 0.8 else "is entangled"
-    text = f"The state is {purity}, and {entanglement}."
+        text = f"The state is {purity}, and is {'strongly ' * (result.concurrence > 0.8)}entangled."
     if result.fidelity is not None:
         nearness = (
             "very close to"
@@ -82,6 +83,8 @@ def verdict(result: Result) -> str:
         )
         text += f" It is {nearness} the target."
     fit = result.fit
+    if result.method == "stored":
+        return text
     if fit is None:
         return f"{text} Linear inversion gives no error bars and no test of the fit."
     if not fit.passed:
@@ -103,8 +106,12 @@ def _fit_in_words(fit: FitTest) -> str:
 def fact_rows(result: Result) -> list[tuple[str, str]]:
     """Return what else there is to say of a reconstruction."""
     rows = []
+    for n, value in enumerate(result.stokes or ()):
+        spread = result.errors.stokes[n] if result.errors and result.errors.stokes else None
+        rows.append((f"Stokes S{n + 1} ({('H − V', 'D − A', 'R − L')[n]})", with_error(value, spread)))
     if result.eigenvalues:
         rows.append(("Eigenvalues", "  ".join(with_error(value, None) for value in result.eigenvalues)))
+    if result.condition_number:
         rows.append(("Condition number", f"{result.condition_number:.4g}"))
     if result.radius is not None:
         about = "the paper's worst-case bound for linear inversion, not this result's error"

@@ -9,6 +9,7 @@ import numpy as np
 
 from labctl.analysis.estimate import Options, estimate
 from labctl.analysis.runs import RunModel
+from labctl.arguments import public
 from labctl.bench.benchfile import BenchFile
 from labctl.bench.rigs import Simulated
 from labctl.bench.station import Station
@@ -27,6 +28,7 @@ from labctl.workflows import setup
 from labctl.workflows.scanning import ScanRequest
 
 
+@public
 def which_protocol(
     *,
     budget: float = 200.0,

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from labctl.arguments import public
 from labctl.bench.benchfile import BenchFile
 from labctl.bench.rigs import Simulated
 from labctl.bench.station import Station
@@ -30,6 +31,7 @@ from labctl.workflows import acquiring, setup
 RESULT = "calibrated.yaml"
 
 
+@public
 def calibrate(
     what: str | None = None,
     *,
@@ -203,6 +205,7 @@ def _assemble(folder: RunFolder, found: Mapping[str, Mapping[str, Any]]) -> Cali
     return calibration.model_copy(update={"assumptions": tuple(assumptions(bench, calibration))})
 
 
+@public
 def flip_handedness(calibration: str | Path, *, arm: str = "both") -> Calibration:
     """Swap L and R in a calibration file, for ``both`` arms or for ``a`` or ``b``. Doing it again undoes it."""
     path, arms = Path(calibration).expanduser(), choose("arm", arm, ["both", "a", "b"]).replace("both", "ab")

@@ -10,6 +10,7 @@ from pathlib import Path
 from labctl.analysis.estimate import RESAMPLES, Options, Undetermined, as_fitted, without_state
 from labctl.analysis.runs import RunModel
 from labctl.analysis.sources import calibration_for
+from labctl.arguments import public
 from labctl.errors import InputError, choose
 from labctl.files.durable import write_file
 from labctl.records.calibrationfile import load_calibration
@@ -20,8 +21,10 @@ from labctl.records.source import Source
 from labctl.routines.stored import findings_of
 from labctl.views.findings import draw_curves, findings_page, point_rows
 from labctl.workflows import analysing
+from labctl.workflows.analysing import Columns, TargetName
 
 
+@public
 def report(
     source: str | Path,
     *,
@@ -29,12 +32,19 @@ def report(
     figures: str | Path | None = None,
     protocol: str | None = None,
     method: str = "mle",
-    target: str | None = None,
+    target: TargetName | None = None,
     right_circular: str = "H-iV",
     bell_ratio: float | str | None = None,
     calibration: str | Path | None = None,
     resamples: int = RESAMPLES,
     seed: int = 0,
+    column: Columns | None = None,
+    labels: str | None = None,
+    window_ns: float | None = None,
+    averaged: float | None = None,
+    by: str | None = None,
+    sheet: str | None = None,
+    bench: str | Path | None = None,
 ) -> Path:
     """Write a self-contained page of a source's result, and return its path. ``figures`` names a folder."""
     from labctl.views import drawing  # matplotlib is slow to import
@@ -47,13 +57,16 @@ def report(
             f"--out should end in .html, not {page.name}. For PDF, SVG and PNG figures, use --figures DIR."
         )
     drawings: dict[str, drawing.Drawing]
+    hints = analysing.hints_of(
+        column=column, labels=labels, window_ns=window_ns, averaged=averaged, by=by, sheet=sheet, bench=bench
+    )
     chosen = analysing.options(method, target, resamples, seed)
     if model := _routine(source, calibration):
         found = findings_of(model, ledger := model.folder.ledger(), resamples)
         write_file(page, findings_page(found, model.details(ledger)))
         origin, drawings = found.origin, {"curves": partial(draw_curves, found)}
     else:
-        opened = analysing.read(source, right_circular, bell_ratio, calibration)
+        opened = analysing.read(source, right_circular, bell_ratio, calibration, hints)
         result = _result(opened, protocol, chosen)
         write_file(page, report_page(opened, result))
         origin, drawings = opened.origin, report_figures(opened, result) if figures else {}
@@ -62,6 +75,7 @@ def report(
     return page
 
 
+@public
 def export(
     source: str | Path,
     *,
@@ -70,12 +84,19 @@ def export(
     force: bool = False,
     protocol: str | None = None,
     method: str = "mle",
-    target: str | None = None,
+    target: TargetName | None = None,
     right_circular: str = "H-iV",
     bell_ratio: float | str | None = None,
     calibration: str | Path | None = None,
     resamples: int = RESAMPLES,
     seed: int = 0,
+    column: Columns | None = None,
+    labels: str | None = None,
+    window_ns: float | None = None,
+    averaged: float | None = None,
+    by: str | None = None,
+    sheet: str | None = None,
+    bench: str | Path | None = None,
 ) -> Result | Findings:
     """Write a source's matrix or counts for another program, and return the result that was written."""
     from labctl.views.export import SUFFIXES, WRITERS, routine_export
@@ -88,13 +109,20 @@ def export(
     kind = choose("format", kind, WRITERS)
     if path.exists() and (not force or path.resolve() == Path(source).resolve()):
         raise InputError(f"{path} exists. Choose another name" + ("." if force else ", or add --force."))
+    hints = analysing.hints_of(
+        column=column, labels=labels, window_ns=window_ns, averaged=averaged, by=by, sheet=sheet, bench=bench
+    )
     chosen = analysing.options(method, target, resamples, seed)
     if model := _routine(source, calibration):
         found = findings_of(model, ledger := model.folder.ledger(), resamples)
         write_file(path, routine_export(kind, found, point_rows(ledger, found.origin)))
         return found
-    opened = analysing.read(source, right_circular, bell_ratio, calibration)
+    opened = analysing.read(source, right_circular, bell_ratio, calibration, hints)
     result = _result(opened, protocol, chosen)
+    if (opened.matrix is not None and kind not in ("csv", "json", "latex")) or (
+        opened.photons == 1 and kind == "kwiat"
+    ):
+        raise InputError(f"{opened.name} lacks the two-photon counts that the format {kind} needs.")
     if result.rho is None and kind == "latex":
         raise InputError(result.warnings[0])
     if result.rho is None and kind == "csv":
@@ -120,11 +148,12 @@ def _result(source: Source, protocol: str | None, chosen: Options) -> Result:
     try:
         return analysing.analyse(source, protocol, chosen)
     except Undetermined as refusal:
-        if protocol or not len(source.rows.counts):
+        if protocol or source.photons == 1 or not len(source.rows.counts):
             raise
         return without_state(source, chosen.method, refusal)
 
 
+@public
 def monitor(
     folder: str | Path, *, host: str = "127.0.0.1", port: int = 8765, say: Callable[[str], None] = print
 ) -> None:

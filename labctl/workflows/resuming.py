@@ -3,6 +3,7 @@
 from datetime import datetime
 from pathlib import Path
 
+from labctl.arguments import public
 from labctl.bench.benchfile import BenchFile, differences, load_bench
 from labctl.bench.clock import SimulatedClock
 from labctl.bench.rigs import Rig
@@ -16,6 +17,7 @@ from labctl.records.runfolder import RunFolder, shell_word
 from labctl.workflows import acquiring, calibrating, routines, scanning, setup
 
 
+@public
 def resume(
     folder: str | Path,
     *,

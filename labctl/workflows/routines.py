@@ -10,6 +10,7 @@ from pydantic import ValidationError
 
 from labctl.analysis.estimate import RESAMPLES
 from labctl.analysis.runs import RunModel
+from labctl.arguments import public
 from labctl.bench.benchfile import BenchFile
 from labctl.bench.rigs import Simulated
 from labctl.bench.station import Station
@@ -29,6 +30,7 @@ from labctl.views.findings import findings_page, point_rows
 from labctl.workflows import acquiring, scanning, setup
 
 
+@public
 def sweep(
     axis: str,
     start: float,
@@ -74,6 +76,7 @@ def sweep(
     )
 
 
+@public
 def fringes(
     *,
     points: int | None = None,
@@ -114,6 +117,7 @@ def fringes(
     )
 
 
+@public
 def chsh(
     *,
     bench: str | Path | None = None,
@@ -207,7 +211,7 @@ class RoutineRequest:
 
     def create(self, folder: RunFolder, station: Station) -> None:
         routine, sequence = self.routine, self.routine.sequence
-        steps = [step.to_json() for step in routine.steps(station.positions())]
+        steps = [vars(step) for step in routine.steps(station.positions())]
         plan = {"format": planner.FORMAT, "version": planner.VERSION, "steps": steps}
         files, notes = {"bench.yaml": self._file.file.text, "plan.json": json.dumps(plan) + "\n"}, list(self._notes)
         own: dict[str, Any] = {"kind": "routine", "name": routine.order.routine, "state": routine.state}

@@ -8,6 +8,7 @@ from pathlib import Path
 from labctl.analysis.estimate import METHODS, Options, as_fitted, estimate_all, without_state
 from labctl.analysis.runs import RunModel
 from labctl.analysis.sources import SourceName, open_source
+from labctl.arguments import public
 from labctl.bench.benchfile import BenchFile
 from labctl.bench.replay import Recorded, Replay
 from labctl.bench.rigs import Simulated
@@ -27,6 +28,7 @@ from labctl.tomography.measurements import what_is_missing
 from labctl.workflows import acquiring, setup
 
 
+@public
 def plan(
     sequence: str | Path,
     *,
@@ -48,6 +50,7 @@ def plan(
     return Planner(loaded, optics, state).plan({}, seed)
 
 
+@public
 def run(
     sequence: str | Path,
     *,

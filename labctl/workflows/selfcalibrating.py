@@ -12,6 +12,7 @@ from labctl.analysis.estimate import select
 from labctl.analysis.positioned import Positioned
 from labctl.analysis.sources import SourceName, each_source
 from labctl.analysis.statefit import StateFit
+from labctl.arguments import public
 from labctl.bench.clock import stamp
 from labctl.calibration.learning import Learner, Learnt, Sample, with_free_ratio
 from labctl.errors import InputError, choose
@@ -28,6 +29,7 @@ from labctl.workflows import analysing
 MOST_SOURCES = 2000
 
 
+@public
 def self_calibrate(
     *sources: SourceName | Sequence[SourceName],
     out: str | Path,

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+from labctl.arguments import public
 from labctl.bench.benchfile import load_bench, plugins
 from labctl.errors import InputError, choose, within
 from labctl.files.durable import write_file
@@ -14,6 +15,7 @@ from labctl.workflows import setup
 _PACKAGES = {"bench": "labctl.config", "sequence": "labctl.sequences", "campaign": "labctl.sequences.campaigns"}
 
 
+@public
 def init(name: str = "thorlabs", *, out: str | Path | None = None) -> Path:
     """Copy a bundled bench, sequence or campaign to edit, and return the copy."""
     kind, original = find_bundled(name)
@@ -30,6 +32,7 @@ def find_bundled(name: str) -> tuple[str, Path]:
     return shipped[choose("bundled file", name, shipped)]
 
 
+@public
 @contextmanager
 def emulate(
     bench: str | Path,

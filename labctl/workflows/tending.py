@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
+from labctl.arguments import public
 from labctl.bench import Reading
 from labctl.bench.benchfile import Bench, BenchFile
 from labctl.bench.rigs import Rig
@@ -29,6 +30,7 @@ class OpenBench:
         self.name, self.origin = file.bench.name, station.rig.origin
         self._file, self._bench, self._station, self._calibration = file, file.bench, station, calibration
 
+    @public
     def move(self, what: str, position: float | str | None = None, *, state: str | None = None) -> dict[str, float]:
         """Move an axis to a position, or the bench to a projector, ``local`` or ``bell``. Return the read-backs."""
         # The first solution finds any fault in the request, and says which axes are needed.
@@ -72,6 +74,7 @@ class OpenBench:
         self._station.home(chosen)
         return {role: position for role, position in self._station.positions().items() if role in chosen}
 
+    @public
     def count(self, dwell: float = 1.0) -> Reading:
         """Count for ``dwell`` seconds wherever the axes stand."""
         within("The dwell", dwell, 0.001, 3600)
@@ -100,6 +103,7 @@ class OpenBench:
             raise InputError(f"{quoted(position)} is not a position. Give a number{names}.") from None
 
 
+@public
 @contextmanager
 def open_bench(
     bench: str | Path | None = None,
@@ -116,6 +120,7 @@ def open_bench(
         yield OpenBench(file, station, calibration)
 
 
+@public
 def doctor(
     bench: str | Path | None = None, *, ports: bool = False, simulate: bool = False, trace: str | Path | None = None
 ) -> Checkup:

@@ -12,7 +12,17 @@ HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
-GROUPS = ("bench_time", "fit_speed", "error_bars", "calibration", "real_counts", "nights", "taggers", "console")
+GROUPS = (
+    "bench_time",
+    "fit_speed",
+    "error_bars",
+    "calibration",
+    "real_counts",
+    "nights",
+    "taggers",
+    "console",
+    "sizes",
+)
 
 
 def main():

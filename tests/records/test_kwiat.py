@@ -56,17 +56,15 @@ def test_crosstalk_and_efficiency_are_modelled_as_the_library_does():
 
 
 @needs_samples
-def test_its_older_files_open_and_one_qubit_is_explained():
-    for path in [
-        *SAMPLES.glob("multiline/*"),
-        *SAMPLES.glob("website/data*"),
-        SAMPLES / "1_qubit_example.json",
-        SAMPLES / "data.txt",
-    ]:
-        try:
-            assert labctl.reconstruct(path, resamples=0).physical
-        except labctl.InputError as error:
-            assert "one qubit" in str(error)
+def test_its_older_files_open():
+    for path in [*SAMPLES.glob("multiline/*"), *SAMPLES.glob("website/data*")]:
+        assert labctl.reconstruct(path, resamples=0).physical
+
+
+@needs_samples
+def test_its_samples_of_one_qubit():
+    for name, ket in [("1_qubit_example.json", [1, 1j]), ("data.txt", [1, 0]), ("pythoneval.txt", [1, 0])]:
+        assert labctl.reconstruct(SAMPLES / name, target=ket, resamples=0).fidelity == pytest.approx(1, abs=1e-4)
 
 
 def test_eight_columns_with_no_header():
@@ -92,9 +90,10 @@ def test_json_form():
     assert distance(read("a.json", json.dumps({"n_qubits": 2, "measurement_states": kets, "data": data})), RHO) < 1e-4
 
 
-def test_one_qubit():
-    with pytest.raises(labctl.InputError, match="one qubit"):
-        read("a.txt", "tomo_input = [[1,0,500,1,0],[1,0,10,0,1]]")
+def test_one_qubit_with_two_unequal_detectors():
+    rows = "[[1,0,0,800,100,1,0],[1,0,0,600,200,1,1],[1,0,0,300,350,1,1j]]"
+    rho = read("a.txt", f"conf['NQubits'] = 1\nconf['Efficiency'] = [1, 0.5]\ntomo_input = {rows}")
+    assert rho == pytest.approx(np.array([[0.8, 0.1 + 0.2j], [0.1 - 0.2j, 0.2]]), abs=1e-3)
 
 
 def test_nothing_is_executed():

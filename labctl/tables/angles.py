@@ -1,0 +1,72 @@
+"""The operators of a table that gives the plates' angles."""
+
+import math
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from labctl.bench.benchfile import Bench, load_bench
+from labctl.bench.roles import ROLES
+from labctl.errors import InputError
+from labctl.optics.parameters import optics_from, physical, stated_values
+from labctl.records.calibrationfile import Calibration
+from labctl.tables.headings import ANGLES
+from labctl.tables.table import Table
+from labctl.tomography.operators import Array
+
+_MOST_UNCERTAIN = 5000  # rows; beyond this, a calibration's errors would take too much memory
+
+
+def operators_of(
+    table: Table, bench_name: str | Path | None, calibration: Calibration | None
+) -> tuple[Array, Array | None, str]:
+    """Return each row's operator, how it moves with the calibration's errors, and what was assumed."""
+    path, at = table.grid.path, {}
+    for role in table.roles.keys() & set(ANGLES):
+        at[role] = np.array(table.numbers(role)) * (180 / math.pi if table.roles[role].unit == "rad" else 1)
+    if max(np.abs(angles).max() for angles in at.values()) < 3.2 and not any(table.roles[role].unit for role in at):
+        raise InputError(f"{path}: the angles look like radians. Say so in their headings, as in hwp_a (rad).")
+    arms = {role[-1] for role in at}
+    if bench_name:
+        bench = load_bench(bench_name).bench
+        if calibration:
+            calibration.check(bench, None)
+    else:
+        bench = _bench_for(list(at), calibration)
+    if {role for role in bench.analysers if role[-1] in arms} != at.keys():
+        raise InputError(f"{path} gives {', '.join(sorted(at))}, but the bench has {', '.join(bench.analysers)}.")
+    values = stated_values(bench) | (calibration.values if calibration else {})
+    at |= {role: np.zeros(len(table.lines)) for role in bench.analysers if role not in at}
+
+    def made(shift: dict[str, float]) -> Array:
+        optics = optics_from(bench, physical({name: value + shift.get(name, 0) for name, value in values.items()}))
+        bell = np.zeros(len(table.lines), bool)
+        return optics.operators(at | optics.modes_at(bell), bell).pairs[:, 0]
+
+    operators, shifts = made({}), None
+    if calibration and len(operators) <= _MOST_UNCERTAIN and (deviations := calibration.deviations()):
+        shifts = np.stack([made(each) - operators for each in deviations], axis=1)
+    if bench_name or calibration:
+        return (
+            operators,
+            shifts,
+            f"The angles were taken as the mounts' positions on {calibration.bench if calibration else bench.name}.",
+        )
+    note = "The angles were taken as the axes of perfect plates, quarter-wave first, before polarisers that pass H."
+    return operators, None, f"{note} For the mounts' positions, give --bench or --calibration."
+
+
+def _bench_for(roles: list[str], calibration: Calibration | None) -> Bench:
+    """Return a bench with these analysers, laid out as a calibration says or else by the conventions."""
+    ideal, layout = load_bench("ideal").bench, calibration.layout if calibration else {}
+    names = {key.removesuffix(".sense") for key in layout} & set(ANGLES) or set(roles)
+    parts = {}
+    for role in names:
+        part = ideal.parts[role.replace("polariser", "hwp")]
+        mount = ROLES[role].model_validate({"sense": int(layout.get(f"{role}.sense", 1))})
+        parts[role] = replace(part, mount=mount)
+    passes = {key: layout.get(f"optics.{key}", "H") for key in ("passes_a", "passes_b")}
+    order = tuple(re.findall("[qh]wp", layout.get("optics.analysis_order", "qwp hwp")))
+    return replace(ideal, parts=parts, layout=ideal.layout.model_copy(update={"analysis_order": order, **passes}))

@@ -1,0 +1,72 @@
+"""Cells in rows, whatever file they came from, and the numbers in them."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from labctl.errors import InputError, quoted
+from labctl.records.source import MAX_COUNT
+
+HEADER_WITHIN = 200  # rows
+_GROUPED = re.compile(r"\+?[1-9]\d{0,2}([.,])\d{3}")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
+_NUMERIC = re.compile(r"[-+−]?[\d.,][\d.,'’\s]*(e[-+]?\d+)?", re.IGNORECASE)
+_RAW = " Give the raw counts, with the accidentals in a background column."
+
+Row = tuple[int, list[str]]  # with its line in the file
+
+
+@dataclass(frozen=True)
+class Grid:
+    path: Path
+    rows: list[Row]
+    has_points: bool  # whether a point is known to be the decimal mark
+
+    def numbers(
+        self,
+        name: str,
+        cells: Sequence[str],
+        lines: Sequence[int],
+        positive: bool = False,
+        signed: bool = False,
+        blank: float | None = None,
+    ) -> list[float]:
+        distinct = dict.fromkeys(cells, 0.0)
+        # A separator that is not followed by exactly three digits shows which mark is the decimal one.
+        plain = (re.fullmatch(r"[+-]?[\d.,]*\d([.,])\d+(e[+-]?\d+)?", cell, re.IGNORECASE) for cell in distinct)
+        marks = {m[1] for m in plain if m and not _GROUPED.fullmatch(m[0]) and m[0].count(m[1]) == 1}
+        # No time, angle or efficiency is written with thousands.
+        if positive or signed or (self.has_points and "," not in marks):
+            marks.add(".")
+        for cell in distinct:
+            try:
+                value = distinct[cell] = blank if not cell and blank is not None else _number(cell, marks)
+                if value < 0 and not signed:
+                    raise ValueError(f"{quoted(cell)} is negative.{_RAW * (name in ('counts', 'rate'))}")
+                if (positive and value < 1e-12) or abs(value) > MAX_COUNT:
+                    raise ValueError(f"{quoted(cell)} is {'zero' if abs(value) < 1 else 'too large'}.")
+            except ValueError as problem:
+                raise InputError(f"{self.path}:{lines[cells.index(cell)]}: {name}: {problem}") from None
+        return [distinct[cell] for cell in cells]
+
+
+def is_numeric(cell: str) -> bool:
+    return bool(_NUMERIC.fullmatch(cell))
+
+
+def _number(cell: str, decimal_marks: set[str]) -> float:
+    text = re.sub(r"(?<=\d)[ \xa0\u202f\u2009'’](?=\d{3}(?!\d))", "", cell.replace("−", "-"))
+    if not text:
+        raise ValueError("the value is missing.")
+    if grouped := _GROUPED.fullmatch(text.removeprefix("-")):
+        if grouped[1] not in decimal_marks:
+            whole = text.replace(grouped[1], "")
+            raise ValueError(
+                f"{quoted(cell)} is ambiguous: write {whole}, or {text.replace(',', '.')}0 for a fraction."
+            )
+    elif grouped := re.fullmatch(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?", text):
+        text = text.replace(grouped[1], "")
+    if not _NUMBER.fullmatch(text := text.replace(",", ".")):
+        raise ValueError(f"{quoted(cell)} is not a number.")
+    return float(text)

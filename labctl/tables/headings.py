@@ -1,0 +1,147 @@
+"""What a column's heading means, and what a label does."""
+
+import re
+from functools import lru_cache
+from typing import NamedTuple
+
+from labctl.errors import InputError
+from labctl.tomography import states
+
+_SPELLINGS = {
+    "projector": "projector projectors projection projections setting settings basis state label measurement proj",
+    "photon1": "photon1 photona qubit1 qubita alice a arma arm1 basis1 basisa pol1 pola signal projector1 projectora",
+    "photon2": "photon2 photonb qubit2 qubitb bob b armb arm2 basis2 basisb pol2 polb idler projector2 projectorb",
+    "counts": "counts count coincidences coincidence coinc coincs cc n ab coincidencecounts coincidencecount",
+    "seconds": "seconds second secs sec s t time times dwell dwells dwelltime duration durations integrationtime "
+    "integration gate gatetime exposure exposuretime acquisitiontime",
+    "singles_a": "singlesa singles1 singlea single1 sa s1 na countsa counts1",
+    "singles_b": "singlesb singles2 singleb single2 sb s2 nb countsb counts2",
+    "efficiency": "efficiency eff relativeefficiency eta",
+    "background": "background accidentals",
+    "rate": "rate rates cps",
+    "window": "window",
+    "outcome": "outcome outcomes result",
+    "origin": "origin",
+    "taken_at": "takenat",
+}
+_KNOWN = {word: name for name, words in _SPELLINGS.items() for word in words.split()}
+ANGLES = tuple(f"{kind}_{arm}" for arm in "ab" for kind in ("qwp", "hwp", "polariser"))
+ROLES = (*(role for role in _SPELLINGS if role != "taken_at"), *ANGLES)
+
+_A, _B = "(a|1|alice|signal|s)", "(b|2|bob|idler|i)"
+_PAIRS = "(coinc[a-z]*|cc|pairs?|counts?|cts|cnts?)"
+_CHANCE = "(acc|accs|accid[a-z]*|bg|bkg|bkgd|backgr[a-z]*|randoms?|chance)"
+_SINGLES = "(singles?(counts?|rate)?|s|ch|channel|det|detector|apd|spad|rate)"
+_LABEL = "(proj[a-z]*|setting|state|basis|pol[a-z]*|analy[sz]er|photon|qubit|arm|meas[a-z]*)"
+_PLATES = {
+    "qwp": "(qwp|q|quarter[a-z]*|l(ambda)?4)",
+    "hwp": "(hwp|h|half[a-z]*|l(ambda)?2)",
+    "polariser": "polari[sz]er",
+}
+# Tried in this order on a heading's letters and digits, where no spelling above fits.
+_PATTERNS = {
+    "error": ".*(err|std|sigma|uncert|dev|variance|sqrt).*",
+    "taken_at": ".*(stamp|elapsed|clock|date|epoch|unix|utc|begin|start|since|timeofday).*",
+    "window": ".*(window|resolving|coinc[a-z]*(time|width|gate)).*|tau[a-z]?|c[cw]?win|tcoinc",
+    "seconds": "(?!.*(move|wait|settl|dead|delay))(.*(dwell|integrat|acqui|exposure|duration).*|"
+    "(acq|int|meas[a-z]*|count[a-z]*|coll[a-z]*|accum[a-z]*|live|sampl[a-z]*|exp)(time|t|period|interval)|"
+    "t(ime)?(acq|int|meas|count|exp|gate|per)[a-z]*|gate(length|width|period))",
+    "processed": ".*(net|corr|subtr|minus|true|norm|prob|ratio|percent|fit|expected[cn]).*",
+    "background": f"(est[a-z]*|n|{_PAIRS})?{_CHANCE}{_PAIRS}?(rate)?(ab|12)?",
+    "singles_a": f"{_SINGLES}{_A}(counts?|rate|singles?)?|{_A}singles?",
+    "singles_b": f"{_SINGLES}{_B}(counts?|rate|singles?)?|{_B}singles?",
+    "rate": f"(raw)?{_PAIRS}(rates?|persec[a-z]*|ps)|rate(ab|12|cc|coinc[a-z]*)",
+    "counts": f"(raw|total|n|num|measured)?{_PAIRS}(counts?|raw|ab|12)?|(n|c)(c|ab|12)",
+    "photon1": f"{_LABEL}{_A}|{_A}{_LABEL}",
+    "photon2": f"{_LABEL}{_B}|{_B}{_LABEL}",
+    "projector": f"{_LABEL}(s|name|label|basis|setting)?",
+    "efficiency": "(rel[a-z]*|det[a-z]*)?efficienc(y|ies)",
+}
+_PATTERNS = {
+    f"{kind}_{arm}": f"(theta|angle)?({plate}{side}|{side}{plate})(angle|pos[a-z]*)?"
+    for kind, plate in _PLATES.items()
+    for arm, side in (("a", _A), ("b", _B))
+} | _PATTERNS
+_UNITS = "ms|us|µs|ns|ps|s|secs?|seconds|min|hz|khz|mhz|cps|kcps|deg|degrees|rad"
+
+_LETTERS = {letter: letter for letter in "HVDARL"} | {
+    **dict.fromkeys(("+", "P", "PLUS", "DIAG", "DIAGONAL", "45", "+45", "X+", "+X"), "D"),
+    **dict.fromkeys(("-", "M", "MINUS", "ANTI", "ANTIDIAGONAL", "135", "-45", "X-", "-X"), "A"),
+    **dict.fromkeys(("HORIZONTAL", "Z+", "+Z"), "H"),
+    **dict.fromkeys(("VERTICAL", "Z-", "-Z"), "V"),
+    **dict.fromkeys(("RIGHT", "RCP", "RHC", "-I", "Y-", "-Y"), "R"),
+    **dict.fromkeys(("LEFT", "LCP", "LHC", "+I", "Y+", "+Y"), "L"),
+}
+_OPPOSITE = dict(zip("HVDARL", "VHADLR", strict=True))
+_PORTS = {"T": 0, "0": 0, "+": 0, "P": 0, "R": 1, "1": 1, "-": 1, "M": 1}
+
+
+class Meaning(NamedTuple):
+    role: str | None
+    unit: str = ""
+    is_sure: bool = False  # whether it is one of the listed spellings
+
+
+@lru_cache(maxsize=4096)
+def meaning(heading: str) -> Meaning:
+    text = heading[:200].lower().replace("λ", "lambda").replace("μ", "µ")
+    if "/" not in text and (role := _KNOWN.get(squeeze(text))):
+        return Meaning(role, "", True)
+    text = re.sub(r"(l|lambda)/([24])", r"\1\2", text)
+    split = re.fullmatch(rf"(.+?)(?:\s*[(\[](.*)[)\]]|\s*(/.+)|[ _](?:in[ _])?({_UNITS}|per[ _]s[a-z]*))", text)
+    if split and not re.fullmatch(_PATTERNS["singles_a"], squeeze(text)):
+        name, unit = squeeze(split[1]), (split[2] or split[3] or split[4] or "").strip()
+    else:
+        name, unit = squeeze(text), ""
+    if name in _KNOWN:
+        return Meaning(_KNOWN[name], unit, True)
+    role = next((role for role, pattern in _PATTERNS.items() if re.fullmatch(pattern, name)), None)
+    return Meaning(role, unit or "hz" * ("rate" in name))
+
+
+def squeeze(cell: str) -> str:
+    return re.sub(r"[\W_]+", "", cell.lower())
+
+
+def _bare(cell: str) -> str:
+    return re.sub(r"[\s|<>⟩〉⟨()\[\]°']", "", cell[:100].upper().replace("−", "-"))
+
+
+def letter(cell: str) -> str | None:
+    """Return one photon's setting as one of H, V, D, A, R and L."""
+    return _LETTERS.get(_bare(cell))
+
+
+@lru_cache(maxsize=4096)
+def projector(cell: str) -> str | None:
+    """Return a two-photon label in a form that `states.parse` reads, or None if it is none."""
+    # A spreadsheet keeps "-HV+VH" from being a formula with a leading apostrophe.
+    try:
+        states.parse(text := cell.lstrip("'"))
+    except InputError:
+        text = _bare(cell)
+        for split in (re.split("[,;/_⊗]", text), *([text[:n], text[n:]] for n in range(1, len(text))), text.split("-")):
+            if len(split) == 2 and all(each in _LETTERS for each in split):
+                return _LETTERS[split[0]] + _LETTERS[split[1]]
+        return None
+    return text
+
+
+def ports(heading: str) -> tuple[int, int] | None:
+    """Read an outcome such as TR, N01 or +-, where 0 is the named state and 1 its opposite."""
+    found = re.fullmatch(
+        r"(?:N|C|CC|COINC[A-Z]*|COUNTS?)?([TR]{2}|[01]{2}|[-+]{2}|[PM]{2})", re.sub("[_,]", "", _bare(heading))
+    )
+    return (_PORTS[found[1][0]], _PORTS[found[1][1]]) if found else None
+
+
+def outcome_of(basis: str, taken: tuple[int, int]) -> str | None:
+    """Return the projector of one outcome of a basis such as ZX, HD or HV/DA."""
+    text = re.sub("[,;/_⊗-]", "", _bare(basis))
+    if re.fullmatch("[XYZ]{2}", text):
+        text = text.translate(str.maketrans("ZXY", "HDL"))
+    elif len(text) == 4 and [_OPPOSITE.get(each) for each in text[::2]] == list(text[1::2]):
+        text = text[::2]
+    elif not re.fullmatch("[HVDARL]{2}", text := _bare(projector(basis) or "")):
+        return None
+    return "".join(_OPPOSITE[named] if port else named for named, port in zip(text, taken, strict=True))

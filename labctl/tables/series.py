@@ -1,0 +1,90 @@
+"""Files that hold several sets of counts, which must not be pooled into one state."""
+
+import re
+from collections import Counter
+
+import numpy as np
+from scipy.special import chdtrc
+
+from labctl.errors import InputError, quoted
+from labctl.tables.headings import meaning
+from labctl.tables.roles import find_column
+from labctl.tables.table import Column, Table
+from labctl.tomography.measurements import Measurements
+from labctl.tomography.operators import Array
+
+MAX_GROUPS = 3000
+_REPEATS = re.compile("rep|pass|cycle|trial|iter|round|loop|sweep|time", re.IGNORECASE)
+_DIFFERENT = 0.05  # the share of the counts that must have moved, beyond noise, for sets to be of different states
+
+
+def split(table: Table, by: str, labels: list[str]) -> dict[str, Table]:
+    """Split by a column's values or, for ``block``, by how often each projector has come so far."""
+    columns = [*table.others, *table.roles.values()]
+    is_block = by.lower() == "block" and not any(each.heading.lower() == "block" for each in columns)
+    cells = _blocks(labels) if is_block else filled(find_column(columns, by, table.grid.path).cells)
+    groups: dict[str, list[int]] = {}
+    for row, cell in enumerate(cells):
+        groups.setdefault(cell, []).append(row)
+    if len(groups) > MAX_GROUPS:
+        raise InputError(f"{table.grid.path}: {quoted(by)} has more than the limit of {MAX_GROUPS} values.")
+    return {value: table.take(rows) for value, rows in groups.items()}
+
+
+def filled(cells: list[str]) -> list[str]:
+    """Repeat each value down through the blanks that a merged cell leaves."""
+    last = ""
+    return [last := cell or last for cell in cells]
+
+
+def check_one_state(table: Table, rows: Measurements) -> list[str]:
+    """Refuse rows that are several whole sets, unless they are plainly repeats. Return any warning."""
+    names, codes = np.unique(rows.labels, return_inverse=True)
+    if len(codes) < 2 * len(names) or len(names) < 4 or "origin" in table.roles:
+        return []
+    path, pooling = table.grid.path, "or --by none to add them up"
+    blocks = Column("block", _blocks(list(rows.labels)))
+    for column in [*table.others, blocks]:
+        values, groups = np.unique(filled(column.cells), return_inverse=True)
+        if not 1 < len(values) <= 1.5 * len(codes) / len(names):
+            continue
+        counts, exposure = (np.zeros((len(values), len(names))) for _ in range(2))
+        np.add.at(counts, (groups, codes), rows.counts)
+        np.add.at(exposure, (groups, codes), rows.exposure)
+        if (whole := exposure.all(axis=1)).sum() < 2:
+            continue
+        chance, moved = _difference(counts[whole], exposure[whole])
+        name = column.heading if re.fullmatch(r"\w+", column.heading) else f'"{column.heading[:60]}"'
+        is_repeat = column is blocks or _REPEATS.search(column.heading) or meaning(column.heading).role == "taken_at"
+        if not is_repeat or (chance < 1e-6 and moved > _DIFFERENT):
+            sets = (
+                "come again and again, with different counts"
+                if column is blocks
+                else f"come once for each {quoted(column.heading)}"
+            )
+            raise InputError(
+                f"{path} may hold {len(values)} states: the projectors {sets}. Give --by {name} for a result each, "
+                f"{pooling}."
+            )
+        if chance < 1e-6:
+            return [f"The repeats differ by more than their noise, and were added up. To see each, give --by {name}."]
+    return []
+
+
+def _blocks(labels: list[str]) -> list[str]:
+    seen: Counter[str] = Counter()
+    numbers = []
+    for label in labels:
+        seen[label] += 1
+        numbers.append(str(seen[label]))
+    return numbers
+
+
+def _difference(counts: Array, exposure: Array) -> tuple[float, float]:
+    """Return the chance that one state gives such unlike sets, and the share by which the most unlike is off."""
+    expected = exposure * counts.sum(axis=0) / exposure.sum(axis=0)
+    expected = np.maximum(expected * (counts.sum(axis=1) / np.maximum(expected.sum(axis=1), 1e-9))[:, None], 1e-9)
+    misses = np.abs(counts - expected)
+    chance = chdtrc((len(counts) - 1) * (counts.shape[1] - 1), (misses**2 / np.maximum(expected, 1)).sum())
+    moved = (misses - expected**0.5).sum(axis=1) / np.maximum(counts.sum(axis=1), 1)
+    return float(chance), float(moved.max())
