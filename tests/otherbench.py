@@ -12,6 +12,7 @@ from scipy.optimize import minimize
 
 from labctl.analysis.estimate import Options, estimate_all
 from labctl.analysis.runs import RunModel
+from labctl.analysis.targets import Target
 from labctl.bench import Axis, AxisDriver, AxisStatus, Counter, CounterDriver, Motion, Reading
 from labctl.bench.benchfile import load_bench, plugins
 from labctl.bench.rigs import Instruments
@@ -211,7 +212,9 @@ class Scans:
         self.bench.emit(state, mix)
         with Station(self.file.bench, Instruments(self.file.bench)) as station:
             Scan(Engine(station, [], ledger := Ledger(), Observer(), lambda: None), self.model, self.steps).run()
-        return estimate_all(self.model.source(ledger), Options(target=state, resamples=resamples)), self.bench.rho
+        return estimate_all(
+            self.model.source(ledger), Options(target=Target(state), resamples=resamples)
+        ), self.bench.rho
 
 
 def best_frame(pairs, turns=True, mirrors=True):

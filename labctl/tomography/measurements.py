@@ -102,10 +102,12 @@ def projector(label: str, right_circular: str = "H-iV") -> Array:
 
 @lru_cache(maxsize=8)
 def _ideal(labels: tuple[str, ...], right_circular: str) -> tuple[tuple[str, ...], Array, Array]:
+    distinct = {label: n for n, label in enumerate(dict.fromkeys(labels))}
+    names, places = [states.canonical(label) for label in distinct], [distinct[label] for label in labels]
     return (
-        tuple(states.canonical(label) for label in labels),
-        np.array([projector(label, right_circular) for label in labels]).reshape(-1, 16),
-        np.array([not states.is_product(label) for label in labels], bool),
+        tuple(names[n] for n in places),
+        np.array([projector(label, right_circular) for label in distinct]).reshape(-1, 16)[places],
+        np.array([not states.is_product(label) for label in distinct], bool)[places],
     )
 
 

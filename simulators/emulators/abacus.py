@@ -53,7 +53,8 @@ class AbacusUnit(Emulator):
                 self.heard = self.heard[1:]
 
     def _latch(self, gate_s: float, gates: int) -> None:
-        self.world.width_ns = 2e9 * self._time_s(20, 81)  # Either pulse may come first.
+        if self.keys["window_ns"]:  # As for a twin, a bench without a window has no accidentals.
+            self.world.width_ns = 2e9 * self._time_s(20, 81)  # Either pulse may come first.
         reading = self.world.count(self._began - gate_s, self._began)
         if self._width == 2:
             counts = [int(value or 0) for value in (reading.singles_a, reading.singles_b, reading.coincidences)]

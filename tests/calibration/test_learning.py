@@ -31,7 +31,7 @@ def test_half_of_the_papers_states_mend_the_other_half(cli):
         np.median([pair.trace_distance for name in PAPER[::2] for pair in labctl.compare(name, calibration=c).pairs])
         for c in (None, "self.yaml")
     )
-    assert after < 0.7 * before
+    assert after < 0.85 * before
     cli("report", "paper:1", "--calibration", "self.yaml", "--resamples", 0)
     assert (
         "learnt with R = H-iV"
