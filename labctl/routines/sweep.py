@@ -49,6 +49,10 @@ class AxisSweep(Routine):
         each = self._tomography(start) if self.sequence else [self._setting(start)]
         if len(each) * len(self.values) > MAX_STEPS:
             raise InputError(f"This sweep has more than the limit of {MAX_STEPS} steps.")
+        if self.state and self.axis in bench.preparers:
+            # Several settings make the state. The sweep should pass through the one that the other axes stand for.
+            near = prepare(self.optics, self.state, {self.axis: float(np.mean(self.values))})
+            each = [replace(step, positions=step.positions | near) for step in each]
         for number, value in enumerate(self.values):
             # Going back the way we came needs no long move.
             for step in each[::-1] if number % 2 else each:
@@ -150,7 +154,11 @@ class AxisSweep(Routine):
             for name in ("fidelity", "purity", "concurrence")
             if states_at and (self.state or name != "fidelity")
         ]
-        warnings = [f"At {value:g}: {text}" for value, result in states_at.items() for text in result.warnings]
+        places: dict[str, list[str]] = {}
+        for value, result in states_at.items():
+            for text in result.warnings:
+                places.setdefault(text, []).append(f"{value:g}")
+        warnings = [f"At {', '.join(values)}: {text}" for text, values in places.items()]
         warnings += [
             f"At {self.values[n]:g}, the counts give no state." for n in taken if self.values[n] not in states_at
         ]

@@ -34,7 +34,9 @@ def find_header(grid: Grid, hints: Hints) -> tuple[Row | None, list[Row]]:
         above = rows[at][1] if at >= 0 else []
         if above and projector(above[0]) and not projector(above[-1]) and not projector(above[len(above) // 2]):
             return None, rows  # It is a row with a bad count, which must be named and not skipped.
-        if sum(map(bool, above)) < max(sum(_shape(rows[-1][1])), 1) or (len(above) == 1 and " " in above[0]):
+        if sum(map(bool, above)) < max(sum(_shape(rows[-1][1])) - 1, min(len(rows[-1][1]), 2)) or (
+            len(above) == 1 and " " in above[0]
+        ):
             return None, rows[first:]  # What is above is a title.
     header, body = rows[at], [row for row in rows[at + 1 :] if row[1] != rows[at][1]]
     if body and _is_units(body[0][1]):
@@ -83,6 +85,8 @@ def columns_of(grid: Grid, header: Row | None, body: list[Row]) -> Table:
     if width * len(body) > 30 * MAX_ROWS:
         raise InputError(f"{grid.path} has more than the limit of {30 * MAX_ROWS} cells.")
     kept = [row for row in body if not _TOTAL.fullmatch(next(filter(None, row[1]), ""))] or body
+    if len(kept) > 4 and _adds_up(kept):
+        kept = kept[:-1]
     table = Table(grid, [line for line, _ in kept], notes=["A row of totals was left out."] * (len(kept) < len(body)))
     for at in range(width):
         heading = names[at] if names else f"column {at + 1}"
@@ -90,3 +94,11 @@ def columns_of(grid: Grid, header: Row | None, body: list[Row]) -> Table:
             Column(heading, [cells[at] if at < len(cells) else "" for _, cells in kept], meaning(heading).unit)
         )
     return table
+
+
+def _adds_up(rows: list[Row]) -> bool:
+    """Tell whether the last row is the others' sum, with no label."""
+    last = rows[-1][1]
+    at = next((n for n, cell in enumerate(last) if cell), 0)
+    cells = ["".join(cells[at : at + 1]) for _, cells in rows] if at else [""]
+    return all(cell.isdecimal() and len(cell) < 20 for cell in cells) and sum(map(int, cells[:-1])) == int(cells[-1])

@@ -32,7 +32,7 @@ _A, _B = "(a|1|alice|signal|s)", "(b|2|bob|idler|i)"
 _PAIRS = "(coinc[a-z]*|cc|pairs?|counts?|cts|cnts?)"
 _CHANCE = "(acc|accs|accid[a-z]*|bg|bkg|bkgd|backgr[a-z]*|randoms?|chance)"
 _SINGLES = "(singles?(counts?|rate)?|s|ch|channel|det|detector|apd|spad|rate)"
-_LABEL = "(proj[a-z]*|setting|state|basis|pol[a-z]*|analy[sz]er|photon|qubit|arm|meas[a-z]*)"
+_LABEL = "(proj[a-z]*|label|setting|state|basis|pol[a-z]*|analy[sz]er|photon|qubit|arm|meas[a-z]*)"
 _PLATES = {
     "qwp": "(qwp|q|quarter[a-z]*|l(ambda)?4)",
     "hwp": "(hwp|h|half[a-z]*|l(ambda)?2)",
@@ -42,16 +42,16 @@ _PLATES = {
 _PATTERNS = {
     "error": ".*(err|std|sigma|uncert|dev|variance|sqrt).*",
     "taken_at": ".*(stamp|elapsed|clock|date|epoch|unix|utc|begin|start|since|timeofday).*",
-    "window": ".*(window|resolving|coinc[a-z]*(time|width|gate)).*|tau[a-z]?|c[cw]?win|tcoinc",
+    "window": ".*(window|resolving|coinc[a-z]*(time|width|gate)).*|tau[a-z]?|c[cw]?win|cw|tcoinc",
     "seconds": "(?!.*(move|wait|settl|dead|delay))(.*(dwell|integrat|acqui|exposure|duration).*|"
     "(acq|int|meas[a-z]*|count[a-z]*|coll[a-z]*|accum[a-z]*|live|sampl[a-z]*|exp)(time|t|period|interval)|"
     "t(ime)?(acq|int|meas|count|exp|gate|per)[a-z]*|gate(length|width|period))",
-    "processed": ".*(net|corr|subtr|minus|true|norm|prob|ratio|percent|fit|expected[cn]).*",
-    "background": f"(est[a-z]*|n|{_PAIRS})?{_CHANCE}{_PAIRS}?(rate)?(ab|12)?",
+    "processed": ".*(net|corr|subtr|minus|true|norm|prob|ratio|percent|fit|expectedco).*",
+    "background": f"(est[a-z]*|expected|n|{_PAIRS})?{_CHANCE}{_PAIRS}?(rate)?(ab|12)?",
     "singles_a": f"{_SINGLES}{_A}(counts?|rate|singles?)?|{_A}singles?",
     "singles_b": f"{_SINGLES}{_B}(counts?|rate|singles?)?|{_B}singles?",
     "rate": f"(raw)?{_PAIRS}(rates?|persec[a-z]*|ps)|rate(ab|12|cc|coinc[a-z]*)",
-    "counts": f"(raw|total|n|num|measured)?{_PAIRS}(counts?|raw|ab|12)?|(n|c)(c|ab|12)",
+    "counts": f"(raw|total|n|num|measured|mean|avg|average)?{_PAIRS}(counts?|raw|ab|12|mean|avg)?|(n|c)(c|ab|12)",
     "photon1": f"{_LABEL}{_A}|{_A}{_LABEL}",
     "photon2": f"{_LABEL}{_B}|{_B}{_LABEL}",
     "projector": f"{_LABEL}(s|name|label|basis|setting)?",
@@ -73,7 +73,7 @@ _LETTERS = {letter: letter for letter in "HVDARL"} | {
     **dict.fromkeys(("LEFT", "LCP", "LHC", "+I", "Y+", "+Y"), "L"),
 }
 _OPPOSITE = dict(zip("HVDARL", "VHADLR", strict=True))
-_PORTS = {"T": 0, "0": 0, "+": 0, "P": 0, "R": 1, "1": 1, "-": 1, "M": 1}
+_PORTS = dict.fromkeys("T0+PH", 0) | dict.fromkeys("R1-MV", 1)
 
 
 class Meaning(NamedTuple):
@@ -85,18 +85,22 @@ class Meaning(NamedTuple):
 @lru_cache(maxsize=4096)
 def meaning(heading: str) -> Meaning:
     text = heading[:200].lower().replace("λ", "lambda").replace("μ", "µ")
+    if ports(heading):  # An outcome such as N++ would otherwise lose its signs.
+        return Meaning(None)
     if "/" not in text and (role := _KNOWN.get(squeeze(text))):
         return Meaning(role, "", True)
     text = re.sub(r"(l|lambda)/([24])", r"\1\2", text)
-    split = re.fullmatch(rf"(.+?)(?:\s*[(\[](.*)[)\]]|\s*(/.+)|[ _](?:in[ _])?({_UNITS}|per[ _]s[a-z]*))", text)
+    split = re.fullmatch(
+        rf"(.+?)(?:\s*[(\[](.*)[)\]]|\s*(/.+)|[ _](?:in[ _])?({_UNITS}|per[ _](?:s|secs?|seconds?)))", text
+    )
     if split and not re.fullmatch(_PATTERNS["singles_a"], squeeze(text)):
         name, unit = squeeze(split[1]), (split[2] or split[3] or split[4] or "").strip()
     else:
         name, unit = squeeze(text), ""
-    if name in _KNOWN:
-        return Meaning(_KNOWN[name], unit, True)
-    role = next((role for role, pattern in _PATTERNS.items() if re.fullmatch(pattern, name)), None)
-    return Meaning(role, unit or "hz" * ("rate" in name))
+    role = _KNOWN.get(name) or next((role for role, pattern in _PATTERNS.items() if re.fullmatch(pattern, name)), None)
+    if role == "seconds" and unit in ("ns", "ps") and name.startswith("gate"):
+        return Meaning("window", unit)
+    return Meaning(role, unit or "hz" * ("rate" in name), name in _KNOWN)
 
 
 def squeeze(cell: str) -> str:
@@ -104,7 +108,7 @@ def squeeze(cell: str) -> str:
 
 
 def _bare(cell: str) -> str:
-    return re.sub(r"[\s|<>⟩〉⟨()\[\]°']", "", cell[:100].upper().replace("−", "-"))
+    return re.sub(r"[\s|<>⟩〉⟨()\[\]°':]", "", cell[:100].upper().replace("−", "-"))
 
 
 def letter(cell: str) -> str | None:
@@ -130,7 +134,7 @@ def projector(cell: str) -> str | None:
 def ports(heading: str) -> tuple[int, int] | None:
     """Read an outcome such as TR, N01 or +-, where 0 is the named state and 1 its opposite."""
     found = re.fullmatch(
-        r"(?:N|C|CC|COINC[A-Z]*|COUNTS?)?([TR]{2}|[01]{2}|[-+]{2}|[PM]{2})", re.sub("[_,]", "", _bare(heading))
+        r"(?:N|C|CC|COINC[A-Z]*|COUNTS?)?([TR]{2}|[01]{2}|[-+]{2}|[PM]{2}|[HV]{2})", re.sub("[_,]", "", _bare(heading))
     )
     return (_PORTS[found[1][0]], _PORTS[found[1][1]]) if found else None
 

@@ -24,7 +24,10 @@ _SECONDS |= {"ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9, "ps": 1e-12, "min"
 _TYPICAL_WINDOW_S, _MATTERS = 10e-9, 0.003  # Accidentals matter from this share of the counts.
 # What an unused column's heading may hold, by the role that it would have.
 _LOOKS_LIKE = {
-    "background": ("accidentals", r"acc|bg|bkg|back|dark|noise|rand|chance|false|spurious"),
+    "background": (
+        "accidentals, or counts without them",
+        r"acc|bg|bkg|back|dark|noise|rand|chance|false|spurious|\bnet|corrected|subtr",
+    ),
     "window": ("a coincidence window", r"win|tau|width|\b[np]s\b"),
     "seconds": ("a dwell", r"time|dwell|gate|dur|period|interval|zeit|\b(m?s|secs?|dt)\b"),
     "efficiency": ("an efficiency", r"effic|intensity"),
@@ -77,9 +80,10 @@ def _source(table: Table, hints: Hints, right_circular: str, calibration: Calibr
 
     main = "counts" if "counts" in roles else "rate"
     counts = counted(main)
-    if not (_rate_unit(table, main) or hints.averaged) and (np.abs(counts - counts.round()) > 1e-6).any():
+    are_means = re.search("mean|avg|aver", roles[main].heading.lower()) or np.abs(counts - counts.round()).max() > 1e-6
+    if are_means and not (_rate_unit(table, main) or hints.averaged):
         warnings.append(
-            "The counts are not whole numbers, so they look like means or rates, which give wrong error bars and a "
+            "The counts look like means or rates, which give wrong error bars and a "
             "wrong fit test. If each is the mean of N gates, or a rate over N seconds, give --averaged N."
         )
     singles = None
@@ -243,6 +247,8 @@ def _suspicious(table: Table, hints: Hints) -> list[str]:
             )
         if role_meant in ("error", "taken_at", "seconds") or not any(map(is_numeric, column.cells[:20])):
             continue
+        if role_meant == "rate" and "seconds" not in table.roles:
+            warnings.append(f"{quoted(column.heading)} was not used. If the dwells differ, add a column of seconds.")
         for role, (what, pattern) in _LOOKS_LIKE.items():
             if re.search(pattern, words) and role not in table.roles and not (role == "window" and hints.window_ns):
                 warnings.append(

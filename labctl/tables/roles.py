@@ -43,6 +43,8 @@ def assign(table: Table, hints: Hints, only: Sequence[str] = ()) -> None:
     wanted: dict[str, list[Column]] = {}
     for column in table.others:
         role_found = meaning(column.heading).role or ""
+        if role_found == "counts" and column.unit in ("hz", "cps", "1/s", "/s"):
+            role_found = "rate"
         if role_found == "seconds" and _is_clock(column):
             table.notes.append(f"{quoted(column.heading)} only rises, so it was taken for a clock and not a dwell.")
         elif (

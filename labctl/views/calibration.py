@@ -36,7 +36,9 @@ def calibration_page(
             "verdict": part and words.part_verdict(part),
         }
     seconds = sum(point.seconds + point.motion_s for point in ledger.points.values())
-    details = {"Started": manifest.created_at, "Reference state": manifest.state, "Bench time": words.duration(seconds)}
+    details = {"Started": manifest.created_at, "Reference state": manifest.state}
+    if seconds:  # Histograms are not points.
+        details["Bench time"] = words.duration(seconds)
     title, caution = f"Calibration of {manifest.bench}", words.caution(manifest.origin)
     return page(
         "calibration.html",

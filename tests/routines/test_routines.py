@@ -81,6 +81,7 @@ def test_a_sweep_finds_a_plates_zero_and_the_dip(cli):
 def test_a_tomography_at_each_value():
     found = labctl.sweep("pump", 2, 22.5, points=3, sequence="jkmw", state="Phi+", dwell=50, **QUICK)
     assert [each.concurrence for each in found.results] == pytest.approx(np.sin(np.radians([8, 49, 90])), abs=0.05)
+    assert found.results[-1].fidelity > 0.97
     with pytest.raises(labctl.InputError, match="no one density matrix"):
         labctl.reconstruct(found.folder)
 

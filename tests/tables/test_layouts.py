@@ -34,7 +34,10 @@ LAYOUTS = {
     "turned grid": lambda c: ([["Bob", *ORDER], *([b, *(c[a + b] for a in ORDER)] for b in ORDER)], {}),
     "one row": lambda c: ([list(c), list(c.values())], {}),
     "pauli": lambda c: (
-        [["basis", "++", "+-", "-+", "--"], *([a + b, *four(c, PAULI[a], PAULI[b])] for a, b in product(PAULI, PAULI))],
+        [
+            ["basis", "N++", "N+-", "N-+", "N--"],
+            *([a + b, *four(c, PAULI[a], PAULI[b])] for a, b in product(PAULI, PAULI)),
+        ],
         {},
     ),
     "ports": lambda c: (
@@ -99,11 +102,12 @@ def long(headings, cells, **flags):
 @pytest.mark.parametrize(
     ("headings", "cells"),
     [
-        *(([name], [20000]) for name in ("acc", "Accidental coincidences", "N_acc", "bkg", "randoms")),
+        *(([name], [20000]) for name in ("acc", "Accidental coincidences", "N_acc", "bkg", "expected accidentals")),
         (["acc_rate", "Int. time"], [5000, 4]),
         (["Accidentals [1/s]", "t_acq (ms)"], [5000, 4000]),
         (["S1", "S2", "window", "dwell"], [4e6, 2e6, 10, 4]),
         (["Singles A (kHz)", "Singles B (kHz)", "Coincidence window (ps)", "meas_time"], [1000, 500, 1e4, 4]),
+        (["single counts A", "single counts B", "gate (ns)", "Time per setting"], [4e6, 2e6, 10, 4]),
         (["ch1", "ch2", "tau", "seconds"], [4e6, 2e6, "1e-8", 4]),
     ],
 )
@@ -116,6 +120,7 @@ def test_accidentals_under_any_name(headings, cells):
     ("headings", "cells", "warning"),
     [
         (["dark pairs"], [20000], "looks like accidentals"),
+        (["net counts"], [5], "counts without them"),
         (["Messzeit"], [4], "looks like a dwell"),
         (["pulse width"], [4], "looks like a coincidence window"),
         (["s1", "s2", "t"], [4e6, 2e6, 4], "--window-ns"),
