@@ -18,7 +18,10 @@ def is_header(cells: Sequence[str], hints: Hints) -> bool:
     squeezed = {headings.squeeze(cell) for cell in cells}
     if named := [name for name in hints.columns.values() if not name.isdecimal()]:
         return all(headings.squeeze(name) in squeezed for name in named)
-    roles = {meaning(cell).role for cell in cells[:200] if not is_numeric(cell)}
+    words = [cell for cell in cells[:200] if not is_numeric(cell)]
+    if len(words) == len(cells) and sum(bool(letter(cell) or projector(cell)) for cell in set(words)) > 4:
+        return True  # A grid's, or one of projectors.
+    roles = {meaning(cell).role for cell in words}
     has_labels = hints.labels or roles & {"projector", "photon1", *ANGLES}
     return bool(has_labels and (roles & {"counts", "rate"} or len({ports(cell) for cell in cells[:200]} - {None}) == 4))
 

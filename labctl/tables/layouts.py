@@ -41,7 +41,7 @@ def table_of(grid: Grid, hints: Hints) -> Table:
 def _labelled_by_headings(table: Table) -> Table | None:
     """Read a grid, with photon A in the rows and photon B in the columns, or one row under the projectors."""
     first, *rest = [each for each in table.others if any(each.cells)] or table.others
-    photons = [each for each in rest if letter(each.heading) and is_numeric(each.cells[0])]
+    photons = [each for each in rest if letter(each.heading)]
     if len(photons) >= 3 and all(map(letter, first.cells)):
         is_turned = re.match(r"(b|2|bob|idler|photon ?[b2])\b", first.heading.lower())
         values, layout = photons, f"a grid with photon {'B' if is_turned else 'A'} in the rows"

@@ -279,3 +279,10 @@ def test_a_long_table_has_the_errors_of_its_sums_and_still_tests_its_rows():
         assert result.fit.passed == passes and result.counting_errors.purity == pytest.approx(
             sums.errors.purity, rel=0.3
         )
+
+
+def test_a_bad_first_cell_of_a_grid_is_named():
+    rows = LAYOUTS["grid"](EXACT)[0]
+    rows[1][1] = "n/a"
+    with pytest.raises(labctl.InputError, match="csv:2: counts: 'n/a' is not a number"):
+        labctl.reconstruct(write(rows))
