@@ -44,14 +44,16 @@ class AxisSweep(Routine):
 
     def steps(self, start: Mapping[str, float]) -> list[Step]:
         bench, steps = self.optics.bench, []
-        for value in (self.values[0], self.values[-1], *self.values):
+        ends = self.values[0], self.values[-1]
+        for value in (*ends, *self.values):
             bench.check({self.axis: value})
         each = self._tomography(start) if self.sequence else [self._setting(start)]
         if len(each) * len(self.values) > MAX_STEPS:
             raise InputError(f"This sweep has more than the limit of {MAX_STEPS} steps.")
         if self.state and self.axis in bench.preparers:
-            # Several settings make the state. The sweep should pass through the one that the other axes stand for.
-            near = prepare(self.optics, self.state, {self.axis: float(np.mean(self.values))})
+            # Several settings make the state. Prefer one that the sweep passes through.
+            tried = [prepare(self.optics, self.state, {self.axis: x}) for x in np.linspace(*ends, 5).tolist()]
+            near = min(tried, key=lambda at: abs(at[self.axis] - sum(ends) / 2))
             each = [replace(step, positions=step.positions | near) for step in each]
         for number, value in enumerate(self.values):
             # Going back the way we came needs no long move.

@@ -105,7 +105,7 @@ class Rack:
                     if answer:
                         port.write(answer)
             try:
-                select.select(handles, [], [], 0.003)
+                select.select(handles, [], [], 0.006)
             except (OSError, ValueError):  # A port was unplugged just now.
                 time.sleep(0.003)
 

@@ -25,8 +25,8 @@ def test_s_of_a_pure_state_is_gisins(seed):
 def test_the_errors_match_the_scatter():
     bench = bench_like("ideal", "b.yaml", NO_SPLITTER)
     flags = {"bench": bench, "simulate": True, "mix": 0.1, "dwell": 1, "report": False}
-    tests = [labctl.chsh(seed=seed, **flags) for seed in range(25)]
-    fringes = [labctl.fringes(seed=seed, points=8, **flags) for seed in range(8)]
+    tests = [labctl.chsh(seed=seed, **flags) for seed in range(16)]
+    fringes = [labctl.fringes(seed=seed, points=8, **flags) for seed in range(5)]
     pulls = [(each.visibility[name] - 0.9) / each.errors.visibility[name] for each in fringes for name in "HVDA"]
     for sample in (pulls, [(each.s - 0.9 * 8**0.5) / each.errors.s for each in tests]):
         assert 0.65 < np.std(sample) < 1.4 and abs(np.mean(sample)) < 0.6

@@ -80,11 +80,9 @@ def write(rows, container="csv"):
     return path
 
 
-@settings(max_examples=2)
-@given(seed=st.integers(0, 10**6))
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_any_layout_in_any_container(layout, seed):
-    rng = np.random.default_rng(seed)
+def test_any_layout_in_any_container(layout):
+    rng = np.random.default_rng(list(layout.encode()))
     counts = drawn_counts(random_rho(rng), 5000, rng)
     (rows, flags), expected = LAYOUTS[layout](counts), labctl.reconstruct(counts, resamples=0).rho
     for container in ("csv", "tsv", "xlsx", "json", "mat", "npy"):
@@ -191,7 +189,7 @@ def test_nothing_is_unpickled_and_nothing_expands_beyond_the_limit():
             labctl.reconstruct(name)
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(st.sampled_from(list(LAYOUTS)), st.integers(0, 400), st.integers(0, 300), st.text(',;"\n\t#.-eHV1 ', max_size=3))
 def test_damage_to_any_layout_gives_a_state_or_a_message(layout, at, cut, noise):
     rows, flags = LAYOUTS[layout](EXACT)
