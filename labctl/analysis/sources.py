@@ -24,7 +24,7 @@ from labctl.tables.exports import exported
 from labctl.tables.grid import Grid
 from labctl.tables.header import is_header
 from labctl.tables.headings import letter
-from labctl.tables.reading import sources_of
+from labctl.tables.reading import NEEDS_POSITIONS, sources_of
 from labctl.tables.table import Hints
 from labctl.tables.text import text_grid
 from labctl.tomography import states
@@ -64,10 +64,7 @@ def open_sources(name: SourceName, right_circular: str, calibration: str | Path 
     elif hints != Hints():
         raise InputError(f"{found.name} says itself what it holds, so the flags for reading tables do not apply.")
     elif of_bench:
-        raise InputError(
-            "A bench's calibration applies only to a run folder or a table of angles, which say where the plates "
-            "stood. For other count files, make one with: labctl self-calibrate"
-        )
+        raise InputError(NEEDS_POSITIONS)
     else:
         sources = [found]
     return [_corrected(source, loaded) for source in sources] if loaded and not of_bench else sources

@@ -19,6 +19,10 @@ from labctl.tomography import states
 from labctl.tomography.measurements import Measurements
 from labctl.tomography.operators import Array, to_coordinates, to_matrix
 
+NEEDS_POSITIONS = (
+    "A bench or its calibration applies only to a run folder or a table of angles, which say where the "
+    "plates stood. For other count files, make one with: labctl self-calibrate"
+)
 _SECONDS = dict.fromkeys(("s", "sec", "secs", "seconds"), 1.0)
 _SECONDS |= {"ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9, "ps": 1e-12, "min": 60.0}
 _TYPICAL_WINDOW_S, _MATTERS = 10e-9, 0.003  # Accidentals matter from this share of the counts.
@@ -38,10 +42,7 @@ def sources_of(grid: Grid, hints: Hints, right_circular: str, calibration: Calib
     """Return the one source in a grid or, with ``by``, one for each group. The calibration is a bench's."""
     table = table_of(grid, hints)
     if (calibration or hints.bench) and not table.roles.keys() & set(ANGLES):
-        raise InputError(
-            "A bench or its calibration applies only to a run folder or a table of angles, which say where the "
-            "plates stood. For other count files, make one with: labctl self-calibrate"
-        )
+        raise InputError(NEEDS_POSITIONS)
     if hints.by and hints.by.lower() != "none":
         labels = _projectors(table, hints, right_circular, calibration)[0].labels
         found = []
@@ -50,11 +51,9 @@ def sources_of(grid: Grid, hints: Hints, right_circular: str, calibration: Calib
             found.append(replace(source, name=f"{source.name} ({hints.by} {value})", group=value))
         return found
     source = _source(table, hints, right_circular, calibration)
-    return [
-        source
-        if hints.by
-        else replace(source, warnings=(*source.warnings, *series.check_one_state(table, source.rows)))
-    ]
+    if not hints.by:
+        source = replace(source, warnings=(*source.warnings, *series.check_one_state(table, source.rows)))
+    return [source]
 
 
 def _source(table: Table, hints: Hints, right_circular: str, calibration: Calibration | None) -> Source:
