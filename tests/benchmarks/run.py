@@ -13,6 +13,7 @@ sys.path.insert(0, str(HERE.parent))
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
 GROUPS = (
+    "overhead",
     "bench_time",
     "fit_speed",
     "error_bars",

@@ -1,0 +1,35 @@
+"""What labctl itself costs. These use only the public API, so that an earlier release can be timed the same way."""
+
+import subprocess
+import sys
+from functools import partial
+
+from helpers import save
+from measuring import Figure, seconds
+
+import labctl
+
+
+def _best_ms(action, times):
+    """The least of several times, since a shared machine only ever adds to them."""
+    return 1000 * min(seconds(action) for _ in range(times))
+
+
+def start_up():
+    for command in ("--help", "plan mub", "reconstruct paper:1", "run optimal --simulate --seed 1 --no-report"):
+        start = partial(subprocess.run, [sys.executable, "-m", "labctl", *command.split()], capture_output=True)
+        yield Figure(f"labctl {command}, ms", _best_ms(partial(start, check=True), 15))
+
+
+def calls():
+    counts = {row.projector: row.counts for row in labctl.reconstruct("paper:1", protocol="standard").fit.rows}
+    yield Figure("One fit of 36 counts, ms", _best_ms(partial(labctl.reconstruct, counts, resamples=0), 500))
+    yield Figure("Planning all, ms", _best_ms(partial(labctl.plan, "all"), 20))
+    yield Figure("Planning all with a state, ms", _best_ms(partial(labctl.plan, "all", state="psi4"), 20))
+    scan = partial(labctl.run, simulate=True, seed=1, method="linear", report=False)
+    short, long = (save(f"{n}.yaml", protocol="jkmw", repeats=n) for n in (1, 101))
+    per_point_ms = (_best_ms(partial(scan, long), 5) - _best_ms(partial(scan, short), 5)) / 1600
+    yield Figure("A simulated scan, ms for each further point", per_point_ms)
+
+
+BENCHMARKS = start_up, calls
