@@ -9,7 +9,7 @@ from helpers import KET, PREPARERS, ROOT, STATE, Trial, bench_like, concurrence,
 import labctl
 from labctl.analysis import estimate
 
-LAB_FILES = ROOT.parent / "shared" / "lab-files" / "noisy"
+LAB_FILES = ROOT / "tests" / "data" / "lab-files" / "noisy"
 
 
 @pytest.mark.parametrize("cause", faults.CAUSES)
@@ -98,7 +98,6 @@ def test_the_papers_misfit_is_its_analysers():
     }
 
 
-@pytest.mark.skipif(not LAB_FILES.exists(), reason="The labs' files are not beside the checkout.")
 @pytest.mark.parametrize(
     ("name", "cause"), [("rate-differs-by-basis", "rate"), ("unequal-detectors", "detectors"), ("clean", None)]
 )

@@ -256,9 +256,8 @@ def test_a_wrong_type_is_an_input_error(call):
         call()
 
 
-@pytest.mark.skipif(not (LAB_FILES := ROOT.parent / "shared" / "lab-files").is_dir(), reason="The samples are absent.")
 def test_the_exact_lab_files():
-    for path in (LAB_FILES / "exact").iterdir():
+    for path in (ROOT / "tests" / "data" / "lab-files" / "exact").iterdir():
         result = labctl.reconstruct(
             path, target="0.8HH+0.36iHV+0.3394VV+0.3394iVV", resamples=0, labels=ORDER if "bare" in path.name else None
         )
