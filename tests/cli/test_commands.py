@@ -105,3 +105,14 @@ def test_calibrations_of_format_version_2_open_and_give_what_they_gave():
     ).steps
     learnt = labctl.reconstruct("paper:4", protocol="standard", calibration=stored / "self.yaml", resamples=0)
     assert learnt.fit.deviance < 100 and learnt.purity == pytest.approx(0.975, abs=0.01)
+
+
+def test_routines_of_format_version_1_open_and_go_on():
+    """The folder is a campaign that was stopped after a sweep and part of a Bell test. Never rewrite it."""
+    shutil.copytree(ROOT / "tests" / "data" / "version1-routines", "old")
+    stored = json.loads(Path("old/runs/0001/result.json").read_text())
+    assert labctl.export("old/runs/0001", out="sweep.json").fit.maximum_at == pytest.approx(stored["fit"]["maximum_at"])
+    night = labctl.run_campaign("old/campaign.yaml", simulate=True, out="old", report=False)
+    assert night.tally == "3 of 3 runs done"
+    assert labctl.resume("old/runs/0002", report=False).s == pytest.approx(8**0.5, abs=0.15)
+    assert labctl.resume("old/runs/0003", report=False).visibility["D"] > 0.95
