@@ -47,18 +47,18 @@ __all__ = [
 if TYPE_CHECKING:
     from labctl.analysis.comparison import Comparison
     from labctl.campaign.commands import campaign_status, plan_campaign, run_campaign, steer_campaign, write_service
-    from labctl.desk.server import console
     from labctl.records.result import Result
     from labctl.sequencer.planner import Plan
-    from labctl.workflows.advising import which_protocol
-    from labctl.workflows.analysing import compare, reconstruct
+    from labctl.web.console import console
     from labctl.workflows.calibrating import calibrate, flip_handedness
-    from labctl.workflows.publishing import export, monitor, report
+    from labctl.workflows.firstday import emulate, init
+    from labctl.workflows.protocolchoice import which_protocol
+    from labctl.workflows.reconstruction import compare, reconstruct
+    from labctl.workflows.reports import export, monitor, report
     from labctl.workflows.resuming import resume
     from labctl.workflows.routines import chsh, fringes, sweep
     from labctl.workflows.scanning import plan, run
-    from labctl.workflows.selfcalibrating import self_calibrate
-    from labctl.workflows.starting import emulate, init
+    from labctl.workflows.selfcalibration import self_calibrate
     from labctl.workflows.tending import OpenBench, doctor, open_bench
 
 # Loaded on first use, so that `labctl --help` does not wait for NumPy.
@@ -70,27 +70,27 @@ _HOMES = {
     "calibrate": "workflows.calibrating",
     "campaign_status": "campaign.commands",
     "chsh": "workflows.routines",
-    "compare": "workflows.analysing",
-    "console": "desk.server",
+    "compare": "workflows.reconstruction",
+    "console": "web.console",
     "doctor": "workflows.tending",
-    "emulate": "workflows.starting",
-    "export": "workflows.publishing",
+    "emulate": "workflows.firstday",
+    "export": "workflows.reports",
     "flip_handedness": "workflows.calibrating",
     "fringes": "workflows.routines",
-    "init": "workflows.starting",
-    "monitor": "workflows.publishing",
+    "init": "workflows.firstday",
+    "monitor": "workflows.reports",
     "open_bench": "workflows.tending",
     "plan": "workflows.scanning",
     "plan_campaign": "campaign.commands",
-    "reconstruct": "workflows.analysing",
-    "report": "workflows.publishing",
+    "reconstruct": "workflows.reconstruction",
+    "report": "workflows.reports",
     "resume": "workflows.resuming",
     "run": "workflows.scanning",
     "run_campaign": "campaign.commands",
-    "self_calibrate": "workflows.selfcalibrating",
+    "self_calibrate": "workflows.selfcalibration",
     "steer_campaign": "campaign.commands",
     "sweep": "workflows.routines",
-    "which_protocol": "workflows.advising",
+    "which_protocol": "workflows.protocolchoice",
     "write_service": "campaign.commands",
 }
 

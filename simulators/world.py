@@ -204,7 +204,7 @@ class World:
     def _is_at(self, role: str, name: str, time: float) -> bool:
         if role not in self.motors:
             return False
-        named = vars(vars(self.bench.parts[role].mount)["positions"])
+        named = vars(vars(self.bench.axes[role].mount)["positions"])
         clearance = (max(named.values()) - min(named.values())) / 4
         stands = self.motors[role].optic(time) if role == "output_plate" else self._stands(role, time)
         return bool(abs(stands - named[name]) < clearance)

@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 
 from waitress import wasyncore
 
-from labctl.desk.server import serving
+from labctl.web.console import serving
 
 
 @contextmanager

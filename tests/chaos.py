@@ -11,7 +11,7 @@ from unittest.mock import patch
 
 from helpers import Killed, bench_like, records, save
 
-from labctl.campaign import launch, morning
+from labctl.campaign import launch, summary
 from labctl.errors import StorageError
 from labctl.records.journal import Writer
 from labctl.sequencer.planner import stored_steps
@@ -73,7 +73,7 @@ def night(folder, seed):
         patch.object(Writer, "_write", partialmethod(lambda writer, fate, line: fate.write(writer, line), fate)),
         patch("os.fsync", lambda handle: fate.strike()),
         patch.object(launch, "_clock", clock),
-        patch.object(morning, "write_summary"),
+        patch.object(summary, "write_summary"),
     ):
         for _ in range(100):
             try:
@@ -96,7 +96,7 @@ def _audit(folder, stored, outages):
     damage = Counter()
     journals = {path: records(path) for path in {path for path, _ in stored}}
     damage["lost"] = sum(record not in journals[path] for path, record in stored)
-    for number, run in enumerate(morning.outcomes(folder, folder.diary())):
+    for number, run in enumerate(summary.outcomes(folder, folder.logbook())):
         if run.status != "done":
             damage["unfinished"] += 1
             continue

@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import yaml
 
-from labctl.analysis.estimate import Options, estimate_all
+from labctl.analysis.estimate import FitSettings, estimate_all
 from labctl.analysis.runs import RunModel
 from labctl.bench.benchfile import load_bench
 from labctl.bench.rigs import Instruments, Simulated
@@ -133,10 +133,10 @@ class Trial:
         """Return the result, the state that the simulator really made, and the bench time."""
         rig = replace(self.request.simulated, seed=seed).rig(self.file)
         with Station(self.file.bench, rig) as station:
-            station.home(station.bench.parts)
+            station.home(station.bench.axes)
             began = rig.clock.monotonic()
             Scan(Engine(station, [], ledger := Ledger(), Observer(), lambda: None), self.model, self.steps).run()
-        result = estimate_all(self.model.source(ledger), Options(resamples=resamples, seed=seed))
+        result = estimate_all(self.model.dataset(ledger), FitSettings(resamples=resamples, seed=seed))
         return result, rig.world.state(rig.clock.monotonic()), rig.clock.monotonic() - began
 
     def error(self, seeds):

@@ -10,7 +10,7 @@ from helpers import distance, noisy, save
 from scipy.linalg import block_diag, expm
 from scipy.optimize import minimize
 
-from labctl.analysis.estimate import Options, estimate_all
+from labctl.analysis.estimate import FitSettings, estimate_all
 from labctl.analysis.runs import RunModel
 from labctl.analysis.targets import Target
 from labctl.bench import Axis, AxisDriver, AxisStatus, Counter, CounterDriver, Motion, Reading
@@ -213,7 +213,7 @@ class Scans:
         with Station(self.file.bench, Instruments(self.file.bench)) as station:
             Scan(Engine(station, [], ledger := Ledger(), Observer(), lambda: None), self.model, self.steps).run()
         return estimate_all(
-            self.model.source(ledger), Options(target=Target(state), resamples=resamples)
+            self.model.dataset(ledger), FitSettings(target=Target(state), resamples=resamples)
         ), self.bench.rho
 
 

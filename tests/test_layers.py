@@ -20,9 +20,10 @@ LAYERS = [
     "calibration",
     "routines",
     "views",
+    "live",
     "workflows",
     "campaign",
-    "desk",
+    "web",
     "cli",
 ]
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from labctl.analysis.counted import Counted
+from labctl.analysis.pointarrays import PointArrays
 from labctl.bench.readings import ACROSS
 from labctl.optics.model import Optics
 from labctl.tomography.fitting import Guess, fit_counts
@@ -19,7 +19,7 @@ def follows_rate(optics: Optics) -> bool:
     return len(optics.bench.pairs) > 1 or optics.flicker > 0
 
 
-def gate_rates(optics: Optics, counted: Counted) -> tuple[Array, Array]:
+def gate_rates(optics: Optics, counted: PointArrays) -> tuple[Array, Array]:
     """Return the source's relative rate in each gate, and its relative error."""
     ones, pairs = np.ones(len(counted.seconds)), optics.bench.pairs
     # The four pairs of a local setting add up to the rate, whatever the state.
@@ -36,7 +36,7 @@ def gate_rates(optics: Optics, counted: Counted) -> tuple[Array, Array]:
     return ones, spread * ones
 
 
-def _from_singles(optics: Optics, counted: Counted, flicker: float) -> tuple[Array, Array]:
+def _from_singles(optics: Optics, counted: PointArrays, flicker: float) -> tuple[Array, Array]:
     """Fit the singles with a state and efficiencies of their own, so that their stray light cannot bend the result."""
     operators = optics.operators(counted.positions(), counted.bell)
     exposure = counted.seconds[:, None] * counted.live_share(optics)[1]

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from itertools import combinations
 from typing import Any, ClassVar
 
-from labctl.analysis.estimate import Options, Undetermined, estimate
+from labctl.analysis.estimate import FitSettings, Undetermined, estimate
+from labctl.records.dataset import Dataset
 from labctl.records.keyed import Keyed, plain
 from labctl.records.result import Result
-from labctl.records.source import Source
 from labctl.tomography.measures import trace_distance
 from labctl.tomography.protocols import PROTOCOLS, complete
 
@@ -56,14 +56,14 @@ class Comparison:
         return {"format": "labctl-comparison", "version": 1, **plain(vars(self))}
 
 
-def possible_protocols(source: Source) -> list[str]:
-    return complete(source.protocols if source.taken_for else PROTOCOLS, source.rows.labels)
+def possible_protocols(dataset: Dataset) -> list[str]:
+    return complete(dataset.protocols if dataset.taken_for else PROTOCOLS, dataset.rows.labels)
 
 
-def compare_protocols(source: Source, options: Options) -> Comparison:
-    if not (names := possible_protocols(source)):
-        raise Undetermined(f"{source.name} does not hold all the projectors of any of the five protocols.")
-    results = [estimate(source, name, options) for name in names]
+def compare_protocols(dataset: Dataset, options: FitSettings) -> Comparison:
+    if not (names := possible_protocols(dataset)):
+        raise Undetermined(f"{dataset.name} does not hold all the projectors of any of the five protocols.")
+    results = [estimate(dataset, name, options) for name in names]
     pairs = []
     for first, second in combinations(results, 2):
         assert first.rho is not None and second.rho is not None
@@ -71,13 +71,13 @@ def compare_protocols(source: Source, options: Options) -> Comparison:
         halves = _error_range(first)[1] + _error_range(second)[1]
         touching = {"discs_intersect": distance <= 2 * halves, "half_discs_intersect": distance <= halves}
         pairs.append(ProtocolPair(first=first.protocol, second=second.protocol, trace_distance=distance, **touching))
-    shared = len(results) > 1 and not source.taken_for
+    shared = len(results) > 1 and not dataset.taken_for
     notes = list(dict.fromkeys(note for result in results for note in result.notes))
     if shared:
         notes.append("These estimates share data, so they agree better than independent ones would.")
     return Comparison(
-        source.name,
-        source.origin,
+        dataset.name,
+        dataset.origin,
         results[0].target,
         results,
         ErrorRanges(**{result.protocol: _error_range(result) for result in results}),

@@ -14,8 +14,8 @@ from labctl.analysis.onephoton import fit_photon
 from labctl.analysis.statefit import UNSEEN_EFFICIENCY, StateFit, fit_state
 from labctl.analysis.targets import Target
 from labctl.errors import InputError, LabctlError
+from labctl.records.dataset import Dataset
 from labctl.records.result import FitRow, FitTest, Result
-from labctl.records.source import Source
 from labctl.tomography import linear, measures, uncertainty
 from labctl.tomography.measurements import Measurements, what_is_missing
 from labctl.tomography.mle import Fits, residuals
@@ -32,97 +32,102 @@ class Undetermined(InputError):
 
 
 @dataclass(frozen=True)
-class Options:
+class FitSettings:
     method: str = "mle"
     target: Target | None = None
     resamples: int = RESAMPLES
     seed: int = 0
 
 
-def estimate_all(source: Source, options: Options) -> Result:
+def estimate_all(dataset: Dataset, options: FitSettings) -> Result:
     """Use every row, and add a result for each protocol if the source is a run of several."""
-    whole = estimate(source, None, options)
-    if len(source.protocols) < 2:
+    whole = estimate(dataset, None, options)
+    if len(dataset.protocols) < 2:
         return whole
-    names = complete(source.protocols, source.rows.labels)
-    shared = [] if source.taken_for else ["The protocols' estimates share data, so they are not independent."]
-    return replace(whole, protocols=[estimate(source, name, options) for name in names], notes=whole.notes + shared)
+    names = complete(dataset.protocols, dataset.rows.labels)
+    shared = [] if dataset.taken_for else ["The protocols' estimates share data, so they are not independent."]
+    return replace(whole, protocols=[estimate(dataset, name, options) for name in names], notes=whole.notes + shared)
 
 
-def estimate(source: Source, protocol: str | None, options: Options) -> Result:
-    aim = options.target or (Target(source.target) if source.target else None)
+def estimate(dataset: Dataset, protocol: str | None, options: FitSettings) -> Result:
+    aim = options.target or (Target(dataset.target) if dataset.target else None)
     # The paper's own targets keep its handedness, so a wrong choice shows in the fidelity.
-    target = aim.for_photons(source.photons, (options.target and source.right_circular) or "H-iV") if aim else None
-    found: dict[str, Any] = {"warnings": list(source.warnings), "notes": list(source.notes), "method": options.method}
-    if source.matrix is not None:
-        found |= {"rho": source.matrix, "protocol": "custom", "method": "stored"}
-    elif source.photons == 1:
-        found |= _of_one_photon(source, protocol, options, target, found["warnings"])
+    target = aim.for_photons(dataset.photons, (options.target and dataset.right_circular) or "H-iV") if aim else None
+    found: dict[str, Any] = {"warnings": list(dataset.warnings), "notes": list(dataset.notes), "method": options.method}
+    if dataset.matrix is not None:
+        found |= {"rho": dataset.matrix, "protocol": "custom", "method": "stored"}
+    elif dataset.photons == 1:
+        found |= _of_one_photon(dataset, protocol, options, target, found["warnings"])
     else:
-        _of_two_photons(source, protocol, options, target, found)
+        _of_two_photons(dataset, protocol, options, target, found)
     eigenvalues = np.linalg.eigvalsh(found["rho"])[::-1]
     if not (physical := bool(eigenvalues[-1] > -1e-9)):
         found["warnings"].append(
             f"The matrix has a negative eigenvalue ({eigenvalues[-1]:.4f}), so it is not a physical state. "
             "Entropy and entanglement are those of the nearest one. Use --method mle for a physical fit."
         )
-    if source.right_circular:
-        other = "H+iV" if source.right_circular == "H-iV" else "H-iV"
+    if dataset.right_circular:
+        other = "H+iV" if dataset.right_circular == "H-iV" else "H-iV"
         found["notes"].append(
-            f"Assumed R = {source.right_circular} and L = {other}; the other handedness conjugates the matrix."
+            f"Assumed R = {dataset.right_circular} and L = {other}; the other handedness conjugates the matrix."
         )
     found |= {name: float(value) for name, value in measures.measure(found["rho"], target).items()}
     return Result(
-        source=source.name,
-        origin=source.origin,
+        source=dataset.name,
+        origin=dataset.origin,
         eigenvalues=eigenvalues.tolist(),
         physical=physical,
         target=aim.name if aim else None,
-        right_circular=source.right_circular,
-        layout=source.layout,
-        columns=source.columns,
-        group=source.group,
+        right_circular=dataset.right_circular,
+        layout=dataset.layout,
+        columns=dataset.columns,
+        group=dataset.group,
         **found,
     )
 
 
 def _of_one_photon(
-    source: Source, protocol: str | None, options: Options, target: Array | None, warnings: list[str]
+    dataset: Dataset, protocol: str | None, options: FitSettings, target: Array | None, warnings: list[str]
 ) -> dict[str, Any]:
     if protocol:
-        raise InputError(f"{source.name} holds one photon, and the {protocol} protocol needs two.")
+        raise InputError(f"{dataset.name} holds one photon, and the {protocol} protocol needs two.")
     try:
         found = fit_photon(
-            source.rows, options.method, target, options.resamples, options.seed, turned=source.right_circular == "H+iV"
+            dataset.rows,
+            options.method,
+            target,
+            options.resamples,
+            options.seed,
+            turned=dataset.right_circular == "H+iV",
         )
     except InputError as refusal:
-        raise Undetermined(f"{source.name}: {refusal}") from None
+        raise Undetermined(f"{dataset.name}: {refusal}") from None
     if "fit" in found:
-        warnings += _fit_warnings(found["fit"], source.rows, has_error_bars=options.resamples > 0)
+        warnings += _fit_warnings(found["fit"], dataset.rows, has_error_bars=options.resamples > 0)
     return found | {"protocol": "one photon"}
 
 
 def _of_two_photons(
-    source: Source, protocol: str | None, options: Options, target: Array | None, found: dict[str, Any]
+    dataset: Dataset, protocol: str | None, options: FitSettings, target: Array | None, found: dict[str, Any]
 ) -> None:
     """Add to ``found`` the fields of a result that come from the fit."""
-    rows, protocol = select(source, protocol)
+    rows, protocol = select(dataset, protocol)
     corrected, fitted, resampled = rows, None, None
-    if options.method == "mle" or source.fit_ratio or source.drift_degree or rows.gate is not None:
-        fitted = fit_state(rows, source.fit_ratio, source.drift_degree, source.refine)
+    if options.method == "mle" or dataset.fit_ratio or dataset.drift_degree or rows.gate is not None:
+        fitted = fit_state(rows, dataset.fit_ratio, dataset.drift_degree, dataset.refine)
         rho, corrected = fitted.fit.rho[0], fitted.corrected
         if options.method == "mle" or corrected is not rows:
             found["rate_hz"] = float(fitted.fit.states[0] @ TRACE) * _mean_rate(fitted.fit)
     if rows.reference.any():
         corrected = corrected.take(~rows.reference)
-    inversion = linear.invert(corrected, protocol, source.observation_s)
+    inversion = linear.invert(corrected, protocol, dataset.observation_s)
     if options.method == "linear":
         if inversion.rho is None:
-            raise Undetermined(f"{source.name}: linear inversion leaves no positive trace. Try --method mle.")
+            raise Undetermined(f"{dataset.name}: linear inversion leaves no positive trace. Try --method mle.")
         rho = inversion.rho
 
     if fitted and options.method == "mle":
-        judged, resampled = _judge(fitted, source, target, np.linalg.eigvalsh(rho), options)
+        judged, resampled = _judge(fitted, dataset, target, np.linalg.eigvalsh(rho), options)
         found |= judged
         found["warnings"] += _fit_warnings(found["fit"], rows, has_error_bars=resampled is not None)
     if fitted and fitted.lacks_efficiencies:
@@ -131,78 +136,80 @@ def _of_two_photons(
             f"them to differ by {UNSEEN_EFFICIENCY:.0%}. Calibrate, or run the standard sequence."
         )
     if rows.bell.any() and not rows.bell.all():
-        found["bell_to_local"] = source.bell_ratio
+        found["bell_to_local"] = dataset.bell_ratio
         if fitted and fitted.nuisance.has_ratio:
-            found["bell_to_local"] = (source.bell_ratio or 1.0) * math.exp(fitted.fit.factors[0, 0])
-        elif source.bell_ratio is None and not np.ptp(rows.efficiency):
+            found["bell_to_local"] = (dataset.bell_ratio or 1.0) * math.exp(fitted.fit.factors[0, 0])
+        elif dataset.bell_ratio is None and not np.ptp(rows.efficiency):
             found["notes"].append("Bell and local rows were taken to count at one rate. If not, use --bell-ratio.")
     found |= {"rho": rho, "protocol": protocol, "condition_number": inversion.condition_number}
     found |= {"radius": inversion.radius, "radius_strict": inversion.radius and inversion.radius * math.sqrt(2)}
     found["drift"] = fitted.nuisance.drift(fitted.fit.factors[0], resampled) if fitted else None
 
 
-def without_state(source: Source, method: str, refusal: LabctlError) -> Result:
+def without_state(dataset: Dataset, method: str, refusal: LabctlError) -> Result:
     """Return what there is to say of counts that give no state."""
-    protocol = source.protocols[0] if len(source.protocols) == 1 else "custom"
+    protocol = dataset.protocols[0] if len(dataset.protocols) == 1 else "custom"
     return Result(
-        source=source.name,
-        origin=source.origin,
-        target=source.target,
+        source=dataset.name,
+        origin=dataset.origin,
+        target=dataset.target,
         protocol=protocol,
         method=method,
         warnings=[str(refusal)],
-        notes=list(source.notes),
+        notes=list(dataset.notes),
     )
 
 
-def as_fitted(source: Source) -> Source:
+def as_fitted(dataset: Dataset) -> Dataset:
     """Take the gates' rates and the detectors' efficiencies into the rows, for formats that have no place for them."""
-    if source.rows.gate is not None:
+    if dataset.rows.gate is not None:
         with suppress(LabctlError):
-            rows = select(source, None)[0]
-            return replace(source, rows=fit_state(rows, refine=source.refine).corrected)
-    return source
+            rows = select(dataset, None)[0]
+            return replace(dataset, rows=fit_state(rows, refine=dataset.refine).corrected)
+    return dataset
 
 
 def _mean_rate(fit: Fits) -> float:
     return float(fit.rates.mean()) if fit.rates.size else 1.0
 
 
-def select(source: Source, protocol: str | None) -> tuple[Measurements, str]:
+def select(dataset: Dataset, protocol: str | None) -> tuple[Measurements, str]:
     """Return the rows that a protocol uses, or all of them, and the protocol's name. Refuse rows that give no state."""
-    rows = source.rows
-    if source.photons == 1:
-        raise Undetermined(f"{source.name} holds one photon, and this needs two.")
+    rows = dataset.rows
+    if dataset.photons == 1:
+        raise Undetermined(f"{dataset.name} holds one photon, and this needs two.")
     if protocol in PROTOCOLS:
         wanted = PROTOCOLS[protocol].projectors
         if absent := [name for name in wanted if name not in rows.labels]:
-            raise Undetermined(f"{source.name} lacks rows that the {protocol} protocol needs: {', '.join(absent)}.")
+            raise Undetermined(f"{dataset.name} lacks rows that the {protocol} protocol needs: {', '.join(absent)}.")
         keep = np.array([label in wanted for label in rows.labels])
         if rows.gate is not None:  # The other outcomes of a gate are what gives its rate.
             keep = np.isin(rows.gate, rows.gate[keep])
-        if protocol in source.taken_for:
-            keep &= np.array(source.taken_for) == protocol
+        if protocol in dataset.taken_for:
+            keep &= np.array(dataset.taken_for) == protocol
         rows = rows.take(keep | rows.reference)
     if not len(rows.counts):
-        raise Undetermined(f"{source.name} holds no counts.{source.remedy}")
+        raise Undetermined(f"{dataset.name} holds no counts.{dataset.remedy}")
     scanned = rows.take(~rows.reference) if rows.reference.any() and not rows.reference.all() else rows
     if missing := what_is_missing(scanned.operators):
-        raise Undetermined(f"The rows of {source.name} cannot determine the state: {missing}{source.remedy}")
+        raise Undetermined(f"The rows of {dataset.name} cannot determine the state: {missing}{dataset.remedy}")
     # A few counts above the background can be chance.
     if rows.counts.sum() <= rows.background.sum() + 3 * math.sqrt(rows.background.sum()):
-        raise Undetermined(f"{source.name} has no counts above the background, so there is no state. Was the light on?")
+        raise Undetermined(
+            f"{dataset.name} has no counts above the background, so there is no state. Was the light on?"
+        )
     if protocol not in PROTOCOLS:
         protocol = recognise(scanned.labels)
-        if protocol == "standard" and source.protocols == ("pauli",):
+        if protocol == "standard" and dataset.protocols == ("pauli",):
             protocol = "pauli"
-        elif source.has_bonus_rows and (planned := complete(source.protocols, scanned.labels)):
+        elif dataset.has_bonus_rows and (planned := complete(dataset.protocols, scanned.labels)):
             protocol = planned[0] if len(planned) == 1 else "all" if len(planned) == len(PROTOCOLS) else "custom"
     assert protocol
     return rows, protocol
 
 
 def _judge(
-    fitted: StateFit, source: Source, target: Array | None, eigenvalues: Array, options: Options
+    fitted: StateFit, dataset: Dataset, target: Array | None, eigenvalues: Array, options: FitSettings
 ) -> tuple[dict[str, Any], Array | None]:
     """Return a result's fit test and error bars, and the resampled factors."""
     rows, fit, rho, samples = fitted.rows, fitted.fit, fitted.fit.rho[0], None
@@ -218,7 +225,7 @@ def _judge(
     else:
         p_value = uncertainty.approximate_p_value(deviance, dof, eigenvalues)
     passed = p_value >= uncertainty.SIGNIFICANCE
-    suspects = [] if passed or samples is None else diagnose(fitted, source.model)
+    suspects = [] if passed or samples is None else diagnose(fitted, dataset.model)
     columns = zip(rows.labels, rows.counts.tolist(), fit.means[0].tolist(), signed.tolist(), strict=True)
     test = FitTest(
         deviance=deviance,
@@ -227,13 +234,13 @@ def _judge(
         passed=passed,
         gap=float(fit.gap[0]),
         rows=[FitRow(projector=label, counts=n, expected=mean, residual=r) for label, n, mean, r in columns],
-        diagnose=None if passed else lambda: explain(fitted, suspects or diagnose(fitted, source.model), target),
+        diagnose=None if passed else lambda: explain(fitted, suspects or diagnose(fitted, dataset.model), target),
     )
     if samples is None:
         return {"fit": test}, None
     counting, ratio_error = Bars.of(rho, samples.rho, target), None
     if fitted.nuisance.has_ratio:
-        ratio_error = (source.bell_ratio or 1.0) * math.exp(fit.factors[0, 0]) * float(samples.factors[:, 0].std())
+        ratio_error = (dataset.bell_ratio or 1.0) * math.exp(fit.factors[0, 0]) * float(samples.factors[:, 0].std())
     whole = counting if passed else counting.covering(rho, suspects, target, options.seed)
     found = {"errors": whole.errors(ratio_error), "counting_errors": counting.errors(ratio_error)}
     return found | {

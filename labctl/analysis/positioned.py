@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from labctl.analysis.counted import Counted
+from labctl.analysis.pointarrays import PointArrays
 from labctl.bench.benchfile import Bench
 from labctl.optics.adjustable import Adjustable
 from labctl.optics.parameters import Values, mirrored, optics_from, turned, zero_name
@@ -13,7 +13,7 @@ from labctl.tomography.operators import Array
 
 class Positioned(Adjustable):
     def __init__(
-        self, bench: Bench, values: Values, counted: Counted, rows: tuple[Array, Array], brightness: Array
+        self, bench: Bench, values: Values, counted: PointArrays, rows: tuple[Array, Array], brightness: Array
     ) -> None:
         """``rows`` holds each row's point and pair of detectors, and ``brightness`` each point's relative rate."""
         self.bench, self.values, self._counted, self._rows, self._brightness = (

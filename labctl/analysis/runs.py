@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from labctl.analysis.brightness import follows_rate, gate_rates
-from labctl.analysis.counted import Counted
+from labctl.analysis.pointarrays import PointArrays
 from labctl.analysis.positioned import Positioned
 from labctl.bench.readings import WITHIN
 from labctl.optics.adjustable import Adjustable
 from labctl.optics.parameters import optics_from
 from labctl.records.calibrationfile import LEARNT, Calibration, values_of
+from labctl.records.dataset import Dataset
 from labctl.records.entries import Ledger, Point
 from labctl.records.runfolder import RunFolder, shell_word
-from labctl.records.source import Source
 from labctl.tomography.measurements import Measurements
 from labctl.tomography.operators import Array
 
@@ -37,7 +37,7 @@ class RunModel:
         """Return a row for each outcome that has a projector, taking that as perfectly made, and the rows' singles."""
         if not points:
             return Measurements.of([], []), np.zeros((0, 2))
-        counted, (gate, pair) = Counted(self._bench, points), self._outcomes(points)
+        counted, (gate, pair) = PointArrays(self._bench, points), self._outcomes(points)
         labels = [label for point in points for label in point.step.outcomes.values()]
         efficiency = np.where(counted.bell, self.optics.splitter.bell_to_local, 1.0)[gate]
         background = counted.background(self.optics)[gate, pair]
@@ -62,7 +62,11 @@ class RunModel:
     def _modelled(self, rows: Measurements, points: Sequence[Point]) -> tuple[Measurements, Adjustable | None]:
         if not points or self._replayed:
             return rows, None
-        counted, (gate, pair), brightness = Counted(self._bench, points), self._outcomes(points), np.ones(len(points))
+        counted, (gate, pair), brightness = (
+            PointArrays(self._bench, points),
+            self._outcomes(points),
+            np.ones(len(points)),
+        )
         if follows_rate(self.optics):
             brightness, spread = gate_rates(self.optics, counted)
             rows = replace(rows, gate=gate, rate_spread=spread[gate], detectors=self._unknown_detectors(pair))
@@ -96,7 +100,7 @@ class RunModel:
             marks = np.column_stack([marks, in_arm_b[pair]])
         return marks if marks.size else None
 
-    def source(self, ledger: Ledger) -> Source:
+    def dataset(self, ledger: Ledger) -> Dataset:
         manifest, points, bench = self.manifest, ledger.measured, self.optics.bench
         rows, singles = self.as_named(points)
         rows, model = self._modelled(rows, points)
@@ -105,7 +109,7 @@ class RunModel:
         ratio = self.optics.splitter.bell_to_local
         unknown = bench.layout.bell_to_local is None and "bell_to_local" not in getattr(self.calibration, "values", ())
         taken_for = tuple(point.step.protocol for point in points for _ in point.step.outcomes)
-        return Source(
+        return Dataset(
             str(self.folder.path),
             rows,
             self.origin,

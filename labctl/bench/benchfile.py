@@ -71,7 +71,7 @@ class _Top(Model):
 
 
 @dataclass(frozen=True)
-class Part:
+class MountedAxis:
     """One axis of the bench."""
 
     driver_name: str
@@ -85,7 +85,7 @@ class Bench:
     """All that planning, calibration and reconstruction may know. The simulator's section is not here."""
 
     name: str
-    parts: dict[str, Part]
+    axes: dict[str, MountedAxis]
     counter_name: str
     counter: CounterDriver
     layout: Arrangement
@@ -93,17 +93,17 @@ class Bench:
     window_ns: float | None  # the counter's full width
 
     def mount(self, role: str, kind: type[R]) -> R:
-        mount = self.parts[role].mount
+        mount = self.axes[role].mount
         assert isinstance(mount, kind)
         return mount
 
     @cached_property
     def motions(self) -> dict[str, Motion]:
-        return {role: part.motion for role, part in self.parts.items()}
+        return {role: axis.motion for role, axis in self.axes.items()}
 
     @cached_property
     def drivers(self) -> dict[str, Driver]:
-        return {**{role: part.driver for role, part in self.parts.items()}, "counter": self.counter}
+        return {**{role: axis.driver for role, axis in self.axes.items()}, "counter": self.counter}
 
     @cached_property
     def pairs(self) -> tuple[str, ...]:
@@ -118,12 +118,12 @@ class Bench:
     def analysers(self) -> tuple[str, ...]:
         """The axes that choose the projector: arm A's, then arm B's."""
         names = (f"{kind}_{arm}" for arm in "ab" for kind in ("qwp", "hwp", "polariser"))
-        return tuple(role for role in names if role in self.parts)
+        return tuple(role for role in names if role in self.axes)
 
     @property
     def preparers(self) -> tuple[str, ...]:
         """The axes that `--state` sets."""
-        return tuple(role for role in roles.SOURCE_CONTROLS + roles.PREPARATION if role in self.parts)
+        return tuple(role for role in roles.SOURCE_CONTROLS + roles.PREPARATION if role in self.axes)
 
     @property
     def manual(self) -> set[str]:
@@ -131,12 +131,12 @@ class Bench:
 
     @property
     def has_bell_mode(self) -> bool:
-        return all(role in self.parts for role in roles.MODE)
+        return all(role in self.axes for role in roles.MODE)
 
     @property
     def slide_inserted(self) -> dict[str, float]:
         """The position that puts the preparation plates in the beam, if a motor can."""
-        if "prep_slide" not in self.parts.keys() - self.manual:
+        if "prep_slide" not in self.axes.keys() - self.manual:
             return {}
         return {"prep_slide": self.mount("prep_slide", roles.Slide).positions.inserted}
 
@@ -154,10 +154,10 @@ class Bench:
         found["counter.detector_pairs"] = " ".join(self.pairs)
         sections = [("optics", self.layout.model_dump(mode="json"))]
         sections += [(role, d.model_dump(mode="json", exclude=set(d.incidental))) for role, d in self.drivers.items()]
-        for role, part in self.parts.items():
-            found[f"{role}.driver"] = part.driver_name
+        for role, axis in self.axes.items():
+            found[f"{role}.driver"] = axis.driver_name
             sections.append(
-                (role, part.mount.model_dump(mode="json", exclude={*roles.Mount.model_fields, "search_mm"}))
+                (role, axis.mount.model_dump(mode="json", exclude={*roles.Mount.model_fields, "search_mm"}))
             )
         return found | {f"{name}.{key}": value for name, keys in sections for key, value in keys.items()}
 
@@ -199,15 +199,15 @@ def load_bench(name: str | Path, beside: Path | None = None, default_name: str |
         needed += roles.PREPARATION
     if absent := [role for role in needed if role not in top.devices]:
         raise devices.error(f"this bench also needs {', '.join(absent)}.")
-    parts = {
-        role: _part(devices.child(role), roles.ROLES.get(role, roles.Mount))
+    axes = {
+        role: _axis(devices.child(role), roles.ROLES.get(role, roles.Mount))
         for role in top.devices
         if role != "counter"
     }
     counter_name, counter = _driver(devices.child("counter"), CounterDriver, ())  # type: ignore[type-abstract]
     bench = Bench(
         name=top.name or default_name or file.path.stem,
-        parts=parts,
+        axes=axes,
         counter_name=counter_name,
         counter=counter,
         layout=top.optics,
@@ -245,14 +245,14 @@ def _driver(section: Section, kind: type[D], role_keys: tuple[str, ...]) -> tupl
     return name, section.only(driver.model_fields).validate(driver)
 
 
-def _part(section: Section, kind: type[roles.Mount]) -> Part:
+def _axis(section: Section, kind: type[roles.Mount]) -> MountedAxis:
     name, driver = _driver(section, AxisDriver, tuple(kind.model_fields))  # type: ignore[type-abstract]
     mount = section.only(kind.model_fields).validate(kind)
     overrides = mount.model_dump(include=set(roles.Mount.model_fields), exclude_none=True)
     motion = replace(driver.motion(), **overrides)
     with section.blaming():
         _check_motion(driver, mount, motion)
-    return Part(name, driver, motion, mount)
+    return MountedAxis(name, driver, motion, mount)
 
 
 def _check_motion(driver: AxisDriver, mount: roles.Mount, motion: Motion) -> None:
@@ -284,8 +284,8 @@ def _check_detection(bench: Bench, devices: Section) -> None:
     named = set(bench.counter.detector_pairs())
     if "A-B" not in named or named - set(PAIRS):
         raise devices.error(f"its pairs must include A-B, and be among {', '.join(PAIRS)}.", "counter")
-    for role in bench.parts.keys() & set(roles.POLARISERS):
-        if bench.parts.keys() & set(roles.MODE):
+    for role in bench.axes.keys() & set(roles.POLARISERS):
+        if bench.axes.keys() & set(roles.MODE):
             raise devices.error("Bell mode needs fixed polarisers. Leave out the splitter and the output plate.", role)
 
 
@@ -293,7 +293,7 @@ def _check_source(bench: Bench, file: Section) -> None:
     state = bench.layout.source_state
     if bench.preparers and state is None:
         raise file.error("a bench that prepares states must say what its source emits.", "optics", "source_state")
-    if state and bench.parts.keys() & set(roles.SOURCE_CONTROLS) and abs(states.parse(state)[1:3]).max() > 1e-6:
+    if state and bench.axes.keys() & set(roles.SOURCE_CONTROLS) and abs(states.parse(state)[1:3]).max() > 1e-6:
         raise file.error("with a pump or compensator, this must be a sum of HH and VV.", "optics", "source_state")
 
 

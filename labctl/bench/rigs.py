@@ -68,7 +68,7 @@ class Instruments(Rig):
     """The devices that the bench file names. ``trace`` is a file to which their bytes are appended."""
 
     def __init__(self, bench: Bench, trace: Path | None = None) -> None:
-        if bench.counter_name == "twin-counter" or any(p.driver_name == "twin" for p in bench.parts.values()):
+        if bench.counter_name == "twin-counter" or any(p.driver_name == "twin" for p in bench.axes.values()):
             raise InputError(f"The bench {bench.name} has twins for devices, so it runs only with --simulate.")
         self.clock = RealClock()
         self.origin = "emulated" if bench.emulated else "measured"
@@ -78,7 +78,7 @@ class Instruments(Rig):
         self._tracing = threading.Lock()
 
     def open_axis(self, bench: Bench, role: str) -> Axis:
-        return bench.parts[role].driver.open(self._context(role), bench.motions[role])
+        return bench.axes[role].driver.open(self._context(role), bench.motions[role])
 
     def open_counter(self, bench: Bench) -> Counter:
         return bench.counter.open(self._context("counter"))

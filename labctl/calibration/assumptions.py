@@ -54,9 +54,9 @@ def assumptions(bench: Bench, calibration: Calibration) -> list[Assumption]:
 
 def _of_plates(bench: Bench, calibration: Calibration) -> list[Assumption]:
     found, reference = [], calibration.parts["plates"].reference or "HH"
-    if quarter_waves := [role for role in ("qwp_a", "qwp_b") if role in bench.parts]:
+    if quarter_waves := [role for role in ("qwp_a", "qwp_b") if role in bench.axes]:
         basis = "the bench file, whose quarter-wave zeros must be nearer to the fast axes than to the slow"
-        if {"pump", "compensator"} <= bench.parts.keys():
+        if {"pump", "compensator"} <= bench.axes.keys():
             basis = "the sign of the compensator's phase_deg_per_unit"
         assumed = f"The handedness rests on {basis}. If that is wrong, every matrix is conjugated."
         check = "Scan light that you know to be L. If it reads R, run: labctl flip-handedness FILE"

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from labctl.analysis.counted import Counted
+from labctl.analysis.pointarrays import PointArrays
 from labctl.bench.benchfile import Bench
 from labctl.calibration.prediction import Prediction
 from labctl.calibration.source import Emitter
@@ -26,7 +26,7 @@ class Data:
 
     def __init__(self, bench: Bench, emitter: Emitter, points: Sequence[Point], first_pair_only: bool = False) -> None:
         self.bench, self.emitter, self.points = bench, emitter, points
-        self.counted = counted = Counted(bench, points)
+        self.counted = counted = PointArrays(bench, points)
         self.has_singles = counted.has_singles and not first_pair_only
         self.pairs = 1 if first_pair_only else len(bench.pairs)
         self.counts = (

@@ -13,7 +13,7 @@ import numpy as np
 from labctl.bench import roles
 from labctl.calibration import verdict
 from labctl.calibration.benchfit import BenchFit, Data
-from labctl.calibration.part import MOST_STRETCH, Finding, Knowledge, Part
+from labctl.calibration.procedure import MOST_STRETCH, Knowledge, PartFit, Procedure
 from labctl.calibration.search import likeness
 from labctl.errors import InputError
 from labctl.optics.parameters import optics_from, physical
@@ -32,7 +32,7 @@ _ENOUGH_PAIRS = 400  # at a point of the coarse scan, to show any dip worth havi
 _PHASE = "splitter.phase_deg"
 
 
-class Dip(Part):
+class Dip(Procedure):
     name = "dip"
 
     def __init__(self, known: Knowledge, dwell_s: float) -> None:
@@ -52,7 +52,7 @@ class Dip(Part):
         coarse = self._scan("coarse", 0, self._coarse, self.dwell_s / 3, {})
         return [*coarse, *coarse, *self._scan("fine", 0, self._coarse.mean() + self._width * _FINE, self.dwell_s, {})]
 
-    def measure(self, engine: Engine) -> Finding:
+    def measure(self, engine: Engine) -> PartFit:
         phase_deg, stretch = self.known.values[_PHASE], 1
         while True:
             dwell_s = stretch * self.dwell_s
@@ -76,7 +76,7 @@ class Dip(Part):
         # An entangled source's impurity would pass for poor visibility. The rates can tell the two apart.
         if not (self.known.emitter.is_free and "dip.visibility" in self.known.errors):
             names.append("dip.visibility")
-        return Finding(found, names, self._problem(found, significance))
+        return PartFit(found, names, self._problem(found, significance))
 
     def _scan(
         self, label: str, phase_deg: float, delays: Array, dwell_s: float, start: Mapping[str, float]

@@ -18,7 +18,7 @@ from labctl.errors import InputError
 from labctl.optics.adjustable import Adjustable
 from labctl.optics.labelled import possible_values
 from labctl.optics.parameters import physical
-from labctl.records.source import Source
+from labctl.records.dataset import Dataset
 from labctl.tomography.measurements import Measurements
 from labctl.tomography.measures import trace_distance
 from labctl.tomography.operators import PAULI, TRACE, Array
@@ -32,7 +32,7 @@ _BELL_MODE_SIZE = 20.0  # These values are too few to show their own size.
 class Sample:
     """One state's rows. ``numbers`` picks them from among the model's."""
 
-    source: Source
+    dataset: Dataset
     rows: Measurements
     model: Adjustable
     numbers: Array
@@ -41,7 +41,7 @@ class Sample:
     def fit(self, values: Mapping[str, float]) -> StateFit:
         own = {name: values[name] for name in self.model.values}
         rows = self.rows.measuring(self.model.operators(own)[self.numbers] * self.scale[:, None])
-        return fit_state(replace(rows, sensitivity=None), self.fit_ratio, self.source.drift_degree)
+        return fit_state(replace(rows, sensitivity=None), self.fit_ratio, self.dataset.drift_degree)
 
     @cached_property
     def scale(self) -> Array:

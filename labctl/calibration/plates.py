@@ -13,7 +13,7 @@ import numpy as np
 from labctl.bench import roles
 from labctl.calibration import search, unknowns, verdict
 from labctl.calibration.benchfit import BenchFit, Data
-from labctl.calibration.part import CHECKED, MOST_STRETCH, Finding, Knowledge, Part, Settings
+from labctl.calibration.procedure import CHECKED, MOST_STRETCH, Knowledge, PartFit, Procedure, Settings
 from labctl.errors import InputError
 from labctl.optics.parameters import zero_name
 from labctl.records.entries import Step
@@ -27,7 +27,7 @@ _WORST_ERROR = 4  # in units of the error that matters, so 1° for a zero
 
 def plate_values(known: Knowledge, with_preparation: bool = True) -> list[str]:
     """Name the values of the plates and the source's controls."""
-    parts = known.bench.parts
+    parts = known.bench.axes
     # Without a pump plate the reference is one state throughout, and the compensator stays where it is.
     controls = tuple(role for role in roles.SOURCE_CONTROLS if role in parts and "pump" in parts)
     preparation = roles.PREPARATION if with_preparation and "prep_hwp_a" in parts else ()
@@ -43,20 +43,20 @@ def held_zeros(known: Knowledge) -> list[str]:
     return [zero_name(arm.elements[0].role) for arm in known.optics.analysers if known.emitter.is_free]
 
 
-class Plates(Part):
+class Plates(Procedure):
     name = "plates"
 
     def __init__(self, known: Knowledge, dwell_s: float) -> None:
         super().__init__(replace(known, values=known.values | dict.fromkeys(_skews(known), 0.0)), dwell_s)
-        self._prepares = "prep_hwp_a" in self.bench.parts
-        if self._prepares and "prep_slide" not in self.bench.parts:
+        self._prepares = "prep_hwp_a" in self.bench.axes
+        if self._prepares and "prep_slide" not in self.bench.axes:
             raise InputError(
                 "The analysis plates are calibrated with the preparation plates out of the beam. To be asked to take "
                 "them out, add this device: "
                 "prep_slide: {driver: manual, kind: flipper, positions: {inserted: 1, removed: 2}}"
             )
         self._controls = [
-            role for role in roles.SOURCE_CONTROLS if role in self.bench.parts and "pump" in self.bench.parts
+            role for role in roles.SOURCE_CONTROLS if role in self.bench.axes and "pump" in self.bench.axes
         ]
         self._first = self._settings(_ANALYSIS[0], inserted=False)
 
@@ -68,10 +68,10 @@ class Plates(Part):
     def unseen(self) -> Settings:
         return self._settings(CHECKED, inserted=self._prepares)
 
-    def measure(self, engine: Engine) -> Finding:
+    def measure(self, engine: Engine) -> PartFit:
         emitter, start = self.known.emitter, self.known.values
         if not self.survey(engine, "survey", self._first):
-            return Finding(None, problem="there is no light. Check the source and the counter.")
+            return PartFit(None, problem="there is no light. Check the source and the counter.")
         data = Data(self.bench, emitter, self.points)
         centres = search.find_zeros(data, start, self._first.axes)
         if emitter.is_free:
@@ -87,7 +87,7 @@ class Plates(Part):
         names = [name for name in self._sought(found.data) if not (name.startswith("prep_") and "wedge" in name)]
         # A skew that an earlier calibration needed must not outlive it.
         names += [name for name in _skews(self.known) if name in self.known.errors and name not in names]
-        return Finding(found, [*names, *held_zeros(self.known)], self._problem(found) or self._vagueness(found))
+        return PartFit(found, [*names, *held_zeros(self.known)], self._problem(found) or self._vagueness(found))
 
     def _complete(
         self,
@@ -142,7 +142,7 @@ class Plates(Part):
     def _vagueness(self, found: BenchFit) -> str | None:
         optics = self.known.optics
         # An entangled state is the same when both preparation arms are turned alike, so their zeros need not be known.
-        judged = self.bench.analysers if self.known.emitter.is_free else tuple(self.bench.parts)
+        judged = self.bench.analysers if self.known.emitter.is_free else tuple(self.bench.axes)
         zeros = [zero_name(role) for role in judged if zero_name(role) in found.fit.values]
         if vague := [
             name for name in zeros if found.fit.error(name) > _WORST_ERROR * unknowns.kind_of(optics, name).matters

@@ -29,7 +29,7 @@ class Prediction:
         # Each setting is worked out once, however many gates it has.
         distinct, self._setting = np.unique(np.column_stack([bell, *at.values()]), axis=0, return_inverse=True)
         self._bell, self._at = distinct[:, 0] > 0, dict(zip(at, distinct[:, 1:].T, strict=True))
-        self._inserted = np.full(len(distinct), "prep_hwp_a" in bench.parts)
+        self._inserted = np.full(len(distinct), "prep_hwp_a" in bench.axes)
         if "prep_slide" in at:
             slide, stands = bench.mount("prep_slide", roles.Slide).positions, self._at["prep_slide"]
             self._inserted = np.abs(stands - slide.inserted) < np.abs(stands - slide.removed)

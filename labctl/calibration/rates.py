@@ -10,8 +10,8 @@ from itertools import product
 from labctl.bench import roles
 from labctl.calibration import search, unknowns, verdict
 from labctl.calibration.benchfit import BenchFit, Data
-from labctl.calibration.part import CHECKED, Finding, Part, Settings
 from labctl.calibration.plates import held_zeros, plate_values
+from labctl.calibration.procedure import CHECKED, PartFit, Procedure, Settings
 from labctl.optics.parameters import mirrored, stated_values, zero_name
 from labctl.records.entries import Step
 from labctl.sequencer.engine import Engine
@@ -21,7 +21,7 @@ _WORST_RATIO_ERROR = 0.1
 _PHASES = ("splitter.phase_deg", "splitter.phase_sum_deg")
 
 
-class Rates(Part):
+class Rates(Procedure):
     name = "rates"
 
     def outline(self) -> list[Step]:
@@ -31,12 +31,12 @@ class Rates(Part):
     def unseen(self) -> Settings:
         return self._settings(CHECKED)
 
-    def measure(self, engine: Engine) -> Finding:
+    def measure(self, engine: Engine) -> PartFit:
         # The plates' own points are fitted again with these, if they were taken in this calibration.
         self._plates = [point for point in engine.ledger.points.values() if point.step.purpose == "plates"]
         surveyed, arm = self._settings(_SURVEYED), ""
         if not self.survey(engine, "rates", surveyed):
-            return Finding(None, problem=f"there is no light. Check that the source emits {self.known.emitter.stated}.")
+            return PartFit(None, problem=f"there is no light. Check that the source emits {self.known.emitter.stated}.")
         if self.bench.has_bell_mode:
             arm = self._settle_phases()
         centres = self._centres()
@@ -47,7 +47,7 @@ class Rates(Part):
             found = self._fit(centres, found.values)
         revised = [name for name in plate_values(self.known) if name in self.known.errors and self._plates]
         kept = [name for name in self._sought(found.data) if name not in self._as_before(found.data)]
-        return Finding(found, kept, self._problem(found), arm, revised)
+        return PartFit(found, kept, self._problem(found), arm, revised)
 
     def _settings(self, how_many: int) -> Settings:
         return self.draw(self.bench.analysers, how_many, self.known.resting(), 0.7 * self.bench.has_bell_mode)
@@ -55,7 +55,7 @@ class Rates(Part):
     def _settle_phases(self) -> str:
         """Try every phase of the splitter, with the arms' handedness as it is and opposed. Return the arm to flip."""
         known, options = self.known, {"": self.known.values}
-        has_shown = known.emitter.is_free or "pump" in self.bench.parts
+        has_shown = known.emitter.is_free or "pump" in self.bench.axes
         if not has_shown and {"qwp_a.zero_deg", "qwp_b.zero_deg"} <= known.errors.keys():
             stated, axes = stated_values(self.bench), self.bench.analysers
             flips = {arm: mirrored(known.values, arm) for arm in "ab"}

@@ -12,8 +12,8 @@ from labctl.bench.clock import stamp
 from labctl.calibration import verdict
 from labctl.calibration.benchfit import BenchFit
 from labctl.calibration.dip import Dip
-from labctl.calibration.part import CHECKED, Finding, Knowledge, Part
 from labctl.calibration.plates import Plates
+from labctl.calibration.procedure import CHECKED, Knowledge, PartFit, Procedure
 from labctl.calibration.rates import Rates
 from labctl.calibration.source import Emitter
 from labctl.calibration.timing import Timing
@@ -27,18 +27,18 @@ from labctl.tomography import states
 
 DWELL_S = 3.0
 _CHECKED = ("plates", "rates")  # The last of these ends with settings that its fit has not seen.
-_PARTS: dict[str, type[Part]] = {"timing": Timing, "plates": Plates, "dip": Dip, "rates": Rates}
+_PARTS: dict[str, type[Procedure]] = {"timing": Timing, "plates": Plates, "dip": Dip, "rates": Rates}
 
 
 def possible_parts(bench: Bench) -> list[str]:
-    has_dip = bench.has_bell_mode and "delay" in bench.parts
+    has_dip = bench.has_bell_mode and "delay" in bench.axes
     lacks = {"dip": not has_dip, "timing": not bench.counter.stated_delays_ns()}
     return [name for name in _PARTS if not lacks.get(name)]
 
 
 def reference_state(bench: Bench, parts: Sequence[str], given: str | None) -> str:
     """Return the state that the source must emit. For the plates that is HH, unless another is given."""
-    if "pump" in bench.parts:
+    if "pump" in bench.axes:
         if given and states.canonical(given) != "HH":
             raise InputError(
                 f"The bench {bench.name} makes its own reference state with its pump plate. Leave out --state."
@@ -96,7 +96,7 @@ class Series:
             engine.station.set_delays(delays_from(known.bench, known.values))
         engine.station.move(self._parked(known))
 
-    def _stored(self, finding: Finding, known: Knowledge, date: str) -> dict[str, Any]:
+    def _stored(self, finding: PartFit, known: Knowledge, date: str) -> dict[str, Any]:
         stored: dict[str, Any] = {"date": date, "problem": finding.problem, "reference": self._reference}
         if not (found := finding.fit):
             return stored | {"values": {}, "expected": {}} | finding.direct
@@ -137,7 +137,7 @@ class Series:
         bench, parked = known.bench, {}
         if dip := known.optics.dip:
             parked["delay"] = dip.centre_mm
-        if "prep_slide" in bench.parts and "plates" in self._parts:
+        if "prep_slide" in bench.axes and "plates" in self._parts:
             parked["prep_slide"] = bench.mount("prep_slide", roles.Slide).positions.inserted
         return parked
 

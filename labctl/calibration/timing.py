@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import pdtrc
 
 from labctl.bench import Histogram
-from labctl.calibration.part import MOST_STRETCH, Finding, Knowledge, Part
+from labctl.calibration.procedure import MOST_STRETCH, Knowledge, PartFit, Procedure
 from labctl.errors import InputError
 from labctl.optics.parameters import delays_from, detector_name
 from labctl.records.entries import Step
@@ -50,7 +50,7 @@ def find_peak(histogram: Histogram) -> Peak | None:
     return peak
 
 
-class Timing(Part):
+class Timing(Procedure):
     name = "timing"
 
     def __init__(self, known: Knowledge, dwell_s: float) -> None:
@@ -62,7 +62,7 @@ class Timing(Part):
     def outline(self) -> list[Step]:
         return self.route("timing", self.draw(self.bench.analysers, _SETTINGS, self.known.resting()), {})[::2]
 
-    def measure(self, engine: Engine) -> Finding:
+    def measure(self, engine: Engine) -> PartFit:
         stretch, totals = 1, list[Histogram]()
         while True:
             for step in self.outline():
@@ -86,8 +86,8 @@ class Timing(Part):
                 f"there is no peak for {', '.join(missing)} within {REACH_NS:g} ns. Check the light, the channels and "
                 "the thresholds. For longer cables, give rough delays_ns."
             )
-            return Finding(None, problem=problem, direct={"histograms": drawn})
-        return Finding(None, direct=self._values(found) | {"histograms": drawn})
+            return PartFit(None, problem=problem, direct={"histograms": drawn})
+        return PartFit(None, direct=self._values(found) | {"histograms": drawn})
 
     def _values(self, peaks: dict[str, Peak]) -> dict[str, Any]:
         before, shifts, values = delays_from(self.bench, self.known.values), {"A": 0.0}, {}

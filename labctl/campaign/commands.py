@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from labctl.arguments import public
-from labctl.campaign import launch, morning, rehearsal, schedule
+from labctl.campaign import launch, planning, schedule, summary
 from labctl.campaign.service import NAME, SYSTEMS, ServiceLog, service_file
 from labctl.errors import InputError, choose
 from labctl.files.durable import write_file
+from labctl.live.state import Live
 from labctl.records.answers import CampaignPlan, CampaignResult
 from labctl.records.campaignfolder import CampaignFolder
 from labctl.sequencer.engine import Observer, Observers
-from labctl.views.live import Live
 from labctl.workflows import acquiring, setup
 
 
@@ -28,9 +28,9 @@ def plan_campaign(
 ) -> CampaignPlan:
     """Check every job of a campaign without touching a device, and lay out its timeline in local time."""
     simulated = setup.simulation(simulate, 0, None)
-    checked = rehearsal.check(campaign, bench, calibration, simulated, datetime.now(UTC), is_plan=True)
+    checked = planning.check(campaign, bench, calibration, simulated, datetime.now(UTC), is_plan=True)
     queue, zone = checked.queue, schedule.zone_of(checked.settings)
-    slots = [replace(slot, start=slot.start.astimezone(zone)) for slot in rehearsal.timeline(checked)]
+    slots = [replace(slot, start=slot.start.astimezone(zone)) for slot in planning.timeline(checked)]
     stop = queue.rounds[-1].stop
     return CampaignPlan(
         name=queue.name,
@@ -75,13 +75,13 @@ def run_campaign(
         except Exception as failure:
             log.say(f"Error: {failure}")
             raise
-    diary = folder.diary()
-    runs = morning.outcomes(folder, diary)
+    logbook = folder.logbook()
+    runs = summary.outcomes(folder, logbook)
     return CampaignResult(
         name=folder.queue.name,
-        tally=morning.tally(runs, diary),
+        tally=summary.tally(runs, logbook),
         runs=runs,
-        repeats=morning.repeats(runs),
+        repeats=summary.repeats(runs),
         origin=folder.queue.origin,
         summary=str(folder.path / "summary.html"),
     )
@@ -99,7 +99,7 @@ def campaign_status(folder: str | Path) -> dict[str, Any]:
 def steer_campaign(folder: str | Path, request: str) -> bool:
     """Ask a campaign to ``pause``, ``continue`` or ``stop``. Tell whether it is running, and so will hear."""
     request, campaign = choose("request", request, ["pause", "continue", "stop"]), CampaignFolder(Path(folder))
-    if campaign.queue and campaign.diary().finished:
+    if campaign.queue and campaign.logbook().finished:
         raise InputError(f"The campaign in {folder} has finished.")
     is_active = campaign.is_active
     if is_active or request != "pause":  # A stop is kept, so that a service does not start the campaign again.
@@ -121,7 +121,7 @@ def write_service(
     folder = Path(out)
     system = choose("system", system or ("windows" if os.name == "nt" else "systemd"), SYSTEMS)
     if not CampaignFolder(folder).exists:
-        rehearsal.check(campaign, bench, calibration, setup.simulation(simulate, 0, None), datetime.now(UTC))
+        planning.check(campaign, bench, calibration, setup.simulation(simulate, 0, None), datetime.now(UTC))
 
     def absolute(name: str | Path) -> str:
         return str(Path(name).resolve() if Path(name).is_file() else name)

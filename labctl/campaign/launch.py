@@ -10,18 +10,18 @@ from pathlib import Path
 from labctl.bench.clock import Clock, RealClock, SimulatedClock
 from labctl.bench.rigs import Instruments
 from labctl.bench.station import Station
-from labctl.campaign import morning, rehearsal
+from labctl.campaign import planning, summary
 from labctl.campaign.access import Access, lack_of_room
 from labctl.campaign.file import Settings, load_campaign
-from labctl.campaign.keeper import Keeper
 from labctl.campaign.night import Night
 from labctl.campaign.notify import Notifier
-from labctl.campaign.rehearsal import Checked
+from labctl.campaign.planning import Checked
+from labctl.campaign.supervisor import Supervisor
 from labctl.errors import InputError, Interrupted, LabctlError, StorageError
 from labctl.records.campaignfolder import CampaignFolder
 from labctl.records.runfolder import RunFolder, next_folder, shell_word
 from labctl.sequencer.engine import Observer
-from labctl.views.words import caution
+from labctl.views.formatting import caution
 from labctl.workflows import setup
 from labctl.workflows.interrupts import interrupts
 
@@ -50,15 +50,15 @@ def launch(
     else:
         if folder:
             folder.check_free()
-        checked = rehearsal.check(campaign, bench, calibration, simulated, now or datetime.now(UTC))
+        checked = planning.check(campaign, bench, calibration, simulated, now or datetime.now(UTC))
         notifier = _notifier(checked.queue.name, checked.queue.origin)
         checked = _try_bench(checked, folder.path if folder else Path("campaigns"), observer)
         folder = folder or CampaignFolder(next_folder(Path("campaigns")))
     with folder.held():
         if checked and not folder.exists:
             folder.create(checked.queue, checked.files)
-        if folder.diary().finished:
-            morning.write_up(folder, report, again=False)
+        if folder.logbook().finished:
+            summary.write_up(folder, report, again=False)
         elif not (service and folder.request == "stop"):
             _work(folder, bench, observer, notifier, report)
     return folder
@@ -72,25 +72,29 @@ def _work(
         folder.ask("")
     with (
         interrupts(observer.say, unattended=True) as interrupt,
-        closing(Keeper(folder, clock, observer, notifier, interrupt)) as keeper,
+        closing(Supervisor(folder, clock, observer, notifier, interrupt)) as supervisor,
         _awake(queue.origin, observer),
     ):
-        verb = "resumed" if keeper.diary.last_at else "launched"
-        keeper.event(verb, f"The campaign {queue.name} is {verb} ({queue.origin}), saving to {folder.path}", "running")
+        verb = "resumed" if supervisor.logbook.last_at else "launched"
+        supervisor.event(
+            verb, f"The campaign {queue.name} is {verb} ({queue.origin}), saving to {folder.path}", "running"
+        )
         # Analysis and drawing get a thread of their own, so that they never hold up the next move.
         analyst = ThreadPoolExecutor(1)
         try:
-            Night(keeper, Access(folder, clock, bench), lambda run: _submit(analyst, run, report)).run()
+            Night(supervisor, Access(folder, clock, bench), lambda run: _submit(analyst, run, report)).run()
             analyst.shutdown()
-            morning.write_up(folder, report, again=True)
-            keeper.record("finished")
-            notifier.send(f"Finished: {morning.tally(morning.outcomes(folder, keeper.diary), keeper.diary)}.")
+            summary.write_up(folder, report, again=True)
+            supervisor.record("finished")
+            notifier.send(
+                f"Finished: {summary.tally(summary.outcomes(folder, supervisor.logbook), supervisor.logbook)}."
+            )
         except (LabctlError, KeyboardInterrupt) as failure:
             cause = str(failure) or "Stopped."
-            keeper.event("stopped", cause, "stopped", notify=isinstance(failure, LabctlError))
+            supervisor.event("stopped", cause, "stopped", notify=isinstance(failure, LabctlError))
             analyst.shutdown(cancel_futures=True)
             with suppress(StorageError):
-                morning.write_summary(folder)
+                summary.write_summary(folder)
             kind = type(failure) if isinstance(failure, LabctlError) else Interrupted
             when = "Once there is room, go" if isinstance(failure, StorageError) else "Go"
             raise kind(
@@ -103,7 +107,7 @@ def _work(
 
 def _submit(analyst: ThreadPoolExecutor, run: RunFolder, report: bool) -> None:
     # Whatever fails here is tried again, and reported, at the end.
-    analyst.submit(morning.analyse, run.path, report)
+    analyst.submit(summary.analyse, run.path, report)
 
 
 def _check_same(folder: CampaignFolder, campaign: str | Path, simulate: bool) -> None:
@@ -124,7 +128,7 @@ def _try_bench(checked: Checked, place: Path, observer: Observer) -> Checked:
     queue, bench = checked.queue, checked.bench_file.bench
     if shortage := lack_of_room(place, len(queue)):
         raise StorageError(shortage)
-    if late := sum(not entry.fits for entry in rehearsal.timeline(checked)):
+    if late := sum(not entry.fits for entry in planning.timeline(checked)):
         observer.say(f"Warning: {late} jobs do not fit before the stop time. See: labctl campaign plan")
     for warning in checked.warnings:
         observer.say(f"Warning: {warning}")
@@ -146,8 +150,8 @@ def _notifier(name: str, origin: str) -> Notifier:
 def _clock(folder: CampaignFolder) -> Clock:
     if not folder.queue.rehearsal:
         return RealClock()
-    diary, began = folder.diary(), datetime.fromisoformat(folder.queue.created_at)
-    times = [diary.last_at, diary.current and RunFolder(folder.path / diary.current).ledger().last_at]
+    logbook, began = folder.logbook(), datetime.fromisoformat(folder.queue.created_at)
+    times = [logbook.last_at, logbook.current and RunFolder(folder.path / logbook.current).ledger().last_at]
     latest = max((datetime.fromisoformat(each) for each in times if each), default=began)
     return SimulatedClock(began, folder.queue.rehearsal.speed, (latest - began).total_seconds())
 

@@ -9,14 +9,14 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 from labctl.campaign.file import Recovery
-from labctl.campaign.keeper import LONG_PAUSE_S, Again, Keeper
+from labctl.campaign.supervisor import LONG_PAUSE_S, Again, Supervisor
 from labctl.errors import LabctlError
 from labctl.optics.model import Optics
 from labctl.records.entries import Point
 from labctl.sequencer.engine import Engine
 from labctl.sequencer.layout import Layout
 from labctl.tomography.operators import BASIS_STATES
-from labctl.views.words import duration
+from labctl.views.formatting import duration
 
 _PROBE_S = 1.0
 _RETRY_S = (2.0, 30.0)  # between probes in the dark: at first, and at most
@@ -26,14 +26,14 @@ _MOST_DIM = 4  # points in a row that singles alone may vouch for, since singles
 class LightWatch:
     def __init__(
         self,
-        keeper: Keeper,
+        supervisor: Supervisor,
         recovery: Recovery,
         optics: Optics,
         fixed: dict[str, float],
         share: Callable[[str], float | None],
     ) -> None:
         """``share`` gives a projector's expected rate in any unit, or None if it is not known."""
-        self._keeper, self._recovery, self._share = keeper, recovery, share
+        self._supervisor, self._recovery, self._share = supervisor, recovery, share
         self._layout, self._has_begun, self._flicker = Layout(optics, fixed), False, optics.flicker
 
     def begin(self, engine: Engine) -> None:
@@ -86,7 +86,7 @@ class LightWatch:
             return
         if suspects := [point.step.id for point in self._suspects(engine)]:
             engine.void(suspects, "taken in or just before a loss of light")
-            self._keeper.event("retake", f"{len(suspects)} points may have lacked light, and will be taken again.")
+            self._supervisor.event("retake", f"{len(suspects)} points may have lacked light, and will be taken again.")
         if is_dark:
             self._wait_for_light(engine, self._level(engine))
         self._compare_level(engine)
@@ -102,7 +102,7 @@ class LightWatch:
         # The light may have gone for just that one count.
         if taken and self._change(before, self._again(engine, before), singles=False):
             engine.void([point.step.id for point in taken], "the brightness of the source changed")
-            self._keeper.event(
+            self._supervisor.event(
                 "retake", f"The source's brightness has changed. All {len(taken)} points are taken again."
             )
         self._set_level(engine, level)
@@ -110,7 +110,7 @@ class LightWatch:
 
     def _wait_for_light(self, engine: Engine, level: Point | None) -> Point:
         """Return a lit probe. With no level to go by, any of four projectors may be the bright one."""
-        keeper, floor_hz = self._keeper, self._recovery.dark_below_hz
+        supervisor, floor_hz = self._supervisor, self._recovery.dark_below_hz
         labels = [level.step.projector] if level else sorted(BASIS_STATES, key=lambda label: -(self._share(label) or 0))
 
         def lit_probe(least_hz: float) -> Point | None:
@@ -121,22 +121,24 @@ class LightWatch:
 
         if level is None and (found := lit_probe(floor_hz)):
             return found
-        keeper.event("dark", "There is no light. Waiting for it.", "waiting for light")
-        began, pause_s, is_long = keeper.clock.monotonic(), _RETRY_S[0], False
-        with keeper.waiting("dark"):
+        supervisor.event("dark", "There is no light. Waiting for it.", "waiting for light")
+        began, pause_s, is_long = supervisor.clock.monotonic(), _RETRY_S[0], False
+        with supervisor.waiting("dark"):
             while True:
-                keeper.sleep(pause_s)
-                waited_s, pause_s = keeper.clock.monotonic() - began, min(2 * pause_s, _RETRY_S[1])
+                supervisor.sleep(pause_s)
+                waited_s, pause_s = supervisor.clock.monotonic() - began, min(2 * pause_s, _RETRY_S[1])
                 # A source that has settled at less than half is better than none.
                 least_hz = max(floor_hz, 0.5 * level.rate_hz) if level and not is_long else floor_hz
                 # The first may have been lit for only part of its gate.
                 if lit_probe(least_hz) and (found := lit_probe(least_hz)):
-                    keeper.event("light", f"The light is back after {duration(waited_s)}.", "running", notify=is_long)
+                    supervisor.event(
+                        "light", f"The light is back after {duration(waited_s)}.", "running", notify=is_long
+                    )
                     return found
                 if waited_s > 60 * self._recovery.longest_dark_min:
                     raise LabctlError(f"There was no light for {duration(waited_s)}.")
                 if not is_long and (is_long := waited_s >= LONG_PAUSE_S):
-                    keeper.event(
+                    supervisor.event(
                         "dark", f"There has been no light for {duration(waited_s)}. Still waiting.", notify=True
                     )
 

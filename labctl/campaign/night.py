@@ -11,9 +11,9 @@ from labctl.bench.rigs import Simulated
 from labctl.calibration.series import knowledge_of
 from labctl.campaign.access import Access, lack_of_room
 from labctl.campaign.file import Settings
-from labctl.campaign.keeper import LONG_PAUSE_S, Again, Keeper, OutOfTime
 from labctl.campaign.light import LightWatch
-from labctl.campaign.rehearsal import calibration_parts, opens_night
+from labctl.campaign.planning import calibration_parts, opens_night
+from labctl.campaign.supervisor import LONG_PAUSE_S, Again, OutOfTime, Supervisor
 from labctl.errors import DeviceError, InputError, LabctlError, StorageError
 from labctl.optics.model import Optics
 from labctl.records.calibrationfile import Calibration, load_calibration, optics_of
@@ -40,63 +40,63 @@ _NO_TIME: dict[str, Any] = {"status": "skipped", "reason": "There was no time fo
 
 
 class Night:
-    def __init__(self, keeper: Keeper, access: Access, analyse: Callable[[RunFolder], None]) -> None:
+    def __init__(self, supervisor: Supervisor, access: Access, analyse: Callable[[RunFolder], None]) -> None:
         """``analyse`` is handed each folder whose journal is finished, and must return at once."""
-        self._keeper, self._access, self._analyse = keeper, access, analyse
-        self._folder, self._queue, self._diary = keeper.folder, keeper.folder.queue, keeper.diary
+        self._supervisor, self._access, self._analyse = supervisor, access, analyse
+        self._folder, self._queue, self._logbook = supervisor.folder, supervisor.folder.queue, supervisor.logbook
         self._settings = Settings.model_validate(self._queue.settings)
         self._calibration = self._latest_calibration()
         self._calibrated_at: float | None = None  # by the monotonic clock
         self._failures = 0
-        keeper.release = access.close
+        supervisor.release = access.close
 
     def run(self) -> None:
         try:
             for number in range(len(self._queue)):
-                if self._diary.status(number) not in ENDED:
+                if self._logbook.status(number) not in ENDED:
                     self._wait_for(self._queue.round(number).start)
                     self._take_turn(number)
         finally:
             self._park()
 
     def _wait_for(self, start: datetime) -> None:
-        keeper = self._keeper
-        keeper.stop_at = None
-        if keeper.clock.now() + timedelta(seconds=1) < start:
+        supervisor = self._supervisor
+        supervisor.stop_at = None
+        if supervisor.clock.now() + timedelta(seconds=1) < start:
             self._park()  # Others may use the bench by day.
-            keeper.event("wait", f"Waiting until {start.astimezone():%a %d %b %H:%M %Z}.", "waiting for its start")
-            with keeper.waiting("schedule"):
-                keeper.sleep_until(start)
+            supervisor.event("wait", f"Waiting until {start.astimezone():%a %d %b %H:%M %Z}.", "waiting for its start")
+            with supervisor.waiting("schedule"):
+                supervisor.sleep_until(start)
             # Some runs may still fit, so this is no reason to stay idle.
             if shortage := lack_of_room(self._folder.path, len(self._queue.jobs)):
-                keeper.event("disk", shortage, notify=True)
+                supervisor.event("disk", shortage, notify=True)
 
     def _take_turn(self, number: int) -> None:
-        keeper, job, stop = self._keeper, self._queue.job(number), self._queue.round(number).stop
+        supervisor, job, stop = self._supervisor, self._queue.job(number), self._queue.round(number).stop
         # The last point and the parking must also be over by the stop time.
-        keeper.stop_at = stop and stop - timedelta(seconds=job.longest_step_s + _PARKING_S)
+        supervisor.stop_at = stop and stop - timedelta(seconds=job.longest_step_s + _PARKING_S)
         name = f"Run {number + 1} of {len(self._queue)} ({', '.join(filter(None, (job.state, job.sequence)))})"
         outcome = dict(_NO_TIME)
-        if self._diary.status(number) == "pending" and keeper.has_time_for(job.least_s):
+        if self._logbook.status(number) == "pending" and supervisor.has_time_for(job.least_s):
             self._calibrate_if_due(number, job.least_s)
-        if self._diary.status(number) == "started" or keeper.has_time_for(job.least_s - job.longest_step_s):
-            keeper.observer.say(name)
+        if self._logbook.status(number) == "started" or supervisor.has_time_for(job.least_s - job.longest_step_s):
+            supervisor.observer.say(name)
             outcome = self._attempt("run", number, self._folder.run(number), lambda: self._scan(number))
         self._end("run", number, name, outcome)
         if outcome["status"] == "done":
             self._analyse(self._folder.run(number))
 
     def _calibrate_if_due(self, run: int, then_s: float) -> None:
-        wanted, keeper, earlier = self._settings.calibrate, self._keeper, self._diary.calibrations
+        wanted, supervisor, earlier = self._settings.calibrate, self._supervisor, self._logbook.calibrations
         if wanted is None:
             return
         number, last = len(earlier), earlier.get(len(earlier) - 1)
         if self._calibrated_at is None:
             since = datetime.fromisoformat(last["at"] if last else self._queue.created_at)
             since = max(since, self._queue.rounds[0].start)
-            self._calibrated_at = keeper.clock.monotonic() - (keeper.clock.now() - since).total_seconds()
+            self._calibrated_at = supervisor.clock.monotonic() - (supervisor.clock.now() - since).total_seconds()
         at_start = wanted.at_start and opens_night(self._settings, self._queue, run)
-        is_due = at_start or keeper.clock.monotonic() - self._calibrated_at >= 60 * (wanted.every_min or np.inf)
+        is_due = at_start or supervisor.clock.monotonic() - self._calibrated_at >= 60 * (wanted.every_min or np.inf)
         if last and last["status"] == "started":
             number -= 1
         elif not is_due or (last and last["before"] == run):
@@ -105,13 +105,13 @@ class Night:
         parts = calibration_parts(self._settings, file.bench, at_start)
         request = CalibrationRequest(file, self._calibration, parts, None, wanted.dwell_s, simulated, None)
         name, outcome = f"Calibration {number + 1} ({', '.join(parts)})", dict(_NO_TIME)
-        if folder.exists or not keeper.stop_at or keeper.has_time_for(request.series.expected_s() + then_s):
-            keeper.observer.say(name)
+        if folder.exists or not supervisor.stop_at or supervisor.has_time_for(request.series.expected_s() + then_s):
+            supervisor.observer.say(name)
             outcome = self._attempt("calibration", number, folder, lambda: request, before=run)
         if outcome["status"] != "done":
             outcome["reason"] += " The runs go on with the calibration before it, if there is one."
         self._end("calibration", number, name, outcome | {"before": run})
-        self._calibrated_at = keeper.clock.monotonic()
+        self._calibrated_at = supervisor.clock.monotonic()
         if folder.exists:
             self._analyse(folder)
 
@@ -145,7 +145,7 @@ class Night:
         outcome: dict[str, Any] = {"status": "done", "reason": ""}
         self._failures = 0
         try:
-            self._persist(lambda: self._keeper.record(kind, number=number, status="started", folder=place, **more))
+            self._persist(lambda: self._supervisor.record(kind, number=number, status="started", folder=place, **more))
             request = make()
             self._acquire(folder, request)
             if kind == "calibration":
@@ -160,7 +160,7 @@ class Night:
         return outcome | {"folder": place} | _times(folder)
 
     def _acquire(self, folder: RunFolder, request: Request) -> None:
-        keeper, most = self._keeper, 0
+        supervisor, most = self._supervisor, 0
 
         def once() -> None:
             nonlocal most
@@ -168,10 +168,10 @@ class Night:
             with folder.held():
                 if not folder.exists:
                     request.create(folder, station)
-                attendant = Attendant(keeper.observer, keeper.checkpoint, self._light_watch(folder))
+                attendant = Attendant(supervisor.observer, supervisor.checkpoint, self._light_watch(folder))
                 with engine_on(folder, station, attendant) as engine:
                     if self._failures:
-                        keeper.event("recovered", "The bench is open again.", "running", notify=self._was_long())
+                        supervisor.event("recovered", "The bench is open again.", "running", notify=self._was_long())
                     try:
                         request.procedure(folder, engine)
                     finally:
@@ -187,7 +187,7 @@ class Night:
 
     def _persist(self, action: Callable[[], T]) -> T:
         """Do something, with back-off, through the failures of a device or of the disk."""
-        keeper, recovery = self._keeper, self._settings.recovery
+        supervisor, recovery = self._supervisor, self._settings.recovery
         while True:
             try:
                 return action()
@@ -199,11 +199,11 @@ class Night:
                 wait_s, self._failures = self._wait_s(self._failures), self._failures + 1
                 text = f"{failure} Retry {self._failures} of {recovery.retries} in {wait_s:g} s."
                 urgent = (is_disk and self._failures == 1) or self._was_long() > was_long
-                keeper.event(
+                supervisor.event(
                     "retry", text, "waiting for the disk" if is_disk else "waiting for a device", notify=urgent
                 )
-                with keeper.waiting("disk" if is_disk else "device"):
-                    keeper.sleep(wait_s)
+                with supervisor.waiting("disk" if is_disk else "device"):
+                    supervisor.sleep(wait_s)
 
     def _wait_s(self, failures: int) -> float:
         return float(min(self._settings.recovery.first_wait_s * 2 ** min(failures, 30), _LONGEST_WAIT_S))
@@ -212,12 +212,12 @@ class Night:
         return sum(map(self._wait_s, range(self._failures))) >= LONG_PAUSE_S / 2
 
     def _end(self, kind: str, number: int, name: str, outcome: dict[str, Any]) -> None:
-        self._keeper.stop_at, stop_at, self._failures = None, self._keeper.stop_at, 0
-        self._persist(lambda: self._keeper.record(kind, number=number, **outcome))
-        self._keeper.stop_at = stop_at
+        self._supervisor.stop_at, stop_at, self._failures = None, self._supervisor.stop_at, 0
+        self._persist(lambda: self._supervisor.record(kind, number=number, **outcome))
+        self._supervisor.stop_at = stop_at
         if (status := outcome["status"]) != "done":
             verb = "failed" if status == "failed" else "was skipped"
-            self._keeper.event(status, f"{name} {verb}. {outcome['reason']}", notify=status == "failed")
+            self._supervisor.event(status, f"{name} {verb}. {outcome['reason']}", notify=status == "failed")
 
     def _light_watch(self, folder: RunFolder) -> LightWatch | None:
         recovery, state = self._settings.recovery, folder.manifest.state
@@ -230,12 +230,12 @@ class Night:
                 return None  # Such a sweep may rightly change the light, or put it out.
             fixed = fixed_positions(stored_steps(folder)[0])
             if folder.manifest.routine:
-                return LightWatch(self._keeper, recovery, optics, fixed, lambda label: None)
-            return LightWatch(self._keeper, recovery, optics, fixed, lambda label: _share(optics, state, label))
+                return LightWatch(self._supervisor, recovery, optics, fixed, lambda label: None)
+            return LightWatch(self._supervisor, recovery, optics, fixed, lambda label: _share(optics, state, label))
         assert state
         reference = knowledge_of(optics.bench, folder.calibration, state)
         shares = dict(zip(BASIS_STATES, (np.abs(reference.resting_ket()) ** 2).tolist(), strict=True))
-        return LightWatch(self._keeper, recovery, optics, reference.resting(), shares.get)
+        return LightWatch(self._supervisor, recovery, optics, reference.resting(), shares.get)
 
     def _simulated(self, kind: int, number: int) -> Simulated | None:
         if not (simulated := self._queue.rehearsal):
@@ -243,7 +243,7 @@ class Night:
         return replace(simulated, seed=int(np.random.SeedSequence([simulated.seed, kind, number]).generate_state(1)[0]))
 
     def _latest_calibration(self) -> Calibration | None:
-        done = [number for number, record in self._diary.calibrations.items() if record["status"] == "done"]
+        done = [number for number, record in self._logbook.calibrations.items() if record["status"] == "done"]
         path = self._folder.path / "calibration.yaml"
         if done:
             path = self._folder.calibration(done[-1]).path / calibrating.RESULT
@@ -251,7 +251,7 @@ class Night:
 
     def _park(self) -> None:
         if self._access.park(optics_of(self._access.file.bench, self._calibration)):
-            self._keeper.event("parked", "The bench is parked.")
+            self._supervisor.event("parked", "The bench is parked.")
 
 
 def _share(optics: Optics, state: str | None, label: str) -> float | None:

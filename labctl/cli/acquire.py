@@ -11,7 +11,7 @@ from labctl.cli.app import say, show
 
 if TYPE_CHECKING:
     from labctl.records.calibrationfile import Calibration
-    from labctl.records.findings import Findings
+    from labctl.records.routines import RoutineResult
 
 
 def run(
@@ -165,9 +165,9 @@ def which_protocol(
     show(as_json, lambda: advice, lambda: advice_text(advice))
 
 
-def show_outcome(outcome: "labctl.Result | Findings | Calibration", as_json: bool) -> None:
+def show_outcome(outcome: "labctl.Result | RoutineResult | Calibration", as_json: bool) -> None:
     from labctl.records.calibrationfile import Calibration
-    from labctl.views.findings import findings_text
+    from labctl.views.routines import routine_text
     from labctl.views.terminal import calibration_text, result_text
 
     if isinstance(outcome, Calibration):
@@ -175,5 +175,5 @@ def show_outcome(outcome: "labctl.Result | Findings | Calibration", as_json: boo
         return
     assert outcome.folder
     page = outcome.folder / "report.html"
-    text = result_text(outcome) if isinstance(outcome, labctl.Result) else findings_text(outcome)
+    text = result_text(outcome) if isinstance(outcome, labctl.Result) else routine_text(outcome)
     show(as_json, outcome.to_json, lambda: text + (f"\n\nReport: {page}" if page.exists() else ""))

@@ -34,7 +34,8 @@ def reconstruct(
     as_json: o.Json = False,
 ) -> None:
     """Reconstruct the state from counts."""
-    from labctl.views.terminal import paragraphs, result_text
+    from labctl.views.formatting import paragraphs
+    from labctl.views.terminal import result_text
 
     result = labctl.reconstruct(
         source,
@@ -82,10 +83,11 @@ def compare(
     as_json: o.Json = False,
 ) -> None:
     """Compare the protocols on the same counts."""
-    from labctl.analysis.sources import each_source
-    from labctl.views.terminal import comparison_text, paragraphs
+    from labctl.analysis.datasets import each_dataset
+    from labctl.views.formatting import paragraphs
+    from labctl.views.terminal import comparison_text
 
-    names = each_source(sources)
+    names = each_dataset(sources)
     found = [
         labctl.compare(
             name,
@@ -107,9 +109,9 @@ def compare(
     if not found:
         raise InputError(f"{sources[0]} has no finished run.")
     if out:
-        from labctl.views import comparisons, drawing, words
+        from labctl.views import comparisons, drawing, formatting
 
-        origin = next((each.origin for each in found if words.caution(each.origin)), found[0].origin)
+        origin = next((each.origin for each in found if formatting.caution(each.origin)), found[0].origin)
         drawing.save(partial(comparisons.draw_ranges if len(found) > 1 else comparisons.draw_discs, found), out, origin)
     ending = (
         f"Figure: {out}"
@@ -216,7 +218,7 @@ def export(
     seed: o.FixedSeed = 0,
 ) -> None:
     """Write the matrix or the counts for another program."""
-    from labctl.views.terminal import remarks
+    from labctl.views.formatting import remarks
 
     result = labctl.export(
         source,

@@ -22,7 +22,7 @@ def init(
 ) -> None:
     """Write a bench, sequence or campaign file to edit."""
     from labctl.records.runfolder import shell_word
-    from labctl.workflows.starting import find_bundled
+    from labctl.workflows.firstday import find_bundled
 
     path = labctl.init(name, out=out)
     command = {"bench": "doctor --bench", "sequence": "plan", "campaign": "campaign plan"}[find_bundled(name)[0]]
@@ -88,7 +88,7 @@ def count(
     trace: o.Trace = None,
 ) -> None:
     """Show the count rate, for alignment."""
-    from labctl.views.terminal import heading
+    from labctl.views.formatting import heading
     from labctl.workflows.interrupts import interrupts
 
     best_hz = 1e-9
@@ -127,7 +127,7 @@ def emulate(
 
 
 def _say_positions(opened: "labctl.OpenBench", positions: dict[str, float]) -> None:
-    from labctl.views.terminal import heading, table
+    from labctl.views.formatting import heading, table
 
     say(heading(f"Bench {opened.name}", opened.origin))
     say(table(opened.describe(positions)))

@@ -48,7 +48,8 @@ def run(
     as_json: o.Json = False,
 ) -> None:
     """Run a campaign, or go on with one."""
-    from labctl.views.terminal import heading, paragraphs, runs_text
+    from labctl.views.formatting import heading, paragraphs
+    from labctl.views.terminal import runs_text
 
     night = labctl.run_campaign(
         campaign,

@@ -95,7 +95,7 @@ class Optics:
         stated = emitted or self.bench.layout.source_state
         assert stated
         ket = states.parse(stated)
-        if not self.bench.parts.keys() & set(roles.SOURCE_CONTROLS):
+        if not self.bench.axes.keys() & set(roles.SOURCE_CONTROLS):
             return ket
         theta: Any = math.atan2(abs(ket[3]), abs(ket[0]))
         phi: Any = np.angle(ket[3] * ket[0].conj())
@@ -110,7 +110,7 @@ class Optics:
 
     def mode_positions(self, mode: str) -> dict[str, float]:
         """Return where the splitter, the output plate and the delay stand in a mode."""
-        parts, layout, found = self.bench.parts, self.bench.layout, {}
+        parts, layout, found = self.bench.axes, self.bench.layout, {}
         if mode == "bell" and (absent := [role for role in roles.MODE if role not in parts]):
             raise InputError(f"the bench {self.bench.name} has no {' and no '.join(absent)}, so it has no Bell mode.")
         if "splitter" in parts:

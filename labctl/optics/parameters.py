@@ -36,7 +36,7 @@ def stated_values(bench: Bench) -> dict[str, float]:
         "background_hz": 0.0,
         "flicker": 0.0,
     }
-    for role, part in bench.parts.items():
+    for role, part in bench.axes.items():
         mount = part.mount
         if isinstance(mount, roles.Turning):
             is_fixed = isinstance(mount, roles.OutputPlate) and mount.positions
@@ -82,7 +82,7 @@ def optics_from(bench: Bench, values: Values) -> Optics:
             wedge=(values.get(f"{role}.wedge_cos", 0.0), values.get(f"{role}.wedge_sin", 0.0)),
             skew_waves=values.get(f"{role}.skew_waves", 0.0),
         )
-        for role, part in bench.parts.items()
+        for role, part in bench.axes.items()
         if isinstance(part.mount, roles.Turning)
     }
 
@@ -90,7 +90,7 @@ def optics_from(bench: Bench, values: Values) -> Optics:
         return Arm(tuple(elements[role] for kind in kinds if (role := f"{prefix}{kind}_{side}") in elements))
 
     compensator = None
-    if "compensator" in bench.parts:
+    if "compensator" in bench.axes:
         slope = bench.mount("compensator", roles.Compensator).phase_deg_per_unit
         compensator = Compensator(values["compensator.zero"], math.copysign(1, values["compensator.sense"]) * slope)
     layout, window_ns = bench.layout, bench.window_ns
@@ -102,7 +102,7 @@ def optics_from(bench: Bench, values: Values) -> Optics:
         preparers=(arm(layout.preparation_order, "prep_", "a"), arm(layout.preparation_order, "prep_", "b")),
         compensator=compensator,
         splitter=_splitter(values),
-        dip=Dip(values["dip.centre_mm"], values["dip.fwhm_mm"]) if "delay" in bench.parts else None,
+        dip=Dip(values["dip.centre_mm"], values["dip.fwhm_mm"]) if "delay" in bench.axes else None,
         detectors=tuple(_detector(bench, name, values) for name in bench.detectors),
         double_hits=values["double_hits"],
         window_ns=(values["window_ns"] or None) if window_ns is None else window_ns,

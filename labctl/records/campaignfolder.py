@@ -12,7 +12,7 @@ from typing import Any
 from labctl.bench.rigs import Simulated
 from labctl.errors import InputError
 from labctl.files.durable import patiently, read_json, storing, write_file, write_json
-from labctl.records import findings, result
+from labctl.records import result, routines
 from labctl.records.folder import Folder
 from labctl.records.journal import Reader, Record
 from labctl.records.runfolder import RunFolder
@@ -71,7 +71,7 @@ class Queue:
         return self.rounds[number // len(self.jobs)]
 
 
-class Diary:
+class Logbook:
     """A campaign as its journal tells it. ``keep`` limits how many events are held."""
 
     def __init__(self, records: Iterable[Record] = (), keep: int | None = None) -> None:
@@ -136,8 +136,8 @@ class CampaignFolder(Folder):
         except (KeyError, TypeError, ValueError):
             raise InputError(f"{self._manifest_path} is damaged.") from None
 
-    def diary(self) -> Diary:
-        return Diary(Reader(self.journal).new())
+    def logbook(self) -> Logbook:
+        return Logbook(Reader(self.journal).new())
 
     def run(self, number: int) -> RunFolder:
         return RunFolder(self.path / "runs" / f"{number + 1:04d}")
@@ -147,7 +147,7 @@ class CampaignFolder(Folder):
 
     def result(self, number: int) -> dict[str, Any] | None:
         with suppress(InputError):
-            kind = findings if self.queue.job(number).routine else result
+            kind = routines if self.queue.job(number).routine else result
             return read_json(self.run(number).path / "result.json", kind.FORMAT, kind.VERSION)
         return None
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from labctl.records.source import Source
+from labctl.records.dataset import Dataset
 from labctl.tomography import states
 from labctl.tomography.measurements import Measurements
 from labctl.tomography.operators import Array, to_matrix
@@ -30,15 +30,15 @@ def _cell(value: object) -> str:
     return "" if value is None else str(value)
 
 
-def counts_table(source: Source) -> str:
+def counts_table(dataset: Dataset) -> str:
     """Write a source's rows with R = H-iV, whichever handedness they were read with."""
-    rows, labels = source.rows, list(source.rows.labels)
-    if source.right_circular == "H+iV":
+    rows, labels = dataset.rows, list(dataset.rows.labels)
+    if dataset.right_circular == "H+iV":
         labels = [states.describe(ket) for ket in np.linalg.eigh(to_matrix(rows.operators))[1][:, :, -1]]
-    if source.photons == 1:  # The second letter is only a stand-in.
+    if dataset.photons == 1:  # The second letter is only a stand-in.
         labels = [label[0] if len(label) == 2 else label for label in labels]
-    singles = np.full((len(labels), 2), np.nan) if source.singles is None else source.singles
-    return csv_text([COLUMNS]) + counts_lines(replace(rows, labels=tuple(labels)), singles, source.origin)
+    singles = np.full((len(labels), 2), np.nan) if dataset.singles is None else dataset.singles
+    return csv_text([COLUMNS]) + counts_lines(replace(rows, labels=tuple(labels)), singles, dataset.origin)
 
 
 def counts_lines(rows: Measurements, singles: Array, origin: str) -> str:

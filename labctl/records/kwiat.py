@@ -13,7 +13,7 @@ import numpy as np
 from labctl.errors import InputError, quoted
 from labctl.files.text import read_text
 from labctl.records.assignments import Assignments, complex_number, is_number
-from labctl.records.source import MAX_BYTES, MAX_COUNT, MAX_ROWS, Source
+from labctl.records.dataset import MAX_BYTES, MAX_COUNT, MAX_ROWS, Dataset
 from labctl.tomography import states
 from labctl.tomography.measurements import Measurements
 from labctl.tomography.operators import Array, density, to_coordinates
@@ -44,7 +44,7 @@ def has_columns(rows: list[tuple[int, list[str]]]) -> bool:
     return True  # Reading it will name the cell.
 
 
-def read_columns(path: Path, rows: list[tuple[int, list[str]]]) -> Source:
+def read_columns(path: Path, rows: list[tuple[int, list[str]]]) -> Dataset:
     outcomes = []
     for line, cells in rows:
         with _blaming(f"{path}:{line}"):
@@ -55,7 +55,7 @@ def read_columns(path: Path, rows: list[tuple[int, list[str]]]) -> Source:
     return _source(path, outcomes, np.eye(4), [])
 
 
-def read_text_form(path: Path, text: str) -> Source:
+def read_text_form(path: Path, text: str) -> Dataset:
     values, notes = Assignments(), []
     values.add(path, text)
     # A data file and its settings are often a pair, such as bell_data.txt and bell_conf.txt.
@@ -99,7 +99,7 @@ def read_text_form(path: Path, text: str) -> Source:
     return _source(path, outcomes, crosstalk, notes)
 
 
-def read_json_form(path: Path, file: dict[str, Any]) -> Source:
+def read_json_form(path: Path, file: dict[str, Any]) -> Dataset:
     notes: list[str] = []
     with _blaming(str(path)):
         if (qubits := file.get("n_qubits", 2)) not in (1, 2):
@@ -196,7 +196,7 @@ def _row_outcomes(row: list[Any], width: int, intensity: float, efficiency: Arra
     ]
 
 
-def _source(path: Path, outcomes: list[_Outcome], crosstalk: Array, notes: list[str]) -> Source:
+def _source(path: Path, outcomes: list[_Outcome], crosstalk: Array, notes: list[str]) -> Dataset:
     if not 0 < len(outcomes) <= MAX_ROWS:
         raise InputError(f"{path} should hold between 1 and {MAX_ROWS} counts, not {len(outcomes)}.")
     ports = np.array([outcome.ports for outcome in outcomes])
@@ -219,7 +219,7 @@ def _source(path: Path, outcomes: list[_Outcome], crosstalk: Array, notes: list[
         background=background,
     )
     notes.append("The file gives amplitudes, so no handedness was assumed. Rows are named here with R = H-iV.")
-    return Source(
+    return Dataset(
         str(path), rows, notes=tuple(notes), singles=singles, photons=outcomes[0].photons, layout="the Kwiat library's"
     )
 

@@ -17,8 +17,8 @@ from labctl.bench.benchfile import Bench
 from labctl.bench.readings import ACROSS
 from labctl.optics.solve import prepare
 from labctl.records.entries import Ledger, Step
-from labctl.records.findings import BellErrors, BellTest, Curve
-from labctl.routines.routine import Counts, Routine, analyser_ket
+from labctl.records.routines import BellErrors, BellTest, Curve
+from labctl.routines.routine import PairCounts, Routine, analyser_ket
 from labctl.sequencer.layout import Layout
 from labctl.tomography import states
 from labctl.tomography.operators import STOKES, Array
@@ -40,7 +40,7 @@ def best_settings(state: str, bench: Bench) -> tuple[Array, float]:
     ket = states.parse(state)
     correlations = np.array([[(ket.conj() @ np.kron(a, b) @ ket).real for b in STOKES] for a in STOKES])
     # Without a quarter-wave plate an arm sees only linear polarization, which is also preferred where it is as good.
-    reach = [3 if f"qwp_{arm}" in bench.parts else 2 for arm in "ab"]
+    reach = [3 if f"qwp_{arm}" in bench.axes else 2 for arm in "ab"]
     found = []
     for size_a, size_b in ((2, 2), reach):
         left, weights, right = np.linalg.svd(correlations[:size_a, :size_b].round(12))
@@ -72,7 +72,7 @@ class Chsh(Routine):
         assert self.state
         vectors, expected_s = best_settings(self.state, model.optics.bench)
         groups = [[ledger.points.get(f"{number}.{n}") for n in range(4)] for number in range(4)]
-        whole = [Counts.of(model.optics, list(filter(None, group))) for group in groups if all(group)]
+        whole = [PairCounts.of(model.optics, list(filter(None, group))) for group in groups if all(group)]
         raw = [found for each in whole if (found := self._correlation(each, 0 * each.background))]
         net = [found for each in whole if (found := self._correlation(each, each.background))]
         warnings, widening = [], 1.0
@@ -113,7 +113,7 @@ class Chsh(Routine):
             assumptions=_ASSUMPTIONS,
         )
 
-    def _correlation(self, counts: Counts, background: Array) -> tuple[float, float, float, float] | None:
+    def _correlation(self, counts: PairCounts, background: Array) -> tuple[float, float, float, float] | None:
         """Return E and its error, then the sum of the four rates and its error."""
         totals = np.zeros((3, 4))
         for column, pair in enumerate(self.optics.bench.pairs):

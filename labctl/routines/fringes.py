@@ -9,9 +9,9 @@ from labctl.analysis.runs import RunModel
 from labctl.errors import within
 from labctl.optics.solve import prepare
 from labctl.records.entries import Ledger, Step
-from labctl.records.findings import FringeErrors, Fringes
+from labctl.records.routines import FringeErrors, Fringes
 from labctl.routines import shapes
-from labctl.routines.routine import Counts, Routine
+from labctl.routines.routine import PairCounts, Routine
 from labctl.sequencer.layout import Layout
 from labctl.tomography import states
 
@@ -40,7 +40,7 @@ class FringeScan(Routine):
             steps = {f"{name}{n}": angle for n, angle in enumerate(self._angles_deg(), 1)}
             if not (taken := {step: angle for step, angle in steps.items() if step in ledger.points}):
                 continue
-            x, counts = np.array(list(taken.values())), Counts.of(model.optics, [ledger.points[n] for n in taken])
+            x, counts = np.array(list(taken.values())), PairCounts.of(model.optics, [ledger.points[n] for n in taken])
             whole, fitted = replace(counts, background=0 * counts.background), None
             if len(taken) == len(steps):
                 if fitted := shapes.sinusoid(x, whole, 180):
@@ -52,7 +52,7 @@ class FringeScan(Routine):
                     warnings.append(f"With photon A at {name}, there are too few true pairs for a fringe.")
             curves.append(shapes.curve(f"A at {name}", x, whole, fitted))
         common = self.common(model, ledger)
-        if curves and not Counts.of(model.optics, ledger.measured).background.any():
+        if curves and not PairCounts.of(model.optics, ledger.measured).background.any():
             common["notes"].append("No accidentals are known, so none were removed. That takes singles and window_ns.")
         listed = (f"{name} {fit.visibility:.3f} ± {fit.errors['visibility']:.3f}" for name, fit in raw.items())
         return Fringes(

@@ -8,13 +8,13 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from labctl.analysis.counted import Counted
+from labctl.analysis.pointarrays import PointArrays
 from labctl.analysis.runs import RunModel
 from labctl.bench.benchfile import StateText
 from labctl.files.yamlfile import KeyProblem, Model, one_of
 from labctl.optics.model import Optics
 from labctl.records.entries import Ledger, Point, Step
-from labctl.records.findings import Findings
+from labctl.records.routines import RoutineResult
 from labctl.sequencer.sequence import Dwell
 from labctl.sequencer.sequence import Sequence as Tomography
 from labctl.tomography.operators import TRACE, Array
@@ -57,7 +57,7 @@ class Routine(ABC):
     def steps(self, start: Mapping[str, float]) -> list[Step]: ...
 
     @abstractmethod
-    def analyse(self, model: RunModel, ledger: Ledger, resamples: int) -> Findings:
+    def analyse(self, model: RunModel, ledger: Ledger, resamples: int) -> RoutineResult:
         """Make what can be made of the points so far."""
 
     def common(self, model: RunModel, ledger: Ledger) -> dict[str, Any]:
@@ -73,7 +73,7 @@ class Routine(ABC):
 
 
 @dataclass(frozen=True)
-class Counts:
+class PairCounts:
     """Each array is (points, the bench's pairs)."""
 
     counts: Array
@@ -82,7 +82,7 @@ class Counts:
 
     @classmethod
     def of(cls, optics: Optics, points: Sequence[Point]) -> Self:
-        counted = Counted(optics.bench, points)
+        counted = PointArrays(optics.bench, points)
         passed = optics.operators(counted.positions(), counted.bell).pairs @ TRACE
         exposure_s = (
             counted.seconds[:, None] * counted.live_share(optics)[0] * np.where(counted.bell[:, None], 1, passed)

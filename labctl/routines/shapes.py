@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import chdtrc
 
 from labctl.optics.elements import bell_curve
-from labctl.records.findings import Curve, SweepFit
-from labctl.routines.routine import Counts
+from labctl.records.routines import Curve, SweepFit
+from labctl.routines.routine import PairCounts
 from labctl.tomography.fitting import Fit, Guess, fit_counts
 from labctl.tomography.mle import deviances
 from labctl.tomography.operators import Array
@@ -29,7 +29,7 @@ class Fitted:
         return [text] if self.excess > 1 else []
 
 
-def curve(name: str, x: Array, counts: Counts, fitted: Fitted | None) -> Curve:
+def curve(name: str, x: Array, counts: PairCounts, fitted: Fitted | None) -> Curve:
     """Return the rates as they were counted, accidentals included."""
     seen, exposure_s = counts.counts[:, 0], counts.exposure_s[:, 0]
     found = Curve(name=name, x=x.tolist(), y=(seen / exposure_s).tolist(), error=(seen**0.5 / exposure_s).tolist())
@@ -40,7 +40,7 @@ def curve(name: str, x: Array, counts: Counts, fitted: Fitted | None) -> Curve:
     return replace(found, fitted_x=fine.tolist(), fitted_y=(fitted.shape(fitted.fit.values, fine) + floor).tolist())
 
 
-def sinusoid(x: Array, counts: Counts, period: float, harmonics: Sequence[int] = (1,)) -> Fitted | None:
+def sinusoid(x: Array, counts: PairCounts, period: float, harmonics: Sequence[int] = (1,)) -> Fitted | None:
     """Fit a constant and some harmonics of a known period. Return None if these positions cannot fix them."""
 
     def terms(at: Array) -> Array:
@@ -71,7 +71,7 @@ def sinusoid(x: Array, counts: Counts, period: float, harmonics: Sequence[int] =
     return Fitted(shape, fit, excess, summary)
 
 
-def dip(x: Array, counts: Counts) -> Fitted | None:
+def dip(x: Array, counts: PairCounts) -> Fitted | None:
     """Fit a Gaussian dip or peak. Return None unless it stands out, with its centre and a shoulder in the range."""
     span, mean_hz = float(np.ptp(x)), _mean_hz(counts)
     if len(x) < 6 or not span or mean_hz is None:
@@ -102,17 +102,17 @@ def dip(x: Array, counts: Counts) -> Fitted | None:
     return Fitted(shape, fit, excess, SweepFit(model="dip", errors=errors, **values))
 
 
-def _mean_hz(counts: Counts) -> float | None:
+def _mean_hz(counts: PairCounts) -> float | None:
     """Return the mean rate above the background, if there is clearly any."""
     seen, background = counts.counts[:, 0].sum(), counts.background[:, 0].sum()
     return float((seen - background) / counts.exposure_s[:, 0].sum()) if seen - background > 5 * seen**0.5 else None
 
 
-def _deviance(fit: Fit, counts: Counts) -> float:
+def _deviance(fit: Fit, counts: PairCounts) -> float:
     return float(deviances(counts.counts[:, :1] + 0.5, np.maximum(fit.expected + 0.5, 0.05)).sum())
 
 
-def _fit(shape: Shape, x: Array, counts: Counts, guesses: Mapping[str, Guess]) -> tuple[Fit, float]:
+def _fit(shape: Shape, x: Array, counts: PairCounts, guesses: Mapping[str, Guess]) -> tuple[Fit, float]:
     def means(values: Mapping[str, float]) -> tuple[Array, Array]:
         return shape(values, x)[:, None] * counts.exposure_s[:, :1], counts.background[:, :1]
 

@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from labctl.analysis.estimate import Options, estimate
+from labctl.analysis.estimate import FitSettings, estimate
 from labctl.analysis.runs import RunModel
 from labctl.bench import roles
 from labctl.bench.motion import path_s
 from labctl.errors import InputError, LabctlError, choose
 from labctl.optics.solve import dip_setting, prepare
 from labctl.records.entries import Ledger, Point, Step
-from labctl.records.findings import Curve, Sweep
 from labctl.records.result import Result
+from labctl.records.routines import Curve, Sweep
 from labctl.routines import shapes
-from labctl.routines.routine import Counts, Routine
+from labctl.routines.routine import PairCounts, Routine
 from labctl.sequencer.layout import Layout, Visit
 from labctl.sequencer.planner import Planner
 from labctl.sequencer.sequence import MAX_STEPS
@@ -31,7 +31,7 @@ _POINTS, _TOMOGRAPHIES, _DWELL_S = 21, 5, 1.0
 class AxisSweep(Routine):
     @cached_property
     def axis(self) -> str:
-        return choose("axis of this bench", self.order.axis or "", self.optics.bench.parts)
+        return choose("axis of this bench", self.order.axis or "", self.optics.bench.axes)
 
     @cached_property
     def values(self) -> list[float]:
@@ -108,7 +108,7 @@ class AxisSweep(Routine):
         found: dict[str, Any] = {"y_label": "Coincidences/s", "results": [], "fit": None, "warnings": []}
         if not (points := [each[0] for each in taken.values()]):
             return found | {"finding": "There are no counts.", "curves": []}
-        x, counts = np.array([point.read_back[self.axis] for point in points]), Counts.of(self.optics, points)
+        x, counts = np.array([point.read_back[self.axis] for point in points]), PairCounts.of(self.optics, points)
         motion, fitted = self.optics.bench.motions[self.axis], None
         is_plate = self.axis == "compensator" or (self.axis in self.optics.elements and motion.unit == "deg")
         if self.axis == "delay":
@@ -144,7 +144,9 @@ class AxisSweep(Routine):
             part.points = {point.step.id: point for point in points}
             results.append(None)
             with suppress(LabctlError):
-                results[-1] = estimate(model.source(part), None, Options(model.manifest.method, resamples=resamples))
+                results[-1] = estimate(
+                    model.dataset(part), None, FitSettings(model.manifest.method, resamples=resamples)
+                )
         states_at = {self.values[number]: result for number, result in zip(taken, results, strict=True) if result}
         curves = [
             Curve(

@@ -40,7 +40,7 @@ class Layout:
         """The plates are the analysers by default. With ``whole_turns`` no two of an analyser's positions are alike."""
         self.optics, self._fixed, self.solver = optics, fixed, Solver(optics)
         self._whole_turns = whole_turns
-        self._mode_axes = [role for role in roles.MODE if role in optics.bench.parts]
+        self._mode_axes = [role for role in roles.MODE if role in optics.bench.axes]
         self._axes = [*(plates or optics.bench.analysers), *self._mode_axes]
         self._known: dict[str, tuple[str, Array]] = {}
 

@@ -184,7 +184,7 @@ class Planner:
         if not self.sequence.settings.recentre:
             return []
         state = self.state or self.optics.bench.layout.source_state
-        if "delay" not in self.optics.bench.parts:
+        if "delay" not in self.optics.bench.axes:
             raise InputError(f"the bench {self.optics.bench.name} has no delay stage.")
         if state is None:
             raise InputError("finding the dip needs the state. Give --state.")

@@ -62,11 +62,11 @@ def _bench_for(roles: list[str], calibration: Calibration | None) -> Bench:
     """Return a bench with these analysers, laid out as a calibration says or else by the conventions."""
     ideal, layout = load_bench("ideal").bench, calibration.layout if calibration else {}
     names = {key.removesuffix(".sense") for key in layout} & set(ANGLES) or set(roles)
-    parts = {}
+    axes = {}
     for role in names:
-        part = ideal.parts[role.replace("polariser", "hwp")]
+        axis = ideal.axes[role.replace("polariser", "hwp")]
         mount = ROLES[role].model_validate({"sense": int(layout.get(f"{role}.sense", 1))})
-        parts[role] = replace(part, mount=mount)
+        axes[role] = replace(axis, mount=mount)
     passes = {key: layout.get(f"optics.{key}", "H") for key in ("passes_a", "passes_b")}
     order = tuple(re.findall("[qh]wp", layout.get("optics.analysis_order", "qwp hwp")))
-    return replace(ideal, parts=parts, layout=ideal.layout.model_copy(update={"analysis_order": order, **passes}))
+    return replace(ideal, axes=axes, layout=ideal.layout.model_copy(update={"analysis_order": order, **passes}))

@@ -16,7 +16,7 @@ import numpy as np
 
 from labctl.errors import InputError, choose
 from labctl.files.text import decode, read_bytes
-from labctl.records.source import MAX_BYTES, MAX_ROWS
+from labctl.records.dataset import MAX_BYTES, MAX_ROWS
 from labctl.tables.grid import HEADER_WITHIN, Grid
 
 _MOST_CELLS = 3_000_000

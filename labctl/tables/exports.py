@@ -9,7 +9,7 @@ import numpy as np
 
 from labctl.errors import InputError
 from labctl.files.durable import check_format
-from labctl.records.source import Source
+from labctl.records.dataset import Dataset
 from labctl.tomography import states
 from labctl.tomography.measurements import Measurements
 from labctl.tomography.operators import Array, to_coordinates
@@ -17,7 +17,7 @@ from labctl.tomography.operators import Array, to_coordinates
 _ORIGINS = ("simulated", "emulated", "replayed", "measured", "published")
 
 
-def exported(path: Path, content: Any) -> Source | None:
+def exported(path: Path, content: Any) -> Dataset | None:
     """Return the counts of one of labctl's exports or, if it has none, its matrix. Any other file gives None."""
     try:
         if isinstance(content, str):
@@ -41,7 +41,7 @@ def exported(path: Path, content: Any) -> Source | None:
         raise InputError(f"{path} looks like one of labctl's exports, but is damaged.") from None
 
 
-def _counts(path: Path, arrays: Mapping[str, Any]) -> Source:
+def _counts(path: Path, arrays: Mapping[str, Any]) -> Dataset:
     operators, labels = np.array(arrays["operators"], complex), [str(each) for each in arrays["projectors"]]
     if (photons := operators.shape[-1] // 2) == 1:
         operators = np.kron(operators, [[1, 0], [0, 0]])
@@ -53,10 +53,10 @@ def _counts(path: Path, arrays: Mapping[str, Any]) -> Source:
         raise ValueError
     rows = Measurements.of(labels, operators=to_coordinates(operators).reshape(len(labels), 16), **columns)
     note = "The export gives each row's operator, so no handedness was assumed."
-    return Source(str(path), rows, _origin(arrays["origin"]), (note,), photons=photons, layout="a labctl export")
+    return Dataset(str(path), rows, _origin(arrays["origin"]), (note,), photons=photons, layout="a labctl export")
 
 
-def _matrix_text(path: Path, text: str) -> Source | None:
+def _matrix_text(path: Path, text: str) -> Dataset | None:
     if re.match(r"row[,;]column[,;]real[,;]imag", text):
         rows = [line.split(text[3]) for line in text.split("\n")[1:] if line.strip()]
         values = {(row[0], row[1]): complex(*(float(cell.replace(",", ".")) for cell in row[2:4])) for row in rows}
@@ -70,10 +70,10 @@ def _matrix_text(path: Path, text: str) -> Source | None:
     return None
 
 
-def _matrix(path: Path, rho: Array, origin: Any) -> Source:
+def _matrix(path: Path, rho: Array, origin: Any) -> Dataset:
     rho = states.checked_matrix(rho, str(path))
     note = "The file holds a matrix and no counts, so there are no error bars and no fit test."
-    return Source(
+    return Dataset(
         str(path),
         Measurements.of([], []),
         _origin(origin),

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from labctl.errors import InputError, quoted
-from labctl.records.source import MAX_COUNT
+from labctl.records.dataset import MAX_COUNT
 
 HEADER_WITHIN = 200  # rows
 _GROUPED = re.compile(r"\+?[1-9]\d{0,2}([.,])\d{3}")

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from labctl.errors import InputError
-from labctl.records.source import MAX_ROWS
+from labctl.records.dataset import MAX_ROWS
 from labctl.tables import headings
 from labctl.tables.grid import HEADER_WITHIN, Grid, Row, is_numeric
 from labctl.tables.headings import ANGLES, letter, meaning, ports, projector

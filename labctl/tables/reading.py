@@ -8,7 +8,7 @@ import numpy as np
 
 from labctl.errors import InputError, quoted
 from labctl.records.calibrationfile import Calibration
-from labctl.records.source import Source
+from labctl.records.dataset import Dataset
 from labctl.tables import headings, series
 from labctl.tables.angles import operators_of
 from labctl.tables.grid import Grid, is_numeric
@@ -38,7 +38,7 @@ _LOOKS_LIKE = {
 }
 
 
-def sources_of(grid: Grid, hints: Hints, right_circular: str, calibration: Calibration | None = None) -> list[Source]:
+def datasets_of(grid: Grid, hints: Hints, right_circular: str, calibration: Calibration | None = None) -> list[Dataset]:
     """Return the one source in a grid or, with ``by``, one for each group. The calibration is a bench's."""
     table = table_of(grid, hints)
     if (calibration or hints.bench) and not table.roles.keys() & set(ANGLES):
@@ -47,16 +47,16 @@ def sources_of(grid: Grid, hints: Hints, right_circular: str, calibration: Calib
         labels = _projectors(table, hints, right_circular, calibration)[0].labels
         found = []
         for value, part in series.split(table, hints.by, list(labels)).items():
-            source = _source(part, hints, right_circular, calibration)
-            found.append(replace(source, name=f"{source.name} ({hints.by} {value})", group=value))
+            dataset = _dataset(part, hints, right_circular, calibration)
+            found.append(replace(dataset, name=f"{dataset.name} ({hints.by} {value})", group=value))
         return found
-    source = _source(table, hints, right_circular, calibration)
+    dataset = _dataset(table, hints, right_circular, calibration)
     if not hints.by:
-        source = replace(source, warnings=(*source.warnings, *series.check_one_state(table, source.rows)))
-    return [source]
+        dataset = replace(dataset, warnings=(*dataset.warnings, *series.check_one_state(table, dataset.rows)))
+    return [dataset]
 
 
-def _source(table: Table, hints: Hints, right_circular: str, calibration: Calibration | None) -> Source:
+def _dataset(table: Table, hints: Hints, right_circular: str, calibration: Calibration | None) -> Dataset:
     roles, warnings = table.roles, _suspicious(table, hints)
     rows, photons, notes = _projectors(table, hints, right_circular, calibration)
     seconds = np.ones(len(table.lines))
@@ -98,7 +98,7 @@ def _source(table: Table, hints: Hints, right_circular: str, calibration: Calibr
     columns = {role: column.heading for role, column in roles.items()}
     understood = "; ".join(f"{role} from {heading or 'the first column'}" for role, heading in columns.items())
     unused = [quoted(each.heading) for each in table.others[:40] if each.heading and each.heading != hints.by]
-    return Source(
+    return Dataset(
         name=str(table.grid.path),
         rows=rows,
         origin=next((o for o in ("simulated", "emulated", "replayed", "measured") if o in origins), "imported"),

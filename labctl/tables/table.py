@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from labctl.errors import InputError
-from labctl.records.source import MAX_ROWS
+from labctl.records.dataset import MAX_ROWS
 from labctl.tables.grid import Grid
 from labctl.tables.headings import ANGLES
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from labctl.errors import InputError
-from labctl.records.source import MAX_ROWS
+from labctl.records.dataset import MAX_ROWS
 from labctl.tables.grid import HEADER_WITHIN, Grid, Row, is_numeric
 
 _DELIMITERS = (";", "\t", ",", "|", " ")

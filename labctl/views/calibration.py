@@ -11,7 +11,7 @@ from labctl.records.calibrationfile import Calibration
 from labctl.records.entries import Ledger, Point
 from labctl.records.runfolder import Manifest
 from labctl.tomography.mle import residuals
-from labctl.views import words
+from labctl.views import formatting, verdicts
 from labctl.views.drawing import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, data_url
 from labctl.views.pages import page
 
@@ -28,18 +28,18 @@ def calibration_page(
         elif histograms := found.get("histograms"):
             image = data_url(partial(_draw_histograms, histograms), manifest.origin)
         part = None if found["problem"] else calibration.parts[name]
-        rows = part and [["Quantity", "Value"], *words.value_rows(calibration, name)]
+        rows = part and [["Quantity", "Value"], *verdicts.value_rows(calibration, name)]
         parts[name] = {
             "problem": found["problem"],
             "image": image,
             "rows": rows,
-            "verdict": part and words.part_verdict(part),
+            "verdict": part and verdicts.part_verdict(part),
         }
     seconds = sum(point.seconds + point.motion_s for point in ledger.points.values())
     details = {"Started": manifest.created_at, "Reference state": manifest.state}
     if seconds:  # Histograms are not points.
-        details["Bench time"] = words.duration(seconds)
-    title, caution = f"Calibration of {manifest.bench}", words.caution(manifest.origin)
+        details["Bench time"] = formatting.duration(seconds)
+    title, caution = f"Calibration of {manifest.bench}", formatting.caution(manifest.origin)
     return page(
         "calibration.html",
         title=title,
@@ -47,7 +47,7 @@ def calibration_page(
         parts=parts,
         details=details,
         calibration=calibration,
-        warnings=words.calibration_warnings(calibration),
+        warnings=verdicts.calibration_warnings(calibration),
     )
 
 

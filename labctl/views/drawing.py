@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from labctl.errors import choose
 from labctl.files.durable import write_file
-from labctl.views.words import caution
+from labctl.views.formatting import caution
 
 FORMATS = ("pdf", "svg", "png")
 # Okabe and Ito's colours, which colour-blind readers can tell apart.

@@ -11,13 +11,13 @@ import numpy as np
 from labctl.analysis.onephoton import own_operators
 from labctl.errors import InputError, LabctlError
 from labctl.records.countsfile import counts_table, csv_text
-from labctl.records.findings import Findings
+from labctl.records.dataset import Dataset
 from labctl.records.result import Result
-from labctl.records.source import Source
+from labctl.records.routines import RoutineResult
 from labctl.tomography import states
 from labctl.tomography.measurements import what_is_missing
 from labctl.tomography.operators import Array, basis_of, to_matrix
-from labctl.views.words import MEASURES, METHOD_NAMES
+from labctl.views.verdicts import MEASURES, METHOD_NAMES
 
 SUFFIXES = {
     ".csv": "csv",
@@ -31,7 +31,7 @@ SUFFIXES = {
 }
 
 
-def _csv(source: Source, result: Result) -> str:
+def _csv(dataset: Dataset, result: Result) -> str:
     assert result.rho is not None
     rows: list[tuple[Any, ...]] = [("row", "column", "real", "imag", "real_error", "imag_error", "origin")]
     names = basis_of(result.rho)
@@ -42,17 +42,17 @@ def _csv(source: Source, result: Result) -> str:
     return csv_text(rows)
 
 
-def _arrays(source: Source, result: Result) -> dict[str, Any]:
-    rows, errors = source.rows, dict(result.errors or {})
+def _arrays(dataset: Dataset, result: Result) -> dict[str, Any]:
+    rows, errors = dataset.rows, dict(result.errors or {})
     return {
         "format": "labctl-export",
         "version": 1,
         "origin": result.origin,
         "result_json": json.dumps(result.to_json()),
-        "basis": list(basis_of(np.eye(2 * source.photons))),
+        "basis": list(basis_of(np.eye(2 * dataset.photons))),
         **({} if result.rho is None else {"rho": result.rho}),
         "projectors": list(rows.labels),
-        "operators": to_matrix(rows.operators) if source.photons == 2 else own_operators(rows),
+        "operators": to_matrix(rows.operators) if dataset.photons == 2 else own_operators(rows),
         **{name: getattr(rows, name) for name in ("counts", "seconds", "efficiency", "background")},
         **{name: value for name in MEASURES if (value := getattr(result, name)) is not None},
         **{f"{name}_error": error for name, error in errors.items()},
@@ -94,7 +94,7 @@ def _hdf5(arrays: dict[str, Any]) -> bytes:
 _STORES = {"npz": _npz, "mat": _mat, "hdf5": _hdf5}
 
 
-def routine_export(kind: str, found: Findings, rows: list[list[Any]]) -> str | bytes:
+def routine_export(kind: str, found: RoutineResult, rows: list[list[Any]]) -> str | bytes:
     """Write a routine's points, given as a table with headings, or its outcome."""
     if kind in ("csv", "counts"):
         return csv_text(rows)
@@ -107,7 +107,7 @@ def routine_export(kind: str, found: Findings, rows: list[list[Any]]) -> str | b
     return _STORES[kind](columns | {"format": "labctl-routine-export", "version": 1, "result_json": text})
 
 
-def _latex(source: Source, result: Result) -> str:
+def _latex(dataset: Dataset, result: Result) -> str:
     assert result.rho is not None
     rounded = result.rho.round(3) + 0.0
     lines = [" & ".join(f"{z.real:.3f}{z.imag:+.3f}i" if z.imag else f"{z.real:.3f}" for z in row) for row in rounded]
@@ -116,9 +116,9 @@ def _latex(source: Source, result: Result) -> str:
     return about + "\n\\rho = \\begin{pmatrix}\n  " + " \\\\\n  ".join(lines) + "\n\\end{pmatrix}\n"
 
 
-def _kwiat(source: Source, result: Result) -> str:
+def _kwiat(dataset: Dataset, result: Result) -> str:
     """Write the text form. That library knows only product projectors, and ignores unequal times."""
-    rows = source.rows.take(~source.rows.bell)
+    rows = dataset.rows.take(~dataset.rows.bell)
     if not len(rows.counts) or what_is_missing(rows.operators):
         raise InputError(
             "A Kwiat file holds only product projectors, and those of this source do not determine the state. "
@@ -127,8 +127,8 @@ def _kwiat(source: Source, result: Result) -> str:
     if (np.linalg.eigvalsh(to_matrix(rows.operators))[:, -1] < 1 - 1e-6).any():
         raise InputError("These rows include crosstalk, which cannot be written back as kets. Export another format.")
     singles = np.zeros((len(rows.counts), 2))
-    if source.singles is not None:
-        singles = np.nan_to_num(source.singles[~source.rows.bell])
+    if dataset.singles is not None:
+        singles = np.nan_to_num(dataset.singles[~dataset.rows.bell])
     # It works the background out from the singles and a whole number of ns, so the singles must give ours.
     longest_s, products = rows.seconds.max(), singles.prod(axis=1) / rows.seconds
     window_ns = round(1e9 * rows.background.sum() / products.sum()) if products.sum() else 0
@@ -151,7 +151,7 @@ def _kwiat(source: Source, result: Result) -> str:
         "Window": window_ns,
     }
     # That library fails on a line without an equals sign, even a comment.
-    lines = [f"# origin = {result.origin}, written by labctl without {int(source.rows.bell.sum())} Bell rows"]
+    lines = [f"# origin = {result.origin}, written by labctl without {int(dataset.rows.bell.sum())} Bell rows"]
     lines += [f"conf['{key}'] = {value}" for key, value in settings.items()]
     lines.append("tomo_input = np.array([" + ",".join(f"[{','.join(row)}]" for row in table) + "])")
     lines.append("intensity = np.array([" + ",".join(f"{factor:.10g}" for factor in intensity) + "])")
@@ -169,13 +169,13 @@ def _amplitudes(ket: Array) -> list[str]:
     ]
 
 
-WRITERS: dict[str, Callable[[Source, Result], str | bytes]] = {
+WRITERS: dict[str, Callable[[Dataset, Result], str | bytes]] = {
     "csv": _csv,
-    "counts": lambda source, result: counts_table(source),
-    "json": lambda source, result: json.dumps(result.to_json(), indent=1) + "\n",
-    "npz": lambda source, result: _npz(_arrays(source, result)),
-    "mat": lambda source, result: _mat(_arrays(source, result)),
-    "hdf5": lambda source, result: _hdf5(_arrays(source, result)),
+    "counts": lambda dataset, result: counts_table(dataset),
+    "json": lambda dataset, result: json.dumps(result.to_json(), indent=1) + "\n",
+    "npz": lambda dataset, result: _npz(_arrays(dataset, result)),
+    "mat": lambda dataset, result: _mat(_arrays(dataset, result)),
+    "hdf5": lambda dataset, result: _hdf5(_arrays(dataset, result)),
     "latex": _latex,
     "kwiat": _kwiat,
 }

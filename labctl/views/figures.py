@@ -9,8 +9,8 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
+from labctl.records.dataset import Dataset
 from labctl.records.result import Result
-from labctl.records.source import Source
 from labctl.tomography.measures import stokes
 from labctl.tomography.operators import BASIS_STATES, Array
 from labctl.views.drawing import BLUE, GREY, ORANGE, RED, Drawing
@@ -22,12 +22,12 @@ _ROW_AXIS, _COLUMN_AXIS = np.array([-0.55, -0.42]), np.array([0.9, -0.2])  # on 
 VIEW = np.array([[0.848, 0.0, -0.530], [-0.181, 0.940, -0.290], [0.498, 0.342, 0.797]])
 
 
-def figures_of(source: Source, result: Result) -> dict[str, Drawing]:
+def figures_of(dataset: Dataset, result: Result) -> dict[str, Drawing]:
     found: dict[str, Drawing] = {}
     if result.rho is not None:
         found["matrix"] = partial(draw_matrix, result.rho)
-    if len(source.rows.counts):
-        found["counts"] = partial(draw_counts, source, result)
+    if len(dataset.rows.counts):
+        found["counts"] = partial(draw_counts, dataset, result)
     if result.drift:
         found["drift"] = partial(draw_drift, result)
     return found
@@ -81,8 +81,8 @@ def _bars(axes: Axes, values: Array, bottom: float, top: float) -> None:
     axes.set_axis_off()
 
 
-def draw_counts(source: Source, result: Result, figure: Figure) -> None:
-    labels, counts = source.rows.labels, source.rows.counts
+def draw_counts(dataset: Dataset, result: Result, figure: Figure) -> None:
+    labels, counts = dataset.rows.labels, dataset.rows.counts
     if result.fit:
         labels = tuple(row.projector for row in result.fit.rows)
         counts = np.array([row.counts for row in result.fit.rows])

@@ -3,17 +3,17 @@
 from functools import partial
 from html import escape
 
-from labctl.records.findings import Findings
 from labctl.records.result import Result
+from labctl.records.routines import RoutineResult
 from labctl.views.drawing import data_url
 from labctl.views.figures import draw_matrix
-from labctl.views.findings import draw_curves, findings_text
+from labctl.views.routines import draw_curves, routine_text
 from labctl.views.terminal import result_text
 
 
-def fragment(result: Result | Findings) -> str:
-    if isinstance(result, Findings):
-        text, drawing = findings_text(result), partial(draw_curves, result)
+def fragment(result: Result | RoutineResult) -> str:
+    if isinstance(result, RoutineResult):
+        text, drawing = routine_text(result), partial(draw_curves, result)
     elif result.rho is None:
         return f"<pre>{escape(result_text(result))}</pre>"
     else:

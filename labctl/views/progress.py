@@ -16,7 +16,7 @@ from rich.progress import Progress as Bar
 from labctl.errors import printable
 from labctl.records.entries import Point
 from labctl.sequencer.engine import Observer
-from labctl.views.words import duration
+from labctl.views.formatting import duration
 
 _BACKLOG = 10_000  # lines kept for a blocked console
 

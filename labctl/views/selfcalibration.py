@@ -10,7 +10,7 @@ from labctl.optics.labelled import bloch_vectors
 from labctl.records.answers import SelfCalibration
 from labctl.records.calibrationfile import LEARNT, Calibration
 from labctl.tomography.mle import residuals
-from labctl.views import words
+from labctl.views import formatting, verdicts
 from labctl.views.drawing import BLUE, GREY, ORANGE, data_url
 from labctl.views.figures import VIEW, draw_sphere
 from labctl.views.pages import page
@@ -22,13 +22,13 @@ def self_calibration_page(result: SelfCalibration, learnt: Learnt, calibration: 
     return page(
         "selfcalibration.html",
         title=f"Self-calibration from {len(result.states)} states",
-        caution=words.caution(result.origin),
+        caution=formatting.caution(result.origin),
         result=result,
-        verdict=words.learning_verdict(result),
+        verdict=verdicts.learning_verdict(result),
         spheres=data_url(partial(_draw_spheres, learnt), result.origin),
         residuals=data_url(partial(_draw_residuals, learnt), result.origin),
-        states=words.learnt_rows(result),
-        values=[["Quantity", "Value"], *words.value_rows(calibration, LEARNT)] if result.confirmed else [],
+        states=verdicts.learnt_rows(result),
+        values=[["Quantity", "Value"], *verdicts.value_rows(calibration, LEARNT)] if result.confirmed else [],
     )
 
 

@@ -1,7 +1,7 @@
 """Results, plans and comparisons as plain text."""
 
 import textwrap
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 from operator import itemgetter
 from typing import Any
@@ -12,11 +12,10 @@ from labctl.records.calibrationfile import Calibration
 from labctl.records.result import Result
 from labctl.sequencer.planner import Plan
 from labctl.tomography.operators import basis_of
-from labctl.views.words import (
+from labctl.views.formatting import WRAP, duration, heading, paragraphs, remarks, table, with_error
+from labctl.views.verdicts import (
     METHOD_NAMES,
     calibration_warnings,
-    caution,
-    duration,
     fact_rows,
     learning_verdict,
     learnt_rows,
@@ -25,32 +24,7 @@ from labctl.views.words import (
     repeat_rows,
     value_rows,
     verdict,
-    with_error,
 )
-
-_WRAP = textwrap.TextWrapper(110, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
-
-
-def table(rows: Iterable[Sequence[str]], align: str = "") -> str:
-    """Lay out rows in columns. ``align`` has a ``<`` or ``>`` for each; the default is ``<``."""
-    listed = list(rows)
-    widths = [max(len(row[n]) for row in listed) for n in range(len(listed[0]))] if listed else []
-    sides = align.ljust(len(widths), "<")
-    lines = ("  ".join(f"{c:{side}{w}}" for c, side, w in zip(row, sides, widths, strict=True)) for row in listed)
-    return "\n".join(line.rstrip() for line in lines)
-
-
-def paragraphs(*parts: str) -> str:
-    return "\n\n".join(part for part in parts if part)
-
-
-def remarks(warnings: Iterable[str], notes: Iterable[str] = ()) -> str:
-    lines = [*(f"Warning: {text}" for text in warnings), *(f"Note: {text}" for text in notes)]
-    return "\n".join(map(_WRAP.fill, lines))
-
-
-def heading(text: str, origin: str) -> str:
-    return f"{text} [{caution(origin)}]" if caution(origin) else text
 
 
 def result_text(result: Result) -> str:
@@ -133,10 +107,10 @@ def calibration_text(calibration: Calibration) -> str:
     parts = [heading(f"Calibration of {calibration.bench}", calibration.origin)]
     for name, part in calibration.parts.items():
         values = table((f"  {key}", value) for key, value in value_rows(calibration, name))
-        parts.append(f"{name} ({part.date})\n{values}\n{_WRAP.fill('  ' + part_verdict(part))}")
+        parts.append(f"{name} ({part.date})\n{values}\n{WRAP.fill('  ' + part_verdict(part))}")
     if calibration.assumptions:
         listed = (f"- {each.assumed} To settle it: {each.check}" for each in calibration.assumptions)
-        parts.append("\n".join(["Assumed, because no count can show it:", *map(_WRAP.fill, listed)]))
+        parts.append("\n".join(["Assumed, because no count can show it:", *map(WRAP.fill, listed)]))
     return paragraphs(*parts, remarks(calibration_warnings(calibration)))
 
 

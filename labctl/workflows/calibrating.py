@@ -52,7 +52,7 @@ def calibrate(
     request, path = request_for(file, simulated, what=what, out=out, state=state, dwell_s=dwell)
     rig = setup.rig_for(file, request.simulated, trace)
     with acquiring.watching(progress, attended=bool(file.bench.manual)) as observer:
-        if not simulated and "pump" not in file.bench.parts and (what or "").lower() != "timing":
+        if not simulated and "pump" not in file.bench.axes and (what or "").lower() != "timing":
             observer.say(f"The source must emit {request.reference} throughout.")
         calibration = finish(acquiring.start(request, file.bench, rig, observer, path.parent, f"{path.stem}-"), report)
         if lacking := [name for name in series.possible_parts(file.bench) if name not in calibration.parts]:

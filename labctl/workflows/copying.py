@@ -17,7 +17,7 @@ class CountsCopy(Observer):
         self._model, path = RunModel(folder), folder.path / "counts.csv"
         self._table: BinaryIO | None = None
         with suppress(OSError, LabctlError):
-            write_file(path, counts_table(self._model.source(ledger)), patience_s=0.5)
+            write_file(path, counts_table(self._model.dataset(ledger)), patience_s=0.5)
             self._table = path.open("ab", buffering=0)
 
     def point(self, point: Point, done: int, total: int, left_s: float) -> None:

@@ -11,8 +11,8 @@ from labctl.bench.station import Station
 from labctl.errors import InputError
 from labctl.records.calibrationfile import Calibration
 from labctl.records.campaignfolder import CampaignFolder
-from labctl.records.findings import Findings
 from labctl.records.result import Result
+from labctl.records.routines import RoutineResult
 from labctl.records.runfolder import RunFolder, shell_word
 from labctl.workflows import acquiring, calibrating, routines, scanning, setup
 
@@ -25,7 +25,7 @@ def resume(
     trace: str | Path | None = None,
     report: bool = True,
     progress: bool = False,
-) -> Result | Findings | Calibration:
+) -> Result | RoutineResult | Calibration:
     """Take the points that a run still lacks. It returns what the run itself would have.
 
     ``bench`` is needed only if the bench file has moved.
@@ -45,7 +45,7 @@ def resume(
         return finish(run, report)
 
 
-def finish(run: RunFolder, report: bool) -> Result | Findings | Calibration:
+def finish(run: RunFolder, report: bool) -> Result | RoutineResult | Calibration:
     """Write all that follows from a finished journal of any kind."""
     if run.manifest.kind == "calibration":
         return calibrating.finish(run, report)

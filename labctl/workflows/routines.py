@@ -18,7 +18,7 @@ from labctl.errors import InputError
 from labctl.files.durable import write_output
 from labctl.records.calibrationfile import Calibration, optics_of
 from labctl.records.countsfile import csv_text
-from labctl.records.findings import BellTest, Findings, Fringes, Sweep
+from labctl.records.routines import BellTest, Fringes, RoutineResult, Sweep
 from labctl.records.runfolder import RunFolder
 from labctl.routines.routine import Order
 from labctl.routines.stored import KINDS, findings_of
@@ -26,7 +26,7 @@ from labctl.sequencer import planner
 from labctl.sequencer.sequence import Sequence as Tomography
 from labctl.sequencer.sequence import load_sequence
 from labctl.tomography import states
-from labctl.views.findings import findings_page, point_rows
+from labctl.views.routines import point_rows, routine_page
 from labctl.workflows import acquiring, scanning, setup
 
 
@@ -167,7 +167,7 @@ def order_of(**flags: Any) -> Order:
         raise InputError(f"{str(keys[0]).removesuffix('_s') if keys else 'flags'}: {cause or first['msg']}") from None
 
 
-def _run(order: Order, sequence: str | Path | None, **flags: Any) -> Findings:
+def _run(order: Order, sequence: str | Path | None, **flags: Any) -> RoutineResult:
     simulated = setup.simulation(flags["simulate"], flags["seed"], flags["speed"], flags["mix"])
     file = setup.choose_bench(flags["bench"], flags["simulate"])
     request = RoutineRequest(
@@ -227,12 +227,12 @@ class RoutineRequest:
         folder.create(setup.manifest_for(self._file, station, self.simulated, notes, routine=order, **own), files)
 
 
-def finish(folder: RunFolder, report: bool) -> Findings:
+def finish(folder: RunFolder, report: bool) -> RoutineResult:
     """Write all that follows from a finished journal. The bench is not needed."""
     model, ledger = RunModel(folder), folder.ledger()
     write_output(folder.path / "counts.csv", csv_text(point_rows(ledger, model.origin)))
     found = findings_of(model, ledger, RESAMPLES)
     write_output(folder.path / "result.json", json.dumps(found.to_json(), indent=1, allow_nan=False) + "\n")
     if report:
-        write_output(folder.path / "report.html", findings_page(found, model.details(ledger)))
+        write_output(folder.path / "report.html", routine_page(found, model.details(ledger)))
     return found

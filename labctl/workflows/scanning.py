@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
-from labctl.analysis.estimate import METHODS, Options, as_fitted, estimate_all, without_state
+from labctl.analysis.datasets import DatasetName, open_dataset
+from labctl.analysis.estimate import METHODS, FitSettings, as_fitted, estimate_all, without_state
 from labctl.analysis.runs import RunModel
-from labctl.analysis.sources import SourceName, open_source
 from labctl.arguments import public
 from labctl.bench.benchfile import BenchFile
 from labctl.bench.replay import Recorded, Replay
@@ -64,7 +64,7 @@ def run(
     seed: int | None = None,
     mix: float = 0.0,
     speed: float | None = None,
-    replay: SourceName | None = None,
+    replay: DatasetName | None = None,
     order: str | None = None,
     separate: bool = False,
     note: str | None = None,
@@ -99,7 +99,7 @@ class ScanRequest:
         state: str | None,
         simulated: Simulated | None,
         method: str = "mle",
-        replay: SourceName | None = None,
+        replay: DatasetName | None = None,
         seed: int | None = None,
         notes: Iterable[str] = (),
     ) -> None:
@@ -157,31 +157,31 @@ def acquire(folder: RunFolder, engine: Engine) -> None:
 
 def finish(folder: RunFolder, report: bool) -> Result:
     """Write all that follows from a finished journal. The bench is not needed."""
-    source, manifest = RunModel(folder).source(folder.ledger()), folder.manifest
-    write_output(folder.path / "counts.csv", counts_table(as_fitted(source)))
+    dataset, manifest = RunModel(folder).dataset(folder.ledger()), folder.manifest
+    write_output(folder.path / "counts.csv", counts_table(as_fitted(dataset)))
     try:
-        result = estimate_all(source, Options(manifest.method))
+        result = estimate_all(dataset, FitSettings(manifest.method))
     except LabctlError as refusal:
-        result = without_state(source, manifest.method, refusal)
+        result = without_state(dataset, manifest.method, refusal)
     result = replace(result, folder=folder.path)
     write_output(folder.path / "result.json", json.dumps(result.to_json(), indent=1, allow_nan=False) + "\n")
     if report:
         from labctl.views.report import report_page  # matplotlib is slow to import
 
-        write_output(folder.path / "report.html", report_page(source, result))
+        write_output(folder.path / "report.html", report_page(dataset, result))
     # A list that could never give a state was announced as such. Any other run without one has failed.
-    if result.rho is None and not what_is_missing(source.rows.operators):
+    if result.rho is None and not what_is_missing(dataset.rows.operators):
         raise LabctlError(f"{result.warnings[0]} Its counts are saved.")
     return result
 
 
-def _recording(name: SourceName) -> tuple[Replay, str | None]:
+def _recording(name: DatasetName) -> tuple[Replay, str | None]:
     """Return a source's counts as a replay, and its target."""
-    source = open_source(name)
-    rows = source.rows.pooled()
+    dataset = open_dataset(name)
+    rows = dataset.rows.pooled()
     numbers = (column.tolist() for column in (rows.counts, rows.seconds, rows.efficiency, rows.background))
     recorded = tuple(Recorded(*row) for row in zip(rows.labels, *numbers, strict=True))
-    return Replay(source.name, source.notes, recorded), source.target
+    return Replay(dataset.name, dataset.notes, recorded), dataset.target
 
 
 def _check_replay(planner: Planner, replay: Replay) -> None:

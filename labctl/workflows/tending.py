@@ -51,7 +51,7 @@ class OpenBench:
         """Return where `move` would send the axes from ``start``, touching no device."""
         if position is not None:
             targets = self._axis_target(what, str(position))
-        elif what.lower() in self._bench.parts:
+        elif what.lower() in self._bench.axes:
             raise InputError(f"Give a position for {what}.")
         elif what.lower() in ("local", "bell"):
             targets = self.optics.mode_positions(what.lower())
@@ -68,8 +68,8 @@ class OpenBench:
 
     def home(self, *axes: str) -> dict[str, float]:
         """Home some motors, or all of them. Return their positions."""
-        named = [choose("axis of this bench", axis, self._bench.parts) for axis in axes]
-        chosen = [role for role in dict.fromkeys(named or self._bench.parts) if role not in self._bench.manual]
+        named = [choose("axis of this bench", axis, self._bench.axes) for axis in axes]
+        chosen = [role for role in dict.fromkeys(named or self._bench.axes) if role not in self._bench.manual]
         self._station.connect(chosen)
         self._station.home(chosen)
         return {role: position for role, position in self._station.positions().items() if role in chosen}
@@ -94,8 +94,8 @@ class OpenBench:
         return values_of(self._bench, setup.choose_calibration(self._file, self._calibration, self.origin))
 
     def _axis_target(self, axis: str, position: str) -> dict[str, float]:
-        role = choose("axis of this bench", axis, self._bench.parts)
-        named: dict[str, float] = self._bench.parts[role].mount.model_dump().get("positions") or {}
+        role = choose("axis of this bench", axis, self._bench.axes)
+        named: dict[str, float] = self._bench.axes[role].mount.model_dump().get("positions") or {}
         try:
             return {role: named[position.lower()] if position.lower() in named else float(position)}
         except ValueError:

@@ -47,7 +47,7 @@ class AptController(Emulator):
 
     def __init__(self, world: World, role: str) -> None:
         super().__init__(world, role)
-        self._motor, self._kind = world.motors[role], world.bench.parts[role].driver_name
+        self._motor, self._kind = world.motors[role], world.bench.axes[role].driver_name
         self._code, self._counts, self._velocity, self._acceleration = _STAGES[self.keys.get("stage")]
         self._counts = self.keys.get("counts_per_unit") or self._counts
         self._stored = {

@@ -37,7 +37,7 @@ class ElliptecBus(Emulator):
         super().__init__(world, role)
         self._units: dict[str, _Unit] = {}
         self._heard_at = 0.0
-        for other, part in world.bench.parts.items():
+        for other, part in world.bench.axes.items():
             if part.driver_name == "elliptec" and part.driver.where == world.bench.drivers[role].where:
                 keys = part.driver.model_dump()
                 serial = self.serial_number(other, f"1{_MODELS[keys['model']][0]:02d}")

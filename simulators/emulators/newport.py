@@ -29,7 +29,7 @@ class NewportChain(Emulator):
         bench = world.bench
         self.units = {
             part.driver.model_dump()["address"]: _Unit(world.motors[name], part.driver.motion().limits)
-            for name, part in bench.parts.items()
+            for name, part in bench.axes.items()
             if part.driver.where == bench.drivers[role].where
         }
 

@@ -56,7 +56,7 @@ class Rack:
         """Open the ports, and return the bench file that points at them."""
         bench, devices, buses = self.world.bench, {}, {}
         for role, driver in bench.drivers.items():
-            name = bench.counter_name if role == "counter" else bench.parts[role].driver_name
+            name = bench.counter_name if role == "counter" else bench.axes[role].driver_name
             if name not in _EMULATORS:
                 raise self._file.file.error(f"there is no emulator for the driver {name}.", "devices", role, "driver")
             place = driver.where or role

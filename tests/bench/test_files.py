@@ -30,7 +30,7 @@ def test_encodings_and_line_ends_make_no_difference(encoding):
 
 
 def test_scalars_are_not_mangled():
-    part = load(BENCH.replace("port: COM11, zero_deg: 0", "usb_serial: 0123456, zero_deg: 1e-3")).bench.parts["qwp_a"]
+    part = load(BENCH.replace("port: COM11, zero_deg: 0", "usb_serial: 0123456, zero_deg: 1e-3")).bench.axes["qwp_a"]
     assert (part.driver.usb_serial, part.mount.zero_deg) == ("0123456", 0.001)
 
 

@@ -11,7 +11,7 @@ from labctl.bench.station import Station
 def station():
     file = load_bench("realistic")
     with Station(file.bench, Simulated(0).rig(file)) as opened_station:
-        opened_station.home(file.bench.parts)
+        opened_station.home(file.bench.axes)
         yield opened_station
 
 

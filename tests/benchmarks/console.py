@@ -8,8 +8,8 @@ import numpy as np
 from browsing import browser, console
 from measuring import Figure
 
-from labctl.desk.desk import Desk
 from labctl.simulators.twins import TwinAxis
+from labctl.web.controls import Controls
 
 _EIGHT_HOURS = 144_000  # gates of 0.2 s
 _SPY = """() => {
@@ -43,8 +43,8 @@ def latency():
 
 def memory():
     """The server counts eight hours' gates as fast as it can, and the page is then shown as many."""
-    gates, show, opener = [0], Desk._show, build_opener(ProxyHandler({}))
-    Desk._show = lambda desk, reading: (gates.__setitem__(0, gates[0] + 1), show(desk, reading))
+    gates, show, opener = [0], Controls._show, build_opener(ProxyHandler({}))
+    Controls._show = lambda controls, reading: (gates.__setitem__(0, gates[0] + 1), show(controls, reading))
     with browser() as chromium:
         with console(bench="thorlabs", simulate=True, speed=1e6) as link:
             page, sizes = chromium.new_page(), []
@@ -63,7 +63,7 @@ def memory():
             tools.send("HeapProfiler.collectGarbage")
             sizes.append(tools.send("Runtime.getHeapUsage")["usedSize"])
         yield Figure("Growth of the page, MB", (sizes[1] - sizes[0]) / 1e6, most=1)
-    Desk._show = show
+    Controls._show = show
 
 
 BENCHMARKS = [latency, memory]

@@ -11,13 +11,13 @@ from helpers import KET, STANDARD, STATE, distance, drawn_counts, matrix, noisy
 from measuring import Figure, peer, seconds
 
 import labctl
-from labctl.analysis.sources import open_source
+from labctl.analysis.datasets import open_dataset
 
 
 def beside_peers():
     times, apart = [], []
     for number in range(1, 18, 2):
-        rows = open_source(f"paper:{number}").rows
+        rows = open_dataset(f"paper:{number}").rows
         counts = {label: n for label, n in zip(rows.labels, rows.counts.tolist(), strict=True) if label in STANDARD}
         rho = labctl.reconstruct(counts, resamples=0).rho
         fit_s = seconds(partial(labctl.reconstruct, counts, resamples=0), 101)

@@ -12,8 +12,8 @@ from helpers import save
 from measuring import Figure, in_parallel, seconds
 
 import labctl
+from labctl.live.state import Live
 from labctl.records.journal import encode
-from labctl.views.live import Live
 
 _PEAK = """
 import resource, sys

@@ -17,7 +17,7 @@ from helpers import bench_like, emulated, records, save
 
 import labctl
 from labctl import InputError, LabctlError
-from labctl.campaign import launch, morning
+from labctl.campaign import launch, summary
 from labctl.campaign.night import Night
 from labctl.records.campaignfolder import CampaignFolder
 from labctl.records.runfolder import shell_word
@@ -32,7 +32,7 @@ def night(outages=(), bench="ideal", simulation=None, **keys):
     )
     bench = bench_like(bench, "b.yaml", simulation={"outages": list(outages)} | (simulation or {}))
     folder = launch.launch(campaign, bench=bench, simulate=True, seed=1, out="out", report=False, now=EVENING)
-    return morning.outcomes(folder, folder.diary())
+    return summary.outcomes(folder, folder.logbook())
 
 
 def events():
@@ -57,7 +57,7 @@ def test_a_list_of_jobs_on_given_weekdays():
     repeat = {"weekdays": ["mon", "wed"], "times": 2}
     campaign = save("night.yaml", jobs=jobs, start="22:00", repeat=repeat, timezone="Europe/Prague")
     folder = launch.launch(campaign, simulate=True, seed=1, out="out", report=False, now=EVENING)
-    runs = morning.outcomes(folder, folder.diary())
+    runs = summary.outcomes(folder, folder.logbook())
     assert [(run.state, run.status) for run in runs] == [("psi4", "done"), ("psi4", "done"), ("HV", "done")] * 2
     firsts = [
         next(record for record in records(journal) if record.get("purpose") == "scan")
@@ -190,7 +190,7 @@ def test_the_plan_says_what_fits(cli):
 )
 def test_what_cannot_run_unattended_is_refused_at_once(bench, keys, message):
     with pytest.raises(InputError, match=message):
-        launch.rehearsal.check(save("night.yaml", **{"sequences": ["jkmw"]} | keys), bench, None, None, EVENING)
+        launch.planning.check(save("night.yaml", **{"sequences": ["jkmw"]} | keys), bench, None, None, EVENING)
 
 
 def test_devices_are_checked_at_launch(cli):
@@ -344,12 +344,12 @@ def test_repeats_are_compared_with_their_quoted_errors():
     runs = night(
         states=["psi4"], repeats=5, simulation={"emits": [{"state": "psi4", "weight": 4}, {"state": "HV", "weight": 1}]}
     )
-    fidelities, (fidelity, *_) = [run.fidelity for run in runs], morning.repeats(runs)
+    fidelities, (fidelity, *_) = [run.fidelity for run in runs], summary.repeats(runs)
     assert (fidelity.mean, fidelity.scatter) == pytest.approx(
         (statistics.mean(fidelities), statistics.stdev(fidelities))
     )
     assert fidelity.consistent and "as quoted" in Path("out/summary.html").read_text(encoding="utf-8")
-    assert not morning.repeats([replace(runs[0], fidelity=0.5), *runs[1:]])[0].consistent
+    assert not summary.repeats([replace(runs[0], fidelity=0.5), *runs[1:]])[0].consistent
 
 
 def test_files_that_a_spreadsheet_holds_stop_nothing(monkeypatch):

@@ -6,7 +6,7 @@ import pytest
 from helpers import KET, PHOTON, ROOT, distance, mean_counts, noisy
 
 import labctl
-from labctl.analysis.sources import open_source
+from labctl.analysis.datasets import open_dataset
 from labctl.tomography.operators import to_coordinates
 
 SAMPLES = ROOT.parent / "shared" / "peers" / "kwiat"
@@ -49,7 +49,7 @@ def test_the_librarys_own_answers(name):
 def test_crosstalk_and_efficiency_are_modelled_as_the_library_does():
     """Its answer has exactly its own chi-square under our operators, so only the estimators differ."""
     name = "crosstalk_inefficiency_example.json"
-    rows, (rho, stored) = open_source(SAMPLES / name).rows, stored_answer(name)
+    rows, (rho, stored) = open_dataset(SAMPLES / name).rows, stored_answer(name)
     means = stored["intensity"] * rows.design @ to_coordinates(rho)
     assert ((means - rows.counts) ** 2 / means).sum() == pytest.approx(stored["fval"])
     assert not labctl.reconstruct(SAMPLES / name, resamples=0).fit.passed

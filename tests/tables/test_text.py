@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import labctl
-from labctl.analysis.sources import open_source
+from labctl.analysis.datasets import open_dataset
 
-_PAPER = open_source("paper:4").rows
+_PAPER = open_dataset("paper:4").rows
 ROWS = [(label, int(n)) for label, n in zip(_PAPER.labels, _PAPER.counts, strict=True)]
 CLEAN = labctl.reconstruct(dict(ROWS), resamples=0).rho
 

@@ -27,9 +27,9 @@ from otherbench import ACROSS, OtherBench, Scans
 
 import labctl
 from labctl.bench import Reading
+from labctl.live.state import Live
 from labctl.sequencer.layout import Layout
 from labctl.tomography.protocols import PROTOCOLS
-from labctl.views.live import Live
 
 NO_BELL = (*PREPARERS, "splitter", "output_plate", "delay")
 TWIN = {"driver": "twin"}

@@ -17,36 +17,38 @@ from labctl.records import kwiat
 from labctl.records.assignments import has_assignments
 from labctl.records.calibrationfile import Calibration, load_calibration
 from labctl.records.campaignfolder import CampaignFolder
+from labctl.records.dataset import MAX_BYTES, MAX_COUNT, Dataset
 from labctl.records.runfolder import RunFolder
-from labctl.records.source import MAX_BYTES, MAX_COUNT, Source
 from labctl.tables.containers import grid_of, load
 from labctl.tables.exports import exported
 from labctl.tables.grid import Grid
 from labctl.tables.header import is_header
 from labctl.tables.headings import letter
-from labctl.tables.reading import NEEDS_POSITIONS, sources_of
+from labctl.tables.reading import NEEDS_POSITIONS, datasets_of
 from labctl.tables.table import Hints
 from labctl.tables.text import text_grid
 from labctl.tomography import states
 from labctl.tomography.measurements import Measurements
 from labctl.tomography.operators import Array
 
-SourceName: TypeAlias = str | Path | Mapping[str, Any] | Array | list[Any] | tuple[Any, ...]
+DatasetName: TypeAlias = str | Path | Mapping[str, Any] | Array | list[Any] | tuple[Any, ...]
 
 _CREDIT = "Bartkiewicz, Černoch, Lemr and Miranowicz, Priority Choice Experimental Two-qubit Tomography"
 _CLOSEST = {13: "DR+iAL", 14: "psi13", 15: "psi14", 16: "psi15", 17: "0.87HV-0.50VH"}
 
 
-def open_source(name: SourceName, right_circular: str = "H-iV", calibration: str | Path | None = None) -> Source:
-    return open_sources(name, right_circular, calibration, Hints())[0]
+def open_dataset(name: DatasetName, right_circular: str = "H-iV", calibration: str | Path | None = None) -> Dataset:
+    return open_datasets(name, right_circular, calibration, Hints())[0]
 
 
-def open_sources(name: SourceName, right_circular: str, calibration: str | Path | None, hints: Hints) -> list[Source]:
+def open_datasets(
+    name: DatasetName, right_circular: str, calibration: str | Path | None, hints: Hints
+) -> list[Dataset]:
     """Return the one source that is named or, with ``hints.by``, each of a file's."""
     loaded = load_calibration(Path(calibration).expanduser()) if calibration else None
     of_bench = loaded if loaded and loaded.bench else None
     if isinstance(name, Mapping):
-        found: Source | Grid = (
+        found: Dataset | Grid = (
             _mapping(name, right_circular)
             if hints == Hints() and _is_plain(name)
             else grid_of(Path("counts"), name, hints.sheet)
@@ -60,38 +62,38 @@ def open_sources(name: SourceName, right_circular: str, calibration: str | Path 
     else:
         found = _file(path, hints)
     if isinstance(found, Grid):
-        sources = sources_of(found, hints, right_circular, of_bench)
+        datasets = datasets_of(found, hints, right_circular, of_bench)
     elif hints != Hints():
         raise InputError(f"{found.name} says itself what it holds, so the flags for reading tables do not apply.")
     elif of_bench:
         raise InputError(NEEDS_POSITIONS)
     else:
-        sources = [found]
-    return [_corrected(source, loaded) for source in sources] if loaded and not of_bench else sources
+        datasets = [found]
+    return [_corrected(dataset, loaded) for dataset in datasets] if loaded and not of_bench else datasets
 
 
-def each_source(names: Iterable[SourceName]) -> list[SourceName]:
+def each_dataset(names: Iterable[DatasetName]) -> list[DatasetName]:
     """Spell out ``paper:all``, and a campaign's folder as its finished runs."""
-    found: list[SourceName] = []
+    found: list[DatasetName] = []
     for name in names:
         if not isinstance(name, str | Path):
             found.append(name)
         elif str(name).lower() == "paper:all":
             found += [f"paper:{number}" for number in range(1, 18)]
         elif (campaign := CampaignFolder(Path(name).expanduser())).exists:
-            done = [number for number, record in campaign.diary().runs.items() if record["status"] == "done"]
+            done = [number for number, record in campaign.logbook().runs.items() if record["status"] == "done"]
             found += [campaign.run(number).path for number in done if campaign.queue.job(number).determines]
         else:
             found.append(name)
     return found
 
 
-def _file(path: Path, hints: Hints) -> Source | Grid:
+def _file(path: Path, hints: Hints) -> Dataset | Grid:
     if not path.exists():
         raise InputError(f"{path} does not exist. Give a run folder, a count file, or paper:1 to paper:17.")
     content = load(path, hints.sheet)
-    if source := exported(path, content):
-        return source
+    if dataset := exported(path, content):
+        return dataset
     if isinstance(content, dict) and "measurement_states" in content:
         return kwiat.read_json_form(path, content)
     if not isinstance(content, str):
@@ -108,16 +110,16 @@ def _is_plain(counts: Mapping[str, Any]) -> bool:
     return not counts or not (is_nested or all(letter(str(label)) for label in counts))
 
 
-def _corrected(source: Source, calibration: Calibration) -> Source:
+def _corrected(dataset: Dataset, calibration: Calibration) -> Dataset:
     """Apply what a self-calibration has learnt of each label."""
-    if source.photons == 1 or source.matrix is not None:
+    if dataset.photons == 1 or dataset.matrix is not None:
         raise InputError("A self-calibration applies to the counts of two photons.")
     learnt_with = calibration.layout.get("right_circular")
-    if source.right_circular and learnt_with and source.right_circular != learnt_with:
+    if dataset.right_circular and learnt_with and dataset.right_circular != learnt_with:
         raise InputError(f"The calibration was learnt with R = {learnt_with}. Give --right-circular {learnt_with}.")
     if not calibration.values:
-        return replace(source, notes=(*source.notes, "The self-calibration found nothing to correct."))
-    rows, note = source.rows, "The analysers are those of a self-calibration, in the nominal frame."
+        return replace(dataset, notes=(*dataset.notes, "The self-calibration found nothing to correct."))
+    rows, note = dataset.rows, "The analysers are those of a self-calibration, in the nominal frame."
     model = Labelled(rows.operators, rows.bell)
     if unknown := [name for name in model.settings if f"{name}.efficiency" not in calibration.values]:
         note += (
@@ -127,10 +129,10 @@ def _corrected(source: Source, calibration: Calibration) -> Source:
     changes = ({name: by for name, by in each.items() if name in model.values} for each in calibration.deviations())
     corrected = rows.measuring(model.operators(model.values) * rows.efficiency[:, None])
     corrected = replace(corrected, sensitivity=model.shifts(changes) * rows.efficiency[:, None, None])
-    return replace(source, rows=corrected, model=model, refine=True, notes=(*source.notes, note))
+    return replace(dataset, rows=corrected, model=model, refine=True, notes=(*dataset.notes, note))
 
 
-def _run(folder: RunFolder, right_circular: str, calibration: Calibration | None) -> Source:
+def _run(folder: RunFolder, right_circular: str, calibration: Calibration | None) -> Dataset:
     if CampaignFolder(folder.path).exists:
         raise InputError(f"{folder.path} is a campaign. Give one of the folders in {folder.path / 'runs'}.")
     if folder.manifest.kind != "scan":
@@ -138,8 +140,8 @@ def _run(folder: RunFolder, right_circular: str, calibration: Calibration | None
     if right_circular != "H-iV":
         raise InputError("A run is always recorded with R = H-iV, so --right-circular does not apply to it.")
     if calibration and not calibration.bench and folder.manifest.replay:  # Its counts came with labels alone.
-        return _corrected(RunModel(folder).source(folder.ledger()), calibration)
-    return RunModel(folder, calibration and calibration_for(folder, calibration)).source(folder.ledger())
+        return _corrected(RunModel(folder).dataset(folder.ledger()), calibration)
+    return RunModel(folder, calibration and calibration_for(folder, calibration)).dataset(folder.ledger())
 
 
 def calibration_for(folder: RunFolder, calibration: Calibration) -> Calibration:
@@ -148,12 +150,12 @@ def calibration_for(folder: RunFolder, calibration: Calibration) -> Calibration:
     return calibration
 
 
-def _paper(name: str, right_circular: str) -> Source:
+def _paper(name: str, right_circular: str) -> Dataset:
     match = re.fullmatch(r"paper:(\d{1,2})", name.lower())
     if not match or not 1 <= (number := int(match[1])) <= 17:
         raise InputError(f"{quoted(name)} does not exist. The paper's data sets are paper:1 to paper:17.")
     path = Path(str(files("labctl.records.paper"))) / f"state{number:02d}.csv"
-    (source,) = sources_of(
+    (dataset,) = datasets_of(
         text_grid(path, read_text(path, MAX_BYTES), lambda cells: "counts" in cells), Hints(), right_circular
     )
     notes = [f"Counts measured by {_CREDIT}."]
@@ -163,10 +165,10 @@ def _paper(name: str, right_circular: str) -> Source:
             f"The closest state is {_CLOSEST[number]}, which is the default target."
         )
     target = _CLOSEST.get(number, f"psi{number}")
-    return replace(source, name=f"paper:{number}", origin="published", notes=tuple(notes), target=target, warnings=())
+    return replace(dataset, name=f"paper:{number}", origin="published", notes=tuple(notes), target=target, warnings=())
 
 
-def _mapping(counts: Mapping[str, float], right_circular: str) -> Source:
+def _mapping(counts: Mapping[str, float], right_circular: str) -> Dataset:
     labels = [str(label) for label in counts]
     try:
         values = np.array(list(counts.values()), float).reshape(len(labels))
@@ -175,4 +177,4 @@ def _mapping(counts: Mapping[str, float], right_circular: str) -> Source:
     if not (valid := (values >= 0) & (values <= MAX_COUNT)).all():
         raise InputError(f"The count of {labels[valid.argmin()]} is {values[valid.argmin()]}, which is no count.")
     handedness = right_circular if any(map(states.uses_circular, labels)) else None
-    return Source("counts", Measurements.of(labels, values, right_circular), right_circular=handedness)
+    return Dataset("counts", Measurements.of(labels, values, right_circular), right_circular=handedness)

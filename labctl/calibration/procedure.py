@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from labctl.analysis.counted import Counted
+from labctl.analysis.pointarrays import PointArrays
 from labctl.bench.benchfile import Bench
 from labctl.calibration import unknowns, verdict
 from labctl.calibration.benchfit import BenchFit
@@ -70,7 +70,7 @@ class Settings:
 
 
 @dataclass
-class Finding:
+class PartFit:
     fit: BenchFit | None
     names: Sequence[str] = ()  # of the values that go into the file
     problem: str | None = None
@@ -81,7 +81,7 @@ class Finding:
     direct: dict[str, Any] = field(default_factory=dict)  # what a part without a fit stores
 
 
-class Part(ABC):
+class Procedure(ABC):
     name: ClassVar[str]
 
     def __init__(self, known: Knowledge, dwell_s: float) -> None:
@@ -95,7 +95,7 @@ class Part(ABC):
         """Return steps that take about as long as the real ones will, if the light is bright enough."""
 
     @abstractmethod
-    def measure(self, engine: Engine) -> Finding: ...
+    def measure(self, engine: Engine) -> PartFit: ...
 
     def unseen(self) -> Settings | None:
         """Return new settings to check the fit on, if this part's model covers any."""
@@ -122,7 +122,7 @@ class Part(ABC):
         pairs = sum(point.reading.total for point in points)
         if pairs < 3:
             return False
-        singles_help = Counted(self.bench, points).has_singles and not self.known.emitter.is_free
+        singles_help = PointArrays(self.bench, points).has_singles and not self.known.emitter.is_free
         wanted = _ENOUGH_PAIRS[singles_help] * len(settings.rows)
         stretch = round(min(max(wanted / pairs, 1), MOST_STRETCH), 1)
         self.dwell_s *= stretch
@@ -179,7 +179,7 @@ class Part(ABC):
         """Lay out further steps with what a fit has found."""
         self.known = replace(self.known, values={name: found.values[name] for name in self.known.values})
 
-    def check(self, engine: Engine, finding: Finding) -> None:
+    def check(self, engine: Engine, finding: PartFit) -> None:
         """Take settings that the fit has not used, and see whether it predicts them."""
         if finding.fit and not finding.problem:
             self.learn(finding.fit)

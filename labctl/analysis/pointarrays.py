@@ -10,7 +10,7 @@ from labctl.records.entries import Point
 from labctl.tomography.operators import Array
 
 
-class Counted:
+class PointArrays:
     """The first axis is the point. The second is the bench's pairs, or its detectors."""
 
     def __init__(self, bench: Bench, points: Sequence[Point]) -> None:

@@ -12,11 +12,11 @@ from labctl.analysis.comparison import Comparison
 from labctl.errors import InputError, LabctlError, StorageError
 from labctl.files.durable import write_output
 from labctl.records.answers import Repeats, RunSummary
-from labctl.records.campaignfolder import CampaignFolder, Diary
+from labctl.records.campaignfolder import CampaignFolder, Logbook
 from labctl.records.runfolder import RunFolder
-from labctl.views.words import MEASURES
+from labctl.views.verdicts import MEASURES
 from labctl.workflows import resuming
-from labctl.workflows.analysing import compare
+from labctl.workflows.reconstruction import compare
 
 _MOST_COMPARED = 100
 
@@ -38,8 +38,8 @@ def analyse(path: Path, report: bool) -> None:
 
 def write_up(folder: CampaignFolder, report: bool, again: bool) -> None:
     """Complete the folder. ``again`` replaces a summary that is already there."""
-    diary = folder.diary()
-    for record in (*diary.calibrations.values(), *diary.runs.values()):
+    logbook = folder.logbook()
+    for record in (*logbook.calibrations.values(), *logbook.runs.values()):
         wanted = record["status"] == "done" or (record["status"], record["type"]) == ("failed", "calibration")
         if wanted and (run := RunFolder(folder.path / record["folder"])).exists:
             analyse(run.path, report)
@@ -48,28 +48,28 @@ def write_up(folder: CampaignFolder, report: bool, again: bool) -> None:
 
 
 def write_summary(folder: CampaignFolder) -> None:
-    from labctl.views import summary  # matplotlib is slow to import
+    from labctl.views import campaign as pages  # matplotlib is slow to import
 
-    diary = folder.diary()
-    runs = outcomes(folder, diary)
+    logbook = folder.logbook()
+    runs = outcomes(folder, logbook)
     comparisons: list[Comparison] = []
     for run in (
         [run for run in runs if run.status == "done"][:_MOST_COMPARED] if folder.queue.settings["compare"] else ()
     ):
         with suppress(InputError):
             comparisons.append(compare(folder.run(run.run - 1).path))
-    write_output(folder.path / "summary.csv", summary.summary_table(runs, folder.queue.origin))
-    summary.write_page(folder, diary, runs, repeats(runs), comparisons, tally(runs, diary))
+    write_output(folder.path / "summary.csv", pages.summary_table(runs, folder.queue.origin))
+    pages.write_page(folder, logbook, runs, repeats(runs), comparisons, tally(runs, logbook))
 
 
-def outcomes(folder: CampaignFolder, diary: Diary) -> list[RunSummary]:
+def outcomes(folder: CampaignFolder, logbook: Logbook) -> list[RunSummary]:
     """List every run of the queue with its status and, if it has one, the gist of its result."""
     found = []
     for number in range(len(folder.queue)):
-        job, record, run = folder.queue.job(number), diary.runs.get(number, {}), folder.run(number)
-        status, reason = diary.status(number), record.get("reason", "")
+        job, record, run = folder.queue.job(number), logbook.runs.get(number, {}), folder.run(number)
+        status, reason = logbook.status(number), record.get("reason", "")
         result = (folder.result(number) if status == "done" else None) or {}
-        if status == "done" and job.determines and not result.get("rho") and (result or diary.finished):
+        if status == "done" and job.determines and not result.get("rho") and (result or logbook.finished):
             status, reason = "failed", " ".join(result.get("warnings", ["Its counts could not be analysed."]))
         errors, fit = result.get("errors") or {}, result.get("fit") or {}
         found.append(
@@ -127,11 +127,11 @@ def repeats(runs: Sequence[RunSummary]) -> list[Repeats]:
     return found
 
 
-def tally(runs: Sequence[RunSummary], diary: Diary) -> str:
+def tally(runs: Sequence[RunSummary], logbook: Logbook) -> str:
     counts = Counter(run.status for run in runs)
     others = [f"{counts[status]} {status}" for status in ("failed", "skipped") if counts[status]]
     if misfits := sum(run.fit_passed is False for run in runs):
         others.append(f"{misfits} did not pass the fit test")
-    if missed := sum(each["status"] != "done" for each in diary.calibrations.values()):
-        others.append(f"{missed} of {len(diary.calibrations)} calibrations not done")
+    if missed := sum(each["status"] != "done" for each in logbook.calibrations.values()):
+        others.append(f"{missed} of {len(logbook.calibrations)} calibrations not done")
     return ", ".join([f"{counts['done']} of {len(runs)} runs done", *others])

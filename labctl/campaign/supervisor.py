@@ -9,7 +9,7 @@ from typing import Any
 from labctl.bench.clock import Clock, stamp
 from labctl.campaign.notify import Notifier
 from labctl.errors import Interrupted, StorageError
-from labctl.records.campaignfolder import CampaignFolder, Diary
+from labctl.records.campaignfolder import CampaignFolder, Logbook
 from labctl.records.journal import Reader, Record, Writer
 from labctl.sequencer.engine import Observer
 
@@ -24,7 +24,7 @@ class Again(Exception):
     """The run under way must look at the bench afresh. What its journal holds stays."""
 
 
-class Keeper:
+class Supervisor:
     def __init__(
         self,
         folder: CampaignFolder,
@@ -38,7 +38,7 @@ class Keeper:
         self.release: Callable[[], bool] = lambda: False  # lets the bench go, and tells whether it was open
         self._interrupt = interrupt
         reader = Reader(folder.journal)
-        self.diary = Diary(reader.new(), keep=0)
+        self.logbook = Logbook(reader.new(), keep=0)
         self._journal = Writer(reader)
         self._unwritten: list[Record] = []
         rehearsal = folder.queue.rehearsal
@@ -53,7 +53,7 @@ class Keeper:
         self._catch_up()
         record = {"type": entry, "at": stamp(self.clock.now()), **content}
         self._journal.append(record)
-        self.diary.add(record)
+        self.logbook.add(record)
 
     def event(self, kind: str, text: str, doing: str | None = None, notify: bool = False) -> None:
         """Tell of something. On a full disk it is stored once there is room."""
@@ -89,7 +89,7 @@ class Keeper:
         """Act on requests. A pause frees the bench, so a run that was using it must begin by opening it again."""
         was_open = False
         if self.folder.request == "pause":
-            before, was_open = self.diary.doing, self.release()
+            before, was_open = self.logbook.doing, self.release()
             self.event(
                 "pause", "Paused on request, with the bench free. Go on with: labctl campaign continue", "paused"
             )
@@ -114,4 +114,4 @@ class Keeper:
     def _catch_up(self) -> None:
         while self._unwritten:
             self._journal.append(self._unwritten[0])
-            self.diary.add(self._unwritten.pop(0))
+            self.logbook.add(self._unwritten.pop(0))

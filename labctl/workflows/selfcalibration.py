@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
+from labctl.analysis.datasets import DatasetName, each_dataset
 from labctl.analysis.estimate import select
 from labctl.analysis.positioned import Positioned
-from labctl.analysis.sources import SourceName, each_source
 from labctl.analysis.statefit import StateFit
 from labctl.arguments import public
 from labctl.bench.clock import stamp
@@ -20,18 +20,18 @@ from labctl.files.durable import write_file
 from labctl.optics.labelled import MOST_SETTINGS, Labelled
 from labctl.records.answers import LearntState, SelfCalibration
 from labctl.records.calibrationfile import LEARNT, VERSION, Assumption, Calibration, Part, layout_of, load_calibration
+from labctl.records.dataset import Dataset
 from labctl.records.runfolder import RunFolder
-from labctl.records.source import Source
 from labctl.tomography import measures, states
 from labctl.tomography.protocols import PROTOCOLS
-from labctl.workflows import analysing
+from labctl.workflows import reconstruction
 
 MOST_SOURCES = 2000
 
 
 @public
 def self_calibrate(
-    *sources: SourceName | Sequence[SourceName],
+    *sources: DatasetName | Sequence[DatasetName],
     out: str | Path,
     protocol: str | None = None,
     right_circular: str = "H-iV",
@@ -40,12 +40,12 @@ def self_calibrate(
     """Learn the analysers from count files, run folders, a campaign's folder or ``paper:all``, into ``out``."""
     path = Path(out).expanduser()
     _check_free(path)
-    names = each_source(
+    names = each_dataset(
         name for given in sources for name in ([given] if isinstance(given, str | Path | Mapping) else given)
     )
     if not 0 < len(names) <= MOST_SOURCES:
         raise InputError(f"Give between 1 and {MOST_SOURCES} sources of counts, not {len(names)}.")
-    opened = [analysing.read(name, right_circular, None, None) for name in names]
+    opened = [reconstruction.read(name, right_circular, None, None) for name in names]
     samples = _samples(opened, protocol and choose("protocol", protocol, PROTOCOLS))
     learnt = Learner(samples).learn()
     calibration = _calibration(samples, learnt)
@@ -60,7 +60,7 @@ def self_calibrate(
         deviance_left_out=float(np.median([each.deviance for each in learnt.left_out])),
         dof=int(np.median([each.dof for each in learnt.before])),
         blind_directions=len(learnt.blind),
-        states=[_state(sample.source, learnt, n) for n, sample in enumerate(samples)],
+        states=[_state(sample.dataset, learnt, n) for n, sample in enumerate(samples)],
         notes=[f"{each.assumed} To settle it: {each.check}" for each in _assumptions(learnt)],
     )
     write_file(path, calibration.to_yaml())
@@ -82,55 +82,55 @@ def _check_free(path: Path) -> None:
         raise InputError(f"{path} exists, and is not an earlier self-calibration. Choose another --out.")
 
 
-def _samples(sources: Sequence[Source], protocol: str | None) -> list[Sample]:
-    if tables := [source for source in sources if source.model is None]:
-        if len(tables) < len(sources):
+def _samples(datasets: Sequence[Dataset], protocol: str | None) -> list[Sample]:
+    if tables := [dataset for dataset in datasets if dataset.model is None]:
+        if len(tables) < len(datasets):
             raise InputError(
                 f"{tables[0].name} has only labels, and the run folders have positions. Give one kind or the other; "
                 "each run's counts.csv is of the first."
             )
     else:
-        _check_one_bench(sources)
+        _check_one_bench(datasets)
     samples, models = [], dict[bytes, Labelled]()
-    for source in sources:
-        rows = select(source, protocol)[0]
-        if source.model:
-            samples.append(Sample(source, rows, source.model, rows.number, source.fit_ratio))
+    for dataset in datasets:
+        rows = select(dataset, protocol)[0]
+        if dataset.model:
+            samples.append(Sample(dataset, rows, dataset.model, rows.number, dataset.fit_ratio))
             continue
         if (key := rows.operators.tobytes()) not in models:
             models[key] = Labelled(rows.operators, rows.bell)
         if len(models[key].settings) > MOST_SETTINGS:
             raise InputError(
-                f"{source.name} has more than the limit of {MOST_SETTINGS} different settings of the analysers."
+                f"{dataset.name} has more than the limit of {MOST_SETTINGS} different settings of the analysers."
             )
-        samples.append(with_free_ratio(Sample(source, rows, models[key], np.arange(len(rows.counts)), False)))
+        samples.append(with_free_ratio(Sample(dataset, rows, models[key], np.arange(len(rows.counts)), False)))
     return samples
 
 
-def _check_one_bench(sources: Sequence[Source]) -> None:
-    def described(source: Source) -> dict[str, Any]:
-        folder = RunFolder(Path(source.name))
+def _check_one_bench(datasets: Sequence[Dataset]) -> None:
+    def described(dataset: Dataset) -> dict[str, Any]:
+        folder = RunFolder(Path(dataset.name))
         bench = folder.bench_file.bench
         return {
             "name": bench.name,
-            "origin": source.origin,
+            "origin": dataset.origin,
             "devices": folder.manifest.identities,
             "layout": layout_of(bench),
-            "axes": list(bench.parts),
+            "axes": list(bench.axes),
             "detectors": bench.pairs,
         }
 
-    first = described(sources[0])
-    for source in sources[1:]:
-        if changed := [key for key, value in described(source).items() if value != first[key]]:
+    first = described(datasets[0])
+    for dataset in datasets[1:]:
+        if changed := [key for key, value in described(dataset).items() if value != first[key]]:
             raise InputError(
-                f"{source.name} and {sources[0].name} were taken on benches that differ in {', '.join(changed)}."
+                f"{dataset.name} and {datasets[0].name} were taken on benches that differ in {', '.join(changed)}."
             )
 
 
 def _calibration(samples: Sequence[Sample], learnt: Learnt) -> Calibration:
-    last = samples[-1].source
-    handedness = next((each.source.right_circular for each in samples if each.source.right_circular), None)
+    last = samples[-1].dataset
+    handedness = next((each.dataset.right_circular for each in samples if each.dataset.right_circular), None)
     keys: dict[str, Any] = {"bench": "", "origin": "imported", "identities": {}, "parts": {}}
     keys["layout"] = {"right_circular": handedness} if handedness else {}
     if isinstance(last.model, Positioned):
@@ -147,7 +147,7 @@ def _calibration(samples: Sequence[Sample], learnt: Learnt) -> Calibration:
     return Calibration(
         format="labctl-calibration",
         version=VERSION,
-        learnt_from=tuple(each.source.name for each in samples),
+        learnt_from=tuple(each.dataset.name for each in samples),
         assumptions=tuple(_assumptions(learnt)),
         **keys,
     )
@@ -210,8 +210,8 @@ def _owner(name: str) -> str:
     return f"the {what} of {'the Bell projectors' if name.startswith('bell.') else 'arm ' + name[0].upper()}"
 
 
-def _state(source: Source, learnt: Learnt, number: int) -> LearntState:
-    target = states.parse(source.target) if source.target else None
+def _state(dataset: Dataset, learnt: Learnt, number: int) -> LearntState:
+    target = states.parse(dataset.target) if dataset.target else None
 
     def measured(fit: StateFit) -> dict[str, float]:
         return {name: float(value) for name, value in measures.measure(fit.fit.rho[0], target).items()}
@@ -219,7 +219,7 @@ def _state(source: Source, learnt: Learnt, number: int) -> LearntState:
     before = measured(learnt.before[number])
     after = measured(learnt.after[number]) if learnt.confirmed else before
     return LearntState(
-        source=source.name,
+        source=dataset.name,
         deviance_before=learnt.before[number].deviance,
         deviance_left_out=learnt.left_out[number].deviance,
         fidelity_before=before.get("fidelity"),

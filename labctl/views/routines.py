@@ -6,37 +6,37 @@ from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 from labctl.records.entries import Ledger
-from labctl.records.findings import BellTest, Findings, Fringes, Sweep
-from labctl.views import terminal, words
+from labctl.records.routines import BellTest, Fringes, RoutineResult, Sweep
+from labctl.views import formatting
 from labctl.views.pages import page
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def value_rows(found: Findings) -> list[list[str]]:
+def value_rows(found: RoutineResult) -> list[list[str]]:
     """Return the figures that the finding's sentence leaves out, under a row of headings."""
     if isinstance(found, Fringes) and found.visibility:
         rows = [["Photon A", "Visibility", "Without accidentals", "Maximum at"]]
         for name, raw in found.visibility.items():
             net = found.net_visibility.get(name)
             cells = [
-                words.with_error(raw, found.errors.visibility[name]),
-                "" if net is None else words.with_error(net, found.errors.net_visibility[name]),
+                formatting.with_error(raw, found.errors.visibility[name]),
+                "" if net is None else formatting.with_error(net, found.errors.net_visibility[name]),
             ]
             rows.append([name, *cells, f"{found.maximum_deg[name]:.1f}°"])
         return rows
     if isinstance(found, BellTest):
         rows = [["Quantity", "Value"], [f"S of a perfect {found.state}", f"{found.expected_s:.4f}"]]
         if found.net_s is not None:
-            rows.append(["S without accidentals", words.with_error(found.net_s, found.errors.net_s)])
+            rows.append(["S without accidentals", formatting.with_error(found.net_s, found.errors.net_s)])
         return rows + [
             [f"{name} (H − V, D − A, R − L)", " ".join(f"{x:+.3f}" for x in vector)]
             for name, vector in found.settings.items()
         ]
     if isinstance(found, Sweep) and found.results and found.curves:
         columns = [
-            [words.with_error(y, error or None) for y, error in zip(each.y, each.error, strict=True)]
+            [formatting.with_error(y, error or None) for y, error in zip(each.y, each.error, strict=True)]
             for each in found.curves
         ]
         rows = [[f"{x:g}", *cells] for x, *cells in zip(found.curves[0].x, *columns, strict=True)]
@@ -44,13 +44,13 @@ def value_rows(found: Findings) -> list[list[str]]:
     return []
 
 
-def findings_text(found: Findings) -> str:
+def routine_text(found: RoutineResult) -> str:
     assumed = [f"Assumed: {text}" for text in found.get("assumptions", ())]
-    return terminal.paragraphs(
-        terminal.heading(f"{found.source}: {found.routine}", found.origin),
+    return formatting.paragraphs(
+        formatting.heading(f"{found.source}: {found.routine}", found.origin),
         found.finding,
-        terminal.table(value_rows(found)),
-        terminal.remarks(found.warnings, [*assumed, *found.notes]),
+        formatting.table(value_rows(found)),
+        formatting.remarks(found.warnings, [*assumed, *found.notes]),
     )
 
 
@@ -69,7 +69,7 @@ def point_rows(ledger: Ledger, origin: str) -> list[list[Any]]:
     return rows
 
 
-def draw_curves(found: Findings, figure: "Figure") -> None:
+def draw_curves(found: RoutineResult, figure: "Figure") -> None:
     from labctl.views.drawing import BLUE, GREEN, ORANGE, PURPLE  # matplotlib is slow to import
 
     axes = figure.add_axes((0.11, 0.15, 0.87, 0.73))
@@ -84,13 +84,13 @@ def draw_curves(found: Findings, figure: "Figure") -> None:
         axes.legend(ncols=4, loc="lower left", bbox_to_anchor=(0, 1))
 
 
-def findings_page(found: Findings, details: Mapping[str, str]) -> str:
+def routine_page(found: RoutineResult, details: Mapping[str, str]) -> str:
     from labctl.views.drawing import data_url
 
     return page(
-        "findings.html",
+        "routine.html",
         title=f"{found.source}: {found.routine}",
-        caution=words.caution(found.origin),
+        caution=formatting.caution(found.origin),
         found=found,
         rows=value_rows(found),
         image=found.curves and data_url(partial(draw_curves, found), found.origin),

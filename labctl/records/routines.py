@@ -22,7 +22,7 @@ class Curve(Keyed):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Findings(Keyed, Drawn):
+class RoutineResult(Keyed, Drawn):
     routine: str
     source: str
     origin: str
@@ -53,7 +53,7 @@ class SweepFit(Keyed):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Sweep(Findings):
+class Sweep(RoutineResult):
     axis: str
     positions: list[float]
     counts: list[float]  # of the pair A-B; with a sequence, of the whole tomography
@@ -68,7 +68,7 @@ class FringeErrors(Keyed):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Fringes(Findings):
+class Fringes(RoutineResult):
     """Each mapping is by photon A's setting. Net values have the accidentals removed."""
 
     visibility: dict[str, float]
@@ -84,7 +84,7 @@ class BellErrors(Keyed):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class BellTest(Findings):
+class BellTest(RoutineResult):
     """S is from the raw counts. Values are None until all the settings are counted."""
 
     s: float | None

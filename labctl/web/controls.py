@@ -18,7 +18,7 @@ from labctl.errors import DeviceError, InputError, Interrupted, LabctlError
 from labctl.records.entries import Point
 from labctl.records.runfolder import next_folder
 from labctl.sequencer.engine import Observer
-from labctl.views import words
+from labctl.views import formatting
 from labctl.workflows import acquiring, resuming
 from labctl.workflows.tending import OpenBench
 
@@ -27,7 +27,7 @@ _LOOK_S = 0.25  # between looks at the idle axes
 _RETRY_S = 3.0  # between tries of a device that has failed
 
 
-class Desk(Observer):
+class Controls(Observer):
     def __init__(self, file: BenchFile, rig: Rig, simulated: Simulated | None, calibration: str | Path | None) -> None:
         self.file, self.simulated, self.gate_s = file, simulated, 0.2
         self.folder: Path | None = None  # of the latest run
@@ -83,7 +83,7 @@ class Desk(Observer):
         return {
             "version": version,
             "name": self.file.bench.name,
-            "caution": words.caution(self._rig.origin),
+            "caution": formatting.caution(self._rig.origin),
             "doing": self._doing,
             "rates": None if "counter" in faults else self._rates,
             "gate_s": self.gate_s,
@@ -186,8 +186,8 @@ class Desk(Observer):
             if is_halted := not self._doing and self._idle_rig.halt.is_set():
                 self._idle_rig.halt.clear()
         if is_halted:  # Something may still be moving that another program started.
-            self._axes.stop(self.file.bench.parts)
-        for role in self.file.bench.parts:
+            self._axes.stop(self.file.bench.axes)
+        for role in self.file.bench.axes:
             if self._is_due(role) and not self._doing:
                 with suppress(Interrupted), self._minding(self._axes, role):
                     self._axes.connect([role])
@@ -213,7 +213,7 @@ class Desk(Observer):
         try:
             with self._counting:
                 self._counter.disconnect(["counter"])
-                self._axes.disconnect(list(bench.parts))
+                self._axes.disconnect(list(bench.axes))
                 if simulated := request.simulated:  # Each simulated run has its own source.
                     rig = simulated.rig(self.file, PacedClock(simulated.speed or 1))
                     rig.halt, rig.seen = self._idle_rig.halt, {}

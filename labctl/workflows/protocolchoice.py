@@ -7,7 +7,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from labctl.analysis.estimate import Options, estimate
+from labctl.analysis.estimate import FitSettings, estimate
 from labctl.analysis.runs import RunModel
 from labctl.arguments import public
 from labctl.bench.benchfile import BenchFile
@@ -74,7 +74,7 @@ def _trials(name: str, file: BenchFile, request: ScanRequest, budget_s: float, t
         with Station(file.bench, twin.rig(file)) as station:
             Engine(station, [], ledger := Ledger(), Observer(), lambda: None).take(steps)
         fitted, inverted = (
-            estimate(model.source(ledger), name, Options(method, resamples=0)) for method in ("mle", "linear")
+            estimate(model.dataset(ledger), name, FitSettings(method, resamples=0)) for method in ("mle", "linear")
         )
         assert fitted.rho is not None and inverted.rho is not None
         found.append((inverted.radius, trace_distance(fitted.rho, truth), trace_distance(inverted.rho, truth)))

@@ -10,8 +10,8 @@ from helpers import KET, STATE, distance, matrix, pure, save
 
 import labctl
 from labctl.campaign.launch import launch
+from labctl.live.state import Live
 from labctl.records.runfolder import RunFolder
-from labctl.views.live import Live
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 

@@ -12,7 +12,7 @@ import numpy as np
 from labctl.analysis.runs import RunModel
 from labctl.analysis.statefit import fit_state
 from labctl.errors import InputError, LabctlError
-from labctl.records.campaignfolder import ENDED, CampaignFolder, Diary
+from labctl.records.campaignfolder import ENDED, CampaignFolder, Logbook
 from labctl.records.entries import Ledger, Point, Step
 from labctl.records.journal import Reader
 from labctl.records.keyed import plain
@@ -23,7 +23,7 @@ from labctl.sequencer.tally import Tally
 from labctl.tomography import measures, states
 from labctl.tomography.measurements import Measurements
 from labctl.tomography.operators import BASIS, TRACE, to_matrix
-from labctl.views import words
+from labctl.views import formatting
 
 _MOST_LISTED = 30
 _MOST_PLOTTED = 1000
@@ -139,7 +139,7 @@ class Live:
                 raise InputError(f"{path} is not the folder of a run or a campaign.")
             self._run = _Run(RunFolder(path), self._rates)
         self._is_campaign = self._campaign.exists
-        self._diary, self._reader = Diary(keep=_MOST_LISTED), Reader(self._campaign.journal)
+        self._logbook, self._reader = Logbook(keep=_MOST_LISTED), Reader(self._campaign.journal)
         self._ended: deque[dict[str, Any]] = deque(maxlen=_MOST_LISTED)
         self._ended_count = 0
 
@@ -162,7 +162,7 @@ class Live:
             current["latest"] = latest and _counts_of(latest)
         matrix = run.matrix() if run else None
         return found | {
-            "caution": words.caution(found["origin"]),
+            "caution": formatting.caution(found["origin"]),
             "current": current,
             "matrix": matrix,
             "routine": run.curves() if run else None,
@@ -190,10 +190,10 @@ class Live:
         }
 
     def _campaign_state(self) -> dict[str, Any]:
-        folder, diary, queue = self._campaign, self._diary, self._campaign.queue
+        folder, logbook, queue = self._campaign, self._logbook, self._campaign.queue
         for record in self._reader.new():
             self._follow()
-            diary.add(record)
+            logbook.add(record)
             if record["type"] == "run" and record["status"] in ENDED:
                 job, self._ended_count = queue.job(record["number"]), self._ended_count + 1
                 self._ended.append(
@@ -213,27 +213,27 @@ class Live:
         run = self._run
         now = max(
             datetime.fromisoformat(each)
-            for each in (queue.created_at, diary.last_at, run and run.ledger.last_at)
+            for each in (queue.created_at, logbook.last_at, run and run.ledger.last_at)
             if each
         )
         left_s = run.tally.left_s if run and run.folder.manifest.kind != "calibration" else None
         return {
             "name": f"{queue.name} on {queue.bench}",
             "origin": queue.origin,
-            "status": "finished" if diary.finished else diary.doing,
+            "status": "finished" if logbook.finished else logbook.doing,
             "done": self._ended_count,
             "total": len(queue),
             "unit": "runs",
             "last_at": now.isoformat(),
-            "finishes_at": None if diary.finished else diary.finishes_at(queue, now, left_s).isoformat(),
+            "finishes_at": None if logbook.finished else logbook.finishes_at(queue, now, left_s).isoformat(),
             "runs": list(self._ended),
-            "events": [{"at": event["at"], "text": event["text"]} for event in diary.events],
+            "events": [{"at": event["at"], "text": event["text"]} for event in logbook.events],
             "page": "summary.html" if (folder.path / "summary.html").exists() else None,
         }
 
     def _follow(self) -> None:
-        if self._diary.current:
-            path = self._campaign.path / self._diary.current
+        if self._logbook.current:
+            path = self._campaign.path / self._logbook.current
             if (self._run is None or self._run.folder.path != path) and RunFolder(path).exists:
                 self._run = _Run(RunFolder(path), self._rates)
         if self._run:

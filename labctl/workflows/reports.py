@@ -7,21 +7,21 @@ from functools import partial
 from itertools import product
 from pathlib import Path
 
-from labctl.analysis.estimate import RESAMPLES, Options, Undetermined, as_fitted, without_state
+from labctl.analysis.datasets import calibration_for
+from labctl.analysis.estimate import RESAMPLES, FitSettings, Undetermined, as_fitted, without_state
 from labctl.analysis.runs import RunModel
-from labctl.analysis.sources import calibration_for
 from labctl.arguments import public
 from labctl.errors import InputError, choose
 from labctl.files.durable import write_file
 from labctl.records.calibrationfile import load_calibration
-from labctl.records.findings import Findings
+from labctl.records.dataset import Dataset
 from labctl.records.result import Result
+from labctl.records.routines import RoutineResult
 from labctl.records.runfolder import RunFolder
-from labctl.records.source import Source
 from labctl.routines.stored import findings_of
-from labctl.views.findings import draw_curves, findings_page, point_rows
-from labctl.workflows import analysing
-from labctl.workflows.analysing import Columns, TargetName
+from labctl.views.routines import draw_curves, point_rows, routine_page
+from labctl.workflows import reconstruction
+from labctl.workflows.reconstruction import Columns, TargetName
 
 
 @public
@@ -57,16 +57,16 @@ def report(
             f"--out should end in .html, not {page.name}. For PDF, SVG and PNG figures, use --figures DIR."
         )
     drawings: dict[str, drawing.Drawing]
-    hints = analysing.hints_of(
+    hints = reconstruction.hints_of(
         column=column, labels=labels, window_ns=window_ns, averaged=averaged, by=by, sheet=sheet, bench=bench
     )
-    chosen = analysing.options(method, target, resamples, seed)
+    chosen = reconstruction.options(method, target, resamples, seed)
     if model := _routine(source, calibration):
         found = findings_of(model, ledger := model.folder.ledger(), resamples)
-        write_file(page, findings_page(found, model.details(ledger)))
+        write_file(page, routine_page(found, model.details(ledger)))
         origin, drawings = found.origin, {"curves": partial(draw_curves, found)}
     else:
-        opened = analysing.read(source, right_circular, bell_ratio, calibration, hints)
+        opened = reconstruction.read(source, right_circular, bell_ratio, calibration, hints)
         result = _result(opened, protocol, chosen)
         write_file(page, report_page(opened, result))
         origin, drawings = opened.origin, report_figures(opened, result) if figures else {}
@@ -97,7 +97,7 @@ def export(
     by: str | None = None,
     sheet: str | None = None,
     bench: str | Path | None = None,
-) -> Result | Findings:
+) -> Result | RoutineResult:
     """Write a source's matrix or counts for another program, and return the result that was written."""
     from labctl.views.export import SUFFIXES, WRITERS, routine_export
 
@@ -109,15 +109,15 @@ def export(
     kind = choose("format", kind, WRITERS)
     if path.exists() and (not force or path.resolve() == Path(source).resolve()):
         raise InputError(f"{path} exists. Choose another name" + ("." if force else ", or add --force."))
-    hints = analysing.hints_of(
+    hints = reconstruction.hints_of(
         column=column, labels=labels, window_ns=window_ns, averaged=averaged, by=by, sheet=sheet, bench=bench
     )
-    chosen = analysing.options(method, target, resamples, seed)
+    chosen = reconstruction.options(method, target, resamples, seed)
     if model := _routine(source, calibration):
         found = findings_of(model, ledger := model.folder.ledger(), resamples)
         write_file(path, routine_export(kind, found, point_rows(ledger, found.origin)))
         return found
-    opened = analysing.read(source, right_circular, bell_ratio, calibration, hints)
+    opened = reconstruction.read(source, right_circular, bell_ratio, calibration, hints)
     result = _result(opened, protocol, chosen)
     if (opened.matrix is not None and kind not in ("csv", "json", "latex")) or (
         opened.photons == 1 and kind == "kwiat"
@@ -143,10 +143,10 @@ def _routine(source: str | Path, calibration: str | Path | None) -> RunModel | N
     )
 
 
-def _result(source: Source, protocol: str | None, chosen: Options) -> Result:
+def _result(source: Dataset, protocol: str | None, chosen: FitSettings) -> Result:
     """Counts that give no state can still be shown, unless a protocol was asked of them."""
     try:
-        return analysing.analyse(source, protocol, chosen)
+        return reconstruction.analyse(source, protocol, chosen)
     except Undetermined as refusal:
         if protocol or source.photons == 1 or not len(source.rows.counts):
             raise
@@ -158,7 +158,7 @@ def monitor(
     folder: str | Path, *, host: str = "127.0.0.1", port: int = 8765, say: Callable[[str], None] = print
 ) -> None:
     """Serve a live page of a run or a campaign until Ctrl-C. ``say`` is told its address."""
-    from labctl.views.monitor import create_server
+    from labctl.live.server import create_server
 
     server, address = create_server(Path(folder), host, port)
     say(f"Serving {folder} at {address} until Ctrl-C.")

@@ -1,4 +1,4 @@
-"""Numbers and names as they are shown to people, on a terminal or a page."""
+"""What a result means, in the words and rows that a terminal and a page share."""
 
 import math
 from collections.abc import Sequence
@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from labctl.records.answers import Repeats, SelfCalibration
 from labctl.records.calibrationfile import Calibration, Part
 from labctl.records.result import FitTest, Result
+from labctl.views.formatting import with_error
 
 MEASURES = {
     "fidelity": "Fidelity",
@@ -21,31 +22,6 @@ MEASURES = {
 }
 LEADING = ("fidelity", "purity", "concurrence")
 METHOD_NAMES = {"mle": "maximum likelihood", "linear": "linear inversion", "stored": "as stored"}
-_CAUTIONS = {
-    "simulated": "Simulated data",
-    "emulated": "Emulated data: real drivers on simulated instruments",
-    "replayed": "Simulated bench, replaying recorded counts",
-}
-
-
-def caution(origin: str) -> str:
-    """Return the words that mark data which no bench measured."""
-    return _CAUTIONS.get(origin, "")
-
-
-def duration(seconds: float) -> str:
-    whole = round(seconds)
-    if whole >= 3600:
-        return f"{whole // 3600} h {whole % 3600 // 60:02d} min"
-    return f"{whole // 60} min {whole % 60:02d} s" if whole >= 60 else f"{whole} s"
-
-
-def with_error(value: float, error: float | None) -> str:
-    """Round a value to its error's second digit."""
-    if error is None:
-        return f"{round(value, 4) + 0.0:.4f}"
-    digits = min(max(1 - math.floor(math.log10(max(error, 1e-9))), 0), 5)
-    return f"{round(value, digits) + 0.0:.{digits}f} ± {error:.{digits}f}"
 
 
 def measure_rows(result: Result, leading: bool) -> list[tuple[str, str, str]]:

@@ -13,13 +13,13 @@ from wsgiref.types import WSGIEnvironment
 from labctl.arguments import public
 from labctl.bench.clock import PacedClock
 from labctl.calibration.series import DWELL_S
-from labctl.desk.desk import GATES_S, Desk
 from labctl.errors import InputError, LabctlError, choose, quoted
 from labctl.files.text import bundled
+from labctl.live.server import Answer, Application, Monitor, listen
 from labctl.routines.routine import ROUTINES
 from labctl.sequencer.sequence import load_sequence
-from labctl.views.monitor import Answer, Application, Monitor, listen
 from labctl.views.pages import page
+from labctl.web.controls import GATES_S, Controls
 from labctl.workflows import calibrating, setup
 from labctl.workflows.interrupts import interrupts
 from labctl.workflows.routines import RoutineRequest, order_of
@@ -29,8 +29,8 @@ _HOST = "127.0.0.1"
 
 
 class Console(Application):
-    def __init__(self, desk: Desk) -> None:
-        self.desk, self.secret = desk, secrets.token_urlsafe(24)
+    def __init__(self, controls: Controls) -> None:
+        self.controls, self.secret = controls, secrets.token_urlsafe(24)
         self._monitor: tuple[Path, Monitor] | None = None
 
     def answer(self, environ: WSGIEnvironment) -> Answer:
@@ -49,14 +49,14 @@ class Console(Application):
             return HTTPStatus.BAD_REQUEST, "text/plain", str(refusal).encode(errors="replace")
 
     def _show(self, route: str, query: str) -> Answer:
-        desk = self.desk
+        controls = self.controls
         if not route:
-            choices = {"gates": GATES_S, "sequences": bundled("labctl.sequences"), "bench": desk.file.bench}
+            choices = {"gates": GATES_S, "sequences": bundled("labctl.sequences"), "bench": controls.file.bench}
             return HTTPStatus.OK, "text/html", page("console.html", title="Console", caution="", **choices).encode()
         if route == "state.json":
-            state = desk.state(int(query) if query.isdecimal() and len(query) < 20 else None)
+            state = controls.state(int(query) if query.isdecimal() and len(query) < 20 else None)
             return HTTPStatus.OK, "application/json", json.dumps(state).encode()
-        if route.startswith("run/") and (folder := desk.folder):
+        if route.startswith("run/") and (folder := controls.folder):
             if route == "run/":  # The page may come before the folder is whole.
                 return HTTPStatus.OK, "text/html", page("monitor.html", title="Starting", caution="").encode()
             if not self._monitor or self._monitor[0] != folder:
@@ -65,25 +65,25 @@ class Console(Application):
         return HTTPStatus.NOT_FOUND, "text/plain", b"There is no such page."
 
     def _obey(self, command: str, fields: Mapping[str, str]) -> None:
-        desk = self.desk
+        controls = self.controls
         match choose("command", command, ["stop", "move", "jog", "home", "gate", "start"]):
             case "stop":
-                desk.stop()
+                controls.stop()
             case "move":
-                desk.move(fields.get("what", ""), fields.get("position"), fields.get("state"))
+                controls.move(fields.get("what", ""), fields.get("position"), fields.get("state"))
             case "jog":
-                desk.jog(fields.get("what", ""), _number(fields, "by") or 0)
+                controls.jog(fields.get("what", ""), _number(fields, "by") or 0)
             case "home":
-                desk.home()
+                controls.home()
             case "gate":
-                desk.gate_s = float(choose("gate", fields.get("seconds", ""), map(str, GATES_S)))
+                controls.gate_s = float(choose("gate", fields.get("seconds", ""), map(str, GATES_S)))
             case "start":
                 self._start(fields)
 
     def _start(self, fields: Mapping[str, str]) -> None:
-        desk, task = self.desk, choose("task", fields.get("task", ""), ["scan", *ROUTINES, "calibrate"])
-        file, state, dwell_s = desk.file, fields.get("state"), _number(fields, "dwell")
-        simulated = desk.simulated and replace(desk.simulated, seed=secrets.randbelow(2**31), emits=None)
+        controls, task = self.controls, choose("task", fields.get("task", ""), ["scan", *ROUTINES, "calibrate"])
+        file, state, dwell_s = controls.file, fields.get("state"), _number(fields, "dwell")
+        simulated = controls.simulated and replace(controls.simulated, seed=secrets.randbelow(2**31), emits=None)
         if task == "calibrate":
             request, path = calibrating.request_for(
                 file,
@@ -93,21 +93,21 @@ class Console(Application):
                 state=state,
                 dwell_s=DWELL_S if dwell_s is None else dwell_s,
             )
-            desk.start(request, path.parent, f"{path.stem}-", then=lambda: desk.use(path))
+            controls.start(request, path.parent, f"{path.stem}-", then=lambda: controls.use(path))
             return
-        calibration = setup.choose_calibration(file, desk.calibration, setup.origin_of(file, simulated))
+        calibration = setup.choose_calibration(file, controls.calibration, setup.origin_of(file, simulated))
         state, notes = (
-            state or (desk.simulated.emits if desk.simulated else None),
+            state or (controls.simulated.emits if controls.simulated else None),
             [fields["note"]] if "note" in fields else [],
         )
         if task == "scan":
             sequence = load_sequence(fields.get("sequence", "standard"), dwell_s=dwell_s)
-            desk.start(ScanRequest(sequence, file, calibration, state, simulated, notes=notes), Path("runs"))
+            controls.start(ScanRequest(sequence, file, calibration, state, simulated, notes=notes), Path("runs"))
             return
         order = order_of(
             routine=task, dwell_s=dwell_s, **{key: fields.get(key) for key in ("axis", "start", "stop", "points", "at")}
         )
-        desk.start(
+        controls.start(
             RoutineRequest(order, file, calibration=calibration, state=state, simulated=simulated, notes=notes),
             Path("runs"),
         )
@@ -151,10 +151,10 @@ def serving(
         rig = simulated.rig(file, PacedClock(speed or 1))
     else:
         rig = setup.rig_for(file, simulated, trace)
-    application = Console(Desk(file, rig, simulated, calibration))
+    application = Console(Controls(file, rig, simulated, calibration))
     with rig.reserve(file.bench):
         server, address = listen(application, _HOST, port)
-        with application.desk.working():
+        with application.controls.working():
             yield server, f"{address}{application.secret}/"
 
 

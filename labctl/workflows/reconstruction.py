@@ -9,14 +9,14 @@ from typing import Any, TypeAlias
 from numpy.typing import ArrayLike
 
 from labctl.analysis.comparison import Comparison, compare_protocols
-from labctl.analysis.estimate import METHODS, RESAMPLES, Options, estimate, estimate_all
-from labctl.analysis.sources import SourceName, open_source, open_sources
+from labctl.analysis.datasets import DatasetName, open_dataset, open_datasets
+from labctl.analysis.estimate import METHODS, RESAMPLES, FitSettings, estimate, estimate_all
 from labctl.analysis.targets import Target
 from labctl.arguments import public
 from labctl.bench.benchfile import parse_ratio
 from labctl.errors import InputError, choose, quoted, within
+from labctl.records.dataset import Dataset
 from labctl.records.result import Result
-from labctl.records.source import Source
 from labctl.tables.table import Hints
 from labctl.tomography import states
 from labctl.tomography.protocols import PROTOCOLS
@@ -29,7 +29,7 @@ TargetName: TypeAlias = str | Path | Result | ArrayLike
 
 @public
 def reconstruct(
-    source: SourceName,
+    source: DatasetName,
     *,
     protocol: str | None = None,
     method: str = "mle",
@@ -64,7 +64,7 @@ def reconstruct(
 
 @public
 def compare(
-    source: SourceName,
+    source: DatasetName,
     *,
     method: str = "linear",
     target: TargetName | None = None,
@@ -113,12 +113,12 @@ def hints_of(
 
 
 def read(
-    name: SourceName,
+    name: DatasetName,
     right_circular: str,
     bell_ratio: float | str | None,
     calibration: str | Path | None,
     hints: Hints | None = None,
-) -> Source:
+) -> Dataset:
     first, *more = read_each(name, right_circular, bell_ratio, calibration, hints or Hints())
     if more:
         raise InputError("Only reconstruct gives a result for each group. Save one group to a file, or give --by none.")
@@ -126,11 +126,11 @@ def read(
 
 
 def read_each(
-    name: SourceName, right_circular: str, bell_ratio: float | str | None, calibration: str | Path | None, hints: Hints
-) -> list[Source]:
+    name: DatasetName, right_circular: str, bell_ratio: float | str | None, calibration: str | Path | None, hints: Hints
+) -> list[Dataset]:
     if right_circular not in HANDEDNESS:
         right_circular = choose("handedness", right_circular.replace("−", "-"), HANDEDNESS)
-    return [_with_ratio(each, bell_ratio) for each in open_sources(name, right_circular, calibration, hints)]
+    return [_with_ratio(each, bell_ratio) for each in open_datasets(name, right_circular, calibration, hints)]
 
 
 def _target(given: TargetName | None) -> Target | None:
@@ -146,7 +146,7 @@ def _target(given: TargetName | None) -> Target | None:
         if isinstance(given, str):
             return Target(given)
     if isinstance(given, Path):
-        given = estimate(open_source(given), None, Options(resamples=0))
+        given = estimate(open_dataset(given), None, FitSettings(resamples=0))
     if not isinstance(given, Result):
         return Target.of(given)
     if given.rho is None:
@@ -154,7 +154,7 @@ def _target(given: TargetName | None) -> Target | None:
     return Target.of_matrix(given.source, given.rho)
 
 
-def _with_ratio(source: Source, bell_ratio: float | str | None) -> Source:
+def _with_ratio(source: Dataset, bell_ratio: float | str | None) -> Dataset:
     if bell_ratio is None:
         return source
     if (ratio := parse_ratio(bell_ratio)) is None:
@@ -164,15 +164,15 @@ def _with_ratio(source: Source, bell_ratio: float | str | None) -> Source:
     return replace(source, rows=scaled, bell_ratio=ratio, fit_ratio=False)
 
 
-def options(method: str, target: TargetName | None, resamples: int, seed: int) -> Options:
+def options(method: str, target: TargetName | None, resamples: int, seed: int) -> FitSettings:
     within("The number of resamples", resamples, 0, MAX_RESAMPLES)
     within("The seed", seed, 0, 2**63)
     if 0 < resamples < 20:
         raise InputError("Error bars need at least 20 resamples. Give 0 to skip them.")
-    return Options(choose("method", method, METHODS), _target(target), resamples, seed)
+    return FitSettings(choose("method", method, METHODS), _target(target), resamples, seed)
 
 
-def analyse(source: Source, protocol: str | None, chosen: Options) -> Result:
+def analyse(source: Dataset, protocol: str | None, chosen: FitSettings) -> Result:
     if protocol is None or (protocol := choose("protocol", protocol, [*PROTOCOLS, "all"])) == "all":
         return estimate_all(source, chosen)
     return estimate(source, protocol, chosen)

@@ -13,9 +13,9 @@ from matplotlib.figure import Figure
 from labctl.analysis.comparison import Comparison
 from labctl.files.durable import write_output
 from labctl.records.answers import Repeats, RunSummary
-from labctl.records.campaignfolder import CampaignFolder, Diary
+from labctl.records.campaignfolder import CampaignFolder, Logbook
 from labctl.records.countsfile import csv_text
-from labctl.views import words
+from labctl.views import formatting, verdicts
 from labctl.views.comparisons import draw_discs, draw_ranges
 from labctl.views.drawing import BLUE, RED, Drawing, data_url, save
 from labctl.views.pages import page
@@ -41,7 +41,7 @@ def summary_table(runs: Sequence[RunSummary], origin: str) -> str:
 
 def write_page(
     folder: CampaignFolder,
-    diary: Diary,
+    logbook: Logbook,
     runs: Sequence[RunSummary],
     repeats: Sequence[Repeats],
     comparisons: Sequence[Comparison],
@@ -64,46 +64,46 @@ def write_page(
     text = page(
         "summary.html",
         title=f"Campaign {queue.name}",
-        caution=words.caution(queue.origin),
+        caution=formatting.caution(queue.origin),
         tally=tally,
         is_well=all(run.status == "done" and run.fit_passed is not False for run in runs)
-        and all(each["status"] == "done" for each in diary.calibrations.values()),
-        details={"Bench": queue.bench, "Launched": _local(queue.created_at), "Last record": _local(diary.last_at)},
+        and all(each["status"] == "done" for each in logbook.calibrations.values()),
+        details={"Bench": queue.bench, "Launched": _local(queue.created_at), "Last record": _local(logbook.last_at)},
         runs=[_row(run) | {"report": report(f"runs/{run.run:04d}")} for run in runs],
         calibrations=[
             {**each, "at": _local(each["at"]), "report": report(f"calibrations/{each['number'] + 1:04d}")}
-            for each in diary.calibrations.values()
+            for each in logbook.calibrations.values()
         ],
-        repeats=words.repeat_rows(repeats),
+        repeats=verdicts.repeat_rows(repeats),
         images={name: data_url(drawing, queue.origin) for name, drawing in drawings.items()},
-        events=[(_local(event["at"]), event["text"]) for event in diary.events],
-        times=_times(folder, diary),
+        events=[(_local(event["at"]), event["text"]) for event in logbook.events],
+        times=_times(folder, logbook),
     )
     write_output(folder.path / "summary.html", text)
 
 
 def _row(run: RunSummary) -> dict[str, Any]:
     names = ("fidelity", "purity", "concurrence")
-    cells = ["" if run[name] is None else words.with_error(run[name], run[f"{name}_error"]) for name in names]
+    cells = ["" if run[name] is None else formatting.with_error(run[name], run[f"{name}_error"]) for name in names]
     fit = "" if run.fit_passed is None else f"{'passed' if run.fit_passed else 'FAILED'} (p = {run.fit_p_value:.2g})"
     fit += f": {run.fit_cause}" if run.fit_cause else ""
     return {**run, "cells": cells, "fit": fit}
 
 
-def _times(folder: CampaignFolder, diary: Diary) -> list[list[str]]:
+def _times(folder: CampaignFolder, logbook: Logbook) -> list[list[str]]:
     def total(records: Any, key: str) -> float:
         return float(sum(record.get(key, 0) for record in records.values()))
 
     spent = {
-        "Counting": total(diary.runs, "counting_s"),
-        "Moving": total(diary.runs, "moving_s"),
-        "Calibrating": total(diary.calibrations, "counting_s") + total(diary.calibrations, "moving_s"),
-        **{name: diary.waited_s[kind] for kind, name in _WAITS.items()},
+        "Counting": total(logbook.runs, "counting_s"),
+        "Moving": total(logbook.runs, "moving_s"),
+        "Calibrating": total(logbook.calibrations, "counting_s") + total(logbook.calibrations, "moving_s"),
+        **{name: logbook.waited_s[kind] for kind, name in _WAITS.items()},
     }
     began = datetime.fromisoformat(folder.queue.created_at)
-    whole_s = (datetime.fromisoformat(diary.last_at) - began).total_seconds() if diary.last_at else 0.0
+    whole_s = (datetime.fromisoformat(logbook.last_at) - began).total_seconds() if logbook.last_at else 0.0
     spent["Checking the light, retaking, or not running"] = max(whole_s - sum(spent.values()), 0)
-    shares = ([name, words.duration(s), f"{s / sum(spent.values()):.0%}"] for name, s in spent.items() if s >= 0.5)
+    shares = ([name, formatting.duration(s), f"{s / sum(spent.values()):.0%}"] for name, s in spent.items() if s >= 0.5)
     return [["Activity", "Time", "Share"], *shares]
 
 

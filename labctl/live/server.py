@@ -15,7 +15,7 @@ from wsgiref.types import StartResponse, WSGIEnvironment
 import waitress.server
 
 from labctl.errors import LabctlError
-from labctl.views.live import Live
+from labctl.live.state import Live
 from labctl.views.pages import page
 
 _PAGES = re.compile(r"/(summary\.html|((runs|calibrations)/\d+/)?report\.html)")

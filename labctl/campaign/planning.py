@@ -45,7 +45,7 @@ def calibration_parts(settings: Settings, bench: Bench, at_start: bool) -> list[
     if settings.calibrate.parts and (not at_start or not settings.calibrate.every_min):
         return [part for part in PARTS if part in settings.calibrate.parts]
     # The plates need HH, which an unattended bench can make only with a pump plate.
-    has_reference = "pump" in bench.parts or states.canonical(bench.layout.source_state or "Phi+") == "HH"
+    has_reference = "pump" in bench.axes or states.canonical(bench.layout.source_state or "Phi+") == "HH"
     return [part for part in possible if part != "plates" or (at_start and has_reference)]
 
 
@@ -167,7 +167,7 @@ def _calibration_s(
         return 0.0
     parts = calibration_parts(settings, bench, at_start)
     source = bench.layout.source_state
-    if not simulated and "pump" not in bench.parts:
+    if not simulated and "pump" not in bench.axes:
         if source is None:
             raise InputError(
                 "calibrating unattended needs to know the source. Give optics.source_state in the bench file."

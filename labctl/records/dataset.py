@@ -12,7 +12,7 @@ MAX_COUNT = 1e15
 
 
 @dataclass(frozen=True)
-class Source:
+class Dataset:
     name: str
     rows: Measurements
     origin: str = "imported"  # or measured, emulated, simulated, replayed, published

@@ -1,0 +1,1 @@
+"""Following a run or a campaign while it is taken, from its journal alone."""
