@@ -6,7 +6,11 @@ from difflib import get_close_matches
 
 
 class LabctlError(Exception):
-    """A failure that labctl can explain."""
+    """A failure that labctl can explain. ``cause`` is what went wrong, without the place and the advice."""
+
+    def __init__(self, *message: object, cause: str | None = None) -> None:
+        super().__init__(*message)
+        self.cause = cause or str(self)
 
 
 class InputError(LabctlError, ValueError):

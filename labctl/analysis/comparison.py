@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 from labctl.analysis.estimate import FitSettings, Undetermined, estimate
 from labctl.records.dataset import Dataset
-from labctl.records.keyed import Keyed, plain
+from labctl.records.keyed import Keyed
 from labctl.records.result import Result
 from labctl.tomography.measures import trace_distance
 from labctl.tomography.protocols import PROTOCOLS, complete
@@ -36,11 +36,14 @@ class ProtocolPair(Keyed):
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
+class Comparison(Keyed):
     """Each of ``pairs`` has the trace distance of two protocols, and whether their error discs intersect.
 
     A disc has the radius R. A half disc has R/2, the top of the protocol's entry in ``error_ranges``.
     """
+
+    header: ClassVar[dict[str, Any]] = {"format": "labctl-comparison", "version": 1}
+    __eq__, __ne__, __hash__ = object.__eq__, object.__ne__, object.__hash__  # type: ignore[assignment]
 
     source: str
     origin: str
@@ -51,9 +54,6 @@ class Comparison:
     discs_intersect: bool
     shared_data: bool
     notes: list[str]
-
-    def to_json(self) -> dict[str, Any]:
-        return {"format": "labctl-comparison", "version": 1, **plain(vars(self))}
 
 
 def possible_protocols(dataset: Dataset) -> list[str]:

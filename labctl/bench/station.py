@@ -241,4 +241,4 @@ class Station:
         if not isinstance(doing, str):
             doing = f"moving to {self.bench.motions[role].show(doing)}"
         where = self.bench.drivers[role].where
-        return DeviceError(f"{role}{f' ({where})' if where else ''} failed while {doing}: {cause}")
+        return DeviceError(f"{role}{f' ({where})' if where else ''} failed while {doing}: {cause}", cause=cause)

@@ -14,7 +14,7 @@ from labctl.files.durable import write_output
 from labctl.records.answers import Repeats, RunSummary
 from labctl.records.campaignfolder import CampaignFolder, Logbook
 from labctl.records.runfolder import RunFolder
-from labctl.views.verdicts import MEASURES
+from labctl.tomography.measures import LEADING, MEASURES
 from labctl.workflows import resuming
 from labctl.workflows.reconstruction import compare
 
@@ -104,7 +104,7 @@ def repeats(runs: Sequence[RunSummary]) -> list[Repeats]:
         groups[run.state, run.sequence].append(run)
     found = []
     for (state, sequence), group in groups.items():
-        for name in ("fidelity", "purity", "concurrence"):
+        for name in LEADING:
             pairs = [(run[name], run[f"{name}_error"]) for run in group if run[f"{name}_error"] is not None]
             if len(pairs) < 2:
                 continue

@@ -85,11 +85,13 @@ class Section:
     def only(self, names: Iterable[str]) -> "Section":
         return replace(self, data={name: self.data[name] for name in names if name in self.data})
 
-    def error(self, message: str, *keys: str | int) -> InputError:
+    def error(self, message: str, *keys: str | int, cause: str | None = None) -> InputError:
         whole = (*self.keys, *keys)
         known = (self.lines[whole[:n]] for n in range(len(whole), 0, -1) if whole[:n] in self.lines)
         name = "".join(f"[{key + 1}]" if isinstance(key, int) else f".{key[:60]}" for key in whole).lstrip(".")
-        return InputError(f"{self.path}:{next(known, 1)}: {name + ': ' if name else ''}{message}")
+        return InputError(
+            f"{self.path}:{next(known, 1)}: {name + ': ' if name else ''}{message}", cause=cause or message
+        )
 
     @contextmanager
     def blaming(self, *keys: str | int) -> Iterator[None]:
@@ -97,7 +99,9 @@ class Section:
         try:
             yield
         except (KeyProblem, InputError) as problem:
-            raise self.error(str(problem), *keys, *getattr(problem, "keys", ())) from None
+            raise self.error(
+                str(problem), *keys, *getattr(problem, "keys", ()), cause=getattr(problem, "cause", None)
+            ) from None
 
     def validate(self, model: type[M]) -> M:
         try:

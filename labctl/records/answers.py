@@ -1,9 +1,11 @@
 """What the functions that do not return a state return. Attributes are the keys of the command's JSON."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, make_dataclass
 from datetime import datetime
+from typing import Any
 
 from labctl.records.keyed import Keyed
+from labctl.tomography.measures import MEASURES, Measures
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -79,9 +81,14 @@ class CampaignPlan(Keyed):
     warnings: list[str]
 
 
+_ErrorOfEach: Any = make_dataclass(
+    "_ErrorOfEach", [(f"{name}_error", float | None) for name in MEASURES], frozen=True, kw_only=True, eq=False
+)
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
-class RunSummary(Keyed):
-    """One run of a campaign, and the gist of its result if it has one."""
+class RunSummary(Keyed, _ErrorOfEach, Measures[float]):  # type: ignore[misc]
+    """One run of a campaign. If it gave a state, each measure has its error beside it, as in ``purity_error``."""
 
     run: int
     state: str | None
@@ -89,26 +96,6 @@ class RunSummary(Keyed):
     status: str
     folder: str | None
     ended_at: str | None
-    fidelity: float | None
-    fidelity_error: float | None
-    trace_distance: float | None
-    trace_distance_error: float | None
-    purity: float | None
-    purity_error: float | None
-    entropy: float | None
-    entropy_error: float | None
-    linear_entropy: float | None
-    linear_entropy_error: float | None
-    concurrence: float | None
-    concurrence_error: float | None
-    tangle: float | None
-    tangle_error: float | None
-    entanglement_of_formation: float | None
-    entanglement_of_formation_error: float | None
-    negativity: float | None
-    negativity_error: float | None
-    chsh: float | None
-    chsh_error: float | None
     fit_p_value: float | None
     fit_passed: bool | None
     rate_hz: float | None

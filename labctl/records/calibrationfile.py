@@ -199,6 +199,9 @@ class Calibration(Model):
         if changes:
             raise InputError(f"The bench has changed since its calibration: {'; '.join(changes)}. Calibrate again.")
 
+    def to_json(self) -> dict[str, Any]:
+        return self.model_dump(mode="json")
+
     def to_yaml(self) -> str:
         text = yaml.safe_dump(
             self.model_dump(mode="json", exclude_defaults=True), sort_keys=False, default_flow_style=None, width=200

@@ -32,6 +32,9 @@ class Step:
         """The projector of each pair of detectors. A pair that perfect optics would leave dark has none."""
         return {"A-B": self.projector, **self.further}
 
+    def to_json(self) -> Record:
+        return vars(self)
+
     @classmethod
     def from_json(cls, data: Record) -> Self:
         return cls(

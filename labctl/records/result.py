@@ -1,39 +1,22 @@
 """What a reconstruction returns."""
 
 from collections.abc import Callable
-from dataclasses import InitVar, dataclass, field, fields
+from dataclasses import InitVar, dataclass, field
 from pathlib import Path
-from typing import Any, ClassVar, Generic, TypeVar, cast
+from typing import Any, ClassVar, cast
 
 from labctl.records.keyed import Drawn, Keyed, plain
+from labctl.tomography.measures import Measures
 from labctl.tomography.operators import Array
 
 FORMAT, VERSION = "labctl-result", 1
 
-T = TypeVar("T")
-
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class ByMeasure(Keyed, Generic[T]):
-    """One entry for each measure. The first two need a target, and the last five two photons."""
-
-    omits_none: ClassVar[bool] = True
-
-    fidelity: T | None = None
-    trace_distance: T | None = None
-    purity: T
-    entropy: T
-    linear_entropy: T
-    concurrence: T | None = None
-    tangle: T | None = None
-    entanglement_of_formation: T | None = None
-    negativity: T | None = None
-    chsh: T | None = None
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Errors(ByMeasure[float]):
+class Errors(Keyed, Measures[float]):
     """Standard errors. Those of the matrix's real and imaginary parts are the real and imaginary parts of ``rho``."""
+
+    omits_none = True
 
     rho: Array
     bell_to_local: float | None = None
@@ -41,8 +24,10 @@ class Errors(ByMeasure[float]):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Intervals(ByMeasure[list[float]]):
+class Intervals(Keyed, Measures[list[float]]):
     """95% intervals, each as its low and its high end."""
+
+    omits_none = True
 
     rho: list[Array]
 
@@ -112,8 +97,12 @@ class Drift(Keyed):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Result(Drawn):
+class Result(Keyed, Measures[float], Drawn):
     """The keys of the command line's JSON, as attributes. A value that does not apply is None."""
+
+    header: ClassVar[dict[str, Any]] = {"format": FORMAT, "version": VERSION}
+    # Matrices have no one truth value, so a result equals only itself.
+    __eq__, __ne__, __hash__ = object.__eq__, object.__ne__, object.__hash__  # type: ignore[assignment]
 
     source: str
     origin: str
@@ -126,16 +115,6 @@ class Result(Drawn):
     radius: float | None = None
     radius_strict: float | None = None
     target: str | None = None
-    fidelity: float | None = None
-    trace_distance: float | None = None
-    purity: float | None = None
-    entropy: float | None = None
-    linear_entropy: float | None = None
-    concurrence: float | None = None
-    tangle: float | None = None
-    entanglement_of_formation: float | None = None
-    negativity: float | None = None
-    chsh: float | None = None
     stokes: list[float] | None = None  # of one photon: H − V, D − A and R − L
     errors: Errors | None = None
     intervals: Intervals | None = None
@@ -155,7 +134,7 @@ class Result(Drawn):
     folder: Path | None = None
 
     def to_json(self) -> dict[str, Any]:
-        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        values = super().to_json()
         if self.protocols is None:
             del values["protocols"]
-        return {"format": FORMAT, "version": VERSION, **plain(values)}
+        return values

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
-from labctl.records.keyed import Drawn, Keyed, plain
+from labctl.records.keyed import Drawn, Keyed
 
 FORMAT, VERSION = "labctl-routine", 1
 
@@ -23,6 +23,8 @@ class Curve(Keyed):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class RoutineResult(Keyed, Drawn):
+    header: ClassVar[dict[str, Any]] = {"format": FORMAT, "version": VERSION}
+
     routine: str
     source: str
     origin: str
@@ -34,9 +36,6 @@ class RoutineResult(Keyed, Drawn):
     curves: list[Curve]
     warnings: list[str]
     notes: list[str]
-
-    def to_json(self) -> dict[str, Any]:
-        return {"format": FORMAT, "version": VERSION, **plain(dict(self))}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import groupby
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from labctl.files.text import bundled
 from labctl.optics.model import Optics
 from labctl.optics.solve import dip_setting, prepare
 from labctl.records.entries import Step
+from labctl.records.keyed import Keyed
 from labctl.records.runfolder import RunFolder
 from labctl.sequencer import recentre
 from labctl.sequencer.bases import merge_bases
@@ -28,9 +29,11 @@ FORMAT, VERSION = "labctl-plan", 1
 _MAX_DRIFT_DEGREE = 3
 
 
-@dataclass(frozen=True)
-class Plan:
+@dataclass(frozen=True, eq=False)
+class Plan(Keyed):
     """Times leave out homing. With a precision, the steps are the first pass, and more follow up to the limit."""
+
+    header: ClassVar[dict[str, Any]] = {"format": FORMAT, "version": VERSION}
 
     sequence: str
     bench: str
@@ -44,9 +47,6 @@ class Plan:
     time_limit_s: float | None
     warnings: list[str]
     steps: list[Step]
-
-    def to_json(self) -> dict[str, Any]:
-        return {"format": FORMAT, "version": VERSION, **vars(self), "steps": [vars(step) for step in self.steps]}
 
 
 def step_s(bench: Bench, step: Step) -> float:
@@ -157,7 +157,7 @@ class Planner:
             return self._layout.visit(name, dwell_s, purpose, protocol)
         except InputError as refusal:
             cause = str(refusal) if name in str(refusal) else f"{name} cannot be measured: {refusal}"
-            raise InputError(cause + self._alternatives()) from None
+            raise InputError(cause + self._alternatives(), cause=refusal.cause) from None
 
     def _alternatives(self) -> str:
         """Name the bundled sequences that are within the bench's reach, if some others are not."""

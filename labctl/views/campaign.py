@@ -15,6 +15,7 @@ from labctl.files.durable import write_output
 from labctl.records.answers import Repeats, RunSummary
 from labctl.records.campaignfolder import CampaignFolder, Logbook
 from labctl.records.countsfile import csv_text
+from labctl.tomography.measures import LEADING, MEASURES
 from labctl.views import formatting, verdicts
 from labctl.views.comparisons import draw_discs, draw_ranges
 from labctl.views.drawing import BLUE, RED, Drawing, data_url, save
@@ -31,12 +32,16 @@ _PAPERS_DISCS = ("psi4", "psi7", "psi9", "psi14")
 
 
 def summary_table(runs: Sequence[RunSummary], origin: str) -> str:
-    rows = [{**run, "folder": run.folder and f"runs/{Path(run.folder).name}", "origin": origin} for run in runs]
-    rows = [
-        row | {"report": (row["folder"] and row["status"] == "done" and f"{row['folder']}/report.html") or None}
-        for row in rows
-    ]
-    return csv_text([list(rows[0]), *(row.values() for row in rows)])
+    columns = ["run", "state", "sequence", "status", "folder", "ended_at"]
+    columns += [column for name in MEASURES for column in (name, f"{name}_error")]
+    columns += [column for column in runs[0] if column not in columns]
+    rows: list[list[Any]] = [[*columns, "origin", "report"]]
+    for run in runs:
+        folder = run.folder and f"runs/{Path(run.folder).name}"
+        cells = {**run, "folder": folder}
+        report = f"{folder}/report.html" if folder and run.status == "done" else None
+        rows.append([*(cells[column] for column in columns), origin, report])
+    return csv_text(rows)
 
 
 def write_page(
@@ -83,8 +88,7 @@ def write_page(
 
 
 def _row(run: RunSummary) -> dict[str, Any]:
-    names = ("fidelity", "purity", "concurrence")
-    cells = ["" if run[name] is None else formatting.with_error(run[name], run[f"{name}_error"]) for name in names]
+    cells = ["" if run[name] is None else formatting.with_error(run[name], run[f"{name}_error"]) for name in LEADING]
     fit = "" if run.fit_passed is None else f"{'passed' if run.fit_passed else 'FAILED'} (p = {run.fit_p_value:.2g})"
     fit += f": {run.fit_cause}" if run.fit_cause else ""
     return {**run, "cells": cells, "fit": fit}

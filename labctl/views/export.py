@@ -16,8 +16,9 @@ from labctl.records.result import Result
 from labctl.records.routines import RoutineResult
 from labctl.tomography import states
 from labctl.tomography.measurements import what_is_missing
+from labctl.tomography.measures import MEASURES
 from labctl.tomography.operators import Array, basis_of, to_matrix
-from labctl.views.verdicts import MEASURES, METHOD_NAMES
+from labctl.views.verdicts import METHOD_NAMES
 
 SUFFIXES = {
     ".csv": "csv",

@@ -6,21 +6,9 @@ from collections.abc import Sequence
 from labctl.records.answers import Repeats, SelfCalibration
 from labctl.records.calibrationfile import Calibration, Part
 from labctl.records.result import FitTest, Result
+from labctl.tomography.measures import LEADING, MEASURES
 from labctl.views.formatting import with_error
 
-MEASURES = {
-    "fidelity": "Fidelity",
-    "trace_distance": "Trace distance",
-    "purity": "Purity",
-    "entropy": "Entropy (bits)",
-    "linear_entropy": "Linear entropy",
-    "concurrence": "Concurrence",
-    "tangle": "Tangle",
-    "entanglement_of_formation": "Entanglement of formation",
-    "negativity": "Negativity",
-    "chsh": "Largest CHSH value",
-}
-LEADING = ("fidelity", "purity", "concurrence")
 METHOD_NAMES = {"mle": "maximum likelihood", "linear": "linear inversion", "stored": "as stored"}
 
 

@@ -51,7 +51,7 @@ def which_protocol(
             request = ScanRequest(load_sequence(name), file, chosen, asked, simulated)
             rows.append(_trials(name, file, request, budget, trials))
         except InputError as refusal:
-            rows.append(ProtocolTrial(protocol=name, note=str(refusal).split(" This bench can")[0].split(": ")[-1]))
+            rows.append(ProtocolTrial(protocol=name, note=refusal.cause))
     return Advice(
         bench=file.bench.name, state=asked, budget_s=budget, trials=trials, origin="simulated", protocols=rows
     )

@@ -159,4 +159,4 @@ def _examine(bench: Bench, rig: Rig, role: str) -> DeviceCheck:
             text = f"homed, {where}" if status.homed else f"not homed (a run homes it), {where}"
             return replace(found, homed=status.homed, position=status.position, text=text)
     except DeviceError as error:
-        return replace(found, ok=False, text=str(error).split(": ", 1)[1])
+        return replace(found, ok=False, text=error.cause)
