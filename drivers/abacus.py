@@ -103,6 +103,7 @@ class AbacusCounter(Counter):
             seen = self._next_sample(seen, sample_s)
             if not seen:
                 raise DeviceError("its settings were changed while it counted.")
+            self.sleep_unless_stopped(0)
             sample = self._sample(sample_s)
             # The counts take several requests, and a new sample may have come between them.
             if self._sample_id() == seen:
@@ -135,7 +136,7 @@ class AbacusCounter(Counter):
         while (now := self._sample_id()) == seen:
             if time.perf_counter() > deadline:
                 raise DeviceError("it has stopped taking samples. Switch it off and on.")
-            time.sleep(0.005)
+            self.sleep_unless_stopped(0.005)
         return now
 
     def _sample(self, seconds: float) -> Reading:

@@ -4,7 +4,6 @@ counter: {driver: de2, port: COM1, counters: [1, 2, 5]}
 counter: {driver: de2, port: COM1, counters: [1, 2, 5], more_counters: {A2: 3, B2: 4, A2-B: 6, A-B2: 7, A2-B2: 8}}
 """
 
-import time
 from typing import Annotated, Self
 
 from pydantic import Field, model_validator
@@ -72,7 +71,7 @@ class De2Counter(Counter):
             self.gate(_FRAME_S)
 
     def gate(self, seconds: float) -> Reading:
-        time.sleep(_IN_TRANSIT_S)
+        self.sleep_unless_stopped(_IN_TRANSIT_S)
         self._link.discard()
         # The first frame to end from now on was counted partly before this call.
         if next(self._link.pieces(b"\xff", 2), None) is None:
@@ -84,6 +83,7 @@ class De2Counter(Counter):
         self._link.close()
 
     def _frame(self) -> Reading:
+        self.sleep_unless_stopped(0)
         for piece in self._link.pieces(b"\xff", 2):
             if counts := decode(piece):
                 named = {name: counts[slot - 1] for name, slot in self._driver.slots.items()}

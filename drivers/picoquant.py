@@ -8,7 +8,7 @@ Channel 0 is the sync input, and the others count from 1, as on the front panel.
 import ctypes
 import os
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from contextlib import suppress
 from ctypes import CDLL
 from dataclasses import dataclass
@@ -136,12 +136,13 @@ class PicoQuantCounter(StreamCounter):
         self.tick_ns = tick_ps.value / 1000
         time.sleep(0.15)  # for the inputs to settle
 
-    def tags(self, seconds: float) -> Iterator[Tags]:
+    def tags(self, seconds: float) -> Generator[Tags, None, None]:
         decoder, began, empty_reads = T2Decoder(self._kind), time.perf_counter(), 0
-        while len(self._read()):  # what a gate that was cut short left behind
+        while empty_reads < _LATE_READS:  # what a gate that was cut short left behind
+            empty_reads = 0 if len(self._read()) else empty_reads + 1
             if time.perf_counter() > began + 5:
                 raise DeviceError("it sends tags although it is stopped. Switch it off and on.")
-        began = time.perf_counter()
+        began, empty_reads = time.perf_counter(), 0
         self._call("StartMeas", max(round(1000 * seconds), 1))
         try:
             while empty_reads < _LATE_READS:
@@ -155,7 +156,7 @@ class PicoQuantCounter(StreamCounter):
                     yield decoder.decode(records)
                 else:
                     empty_reads += bool(self._number("CTCStatus"))
-                    time.sleep(0.002)
+                    self.sleep_unless_stopped(0.002)
         finally:
             self._call("StopMeas")
         if time.perf_counter() - began < 0.9 * seconds - 0.02:

@@ -16,6 +16,7 @@ from labctl.files.yamlfile import ONE_OR_MANY, KeyProblem, one_of
 from .visa import ENDS, OnVisa, Termination, VisaDevice
 
 _NO_NUMBER = 9e37  # SCPI's mark for a measurement that timed out or overflowed
+_LISTEN_S = 0.35
 
 
 _Commands = Annotated[tuple[str, ...], ONE_OR_MANY]
@@ -57,9 +58,28 @@ class Scpi(OnVisa, CounterDriver):
 
 
 class _VisaCounter(VisaDevice, Counter):
+    _owed_at: float | None = None  # when the answer is due to a gate that was stopped
+
+    def _drop_stopped_gate(self) -> None:
+        if self._owed_at is not None:
+            self.sleep_unless_stopped(max(self._owed_at - time.perf_counter() - _LISTEN_S, 0))
+            with self._talking():
+                self._read(_LISTEN_S)
+            self._owed_at = None
+
     def _numbers(self, command: str, how_many: int, began: float, gate_s: float) -> list[float]:
-        said = self._query(command, gate_s)
-        if time.perf_counter() - began < 0.9 * gate_s - 0.02:
+        with self._talking():
+            self._write(command)
+        self._owed_at = began + gate_s
+        # A read cannot be cut short, so it begins only just before the answer is due.
+        self.sleep_unless_stopped(max(self._owed_at - time.perf_counter() - _LISTEN_S, 0))
+        self._owed_at = None
+        with self._talking():
+            return self._checked(self._read(_LISTEN_S), how_many, time.perf_counter() - began, gate_s)
+
+    @staticmethod
+    def _checked(said: str, how_many: int, after_s: float, gate_s: float) -> list[float]:
+        if after_s < max(0.9 * gate_s - 0.02, gate_s - _LISTEN_S / 2):
             raise DeviceError(f"it answered {said[:40]!r} before its gate could have ended, so that is an old count.")
         try:
             numbers = [float(word) for word in re.split(r"[,;\s]+", said)]
@@ -78,7 +98,7 @@ class KeysightCounter(_VisaCounter):
     max_gate_s = 5.0  # It is silent during a gate, so a longer one would hide a failure for longer.
 
     def __init__(self, driver: Keysight, context: Context) -> None:
-        super().__init__(driver, context, r"532[23]0A", "a 53220A or 53230A")
+        super().__init__(driver, context, r"532[23]0A", "a 53220A or 53230A", busy_s=self.max_gate_s)
         self._driver, self._gate_s = driver, 0.0
         with self._talking():
             self._write("*CLS")
@@ -88,6 +108,7 @@ class KeysightCounter(_VisaCounter):
 
     def gate(self, seconds: float) -> Reading:
         gate_s, channel = max(round(seconds, 3), 0.001), self._driver.channel
+        self._drop_stopped_gate()
         with self._talking():
             if gate_s != self._gate_s:
                 # CONFigure switches auto-level on, which fails on sparse pulses, so the level comes after it.
@@ -97,18 +118,26 @@ class KeysightCounter(_VisaCounter):
                 if not (error := self._query(";:".join([*commands, "SYST:ERR?"]))).startswith(("+0,", "0,")):
                     raise DeviceError(f"it refuses its settings: {error[:80]}.")
                 self._gate_s = gate_s
-            return Reading(self._numbers("READ?", 1, time.perf_counter(), gate_s)[0], gate_s)
+        return Reading(self._numbers("READ?", 1, time.perf_counter(), gate_s)[0], gate_s)
 
 
 class ScpiCounter(_VisaCounter):
     def __init__(self, driver: Scpi, context: Context) -> None:
-        super().__init__(driver, context, re.escape(driver.identity), repr(driver.identity), ENDS[driver.termination])
+        super().__init__(
+            driver,
+            context,
+            re.escape(driver.identity),
+            repr(driver.identity),
+            ENDS[driver.termination],
+            busy_s=min(driver.max_gate_s, 5),
+        )
         self._driver, self.max_gate_s = driver, driver.max_gate_s
         with self._talking():
             for command in driver.setup:
                 self._write(command)
 
     def gate(self, seconds: float) -> Reading:
+        self._drop_stopped_gate()
         driver, milliseconds = self._driver, max(round(1000 * seconds), 1)
         gate_s, began = milliseconds / 1000, time.perf_counter()
         *start, read = (
@@ -118,9 +147,9 @@ class ScpiCounter(_VisaCounter):
         with self._talking():
             for command in start:
                 self._write(command)
-            if driver.wait:
-                time.sleep(1.01 * gate_s + 0.02)
-            found = dict(zip(driver.reply, self._numbers(read, len(driver.reply), began, gate_s), strict=True))
+        if driver.wait:
+            self.sleep_unless_stopped(1.01 * gate_s + 0.02)
+        found = dict(zip(driver.reply, self._numbers(read, len(driver.reply), began, gate_s), strict=True))
         return Reading(
             found["coincidences"], found.get("seconds", gate_s), found.get("singles_a"), found.get("singles_b")
         )

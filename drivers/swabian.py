@@ -20,6 +20,7 @@ from .tagging import Tagger, Thresholds
 from .vendor import vendor_module
 
 _PATIENCE_MS = 3000  # The library would wait for ever.
+_GLANCE_MS = 100  # Neither Stop nor Ctrl-C can reach us while the library waits.
 
 
 class Swabian(Tagger):
@@ -48,7 +49,7 @@ class Swabian(Tagger):
 
 
 class SwabianCounter(TimingCounter):
-    max_gate_s = 1.0  # Ctrl-C cannot reach us while the library waits.
+    max_gate_s = 1.0  # so that lost tags are noticed soon
 
     def __init__(self, driver: Swabian) -> None:
         # The first name is the PyPI package's, and the second that of the vendor's installer.
@@ -106,8 +107,11 @@ class SwabianCounter(TimingCounter):
         self._unit.getOverflowsAndClear()
         for each in measurements:
             each.startFor(round(seconds * 1e12))
-        if not all(each.waitUntilFinished(round(1000 * seconds) + _PATIENCE_MS) for each in measurements):
-            raise DeviceError("its gate did not end. Check its cable.")
+        ends = time.perf_counter() + seconds + _PATIENCE_MS / 1000
+        while not all(each.waitUntilFinished(_GLANCE_MS) for each in measurements):
+            self.sleep_unless_stopped(0)
+            if time.perf_counter() > ends:
+                raise DeviceError("its gate did not end. Check its cable.")
         if self._unit.getOverflowsAndClear():
             raise DeviceError("it lost tags, so the point is spoilt. Lower the rates, or use a faster USB port.")
         if time.perf_counter() - began < 0.9 * seconds - 0.02:

@@ -1,7 +1,8 @@
 """What time taggers share: their keys, and counting from a stream of tags."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Generator, Mapping, Sequence
+from contextlib import closing
 from typing import Annotated, Self
 
 import numpy as np
@@ -72,7 +73,7 @@ class StreamCounter(TimingCounter):
         self._tagger, self._delays_ns = driver, driver.stated_delays_ns()
 
     @abstractmethod
-    def tags(self, seconds: float) -> Iterator[Tags]:
+    def tags(self, seconds: float) -> Generator[Tags, None, None]:
         """Yield the tags of a gate that begins after this call, or raise if any may have been lost."""
 
     def set_delays(self, delays_ns: Mapping[str, float]) -> None:
@@ -105,6 +106,8 @@ class StreamCounter(TimingCounter):
             bin_width=bin_width,
             disorder=round(_DISORDER_NS / self.tick_ns),
         )
-        for times, channels in self.tags(seconds):
-            finder.add(times, channels)
+        with closing(self.tags(seconds)) as tags:  # A stop must end the instrument's gate too.
+            for times, channels in tags:
+                finder.add(times, channels)
+                self.sleep_unless_stopped(0)
         return finder

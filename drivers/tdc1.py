@@ -5,6 +5,7 @@ counter: {driver: tdc1, port: COM5, channels: 1-3, second_a: 2, second_b: 4}
 """
 
 import re
+import time
 from typing import Annotated, Self
 
 from pydantic import model_validator
@@ -49,6 +50,7 @@ class Tdc1Counter(Counter):
 
     def __init__(self, driver: Tdc1, context: Context) -> None:
         self._link, self._driver = Link(port_of(driver), context, 115200), driver
+        self._busy_until = 0.0  # A gate that was stopped may still run its course.
         with self._link.connecting():
             self._link.discard()
             self._link.write(b"\r\nabort;*IDN?\r\n")
@@ -65,10 +67,16 @@ class Tdc1Counter(Counter):
         self._link.discard()
         # Answers come in order, so once this one is here, no earlier one is still on its way.
         self._link.write(f"time {milliseconds};time?\r\n".encode())
-        if str(milliseconds) not in self._link.lines(2):
+        if str(milliseconds) not in self._link.lines(max(self._busy_until - time.perf_counter(), 0) + 2):
             raise DeviceError(SILENT)
         self._link.write(b"pairs;counts?\r\n")
-        line = next(filter(None, self._link.lines(milliseconds / 1000 + 2)), None)
+        self._busy_until = time.perf_counter() + milliseconds / 1000
+        try:
+            self.sleep_unless_stopped(milliseconds / 1000)
+        except KeyboardInterrupt:
+            self._link.write(b"abort\r\n")
+            raise
+        line = next(filter(None, self._link.lines(2)), None)
         if line is None:
             raise DeviceError(SILENT)
         if not re.fullmatch(r"\d+(\s+\d+){7}", line):

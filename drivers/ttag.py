@@ -6,7 +6,7 @@ Channels count from 0. The thresholds are set in the program that fills the buff
 """
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -60,16 +60,16 @@ class TtagCounter(StreamCounter):
         self.identity = f"ttag buffer with {self._buffer.channels} channels"
         self._buffer.start()
 
-    def tags(self, seconds: float) -> Iterator[Tags]:
+    def tags(self, seconds: float) -> Generator[Tags, None, None]:
         # The buffer's own functions look back in time. Here a gate opens at a tag that was certainly made after now.
         began = heard_at = time.perf_counter()
-        time.sleep(self._latency_s)
+        self.sleep_unless_stopped(self._latency_s)
         at, ends = self._buffer.datapoints, None
         while True:
             if (upto := min(self._buffer.datapoints, at + _MOST_TAGS)) == at:
                 if time.perf_counter() - heard_at > self._latency_s + _PATIENCE_S:
                     raise DeviceError("no tags come, not even dark counts. Check the program that fills it.")
-                time.sleep(0.005)
+                self.sleep_unless_stopped(0.005)
                 continue
             times, channels = self._copy(at, upto)
             if ends is None:  # That tag only opens the gate.

@@ -31,7 +31,10 @@ class OnVisa(Driver):
 class VisaDevice(Device):
     """After any failure the connection is closed for good: a late reply would answer the next question."""
 
-    def __init__(self, driver: OnVisa, context: Context, expected: str, described: str, end: str = "\n") -> None:
+    def __init__(
+        self, driver: OnVisa, context: Context, expected: str, described: str, end: str = "\n", busy_s: float = 0.0
+    ) -> None:
+        """``busy_s`` is how long it may still be counting for a program that was stopped."""
         import pyvisa  # here, so that planning does not wait for it
 
         self._trace, self._end = context.trace, end
@@ -42,7 +45,7 @@ class VisaDevice(Device):
             self._device = manager.open_resource(
                 driver.resource, open_timeout=3000, read_termination=end[-1], write_termination=end
             )
-            said = self._query("*IDN?")
+            said = self._query("*IDN?", busy_s)
             if not re.search(r"[A-Za-z]{2}", said):  # a count that an earlier program asked for
                 said = self._read()
             if not re.search(expected, said, re.IGNORECASE):

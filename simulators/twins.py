@@ -81,9 +81,9 @@ class TwinCounter(TimingCounter):
     def _wait(self, seconds: float) -> float:
         """Let a gate pass, and return when it began."""
         clock = self._world.clock
-        clock.sleep(self._world.bench.counter.overhead_s(seconds))
+        self.sleep_unless_stopped(self._world.bench.counter.overhead_s(seconds))
         began = clock.monotonic()
-        clock.sleep(seconds)
+        self.sleep_unless_stopped(seconds)
         self._cable.check()
         return began
 
@@ -103,7 +103,7 @@ class ReplayCounter(Counter):
         if overlaps.max() < _SAME_PROJECTOR:
             raise DeviceError(f"the optics make {states.describe(made)}, which the replayed data does not hold.")
         row = self._rows[int(overlaps.argmax())]
-        self._world.clock.sleep(row.seconds)
+        self.sleep_unless_stopped(row.seconds)
         return Reading(row.counts, row.seconds)
 
 
@@ -111,6 +111,7 @@ class Twins(Rig):
     origin = "simulated"
 
     def __init__(self, file: BenchFile, clock: Clock, simulated: Simulated, replay: Replay | None) -> None:
+        super().__init__()
         self.clock, self.world = clock, World(file, clock, simulated)
         self._seed, self._replay = simulated.seed, replay
 

@@ -14,7 +14,7 @@ from helpers import Killed, bench_like, records, save
 from labctl.campaign import launch, summary
 from labctl.errors import StorageError
 from labctl.records.journal import Writer
-from labctl.sequencer.planner import stored_steps
+from labctl.sequencer.planner import stored_plan
 
 LAUNCH = datetime(2027, 1, 4, 21, tzinfo=UTC)
 _NIGHT_S = 700  # about as long as its three runs take undisturbed
@@ -100,7 +100,7 @@ def _audit(folder, stored, outages):
         if run.status != "done":
             damage["unfinished"] += 1
             continue
-        journal, steps = journals[folder.run(number).journal], stored_steps(folder.run(number))
+        journal, steps = journals[folder.run(number).journal], stored_plan(folder.run(number).steps)
         points = [record for record in journal if record["type"] == "point" and record["purpose"] != "probe"]
         standing = Counter(point["step"] for point in points)
         standing.subtract(step for record in journal if record["type"] == "void" for step in record["steps"])

@@ -18,7 +18,7 @@ from labctl.files.text import bundled
 from labctl.records.entries import Ledger
 from labctl.records.runfolder import RunFolder
 from labctl.sequencer.engine import Engine, Observer
-from labctl.sequencer.planner import stored_steps
+from labctl.sequencer.planner import stored_plan
 from labctl.sequencer.scan import Scan
 from labctl.sequencer.sequence import load_sequence
 from labctl.simulators.emulators.rack import emulate
@@ -127,7 +127,7 @@ class Trial:
             Station(self.file.bench, self.request.simulated.rig(self.file)) as station,
         ):
             self.request.create(folder := RunFolder(Path(scratch)), station)
-            self.model, self.steps = RunModel(folder), stored_steps(folder)
+            self.model, self.steps = RunModel(folder), stored_plan(folder).steps
 
     def take(self, seed, resamples=0):
         """Return the result, the state that the simulator really made, and the bench time."""

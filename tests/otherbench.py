@@ -20,7 +20,7 @@ from labctl.bench.station import Station
 from labctl.records.entries import Ledger
 from labctl.records.runfolder import RunFolder
 from labctl.sequencer.engine import Engine, Observer
-from labctl.sequencer.planner import stored_steps
+from labctl.sequencer.planner import stored_plan
 from labctl.sequencer.scan import Scan
 from labctl.sequencer.sequence import load_sequence
 from labctl.tomography import states
@@ -205,7 +205,7 @@ class Scans:
         request = ScanRequest(load_sequence(sequence, **flags), self.file, calibration, None, None)
         with TemporaryDirectory() as scratch, Station(self.file.bench, Instruments(self.file.bench)) as station:
             request.create(folder := RunFolder(Path(scratch)), station)
-            self.model, self.steps = RunModel(folder), stored_steps(folder)
+            self.model, self.steps = RunModel(folder), stored_plan(folder).steps
 
     def take(self, state, mix=0.05, resamples=0):
         """Return the result, and the true state."""

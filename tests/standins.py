@@ -68,8 +68,9 @@ def swabian(light, faults):
             self.tagger.lost += "lost" in faults
 
         def waitUntilFinished(self, timeout=-1):
-            time.sleep(max(self.ends - time.perf_counter(), 0) * ("stale" not in faults))
-            return timeout > self.duration / 1e9 and "hung" not in faults
+            left_s = max(self.ends - time.perf_counter(), 0) * ("stale" not in faults) + 1e3 * ("hung" in faults)
+            time.sleep(min(left_s, timeout / 1000))
+            return left_s <= timeout / 1000
 
         def getCaptureDuration(self):
             return self.duration
@@ -169,12 +170,15 @@ class Harp:
             cabled = channels < (2 if self.prefix == "PH" else 9)
             self.fifo = np.append(self.fifo, t2_records(self.prefix, times[cabled] // 4, channels[cabled]))
             self.ends, self.late = time.perf_counter() + more[0] / 1000 * ("stale" not in self.faults), 3
+        elif name == "StopMeas":
+            self.ends = 0
         elif name == "CTCStatus":
             more[0].value = time.perf_counter() > self.ends
             self.late -= more[0].value
         elif name == "GetFlags":
             more[0].value = 2 * ("lost" in self.faults)
         elif name == "ReadFiFo":
+            self.late -= not self.ends
             # The last tenth comes only after the time is up, and after some empty reads.
             size = 0 if self.late > 0 and len(self.fifo) < 8000 else min(len(self.fifo), 4001)
             ctypes.memmove(more[0], self.fifo.ctypes.data, 4 * size)

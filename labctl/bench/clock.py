@@ -1,11 +1,16 @@
 """Time is injected, so that a night runs in seconds through the real engine."""
 
+import math
 import time
 from abc import ABC, abstractmethod
 from datetime import UTC, datetime, timedelta
 
+_GLANCE_S = 0.05  # of real time
+
 
 class Clock(ABC):
+    glance_s = _GLANCE_S  # the longest sleep, on this clock, between two looks at whether to stop
+
     @abstractmethod
     def now(self) -> datetime:
         """Return the time of day in UTC. It can jump, so durations use `monotonic`."""
@@ -39,6 +44,7 @@ class PacedClock(Clock):
 
     def __init__(self, speed: float = 1.0) -> None:
         self._speed, self._start, self._began = speed, datetime.now(UTC), time.perf_counter()
+        self.glance_s = _GLANCE_S * speed
 
     def now(self) -> datetime:
         return self._start + timedelta(seconds=self.monotonic())
@@ -57,6 +63,7 @@ class SimulatedClock(Clock):
         self._start = start or datetime.now(UTC)
         self._speed = speed
         self._elapsed_s = elapsed_s
+        self.glance_s = _GLANCE_S * speed if speed else math.inf
 
     def now(self) -> datetime:
         return self._start + timedelta(seconds=self._elapsed_s)
@@ -71,7 +78,7 @@ class SimulatedClock(Clock):
             self._elapsed_s += seconds
 
     def poll(self, expected_s: float) -> None:
-        self.sleep(expected_s + 1e-6 if expected_s > 0 else 0.05)
+        self.sleep(min(expected_s + 1e-6, self.glance_s) if expected_s > 0 else 0.05)
 
 
 def stamp(moment: datetime) -> str:

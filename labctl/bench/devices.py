@@ -5,6 +5,7 @@ file gives each its role. Limits, backlash, deadlines and the test for arrival l
 """
 
 import math
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -58,6 +59,8 @@ class Counter(Device, ABC):
     """A coincidence counter."""
 
     max_gate_s: float = math.inf
+    # On an open bench this raises as soon as the user stops, which ends the dwell. With 0 seconds it only looks.
+    sleep_unless_stopped: Callable[[float], None] = staticmethod(time.sleep)
 
     @abstractmethod
     def gate(self, seconds: float) -> Reading:
@@ -68,6 +71,7 @@ class Counter(Device, ABC):
         gates = max(1, math.ceil(seconds / self.max_gate_s - 1e-9))
         total = self.gate(seconds / gates)
         for _ in range(gates - 1):
+            self.sleep_unless_stopped(0)
             total += self.gate(seconds / gates)
         return total
 

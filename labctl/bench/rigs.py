@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -16,7 +16,7 @@ from labctl.bench.benchfile import Bench, BenchFile, plugins
 from labctl.bench.clock import Clock, RealClock, SimulatedClock, stamp
 from labctl.bench.devices import Axis, AxisStatus, Context, Counter
 from labctl.bench.replay import Replay
-from labctl.errors import InputError
+from labctl.errors import InputError, Interrupted
 from labctl.files.durable import storing
 from labctl.files.locks import hold
 
@@ -25,15 +25,20 @@ class Rig(ABC):
     clock: Clock
     origin: str  # "measured", "emulated" or "simulated"
 
-    @cached_property
-    def halt(self) -> threading.Event:
-        """Set from any thread, this stops whichever station is moving the rig's axes."""
-        return threading.Event()
+    def __init__(self) -> None:
+        self.halt = threading.Event()  # Set from any thread, this stops whatever moves or counts.
+        self.seen: dict[str, AxisStatus] = {}  # each axis's latest status, for those who watch from another thread
 
-    @cached_property
-    def seen(self) -> dict[str, AxisStatus]:
-        """Each axis's latest status, for those who watch from another thread."""
-        return {}
+    def check_halt(self) -> None:
+        if self.halt.is_set():
+            raise Interrupted("Stopped.")
+
+    def sleep_unless_stopped(self, seconds: float) -> None:
+        ends = self.clock.monotonic() + seconds
+        self.check_halt()
+        while (left_s := ends - self.clock.monotonic()) > 1e-9:
+            self.clock.sleep(min(left_s, self.clock.glance_s))
+            self.check_halt()
 
     @abstractmethod
     def open_axis(self, bench: Bench, role: str) -> Axis: ...
@@ -70,6 +75,7 @@ class Instruments(Rig):
     def __init__(self, bench: Bench, trace: Path | None = None) -> None:
         if bench.counter_name == "twin-counter" or any(p.driver_name == "twin" for p in bench.axes.values()):
             raise InputError(f"The bench {bench.name} has twins for devices, so it runs only with --simulate.")
+        super().__init__()
         self.clock = RealClock()
         self.origin = "emulated" if bench.emulated else "measured"
         self._shared: dict[str, Any] = {}

@@ -9,7 +9,7 @@ from labctl.bench.benchfile import Bench
 from labctl.bench.devices import Axis, AxisStatus, Counter, Device, TimingCounter
 from labctl.bench.readings import Histogram, Reading
 from labctl.bench.rigs import Rig
-from labctl.errors import DeviceError, InputError, Interrupted
+from labctl.errors import DeviceError, InputError
 
 T = TypeVar("T")
 _STALL_S = 1.0  # Status can lag a command by a few polls; idle for longer than this means stopped short.
@@ -51,6 +51,7 @@ class Station:
         for role in [role for role in roles if role not in self._devices]:
             if role == "counter":
                 self._counter = self._call(role, "connecting", self.rig.open_counter, self.bench)
+                self._counter.sleep_unless_stopped = self.rig.sleep_unless_stopped
             else:
                 self._axes[role] = self._call(role, "connecting", self.rig.open_axis, self.bench, role)
 
@@ -77,8 +78,7 @@ class Station:
         return {role: device.identity for role, device in self._devices.items()}
 
     def status(self, role: str, doing: str | float = "reading its position") -> AxisStatus:
-        if self.rig.halt.is_set():
-            raise Interrupted("Stopped.")
+        self.rig.check_halt()
         status = self.rig.seen[role] = self._call(role, doing, self._axes[role].status)
         return status
 
@@ -105,9 +105,10 @@ class Station:
         if delays_ns and isinstance(self._counter, TimingCounter):
             self._call("counter", "setting its delays", self._counter.set_delays, delays_ns)
 
-    def histograms(self, seconds: float, pairs: Sequence[str], reach_ns: float, bin_ns: float) -> list[Histogram]:
+    def histograms(self, seconds: float, pairs: Sequence[str], reach_ns: float, bin_ns: float) -> dict[str, Histogram]:
         assert isinstance(self._counter, TimingCounter)
-        return self._call("counter", "timing", self._counter.histograms, seconds, pairs, reach_ns, bin_ns)
+        found = self._call("counter", "timing", self._counter.histograms, seconds, pairs, reach_ns, bin_ns)
+        return dict(zip(pairs, found, strict=True))
 
     def home(self, roles: Iterable[str]) -> None:
         waiting = list(roles)
@@ -193,7 +194,7 @@ class Station:
                     self._chase(move, status, now)
             if moves := [move for move in moves if move.legs]:
                 self.clock.poll(min(move.due for move in moves) - self.clock.monotonic())
-        self.clock.sleep(settled_at - self.clock.monotonic())
+        self.rig.sleep_unless_stopped(settled_at - self.clock.monotonic())
 
     def _chase(self, move: _Move, status: AxisStatus, now: float) -> None:
         motion, target = self.bench.motions[move.role], move.legs[0]

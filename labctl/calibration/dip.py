@@ -65,6 +65,7 @@ class Dip(Procedure):
             if significance > 1.5 * _SIGMAS or not 0 < pairs < _ENOUGH_PAIRS or stretch >= MOST_STRETCH:
                 break
             stretch *= 4
+            engine.tally.foresee(replace(step, dwell_s=stretch * step.dwell_s) for step in self.outline())
             engine.observer.say(f"The counts are low, so the dip gets {stretch} times as long.")
         found = self._fit(centre, width, phase_deg + np.arange(0, 360, 90))
         if significance >= _SIGMAS:

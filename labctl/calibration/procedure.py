@@ -88,6 +88,7 @@ class Procedure(ABC):
         """Refuse a bench that this part cannot serve."""
         self.known, self.bench, self.dwell_s = known, known.bench, dwell_s
         self.points: list[Point] = []
+        self.is_checked = False  # whether it ends with settings that its fit has not used
         self._stages = 0
 
     @abstractmethod
@@ -100,6 +101,10 @@ class Procedure(ABC):
     def unseen(self) -> Settings | None:
         """Return new settings to check the fit on, if this part's model covers any."""
         return None
+
+    def whole_outline(self) -> list[Step]:
+        unseen = self.unseen() if self.is_checked else None
+        return self.outline() + (self.route("check", unseen, {}) if unseen else [])
 
     def take(self, engine: Engine, choose: Callable[[Mapping[str, float]], list[Step]]) -> list[Point]:
         """Take the next stage. Its steps are chosen once, given where the axes stand, and kept in the journal."""
@@ -126,6 +131,8 @@ class Procedure(ABC):
         wanted = _ENOUGH_PAIRS[singles_help] * len(settings.rows)
         stretch = round(min(max(wanted / pairs, 1), MOST_STRETCH), 1)
         self.dwell_s *= stretch
+        if stretch > 1:
+            engine.tally.foresee(self.whole_outline()[0 if stretch > 3 else len(points) :])
         if stretch > 3:
             engine.observer.say(f"The counts are low, so the {self.name} get {stretch:g} times as long.")
             self.visit(engine, label, lambda: settings)

@@ -13,14 +13,14 @@ from labctl.calibration import verdict
 from labctl.calibration.benchfit import BenchFit
 from labctl.calibration.dip import Dip
 from labctl.calibration.plates import Plates
-from labctl.calibration.procedure import CHECKED, Knowledge, PartFit, Procedure
+from labctl.calibration.procedure import Knowledge, PartFit, Procedure
 from labctl.calibration.rates import Rates
 from labctl.calibration.source import Emitter
 from labctl.calibration.timing import Timing
 from labctl.errors import InputError
 from labctl.optics.parameters import delays_from, mirrored, stated_values
 from labctl.records.calibrationfile import Calibration
-from labctl.records.entries import Ledger
+from labctl.records.entries import Ledger, Step
 from labctl.sequencer.engine import Engine
 from labctl.sequencer.planner import step_s
 from labctl.tomography import states
@@ -71,25 +71,32 @@ class Series:
         self._known = knowledge_of(bench, earlier, reference)
         self._parts, self._reference, self._dwell_s = parts, states.canonical(reference), dwell_s
         for name in parts:
-            _PARTS[name](self._known, dwell_s)  # Each refuses a bench that it cannot serve.
+            self._procedure(name, self._known)  # Each refuses a bench that it cannot serve.
+
+    def outline(self) -> list[Step]:
+        return [step for name in self._parts for step in self._procedure(name, self._known).whole_outline()]
 
     def expected_s(self) -> float:
-        steps = [step for name in self._parts for step in _PARTS[name](self._known, self._dwell_s).outline()]
-        checking = steps[-2 * CHECKED :] if set(self._parts) & set(_CHECKED) else []
-        return sum(step_s(self._known.bench, step) for step in steps + checking)
+        return sum(step_s(self._known.bench, step) for step in self.outline())
+
+    def _procedure(self, name: str, known: Knowledge) -> Procedure:
+        procedure = _PARTS[name](known, self._dwell_s)
+        procedure.is_checked = [name] == [each for each in self._parts if each in _CHECKED][-1:]
+        return procedure
 
     def run(self, engine: Engine) -> None:
         """Measure and fit each part, up to the first that fails. The findings become decisions in the journal."""
-        known, checked = self._known, [name for name in self._parts if name in _CHECKED][-1:]
+        known = self._known
         for name in self._parts:
             if (key := f"{name} fit") not in engine.ledger.decisions:
-                part = _PARTS[name](known, self._dwell_s)
-                finding = part.measure(engine)
-                if name in checked:
-                    part.check(engine, finding)
-                engine.record(
-                    "decision", key=key, value=self._stored(finding, known, stamp(engine.station.clock.now()))
-                )
+                procedure = self._procedure(name, known)
+                finding = procedure.measure(engine)
+                if procedure.is_checked:
+                    procedure.check(engine, finding)
+                stored = self._stored(finding, known, stamp(engine.station.clock.now()))
+                engine.record("decision", key=key, value=stored)
+            engine.expect([point.step for point in engine.ledger.taken if point.step.purpose == name])
+            engine.tally.close(name)
             if (found := engine.ledger.decisions[key])["problem"]:
                 break
             known = _after(known, found)

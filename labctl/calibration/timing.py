@@ -1,6 +1,7 @@
 """Each detector's delay, from the peaks in a time tagger's histograms."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -60,24 +61,22 @@ class Timing(Procedure):
         self._pairs = [pair for pair in _TIES if pair in self.bench.pairs]
 
     def outline(self) -> list[Step]:
-        return self.route("timing", self.draw(self.bench.analysers, _SETTINGS, self.known.resting()), {})[::2]
+        return self._steps({})
+
+    def _steps(self, start: Mapping[str, float]) -> list[Step]:
+        settings = self.draw(self.bench.analysers, _SETTINGS, self.known.resting())
+        histogram = {"pairs": self._pairs, "reach_ns": REACH_NS, "bin_ns": _BIN_NS}
+        return [replace(step, histogram=histogram) for step in self.route("timing", settings, start)[::2]]
 
     def measure(self, engine: Engine) -> PartFit:
-        stretch, totals = 1, list[Histogram]()
+        stretch = 1
         while True:
-            for step in self.outline():
-                engine.checkpoint()
-                engine.station.rig.begin(f"timing{stretch}.{step.id}")
-                engine.station.move(step.positions)
-                taken = engine.station.histograms(stretch * step.dwell_s, self._pairs, REACH_NS, _BIN_NS)
-                totals = [
-                    Histogram(new.later_ns, new.counts + (totals[n].counts if totals else 0))
-                    for n, new in enumerate(taken)
-                ]
+            self.take(engine, self._steps)
+            totals = [self._total(pair) for pair in self._pairs]
             peaks = [find_peak(each) for each in totals]
             if all(peak and peak.pairs >= _ENOUGH_PAIRS for peak in peaks) or stretch >= MOST_STRETCH:
                 break
-            stretch *= 4
+            stretch, self.dwell_s = 4 * stretch, 4 * self.dwell_s
             engine.observer.say(f"The counts are low, so the timing gets {stretch} times as long.")
         drawn = {pair: _around(each, peak) for pair, each, peak in zip(self._pairs, totals, peaks, strict=True)}
         found = {pair: peak for pair, peak in zip(self._pairs, peaks, strict=True) if peak}
@@ -88,6 +87,10 @@ class Timing(Procedure):
             )
             return PartFit(None, problem=problem, direct={"histograms": drawn})
         return PartFit(None, direct=self._values(found) | {"histograms": drawn})
+
+    def _total(self, pair: str) -> Histogram:
+        each = [point.histograms[pair] for point in self.points]
+        return Histogram(each[0].later_ns, np.sum([histogram.counts for histogram in each], axis=0))
 
     def _values(self, peaks: dict[str, Peak]) -> dict[str, Any]:
         before, shifts, values = delays_from(self.bench, self.known.values), {"A": 0.0}, {}

@@ -93,7 +93,7 @@ class LightWatch:
 
     def _compare_level(self, engine: Engine) -> None:
         """Start the run over if the source is not as bright as it was, since all its counts must share one scale."""
-        taken = [point for point in engine.ledger.points.values() if point.step.purpose != "probe"]
+        taken = [point for point in engine.ledger.taken if not point.histograms]
         taken = [point for point in taken if point.enters_matrix or point.step.purpose == taken[-1].step.purpose]
         before = max(taken, key=lambda point: point.reading.total) if taken else self._level(engine)
         if not self._change(before, self._again(engine, before), singles=False):

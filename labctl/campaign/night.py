@@ -21,7 +21,7 @@ from labctl.records.campaignfolder import ENDED
 from labctl.records.runfolder import RunFolder
 from labctl.routines.routine import Order
 from labctl.sequencer.layout import fixed_positions
-from labctl.sequencer.planner import stored_steps
+from labctl.sequencer.planner import stored_plan
 from labctl.sequencer.sequence import load_sequence
 from labctl.tomography import states
 from labctl.tomography.measurements import projector
@@ -228,7 +228,7 @@ class Night:
             swept = (folder.manifest.routine or {}).get("axis", "delay").lower()
             if swept not in ("delay", *optics.bench.analysers):
                 return None  # Such a sweep may rightly change the light, or put it out.
-            fixed = fixed_positions(stored_steps(folder)[0])
+            fixed = fixed_positions(stored_plan(folder).steps[0])
             if folder.manifest.routine:
                 return LightWatch(self._supervisor, recovery, optics, fixed, lambda label: None)
             return LightWatch(self._supervisor, recovery, optics, fixed, lambda label: _share(optics, state, label))

@@ -18,7 +18,7 @@ from labctl.records.journal import Reader
 from labctl.records.keyed import plain
 from labctl.records.runfolder import RunFolder
 from labctl.routines.stored import findings_of
-from labctl.sequencer.planner import stored_steps
+from labctl.sequencer.planner import stored_plan
 from labctl.sequencer.tally import Tally
 from labctl.tomography import measures, states
 from labctl.tomography.measurements import Measurements
@@ -54,7 +54,7 @@ class _Run:
         self._matrix: dict[str, Any] | None = None
         self._curves: tuple[int, dict[str, Any] | None] = 0, None  # with the number of points behind them
         if folder.manifest.kind != "calibration":
-            self._expect(stored_steps(folder))
+            self._expect(stored_plan(folder).steps)
 
     def refresh(self) -> None:
         for record in self._reader.new():

@@ -5,8 +5,11 @@ from dataclasses import dataclass, field, fields
 from datetime import datetime
 from typing import Any, Self
 
-from labctl.bench.readings import Outcome, Reading
+import numpy as np
+
+from labctl.bench.readings import Histogram, Outcome, Reading
 from labctl.records.journal import Record
+from labctl.tomography import states
 
 
 @dataclass(frozen=True)
@@ -23,9 +26,15 @@ class Step:
     purpose: str = "scan"
     protocol: str | None = None  # set when protocols are taken separately
     further: dict[str, str] = field(default_factory=dict)  # the projectors of the pairs besides A-B
+    label: str = ""  # what people are shown in place of the projector, such as the analysers' angles
+    histogram: dict[str, Any] | None = None  # to time the pairs and not just count them: pairs, reach_ns and bin_ns
 
     def __getitem__(self, key: str) -> Any:
         return getattr(self, key)
+
+    @property
+    def shown(self) -> str:
+        return self.label or states.in_brief(self.projector)
 
     @property
     def outcomes(self) -> dict[str, str]:
@@ -37,10 +46,7 @@ class Step:
 
     @classmethod
     def from_json(cls, data: Record) -> Self:
-        return cls(
-            **{each.name: data[each.name] for each in fields(cls) if each.name != "further"},
-            further=data.get("further", {}),
-        )
+        return cls(**{each.name: data[each.name] for each in fields(cls) if each.name in data})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,6 +58,7 @@ class Point:
     at: str  # when its gate ended
     motion_s: float
     read_back: dict[str, float]
+    histograms: dict[str, Histogram] = field(default_factory=dict)  # by pair; the reading then holds their sums
 
     @property
     def enters_matrix(self) -> bool:
@@ -72,7 +79,7 @@ class Point:
 
     def to_json(self) -> Record:
         step, labels = self.step, self.step.outcomes
-        return {
+        record: Record = {
             "type": "point",
             "step": step.id,
             "purpose": step.purpose,
@@ -85,6 +92,11 @@ class Point:
             "read_back": self.read_back,
             "outcomes": [{"projector": labels.get(each.pair), **vars(each)} for each in self.reading.outcomes],
         }
+        if step.label:
+            record["label"] = step.label
+        if self.histograms:
+            record["histograms"] = {pair: _histogram_json(each) for pair, each in self.histograms.items()}
+        return record
 
     @classmethod
     def from_json(cls, record: Record) -> Self:
@@ -98,6 +110,7 @@ class Point:
             purpose=record["purpose"],
             protocol=record["protocol"],
             further={each["pair"]: each["projector"] for each in stored[1:] if each["projector"]},
+            label=record.get("label", ""),
         )
         outcomes = [
             Outcome(each.get("pair", "A-B"), each["coincidences"], each["singles_a"], each["singles_b"])
@@ -105,8 +118,23 @@ class Point:
         ]
         reading = Reading.of_outcomes(record["seconds"], outcomes)
         return cls(
-            step=step, reading=reading, at=record["at"], motion_s=record["motion_s"], read_back=record["read_back"]
+            step=step,
+            reading=reading,
+            at=record["at"],
+            motion_s=record["motion_s"],
+            read_back=record["read_back"],
+            histograms={pair: _histogram_from(each) for pair, each in record.get("histograms", {}).items()},
         )
+
+
+def _histogram_json(histogram: Histogram) -> Record:
+    first_ns, last_ns = histogram.later_ns[[0, -1]].tolist()
+    return {"first_ns": first_ns, "last_ns": last_ns, "counts": histogram.counts.tolist()}
+
+
+def _histogram_from(stored: Record) -> Histogram:
+    counts = np.array(stored["counts"])
+    return Histogram(np.linspace(stored["first_ns"], stored["last_ns"], len(counts)), counts)
 
 
 class Ledger:
@@ -142,8 +170,13 @@ class Ledger:
 
     def add_point(self, point: Point) -> None:
         self.points[point.step.id], self.last_at = point, point.at
-        if point.step.purpose != "probe":
+        if point.step.purpose != "probe" and not point.histograms:
             self.unconfirmed.append(point.step.id)
+
+    @property
+    def taken(self) -> list[Point]:
+        """The points that the run asked for, and so not those that only checked the light."""
+        return [point for point in self.points.values() if point.step.purpose != "probe"]
 
     @property
     def measured(self) -> list[Point]:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 from labctl.bench.clock import stamp
+from labctl.bench.readings import Reading
 from labctl.bench.station import Station
 from labctl.records.entries import Ledger, Point, Step
 from labctl.records.journal import Record
@@ -17,7 +18,7 @@ from labctl.sequencer.tally import Tally
 class Observer:
     """Told what happens. Its methods must return at once."""
 
-    def point(self, point: Point, done: int, total: int, left_s: float) -> None: ...
+    def point(self, point: Point, tally: Tally) -> None: ...
 
     def say(self, text: str) -> None: ...
 
@@ -28,9 +29,9 @@ class Observers(Observer):
     def __init__(self, *each: Observer) -> None:
         self._each = each
 
-    def point(self, point: Point, done: int, total: int, left_s: float) -> None:
+    def point(self, point: Point, tally: Tally) -> None:
         for observer in self._each:
-            observer.point(point, done, total, left_s)
+            observer.point(point, tally)
 
     def say(self, text: str) -> None:
         for observer in self._each:
@@ -73,15 +74,17 @@ class Engine:
         """Return a point for each step, measuring those that the journal lacks."""
         self.expect(steps)
         points, at = self.ledger.points, 0
-        if self._guard and (self.ledger.unconfirmed or any(step.id not in points for step in steps)):
-            self._guard.begin(self)
+        # Until a tagger's delays are known it sees no pairs, which would pass for darkness.
+        guard = None if any(step.histogram for step in steps) else self._guard
+        if guard and (self.ledger.unconfirmed or any(step.id not in points for step in steps)):
+            guard.begin(self)
         last = max((n for n, step in enumerate(steps) if step.id not in points), default=0)
         while at < len(steps):
             step, at = steps[at], at + 1
             if step.id not in points:
                 point, voided = self.measure(step), len(self.ledger.voided)
-                if self._guard:
-                    self._guard.check(self, point, at > last)
+                if guard:
+                    guard.check(self, point, at > last)
                     if len(self.ledger.voided) > voided:
                         at = 0
         return [points[step.id] for step in steps]
@@ -93,12 +96,21 @@ class Engine:
         began = clock.monotonic()
         read_back = station.move(step.positions)
         motion_s = round(clock.monotonic() - began, 4)
-        reading = station.count(step.dwell_s)
-        point = Point(step=step, reading=reading, at=stamp(clock.now()), motion_s=motion_s, read_back=read_back)
+        histograms = station.histograms(step.dwell_s, **step.histogram) if step.histogram else {}
+        sums = {pair: int(each.counts.sum()) for pair, each in histograms.items()}
+        reading = Reading.of(step.dwell_s, sums) if histograms else station.count(step.dwell_s)
+        point = Point(
+            step=step,
+            reading=reading,
+            at=stamp(clock.now()),
+            motion_s=motion_s,
+            read_back=read_back,
+            histograms=histograms,
+        )
         self._journal.append(point.to_json())
         self.ledger.add_point(point)
         self.tally.advance(step.id, 1)
-        self.observer.point(point, self.tally.done, self.tally.total, self.tally.left_s)
+        self.observer.point(point, self.tally)
         return point
 
     def decide(self, key: str, choose: Callable[[], Any]) -> Any:
@@ -108,7 +120,7 @@ class Engine:
         return self.ledger.decisions[key]
 
     def decide_steps(self, key: str, choose: Callable[[], Sequence[Step]]) -> list[Step]:
-        chosen = self.decide(key, lambda: {"steps": [vars(step) for step in choose()]})
+        chosen = self.decide(key, lambda: {"steps": [step.to_json() for step in choose()]})
         return [Step.from_json(step) for step in chosen["steps"]]
 
     def void(self, steps: Sequence[str], reason: str) -> None:

@@ -1,11 +1,12 @@
 """Sequence + bench + calibration → a plan, which is plain data."""
 
+import math
 import random
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import groupby
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -47,18 +48,45 @@ class Plan(Keyed):
     time_limit_s: float | None
     warnings: list[str]
     steps: list[Step]
+    is_outline: bool = False  # whether the steps only stand for others like them, which are chosen on the way
+
+    @classmethod
+    def of(cls, name: str, bench: Bench, steps: list[Step], state: str | None, is_outline: bool = False) -> Self:
+        """Return the plan of steps whose order is given."""
+        motion_s = round(sum(step.motion_s for step in steps), 3)
+        return cls(
+            sequence=name,
+            bench=bench.name,
+            order="listed",
+            state=state,
+            motion_s=motion_s,
+            counting_s=round(sum(step.dwell_s for step in steps), 6),
+            total_s=round(sum(step_s(bench, step) for step in steps), 3),
+            listed_motion_s=motion_s,
+            saved_s=0.0,
+            time_limit_s=None,
+            warnings=[],
+            steps=steps,
+            is_outline=is_outline,
+        )
 
 
 def step_s(bench: Bench, step: Step) -> float:
     return step.motion_s + step.dwell_s + bench.counter.overhead_s(step.dwell_s)
 
 
-def stored_steps(folder: RunFolder) -> list[Step]:
-    stored = read_json(folder.path / "plan.json", FORMAT, VERSION)
+def stored_plan(folder: RunFolder) -> Plan:
+    """Return a run's steps, with as much of the rest as taking them needs."""
+    path, manifest, bench = folder.path / "plan.json", folder.manifest, folder.bench_file.bench
+    if manifest.kind == "calibration" and not path.exists():  # Those of format version 1 have none.
+        return Plan.of(manifest.name, bench, [], manifest.state, is_outline=True)
+    stored = read_json(path, FORMAT, VERSION)
     try:
-        return [Step.from_json(step) for step in stored["steps"]]
+        steps = [Step.from_json(step) for step in stored["steps"]]
     except (KeyError, TypeError):
-        raise InputError(f"{folder.path / 'plan.json'} is damaged.") from None
+        raise InputError(f"{path} is damaged.") from None
+    plan = Plan.of(manifest.name, bench, steps, manifest.state, stored.get("is_outline", False))
+    return replace(plan, time_limit_s=stored.get("time_limit_s"))
 
 
 class Planner:
@@ -101,30 +129,28 @@ class Planner:
         motion_s, listed_s = (round(sum(step.motion_s for step in route), 3) for route in (steps, listed))
         if settings.order == "shortest" and listed_s < motion_s:
             steps, motion_s = listed, listed_s
-        total_s = round(sum(step_s(bench, step) for step in steps), 3)
+        plan = Plan.of(self.sequence.name, bench, steps, self.state)
         limit_s = settings.precision.time_limit_s if settings.precision else None
-        if limit_s and total_s > limit_s:
-            raise self.sequence.file.error(f"the first pass alone takes {total_s:.0f} s.", "precision", "time_limit_s")
-        counting_s, saved_s = round(sum(step.dwell_s for step in steps), 6), round(listed_s - motion_s, 3)
-        return Plan(
-            sequence=self.sequence.name,
-            bench=bench.name,
+        if limit_s and plan.total_s > limit_s:
+            message = f"the first pass alone takes {plan.total_s:.0f} s."
+            raise self.sequence.file.error(message, "precision", "time_limit_s")
+        return replace(
+            plan,
             order=settings.order,
-            state=self.state,
-            motion_s=motion_s,
-            counting_s=counting_s,
-            total_s=total_s,
             listed_motion_s=listed_s,
-            saved_s=saved_s,
+            saved_s=round(listed_s - motion_s, 3),
             time_limit_s=limit_s,
             warnings=self.warnings,
-            steps=steps,
         )
 
-    def drift_degree(self, plan: Plan) -> int:
-        """Return how many terms of drift the revisits can support."""
-        references = sum(step.purpose == "reference" for step in plan.steps)
-        return min(max(references, self.sequence.settings.passes) - 1, _MAX_DRIFT_DEGREE)
+    @property
+    def drift_degree(self) -> int:
+        """How many terms of drift the revisits can support."""
+        settings, references = self.sequence.settings, 0
+        if settings.reference:
+            visits = sum(map(len, self._groups)) * settings.repeats * settings.passes
+            references = math.ceil(visits / settings.reference.every) + 1
+        return min(max(references, settings.passes) - 1, _MAX_DRIFT_DEGREE)
 
     def _visits(self, order: str, start: Mapping[str, float], seed: int | None) -> list[Visit]:
         settings, one_round = self.sequence.settings, list[Visit]()

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from labctl.errors import InputError, quoted
-from labctl.tomography.operators import BASIS_STATES, Array
+from labctl.tomography.operators import BASIS_STATES, STOKES, Array
 from labctl.tomography.protocols import PROJECTORS
 
 HANDEDNESS = ("H-iV", "H+iV")
@@ -69,6 +69,37 @@ def parse(text: str, right_circular: str = "H-iV") -> Array:
     ket = np.asarray(ket / norm, complex)
     ket.flags.writeable = False  # It is shared through the cache.
     return ket
+
+
+def in_brief(projector: str) -> str:
+    """Name a projector for people: as it is written if that is short, and otherwise by its angles."""
+    if len(projector) <= 30:
+        return projector
+    return by_angles(projector) if is_product(projector) else "entangled"
+
+
+def by_angles(projector: str) -> str:
+    """Name a product state by each photon's angle from H and, unless it is linear, its ellipticity angle χ."""
+    names = []
+    for photon, (azimuth_deg, ellipticity_deg) in zip("AB", ellipses(projector), strict=True):
+        chi = f" χ {ellipticity_deg:+.4g}°" if ellipticity_deg else ""
+        names.append(f"{photon} {azimuth_deg:.4g}°{chi}")
+    return " ".join(names)
+
+
+def ellipses(projector: str) -> list[tuple[float, float]]:
+    """Return, for each photon of a product state, the angles of its ellipse in degrees.
+
+    The azimuth ψ runs from 0 to 180, and the ellipticity χ is +45 for R. With the Stokes vector
+    (H − V, D − A, R − L), tan 2ψ = S₂/S₁ and sin 2χ = S₃.
+    """
+    found = []
+    for photon in (kets[0] for kets in schmidt(parse(projector))[1:]):
+        s1, s2, s3 = (STOKES @ photon @ photon.conj()).real.round(7) + 0.0
+        azimuth_deg = np.degrees(np.arctan2(s2, s1)) / 2
+        ellipticity_deg = np.degrees(np.arctan2(s3, np.hypot(s1, s2))) / 2
+        found.append((float(azimuth_deg.round(3) % 180), float(ellipticity_deg.round(3) + 0.0)))
+    return found
 
 
 def uses_circular(text: str) -> bool:

@@ -36,9 +36,11 @@ def calibration_page(
             "verdict": part and verdicts.part_verdict(part),
         }
     seconds = sum(point.seconds + point.motion_s for point in ledger.points.values())
-    details = {"Started": manifest.created_at, "Reference state": manifest.state}
-    if seconds:  # Histograms are not points.
-        details["Bench time"] = formatting.duration(seconds)
+    details = {
+        "Started": manifest.created_at,
+        "Reference state": manifest.state,
+        "Bench time": formatting.duration(seconds),
+    }
     title, caution = f"Calibration of {manifest.bench}", formatting.caution(manifest.origin)
     return page(
         "calibration.html",

@@ -7,7 +7,7 @@ import sys
 import threading
 from contextlib import suppress
 from queue import SimpleQueue
-from typing import Self
+from typing import NamedTuple, Self
 
 from rich.console import Console
 from rich.progress import BarColumn, TextColumn
@@ -16,11 +16,18 @@ from rich.progress import Progress as Bar
 from labctl.errors import printable
 from labctl.records.entries import Point
 from labctl.sequencer.engine import Observer
+from labctl.sequencer.tally import Tally
 from labctl.views.formatting import duration
 
 _BACKLOG = 10_000  # lines kept for a blocked console
 
-_Update = tuple[Point, int, int, float]
+
+class _Update(NamedTuple):
+    point: Point
+    done: int
+    total: int
+    left_s: float
+    may_grow: bool
 
 
 class Progress(Observer):
@@ -42,8 +49,8 @@ class Progress(Observer):
         self._queue.put(None)
         self._thread.join()
 
-    def point(self, point: Point, done: int, total: int, left_s: float) -> None:
-        self._post((point, done, total, left_s))
+    def point(self, point: Point, tally: Tally) -> None:
+        self._post(_Update(point, tally.done, tally.total, tally.left_s, tally.may_grow))
 
     def say(self, text: str) -> None:
         self._post(text)
@@ -65,7 +72,7 @@ class Progress(Observer):
                 self._bar.stop()
 
     def _show(self, item: str | _Update) -> None:
-        line = printable(item if isinstance(item, str) else _describe(*item))
+        line = printable(item if isinstance(item, str) else _describe(item))
         with suppress(OSError, ValueError, AttributeError):  # The console may be closed.
             if self._bar is None:
                 sys.stderr.write(line + "\n")
@@ -73,12 +80,15 @@ class Progress(Observer):
             elif isinstance(item, str):
                 self._bar.console.print(line, markup=False, highlight=False, soft_wrap=True)
             else:
-                self._bar.update(self._task, description=line.strip(), completed=item[1], total=item[2])
+                self._bar.update(self._task, description=line.strip(), completed=item.done, total=item.total)
 
 
-def _describe(point: Point, done: int, total: int, left_s: float) -> str:
+def _describe(update: _Update) -> str:
+    point, done, total, left_s, may_grow = update
     step = point.step
-    name = step.projector if len(step.projector) <= 30 else "custom"
-    label = name if step.purpose == "scan" else f"{name} ({step.purpose})"
+    label = step.shown if step.purpose == "scan" else f"{step.shown} ({step.purpose})"
     counts = " ".join(f"{outcome.coincidences:>8.0f}" for outcome in point.reading.outcomes)
-    return f"{done:>{len(str(total))}}/{total}  {label:<8} {counts} in {point.seconds:g} s  {duration(left_s)} left"
+    left = f"{duration(left_s)} left{' in this round' * may_grow}"
+    return (
+        f"{done:>{len(str(total))}}/{total}  {label:<{18 if step.label else 8}} {counts} in {point.seconds:g} s  {left}"
+    )

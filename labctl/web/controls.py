@@ -18,6 +18,7 @@ from labctl.errors import DeviceError, InputError, Interrupted, LabctlError
 from labctl.records.entries import Point
 from labctl.records.runfolder import next_folder
 from labctl.sequencer.engine import Observer
+from labctl.sequencer.tally import Tally
 from labctl.views import formatting
 from labctl.workflows import acquiring, resuming
 from labctl.workflows.tending import OpenBench
@@ -42,7 +43,6 @@ class Controls(Observer):
         self._faults: dict[str, tuple[str, float]] = {}  # by role: the message, and when to try again
         self._messages: deque[str] = deque(maxlen=4)
         self._wants_counter = False
-        assert not rig.halt.is_set() and not rig.seen  # Both now exist, before any thread can race to make them.
 
     def use(self, calibration: str | Path | None) -> None:
         moving = OpenBench(self.file, self._axes, calibration)
@@ -130,7 +130,7 @@ class Controls(Observer):
         with self._news():
             self._messages.append(text)
 
-    def point(self, point: Point, done: int, total: int, left_s: float) -> None:
+    def point(self, point: Point, tally: Tally) -> None:
         self._show(point.reading)
 
     @contextmanager
@@ -161,7 +161,7 @@ class Controls(Observer):
                 if self._wants_counter or not self._is_due("counter"):
                     time.sleep(0.05)
                     continue
-                with self._counting, self._minding(self._counter, "counter"):
+                with self._counting, suppress(Interrupted), self._minding(self._counter, "counter"):
                     self._show(self._meter.count(min(self.gate_s * speed, 3600)))
 
     def _work_on(self) -> None:

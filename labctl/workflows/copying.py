@@ -10,6 +10,7 @@ from labctl.records.countsfile import counts_lines, counts_table
 from labctl.records.entries import Ledger, Point
 from labctl.records.runfolder import RunFolder
 from labctl.sequencer.engine import Observer
+from labctl.sequencer.tally import Tally
 
 
 class CountsCopy(Observer):
@@ -20,7 +21,7 @@ class CountsCopy(Observer):
             write_file(path, counts_table(self._model.dataset(ledger)), patience_s=0.5)
             self._table = path.open("ab", buffering=0)
 
-    def point(self, point: Point, done: int, total: int, left_s: float) -> None:
+    def point(self, point: Point, tally: Tally) -> None:
         if self._table and point.enters_matrix:
             with suppress(OSError):
                 self._table.write(counts_lines(*self._model.as_named([point]), self._model.origin).encode())

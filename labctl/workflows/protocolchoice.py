@@ -18,7 +18,7 @@ from labctl.records.answers import Advice, ProtocolTrial
 from labctl.records.entries import Ledger
 from labctl.records.runfolder import RunFolder
 from labctl.sequencer.engine import Engine, Observer
-from labctl.sequencer.planner import step_s, stored_steps
+from labctl.sequencer.planner import step_s, stored_plan
 from labctl.sequencer.sequence import load_sequence
 from labctl.tomography import states
 from labctl.tomography.measures import trace_distance
@@ -62,7 +62,7 @@ def _trials(name: str, file: BenchFile, request: ScanRequest, budget_s: float, t
     assert simulated and state
     with TemporaryDirectory() as scratch, Station(file.bench, simulated.rig(file)) as station:
         request.create(folder := RunFolder(Path(scratch)), station)
-        model, steps = RunModel(folder), stored_steps(folder)
+        model, steps = RunModel(folder), stored_plan(folder).steps
     besides_s = sum(step_s(file.bench, step) - step.dwell_s for step in steps)
     if (dwell_s := math.floor(1000 * (budget_s - besides_s) / len(steps)) / 1000) <= 0:
         raise InputError(f"its moves alone take {besides_s:.0f} s.")

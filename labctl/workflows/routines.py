@@ -219,7 +219,7 @@ class RoutineRequest:
             files["sequence.yaml"] = sequence.file.text
             notes += sequence.settings.notes
             tomography = planner.Planner(sequence, routine.optics, routine.state)
-            own |= {"protocols": list(sequence.protocols), "drift_degree": tomography.drift_degree(tomography.plan({}))}
+            own |= {"protocols": list(sequence.protocols), "drift_degree": tomography.drift_degree}
         if self._calibration:
             self._calibration.check(self._file.bench, station.rig.origin, station.identities)
             files["calibration.yaml"] = self._calibration.to_yaml()

@@ -20,7 +20,7 @@ from labctl.records.countsfile import counts_table
 from labctl.records.result import Result
 from labctl.records.runfolder import RunFolder
 from labctl.sequencer.engine import Engine
-from labctl.sequencer.planner import Plan, Planner, stored_steps
+from labctl.sequencer.planner import Plan, Planner, stored_plan
 from labctl.sequencer.scan import Scan
 from labctl.sequencer.sequence import Sequence, load_sequence
 from labctl.tomography import states
@@ -142,7 +142,7 @@ class ScanRequest:
             method=self._method,
             protocols=list(sequence.protocols),
             observation_s=settings.dwell_s * settings.repeats if settings.share_time and not self.replay else None,
-            drift_degree=self.planner.drift_degree(plan),
+            drift_degree=self.planner.drift_degree,
             precision=settings.precision.model_dump() if settings.precision else None,
             replay=self.replay,
         )
@@ -151,7 +151,7 @@ class ScanRequest:
 
 def acquire(folder: RunFolder, engine: Engine) -> None:
     if not engine.ledger.finished:
-        Scan(engine, RunModel(folder), stored_steps(folder)).run()
+        Scan(engine, RunModel(folder), stored_plan(folder).steps).run()
         engine.record("finished")
 
 

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 import pytest
 from helpers import PREPARERS, bench_like, emulated
 
-from labctl import InputError
+from labctl import InputError, Interrupted
 from labctl.bench.benchfile import load_bench
 from labctl.bench.rigs import Instruments, Simulated
 from labctl.bench.station import Station
@@ -122,6 +122,26 @@ def test_a_counter(connect, name):
     world.motors["hwp_b"].place(0)
     odd = station.count(0.12)
     assert odd.coincidences / odd.seconds == pytest.approx(RATE_HZ, rel=0.03)
+
+
+@pytest.mark.parametrize("name", [name for name in COUNTERS if name != "twin"])
+def test_stop_ends_a_gate_and_the_next_count_is_fresh(connect, monkeypatch, name):
+    station, world = connect("counter", COUNTERS[name] | ({"max_gate_s": 5} if "scpi" in name else {}))
+    sleep, looks = station.rig.sleep_unless_stopped, []
+
+    def stop_in_the_gate(seconds):
+        looks.append(seconds)
+        if seconds > 1 or len(looks) > 2:
+            station.rig.halt.set()
+        sleep(seconds)
+
+    monkeypatch.setattr(station._counter, "sleep_unless_stopped", stop_in_the_gate)
+    with pytest.raises(Interrupted):
+        station.count(2)
+    monkeypatch.undo()
+    station.rig.halt.clear()
+    world.motors["hwp_b"].place(45)
+    assert station.count(0.1).coincidences == 0
 
 
 @pytest.mark.parametrize("name", ["tdc1", "keysight"])

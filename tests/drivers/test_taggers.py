@@ -1,5 +1,6 @@
 import inspect
 import sys
+import threading
 from contextlib import contextmanager
 from itertools import combinations
 from pathlib import Path
@@ -7,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import standins
-from helpers import STATE, bench_like, opened
+from helpers import STATE, bench_like, opened, points_in
 
 import labctl
 from labctl.calibration.timing import find_peak
@@ -52,6 +53,18 @@ def test_a_tagger_counts_its_pairs_and_no_earlier_light(tagger, name):
         assert station.count(0.1).coincidences < 5
 
 
+@pytest.mark.parametrize("name", ["swabian", "MH", "ttag"])
+def test_stop_ends_a_taggers_dwell(tagger, name):
+    with tagger(name) as (station, light):
+        light.pair_hz = 1000
+        threading.Timer(0.2, station.rig.halt.set).start()
+        with pytest.raises(labctl.Interrupted):
+            station.count(20)
+        station.rig.halt.clear()
+        light.pair_hz = 0
+        assert station.count(0.1).coincidences < 5
+
+
 @pytest.mark.parametrize("name", ["swabian", "MH"])
 def test_accidentals_fill_the_stated_full_width(tagger, name):
     with tagger(name, window_ns=5000) as (station, light):
@@ -64,7 +77,7 @@ def test_accidentals_fill_the_stated_full_width(tagger, name):
 @pytest.mark.parametrize("name", ["swabian", "HH", "ttag"])
 def test_histograms_show_the_cables(tagger, name):
     with tagger(name, cables_ns=(5, 42.3, 100, -8)) as (station, _):
-        peaks = [find_peak(each) for each in station.histograms(0.1, ["A-B", "A-B2", "A2-B"], 500, 0.05)]
+        peaks = [find_peak(each) for each in station.histograms(0.1, ["A-B", "A-B2", "A2-B"], 500, 0.05).values()]
     assert [peak.centre_ns for peak in peaks] == pytest.approx([37.3, -13, -57.7], abs=0.04)
     assert [peak.sigma_ns for peak in peaks] == pytest.approx([0.15 * 2**0.5] * 3, rel=0.15)
 
@@ -149,6 +162,8 @@ def test_a_full_calibration_finds_the_delays_first_and_runs_use_them():
         [-44.5, 123, -8.25], abs=0.03
     )
     assert found.values["suggested_window_ns"] == pytest.approx(0.7, abs=0.1)
+    timed = [point for point in points_in("c-0001/journal.jsonl") if point["purpose"] == "timing"]
+    assert len(timed) == 6 and all(point["histograms"].keys() == {"A-B", "A-B2", "A2-B"} for point in timed)
     assert "<h2>Timing" in Path("c-0001/report.html").read_text(encoding="utf-8")
     result = labctl.run("standard", bench=bench, simulate=True, state=STATE, calibration="c.yaml", seed=1, report=False)
     assert result.fidelity > 0.99
