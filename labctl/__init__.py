@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from labctl.errors import DeviceError, InputError, Interrupted, LabctlError
+from labctl.experiments.registry import commands
 
 __all__ = [
     "Comparison",
@@ -24,6 +25,7 @@ __all__ = [
     "console",
     "doctor",
     "emulate",
+    "experiment",
     "export",
     "flip_handedness",
     "fringes",
@@ -37,6 +39,7 @@ __all__ = [
     "resume",
     "run",
     "run_campaign",
+    "runs",
     "self_calibrate",
     "steer_campaign",
     "sweep",
@@ -47,58 +50,55 @@ __all__ = [
 if TYPE_CHECKING:
     from labctl.analysis.comparison import Comparison
     from labctl.campaign.commands import campaign_status, plan_campaign, run_campaign, steer_campaign, write_service
+    from labctl.experiments.openbench import OpenBench
     from labctl.records.result import Result
     from labctl.sequencer.planner import Plan
     from labctl.web.console import console
-    from labctl.workflows.calibrating import calibrate, flip_handedness
+    from labctl.workflows.doctor import doctor
     from labctl.workflows.firstday import emulate, init
+    from labctl.workflows.functions import calibrate, chsh, experiment, fringes, run, sweep
+    from labctl.workflows.handedness import flip_handedness
+    from labctl.workflows.listing import runs
+    from labctl.workflows.opening import open_bench, resume
+    from labctl.workflows.planning import plan
     from labctl.workflows.protocolchoice import which_protocol
     from labctl.workflows.reconstruction import compare, reconstruct
     from labctl.workflows.reports import export, monitor, report
-    from labctl.workflows.resuming import resume
-    from labctl.workflows.routines import chsh, fringes, sweep
-    from labctl.workflows.scanning import plan, run
     from labctl.workflows.selfcalibration import self_calibrate
-    from labctl.workflows.tending import OpenBench, doctor, open_bench
 
-# Loaded on first use, so that `labctl --help` does not wait for NumPy.
+# Loaded on first use, so that `labctl --help` does not wait for NumPy. Each kind of experiment is a function too.
 _HOMES = {
-    "Comparison": "analysis.comparison",
-    "OpenBench": "workflows.tending",
-    "Plan": "sequencer.planner",
-    "Result": "records.result",
-    "calibrate": "workflows.calibrating",
-    "campaign_status": "campaign.commands",
-    "chsh": "workflows.routines",
-    "compare": "workflows.reconstruction",
-    "console": "web.console",
-    "doctor": "workflows.tending",
-    "emulate": "workflows.firstday",
-    "export": "workflows.reports",
-    "flip_handedness": "workflows.calibrating",
-    "fringes": "workflows.routines",
-    "init": "workflows.firstday",
-    "monitor": "workflows.reports",
-    "open_bench": "workflows.tending",
-    "plan": "workflows.scanning",
-    "plan_campaign": "campaign.commands",
-    "reconstruct": "workflows.reconstruction",
-    "report": "workflows.reports",
-    "resume": "workflows.resuming",
-    "run": "workflows.scanning",
-    "run_campaign": "campaign.commands",
-    "self_calibrate": "workflows.selfcalibration",
-    "steer_campaign": "campaign.commands",
-    "sweep": "workflows.routines",
-    "which_protocol": "workflows.protocolchoice",
-    "write_service": "campaign.commands",
+    "analysis.comparison": ["Comparison"],
+    "campaign.commands": ["campaign_status", "plan_campaign", "run_campaign", "steer_campaign", "write_service"],
+    "experiments.openbench": ["OpenBench"],
+    "records.result": ["Result"],
+    "sequencer.planner": ["Plan"],
+    "web.console": ["console"],
+    "workflows.doctor": ["doctor"],
+    "workflows.firstday": ["emulate", "init"],
+    "workflows.functions": ["experiment"],
+    "workflows.handedness": ["flip_handedness"],
+    "workflows.listing": ["runs"],
+    "workflows.opening": ["open_bench", "resume"],
+    "workflows.planning": ["plan"],
+    "workflows.protocolchoice": ["which_protocol"],
+    "workflows.reconstruction": ["compare", "reconstruct"],
+    "workflows.reports": ["export", "monitor", "report"],
+    "workflows.selfcalibration": ["self_calibrate"],
 }
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("labctl.version").VERSION
-    if name not in _HOMES:
+    if home := next((module for module, names in _HOMES.items() if name in names), None):
+        globals()[name] = getattr(import_module(f"labctl.{home}"), name)
+    elif name in commands():
+        globals()[name] = import_module("labctl.workflows.opening").function_for(name)
+    else:
         raise AttributeError(f"module 'labctl' has no attribute {name!r}")
-    globals()[name] = getattr(import_module(f"labctl.{_HOMES[name]}"), name)
     return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

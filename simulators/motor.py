@@ -71,8 +71,10 @@ class Motor:
         shaft = leg.position(time)
         return min(max(leg.load, shaft), shaft + self._play)
 
-    def place(self, position: float) -> None:
+    def place(self, position: float, is_homed: bool = False) -> None:
         """Put the optic somewhere at once, as a hand does."""
+        if is_homed:
+            self._homed_at = -math.inf
         now = self._clock.monotonic()
         self._legs.append(_Leg(now, now, position, position, position, 0.5))
 

@@ -63,10 +63,12 @@ class TwinAxis(Axis):
 class TwinCounter(TimingCounter):
     identity = "twin of counter"
 
-    def __init__(self, world: World) -> None:
-        self._world, self._cable = world, _Cable(world, "counter")
+    def __init__(self, twins: "Twins") -> None:
+        self._twins, self._world, self._cable = twins, twins.world, _Cable(twins.world, "counter")
 
     def gate(self, seconds: float) -> Reading:
+        if self._twins.replay:
+            return self._replayed(self._twins.replay)
         began = self._wait(seconds)
         return replace(self._world.count(began, began + seconds), seconds=seconds)
 
@@ -78,6 +80,16 @@ class TwinCounter(TimingCounter):
         counts = [self._world.histogram(began, began + seconds, pair, edges) for pair in pairs]
         return [Histogram(edges[:-1] + bin_ns / 2, each) for each in counts]
 
+    def _replayed(self, replay: Replay) -> Reading:
+        """Return the recorded count of whichever projector the optics now make."""
+        made = self._world.projector(self._world.clock.monotonic())
+        overlaps = np.abs(np.array([states.parse(row.projector) for row in replay.rows]).conj() @ made) ** 2
+        if overlaps.max() < _SAME_PROJECTOR:
+            raise DeviceError(f"the optics make {states.describe(made)}, which the replayed data does not hold.")
+        row = replay.rows[int(overlaps.argmax())]
+        self.sleep_unless_stopped(row.seconds)
+        return Reading(row.counts, row.seconds)
+
     def _wait(self, seconds: float) -> float:
         """Let a gate pass, and return when it began."""
         clock = self._world.clock
@@ -88,38 +100,27 @@ class TwinCounter(TimingCounter):
         return began
 
 
-class ReplayCounter(Counter):
-    """Returns the recorded count of whichever projector the optics now make."""
-
-    identity = "twin of counter"
-
-    def __init__(self, world: World, replay: Replay) -> None:
-        self._world, self._rows = world, replay.rows
-        self._kets = np.array([states.parse(row.projector) for row in replay.rows])
-
-    def gate(self, seconds: float) -> Reading:
-        made = self._world.projector(self._world.clock.monotonic())
-        overlaps = np.abs(self._kets.conj() @ made) ** 2
-        if overlaps.max() < _SAME_PROJECTOR:
-            raise DeviceError(f"the optics make {states.describe(made)}, which the replayed data does not hold.")
-        row = self._rows[int(overlaps.argmax())]
-        self.sleep_unless_stopped(row.seconds)
-        return Reading(row.counts, row.seconds)
-
-
 class Twins(Rig):
     origin = "simulated"
 
-    def __init__(self, file: BenchFile, clock: Clock, simulated: Simulated, replay: Replay | None) -> None:
+    def __init__(self, file: BenchFile, clock: Clock, simulated: Simulated) -> None:
         super().__init__()
         self.clock, self.world = clock, World(file, clock, simulated)
-        self._seed, self._replay = simulated.seed, replay
+        self.rehearse(simulated)
 
     def open_axis(self, bench: Bench, role: str) -> Axis:
         return TwinAxis(self.world, role)
 
     def open_counter(self, bench: Bench) -> Counter:
-        return ReplayCounter(self.world, self._replay) if self._replay else TwinCounter(self.world)
+        return TwinCounter(self)
 
     def begin(self, step_id: str) -> None:
         self.world.noise = np.random.default_rng([self._seed, zlib.crc32(step_id.encode())])
+
+    def rehearse(self, simulated: Simulated, replay: Replay | None = None) -> None:
+        self._seed, self.replay = simulated.seed, replay
+        self.world.set_source(simulated)
+
+    def place(self, positions: Mapping[str, float]) -> None:
+        for role, position in positions.items():
+            self.world.motors[role].place(position, is_homed=True)

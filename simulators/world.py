@@ -37,8 +37,12 @@ class World:
         self.width_ns = self.bench.counter.full_window_ns() or 0.0
         if self.bench.counter_name in _EITHER_ORDER:
             self.width_ns = 2 * (self.bench.counter.window_ns or 0)
-        self._mix, self._response = simulated.mix, self._detector_response()
+        self._response = self._detector_response()
         self._pairs = np.array([[*map(self.bench.detectors.index, pair.split("-"))] for pair in self.bench.pairs]).T
+        self.set_source(simulated)
+
+    def set_source(self, simulated: Simulated) -> None:
+        self._mix = simulated.mix
         self._ket = states.parse(simulated.emits or self.bench.layout.source_state or "Phi+")
 
     def outage_s(self, what: str, began: float, ended: float) -> float:

@@ -6,13 +6,14 @@ from contextlib import contextmanager, suppress
 
 from waitress import wasyncore
 
+from labctl.flags import ConsoleOptions
 from labctl.web.console import serving
 
 
 @contextmanager
 def console(**flags):
     """Yield the link of a console that is served from a thread."""
-    with serving(**flags) as (server, link):
+    with serving(ConsoleOptions(port=0, **flags)) as (server, link):
         ending = threading.Event()
 
         def serve():

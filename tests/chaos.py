@@ -9,15 +9,30 @@ from datetime import UTC, datetime
 from functools import partialmethod
 from unittest.mock import patch
 
-from helpers import Killed, bench_like, records, save
+from helpers import Killed, bench_like, launched, records, save
 
 from labctl.campaign import launch, summary
 from labctl.errors import StorageError
 from labctl.records.journal import Writer
+from labctl.records.runfolder import RunFolder
 from labctl.sequencer.planner import stored_plan
 
 LAUNCH = datetime(2027, 1, 4, 21, tzinfo=UTC)
-_NIGHT_S = 700  # about as long as its three runs take undisturbed
+_NIGHT_S = 1000  # about as long as its four jobs take undisturbed
+_ANGLES = [10.0, 20.0]
+_OWN = """
+import labctl
+
+@labctl.experiment
+def own(bench, angles: list[float]):
+    for angle in angles:
+        bench.move(pump=angle)
+        try:
+            result = bench.run("jkmw")
+        except Exception:  # as people do
+            continue
+        bench.record(pump=angle, stood_at=result.conditions["pump"], counts=bench.count().coincidences)
+"""
 
 
 class _Fate:
@@ -61,7 +76,11 @@ def night(folder, seed):
     simulation = {"outages": outages, "has_singles": rng.random() < 0.5, "dark_hz": rng.choice([0, 100])}
     bench = bench_like("ideal", folder / "bench.yaml", simulation=simulation)
     states = rng.sample(["Phi+", "HV", "psi4", "psi13", "psi17"], 3)
-    campaign = save(folder / "night.yaml", states=states, sequences=[rng.choice(["optimal", "mub", "steady"])])
+    sequence = rng.choice(["optimal", "mub", "steady"])
+    jobs = [{"state": state, "sequence": sequence} for state in states]
+    (folder / "own.py").write_text(_OWN)
+    jobs.insert(rng.randrange(4), {"experiment": "own.py", "set": {"angles": _ANGLES}})
+    campaign = save(folder / "night.yaml", jobs=jobs)
     fate, first_clock = _Fate(rng), launch._clock
 
     def clock(of):
@@ -77,7 +96,7 @@ def night(folder, seed):
     ):
         for _ in range(100):
             try:
-                done = launch.launch(
+                done = launched(
                     campaign, bench=bench, simulate=True, seed=seed, out=folder / "out", report=False, now=LAUNCH
                 )
                 break
@@ -100,16 +119,35 @@ def _audit(folder, stored, outages):
         if run.status != "done":
             damage["unfinished"] += 1
             continue
-        journal, steps = journals[folder.run(number).journal], stored_plan(folder.run(number).steps)
-        points = [record for record in journal if record["type"] == "point" and record["purpose"] != "probe"]
-        standing = Counter(point["step"] for point in points)
-        standing.subtract(step for record in journal if record["type"] == "void" for step in record["steps"])
-        rows = len(folder.result(number)["fit"]["rows"]) - sum(step.purpose != "recentre" for step in steps)
-        damage["lost"] += sum(standing[step.id] < 1 for step in steps) + max(-rows, 0)
-        damage["twice"] += sum(standing[step.id] > 1 for step in steps) + max(rows, 0)
-        for point in {point["step"]: point for point in points}.values():
-            ended = (datetime.fromisoformat(point["at"]) - LAUNCH).total_seconds()
-            spans = [(o["from_s"], o["from_s"] + o["for_s"]) for o in outages if o["what"] == "light"]
-            dark_s = sum(max(min(ended, end) - max(ended - point["seconds"], start), 0) for start, end in spans)
-            damage["dark"] += dark_s > 0.002
+        scans = [folder.run(number)]
+        if run.sequence == "own":
+            scans = [RunFolder(path) for path in sorted((folder.run(number).path / "runs").iterdir())]
+            damage += _audit_own(folder.result(number)["records"], journals[folder.run(number).journal], scans)
+        for scan in scans:
+            damage += _audit_scan(scan, journals[scan.journal], outages)
     return +damage
+
+
+def _audit_own(rows, journal, scans):
+    counts = [record["outcomes"][0]["coincidences"] for record in journal if record["type"] == "point"]
+    sizes = [len(each) - len(_ANGLES) for each in (rows, counts, scans)]
+    damage = Counter(lost=-min(*sizes, 0), twice=max(*sizes, 0))
+    expected = [{"pump": x, "stood_at": x, "counts": n} for x, n in zip(_ANGLES, counts, strict=False)]
+    return damage + Counter(wrong=rows != expected)
+
+
+def _audit_scan(scan, journal, outages):
+    damage, steps = Counter(), stored_plan(scan).steps
+    points = [record for record in journal if record["type"] == "point" and record["purpose"] != "probe"]
+    standing = Counter(point["step"] for point in points)
+    standing.subtract(step for record in journal if record["type"] == "void" for step in record["steps"])
+    result = json.loads((scan.path / "result.json").read_text())
+    rows = len(result["fit"]["rows"]) - sum(step.purpose != "recentre" for step in steps)
+    damage["lost"] += sum(standing[step.id] < 1 for step in steps) + max(-rows, 0)
+    damage["twice"] += sum(standing[step.id] > 1 for step in steps) + max(rows, 0)
+    for point in {point["step"]: point for point in points}.values():
+        ended = (datetime.fromisoformat(point["at"]) - LAUNCH).total_seconds()
+        spans = [(o["from_s"], o["from_s"] + o["for_s"]) for o in outages if o["what"] == "light"]
+        dark_s = sum(max(min(ended, end) - max(ended - point["seconds"], start), 0) for start, end in spans)
+        damage["dark"] += dark_s > 0.002
+    return damage

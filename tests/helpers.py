@@ -4,7 +4,7 @@ import json
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryDirectory, mkdtemp
 
 import numpy as np
 import yaml
@@ -14,16 +14,18 @@ from labctl.analysis.runs import RunModel
 from labctl.bench.benchfile import load_bench
 from labctl.bench.rigs import Instruments, Simulated
 from labctl.bench.station import Station
+from labctl.campaign import launch
+from labctl.experiments.kinds.scan import Scan
+from labctl.experiments.runner import Runner
+from labctl.experiments.setup import Setup
 from labctl.files.text import bundled
+from labctl.flags import NightOptions
 from labctl.records.entries import Ledger
-from labctl.records.runfolder import RunFolder
 from labctl.sequencer.engine import Engine, Observer
 from labctl.sequencer.planner import stored_plan
-from labctl.sequencer.scan import Scan
-from labctl.sequencer.sequence import load_sequence
+from labctl.sequencer.scan import ScanProcedure
 from labctl.simulators.emulators.rack import emulate
 from labctl.tomography.protocols import PROTOCOLS
-from labctl.workflows.scanning import ScanRequest
 
 ROOT = Path(__file__).parent.parent
 # Neither symmetric in its photons nor real, so a swap or a conjugation shows.
@@ -116,31 +118,51 @@ def bench_like(name, path, without=(), devices=None, **sections):
 PREPARERS = ("prep_", "pump", "compensator")
 
 
+def drafted(runner, scan):
+    """Return the model and the steps of a scan that is planned once, and can then be taken many times."""
+    with TemporaryDirectory() as scratch:
+        folder = runner.create(runner.draft(scan), Path(scratch))
+        return RunModel(folder), stored_plan(folder).steps
+
+
+def taken_in_memory(station, model, steps):
+    ScanProcedure(Engine(station, [], ledger := Ledger(), Observer(), lambda: None), model, steps).run()
+    return model.dataset(ledger)
+
+
+def saved(calibration):
+    if calibration is None:
+        return "none"
+    (path := Path(mkdtemp(dir="."), "calibration.yaml")).write_text(calibration.to_yaml(), encoding="utf-8")
+    return path
+
+
 class Trial:
     """A scan planned once and then taken on fresh twins for each seed, with its journal in memory."""
 
-    def __init__(self, sequence, bench="ideal", state=None, calibration=None, mix=0.0, **flags):
+    def __init__(self, sequence, bench="ideal", state=None, calibration=None, mix=0.0, dwell_s=None, **flags):
         self.file = load_bench(bench)
-        self.request = ScanRequest(load_sequence(sequence, **flags), self.file, calibration, state, Simulated(0, mix))
-        with (
-            TemporaryDirectory() as scratch,
-            Station(self.file.bench, self.request.simulated.rig(self.file)) as station,
-        ):
-            self.request.create(folder := RunFolder(Path(scratch)), station)
-            self.model, self.steps = RunModel(folder), stored_plan(folder).steps
+        with Runner(Setup(self.file, Simulated(0, mix), saved(calibration), seed=0)) as runner:
+            scan = Scan(sequence, state=state or runner.setup.simulated_state, dwell=dwell_s, **flags)
+            self.model, self.steps = drafted(runner, scan)
 
     def take(self, seed, resamples=0):
         """Return the result, the state that the simulator really made, and the bench time."""
-        rig = replace(self.request.simulated, seed=seed).rig(self.file)
+        rig = replace(self.model.manifest.rehearsal, seed=seed).rig(self.file)
         with Station(self.file.bench, rig) as station:
             station.home(station.bench.axes)
             began = rig.clock.monotonic()
-            Scan(Engine(station, [], ledger := Ledger(), Observer(), lambda: None), self.model, self.steps).run()
-        result = estimate_all(self.model.dataset(ledger), FitSettings(resamples=resamples, seed=seed))
+            dataset = taken_in_memory(station, self.model, self.steps)
+        result = estimate_all(dataset, FitSettings(resamples=resamples, seed=seed))
         return result, rig.world.state(rig.clock.monotonic()), rig.clock.monotonic() - began
 
     def error(self, seeds):
         return float(np.mean([distance(result.rho, truth) for result, truth, _ in map(self.take, seeds)]))
+
+
+def launched(campaign, now=None, **flags):
+    """Run a campaign whose simulated night begins at a given time."""
+    return launch.launch(NightOptions(campaign, **flags), now=now)
 
 
 @contextmanager

@@ -2,29 +2,23 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from types import SimpleNamespace
 
 import numpy as np
-from helpers import distance, noisy, save
+from helpers import distance, drafted, noisy, save, saved, taken_in_memory
 from scipy.linalg import block_diag, expm
 from scipy.optimize import minimize
 
 from labctl.analysis.estimate import FitSettings, estimate_all
-from labctl.analysis.runs import RunModel
 from labctl.analysis.targets import Target
 from labctl.bench import Axis, AxisDriver, AxisStatus, Counter, CounterDriver, Motion, Reading
 from labctl.bench.benchfile import load_bench, plugins
 from labctl.bench.rigs import Instruments
 from labctl.bench.station import Station
-from labctl.records.entries import Ledger
-from labctl.records.runfolder import RunFolder
-from labctl.sequencer.engine import Engine, Observer
-from labctl.sequencer.planner import stored_plan
-from labctl.sequencer.scan import Scan
-from labctl.sequencer.sequence import load_sequence
+from labctl.experiments.kinds.scan import Scan
+from labctl.experiments.runner import Runner
+from labctl.experiments.setup import Setup
 from labctl.tomography import states
-from labctl.workflows.scanning import ScanRequest
 
 PLATES = ("qwp_a", "hwp_a", "qwp_b", "hwp_b")
 DETECTORS = {"A": 0, "B": 2, "A2": 1, "B2": 3}  # the output that each sits on
@@ -200,21 +194,17 @@ plugins("labctl.drivers").update(
 class Scans:
     """A scan planned once, and then taken of any state with its journal in memory."""
 
-    def __init__(self, bench, path, sequence="optimal", calibration=None, **flags):
+    def __init__(self, bench, path, sequence="optimal", calibration=None, dwell_s=None):
         self.bench, self.file = bench, load_bench(path)
-        request = ScanRequest(load_sequence(sequence, **flags), self.file, calibration, None, None)
-        with TemporaryDirectory() as scratch, Station(self.file.bench, Instruments(self.file.bench)) as station:
-            request.create(folder := RunFolder(Path(scratch)), station)
-            self.model, self.steps = RunModel(folder), stored_plan(folder).steps
+        with Runner(Setup(self.file, named_calibration=saved(calibration))) as runner:
+            self.model, self.steps = drafted(runner, Scan(sequence, dwell=dwell_s))
 
     def take(self, state, mix=0.05, resamples=0):
         """Return the result, and the true state."""
         self.bench.emit(state, mix)
         with Station(self.file.bench, Instruments(self.file.bench)) as station:
-            Scan(Engine(station, [], ledger := Ledger(), Observer(), lambda: None), self.model, self.steps).run()
-        return estimate_all(
-            self.model.dataset(ledger), FitSettings(target=Target(state), resamples=resamples)
-        ), self.bench.rho
+            dataset = taken_in_memory(station, self.model, self.steps)
+        return estimate_all(dataset, FitSettings(target=Target(state), resamples=resamples)), self.bench.rho
 
 
 def best_frame(pairs, turns=True, mirrors=True):

@@ -4,14 +4,16 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from importlib.resources import files
+from os import PathLike
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from labctl.analysis.runs import RunModel
 from labctl.errors import InputError, quoted
 from labctl.files.text import read_text
+from labctl.flags import DatasetName
 from labctl.optics.labelled import Labelled, possible_values
 from labctl.records import kwiat
 from labctl.records.assignments import has_assignments
@@ -29,9 +31,6 @@ from labctl.tables.table import Hints
 from labctl.tables.text import text_grid
 from labctl.tomography import states
 from labctl.tomography.measurements import Measurements
-from labctl.tomography.operators import Array
-
-DatasetName: TypeAlias = str | Path | Mapping[str, Any] | Array | list[Any] | tuple[Any, ...]
 
 _CREDIT = "Bartkiewicz, Černoch, Lemr and Miranowicz, Priority Choice Experimental Two-qubit Tomography"
 _CLOSEST = {13: "DR+iAL", 14: "psi13", 15: "psi14", 16: "psi15", 17: "0.87HV-0.50VH"}
@@ -53,8 +52,8 @@ def open_datasets(
             if hints == Hints() and _is_plain(name)
             else grid_of(Path("counts"), name, hints.sheet)
         )
-    elif isinstance(name, np.ndarray | list | tuple):
-        found = grid_of(Path("counts"), name, None)
+    elif not isinstance(name, str | PathLike):
+        found = grid_of(Path("counts"), name if isinstance(name, list | tuple) else np.asarray(name), None)
     elif str(name).lower().startswith("paper:"):
         found = _paper(str(name), right_circular)
     elif (path := Path(name).expanduser()).is_dir():
@@ -136,7 +135,7 @@ def _run(folder: RunFolder, right_circular: str, calibration: Calibration | None
     if CampaignFolder(folder.path).exists:
         raise InputError(f"{folder.path} is a campaign. Give one of the folders in {folder.path / 'runs'}.")
     if folder.manifest.kind != "scan":
-        raise InputError(f"{folder.path} holds a {folder.manifest.name} run, which has no one density matrix.")
+        raise InputError(f"{folder.path} holds a {folder.manifest.kind} run, which has no one density matrix.")
     if right_circular != "H-iV":
         raise InputError("A run is always recorded with R = H-iV, so --right-circular does not apply to it.")
     if calibration and not calibration.bench and folder.manifest.replay:  # Its counts came with labels alone.

@@ -14,6 +14,7 @@ from labctl.analysis.onephoton import fit_photon
 from labctl.analysis.statefit import UNSEEN_EFFICIENCY, StateFit, fit_state
 from labctl.analysis.targets import Target
 from labctl.errors import InputError, LabctlError
+from labctl.flags import RESAMPLES
 from labctl.records.dataset import Dataset
 from labctl.records.result import FitRow, FitTest, Result
 from labctl.tomography import linear, measures, uncertainty
@@ -23,7 +24,6 @@ from labctl.tomography.operators import TRACE, Array
 from labctl.tomography.protocols import PROTOCOLS, complete, recognise
 
 METHODS = ("mle", "linear")
-RESAMPLES = 500
 _MANY_ROWS = 5000
 
 
@@ -82,6 +82,7 @@ def estimate(dataset: Dataset, protocol: str | None, options: FitSettings) -> Re
         layout=dataset.layout,
         columns=dataset.columns,
         group=dataset.group,
+        conditions=dataset.conditions,
         **found,
     )
 
@@ -155,7 +156,8 @@ def without_state(dataset: Dataset, method: str, refusal: LabctlError) -> Result
         target=dataset.target,
         protocol=protocol,
         method=method,
-        warnings=[str(refusal)],
+        conditions=dataset.conditions,
+        warnings=[str(refusal), *dataset.warnings],
         notes=list(dataset.notes),
     )
 

@@ -1,13 +1,15 @@
 """Points as arrays, and what the detectors add to them and take from them."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from labctl.bench.benchfile import Bench
 from labctl.optics.model import Optics
 from labctl.records.entries import Point
-from labctl.tomography.operators import Array
+from labctl.tomography.operators import TRACE, Array
 
 
 class PointArrays:
@@ -52,3 +54,21 @@ class PointArrays:
         window_s = np.nan if optics.window_ns is None else 1e-9 * optics.window_ns
         accidentals = self.singles[:, self.first] * self.singles[:, self.second] * window_s / self.seconds[:, None]
         return np.asarray(np.where(np.isnan(accidentals), steady, accidentals))
+
+
+@dataclass(frozen=True)
+class PairCounts:
+    """Each array is (points, the bench's pairs)."""
+
+    counts: Array
+    background: Array
+    exposure_s: Array  # shortened by what a calibration knows of dead time, wedges and efficiencies
+
+    @classmethod
+    def of(cls, optics: Optics, points: Sequence[Point]) -> Self:
+        counted = PointArrays(optics.bench, points)
+        passed = optics.operators(counted.positions(), counted.bell).pairs @ TRACE
+        exposure_s = (
+            counted.seconds[:, None] * counted.live_share(optics)[0] * np.where(counted.bell[:, None], 1, passed)
+        )
+        return cls(counted.pairs, counted.background(optics), exposure_s)

@@ -9,12 +9,13 @@ from labctl.analysis.brightness import follows_rate, gate_rates
 from labctl.analysis.pointarrays import PointArrays
 from labctl.analysis.positioned import Positioned
 from labctl.bench.readings import WITHIN
+from labctl.files.text import shell_word
 from labctl.optics.adjustable import Adjustable
 from labctl.optics.parameters import optics_from
 from labctl.records.calibrationfile import LEARNT, Calibration, values_of
 from labctl.records.dataset import Dataset
 from labctl.records.entries import Ledger, Point
-from labctl.records.runfolder import RunFolder, shell_word
+from labctl.records.runfolder import RunFolder
 from labctl.tomography.measurements import Measurements
 from labctl.tomography.operators import Array
 
@@ -114,7 +115,7 @@ class RunModel:
             rows,
             self.origin,
             tuple(self.notes(ledger)),
-            manifest.state,
+            manifest.target,
             singles=singles,
             protocols=tuple(manifest.protocols),
             taken_for=taken_for if any(taken_for) else (),
@@ -129,15 +130,41 @@ class RunModel:
             has_bonus_rows=len(bench.pairs) > 1 and not (manifest.precision and manifest.precision["tailor"]),
             remedy="" if ledger.finished else f" The run is not finished: labctl resume {shell_word(self.folder.path)}",
             details=self.details(ledger),
+            conditions=self.conditions(ledger),
+            warnings=tuple(self.warnings(ledger)),
         )
+
+    def conditions(self, ledger: Ledger) -> dict[str, float | None]:
+        """Return the position of every axis that stood still while the run counted. None means that it is not known."""
+        found, moved, first = self.manifest.positions | ledger.positions, set(ledger.moved), dict[str, float]()
+        for point in ledger.taken:
+            for role, target in point.step.positions.items():
+                if role not in first:
+                    first[role], found[role] = target, point.read_back.get(role)
+                elif target != first[role]:
+                    moved.add(role)
+        return {role: found[role] for role in self._bench.axes if role in found and role not in moved}
+
+    def warnings(self, ledger: Ledger) -> list[str]:
+        found = [event["text"] for event in ledger.events if event["kind"] == "disturbed"]
+        if self.calibration is not self.folder.calibration and self.calibration:
+            # The file may only have been corrected in between, so this is no reason to refuse.
+            found += [
+                f"{edit.key} was {edit.now:g} for this run and {edit.before:g} for the calibration. If that plate was "
+                "remounted in between, the calibration does not apply and this result is wrong."
+                for edit in self.calibration.edits(self._bench)
+                if edit.part == "plates"
+            ]
+        return found
 
     def notes(self, ledger: Ledger) -> list[str]:
         manifest = self.manifest
         notes = [*manifest.notes, *(manifest.replay.notes if manifest.replay else ())]
         if not ledger.finished:
-            notes.append(f"The run is not finished. These are its first {len(ledger.measured)} points.")
+            notes.append(f"The run is not finished. These are its first {len(ledger.taken)} points.")
         if ledger.voided:
-            notes.append(f"{len(ledger.voided)} points taken in or just before a loss of light were set aside.")
+            reasons = "; ".join(dict.fromkeys(ledger.void_reasons))
+            notes.append(f"{len(ledger.voided)} points were set aside and taken again: {reasons}.")
         notes += [event["text"] for event in ledger.events if event["kind"] == "warning"]
         return notes if self._replayed else notes + self._about_calibration()
 
@@ -169,6 +196,11 @@ class RunModel:
             else "none",
             "Software": f"labctl {manifest.software}",
         }
+        motions = self._bench.motions
+        if stood := [f"{role} {motions[role].show(x)}" for role, x in self.conditions(ledger).items()]:
+            details["Axes that stood still"] = ", ".join(stood)
+        if undone := [event["text"] for event in ledger.events if event["kind"] == "undone"]:
+            details["At its start"] = " ".join(undone)
         if manifest.replay:
             details["Replay of"] = manifest.replay.source
         elif manifest.rehearsal:

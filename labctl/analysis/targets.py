@@ -34,6 +34,13 @@ class Target:
             raise InputError(f"The target, {name}, has the negative eigenvalue {lowest:.3f}, so it is no state.")
         return cls(name, matrix)
 
+    def as_pure_state(self) -> str:
+        if self.state is not None and self.state.ndim == 2:
+            raise InputError(
+                f"This run can be compared only with a pure state, such as Phi+, and not with {self.name}."
+            )
+        return states.as_text(self.name if self.state is None else self.state)
+
     def for_photons(self, photons: int, right_circular: str) -> Array:
         """Return the ket or matrix. For one photon, a two-photon target gives photon A's part."""
         state = self.state

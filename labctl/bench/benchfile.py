@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from functools import cache, cached_property
 from importlib.metadata import EntryPoint, entry_points
@@ -91,6 +91,7 @@ class Bench:
     layout: Arrangement
     emulated: bool
     window_ns: float | None  # the counter's full width
+    recorded: Mapping[str, Any] = field(default_factory=dict)  # a stored run's essentials
 
     def mount(self, role: str, kind: type[R]) -> R:
         mount = self.axes[role].mount
@@ -159,7 +160,8 @@ class Bench:
             sections.append(
                 (role, axis.mount.model_dump(mode="json", exclude={*roles.Mount.model_fields, "search_mm"}))
             )
-        return found | {f"{name}.{key}": value for name, keys in sections for key, value in keys.items()}
+        found |= {f"{name}.{key}": value for name, keys in sections for key, value in keys.items()}
+        return found | dict(self.recorded)
 
 
 @dataclass(frozen=True)
@@ -188,8 +190,17 @@ def plugins(group: str) -> dict[str, EntryPoint]:
     return {entry.name: entry for entry in entry_points(group=group)}
 
 
-def load_bench(name: str | Path, beside: Path | None = None, default_name: str | None = None) -> BenchFile:
-    """Read a bench. One that does not name itself takes ``default_name``, or else its file's name."""
+def load_bench(
+    name: str | Path,
+    beside: Path | None = None,
+    default_name: str | None = None,
+    described: Mapping[str, Driver] | None = None,
+) -> BenchFile:
+    """Read a bench. One that does not name itself takes ``default_name``, or else its file's name.
+
+    No driver is loaded for a device that is ``described``.
+    """
+    described = described or {}
     file = read_yaml(locate("bench", name, "labctl.config", beside))
     top, devices = file.validate(_Top), file.child("devices")
     with devices.blaming():
@@ -200,11 +211,11 @@ def load_bench(name: str | Path, beside: Path | None = None, default_name: str |
     if absent := [role for role in needed if role not in top.devices]:
         raise devices.error(f"this bench also needs {', '.join(absent)}.")
     axes = {
-        role: _axis(devices.child(role), roles.ROLES.get(role, roles.Mount))
+        role: _axis(devices.child(role), roles.ROLES.get(role, roles.Mount), described.get(role))
         for role in top.devices
         if role != "counter"
     }
-    counter_name, counter = _driver(devices.child("counter"), CounterDriver, ())  # type: ignore[type-abstract]
+    counter_name, counter = _driver(devices.child("counter"), CounterDriver, (), described.get("counter"))  # type: ignore[type-abstract]
     bench = Bench(
         name=top.name or default_name or file.path.stem,
         axes=axes,
@@ -229,7 +240,9 @@ def _is_further(name: str) -> bool:
     return bool(re.fullmatch("[a-z][a-z0-9_]{2,29}", name)) and not is_slip and name not in ("bell", "local")
 
 
-def _driver(section: Section, kind: type[D], role_keys: tuple[str, ...]) -> tuple[str, D]:
+def _driver(section: Section, kind: type[D], role_keys: tuple[str, ...], described: Driver | None) -> tuple[str, D]:
+    if isinstance(described, kind):
+        return str(section.data.get("driver")).lower(), described
     if not section.data.get("driver"):
         raise section.error("this key is required.", "driver")
     with section.blaming("driver"):
@@ -245,8 +258,8 @@ def _driver(section: Section, kind: type[D], role_keys: tuple[str, ...]) -> tupl
     return name, section.only(driver.model_fields).validate(driver)
 
 
-def _axis(section: Section, kind: type[roles.Mount]) -> MountedAxis:
-    name, driver = _driver(section, AxisDriver, tuple(kind.model_fields))  # type: ignore[type-abstract]
+def _axis(section: Section, kind: type[roles.Mount], described: Driver | None) -> MountedAxis:
+    name, driver = _driver(section, AxisDriver, tuple(kind.model_fields), described)  # type: ignore[type-abstract]
     mount = section.only(kind.model_fields).validate(kind)
     overrides = mount.model_dump(include=set(roles.Mount.model_fields), exclude_none=True)
     motion = replace(driver.motion(), **overrides)

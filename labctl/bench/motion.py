@@ -40,7 +40,13 @@ class Motion:
         seconds = self.ramp_s(np.abs(change) + extra) + self.ramp_s(extra) + self.settle_s
         return np.where(np.abs(change) < 1e-6, 0.0, seconds)
 
-    def show(self, position: float) -> str:
+    def is_at(self, position: float, other: float) -> bool:
+        """Tell whether two readings are of one place. Each may be out by the tolerance."""
+        return abs(position - other) <= 2 * self.tolerance
+
+    def show(self, position: float | None) -> str:
+        if position is None:
+            return "at an unknown position"
         if self.unit == "slot":
             return f"position {position:g}"
         return f"{position + 0.0:.2f}°" if self.unit == "deg" else f"{position + 0.0:.4f} {self.unit}"

@@ -3,13 +3,14 @@
 import hashlib
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TextIO
 
+import numpy as np
 import platformdirs
 
 from labctl.bench.benchfile import Bench, BenchFile, plugins
@@ -19,6 +20,8 @@ from labctl.bench.replay import Replay
 from labctl.errors import InputError, Interrupted
 from labctl.files.durable import storing
 from labctl.files.locks import hold
+
+_IF_OURS = "Use the bench that is open, as in bench.run(...), or leave its with block first."
 
 
 class Rig(ABC):
@@ -50,8 +53,16 @@ class Rig(ABC):
         """Keep other processes off the bench."""
         return nullcontext()
 
-    def begin(self, step_id: str) -> None:  # noqa: B027 (only twins care)
+    # Only twins heed these three.
+
+    def begin(self, step_id: str) -> None:  # noqa: B027
         """Announce a step. Twins seed its noise from the id, so a resumed run draws what a whole one would."""
+
+    def rehearse(self, simulated: "Simulated", replay: Replay | None = None) -> None:  # noqa: B027
+        """Take a run's seed and source, and any counts that it plays back."""
+
+    def place(self, positions: Mapping[str, float]) -> None:  # noqa: B027
+        """Have some axes stand homed at these positions, as if someone had left them there."""
 
 
 @dataclass(frozen=True)
@@ -62,24 +73,35 @@ class Simulated:
     mix: float = 0.0
     speed: float | None = None
     emits: str | None = None  # in place of the bench file's source_state
+    set_up_for: str | None = None  # the state that was last asked of the bench
+    elapsed_s: float = 0.0  # on the world's clock when a run began, since drifts and outages follow that
 
-    def rig(self, file: BenchFile, clock: Clock | None = None, replay: Replay | None = None) -> Rig:
+    def making(self, state: str | None, bench: Bench) -> "Simulated":
+        """Where no motor can prepare a state, an imagined operator sets the source to it."""
+        return replace(self, set_up_for=state, emits=None if bench.preparers else state)
+
+    def rig(self, file: BenchFile, clock: Clock | None = None) -> Rig:
         twins = plugins("labctl.simulators")["twins"].load()
-        rig: Rig = twins(file, clock or SimulatedClock(speed=self.speed), self, replay)
+        rig: Rig = twins(file, clock or SimulatedClock(speed=self.speed), self)
         return rig
+
+
+def derived_seed(seed: int, *numbers: int) -> int:
+    """Return the seed of one of the many runs that share a seed."""
+    return int(np.random.SeedSequence([seed, *numbers]).generate_state(1)[0])
 
 
 class Instruments(Rig):
     """The devices that the bench file names. ``trace`` is a file to which their bytes are appended."""
 
-    def __init__(self, bench: Bench, trace: Path | None = None) -> None:
+    def __init__(self, bench: Bench, trace: str | Path | None = None) -> None:
         if bench.counter_name == "twin-counter" or any(p.driver_name == "twin" for p in bench.axes.values()):
             raise InputError(f"The bench {bench.name} has twins for devices, so it runs only with --simulate.")
         super().__init__()
         self.clock = RealClock()
         self.origin = "emulated" if bench.emulated else "measured"
         self._shared: dict[str, Any] = {}
-        self._trace_path, self._is_reserved = trace, False
+        self._trace_path = Path(trace) if trace else None
         self._trace: TextIO | None = None
         self._tracing = threading.Lock()
 
@@ -91,9 +113,6 @@ class Instruments(Rig):
 
     @contextmanager
     def reserve(self, bench: Bench) -> Iterator[None]:
-        if self._is_reserved:
-            yield
-            return
         # One lock for each port, so that two files which describe one bench still exclude each other.
         places = {
             driver.where or f"bench {bench.name}" for driver in bench.drivers.values() if not driver.needs_operator
@@ -102,14 +121,12 @@ class Instruments(Rig):
         with ExitStack() as stack:
             for place in sorted(places):
                 name = hashlib.sha256(place.upper().encode()).hexdigest()[:16]
-                stack.enter_context(hold(folder / f"{name}.lock", f"The bench {bench.name} ({place})"))
+                stack.enter_context(hold(folder / f"{name}.lock", f"The bench {bench.name} ({place})", _IF_OURS))
             if self._trace_path:
                 with storing(self._trace_path):
                     self._trace = self._trace_path.open("a", encoding="utf-8", buffering=1)
                 stack.callback(self._end_trace)
                 self._trace.write(f"# labctl-trace version 1, bench {bench.name!r}\n")
-            self._is_reserved = True
-            stack.callback(setattr, self, "_is_reserved", False)
             yield
 
     def _context(self, role: str) -> Context:

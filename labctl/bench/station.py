@@ -1,4 +1,4 @@
-"""An open bench: moves its axes together and safely, whichever driver is behind each."""
+"""A bench's devices: moves the axes together and safely, whichever driver is behind each."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -32,6 +32,7 @@ class Station:
     def __init__(self, bench: Bench, rig: Rig, roles: Iterable[str] | None = None) -> None:
         self.bench, self.rig, self.clock = bench, rig, rig.clock
         self.say: Callable[[str], None] = lambda text: None  # told of any motion that nobody asked for
+        self.sent: dict[str, float] = {}  # where each axis was last sent
         self._roles = list(bench.drivers if roles is None else roles)
         self._axes: dict[str, Axis] = {}
         self._counter: Counter | None = None
@@ -82,13 +83,15 @@ class Station:
         status = self.rig.seen[role] = self._call(role, doing, self._axes[role].status)
         return status
 
+    def known_positions(self) -> dict[str, float | None]:
+        """Return where each axis stands. That is None for one that is not homed, or that only a person can read."""
+        statuses = {role: self.status(role) for role in self.bench.axes if role in self._axes}
+        return {role: status.position if status.homed else None for role, status in statuses.items()}
+
     def positions(self) -> dict[str, float]:
         """Return where each axis stands, or will stand once homed."""
-        statuses = {role: self.status(role) for role in self._axes}
-        return {
-            role: status.position if status.homed and status.position is not None else self.bench.motions[role].home
-            for role, status in statuses.items()
-        }
+        known = self.known_positions()
+        return {role: self.bench.motions[role].home if x is None else x for role, x in known.items()}
 
     def count(self, seconds: float) -> Reading:
         assert self._counter
@@ -110,7 +113,7 @@ class Station:
         found = self._call("counter", "timing", self._counter.histograms, seconds, pairs, reach_ns, bin_ns)
         return dict(zip(pairs, found, strict=True))
 
-    def home(self, roles: Iterable[str]) -> None:
+    def home(self, roles: Sequence[str]) -> None:
         waiting = list(roles)
         try:
             for role in waiting:
@@ -124,6 +127,7 @@ class Station:
         except BaseException:
             self.stop(waiting)
             raise
+        self.sent |= {role: self.bench.motions[role].home for role in roles}
 
     def move(self, targets: Mapping[str, float]) -> dict[str, float]:
         """Home what needs it, move together, wait until all have settled, and return the positions read back."""
@@ -135,6 +139,7 @@ class Station:
             self.home(lost)
             statuses |= {role: self.status(role) for role in lost}
         read_back, moves = {}, []
+        self.sent |= targets
         for role, target in targets.items():
             status = statuses[role]
             if legs := self._legs(role, status, target):
@@ -223,8 +228,9 @@ class Station:
             raise self._fault(role, "homing", f"it did not finish in {limit_s:.0f} s. {status.remark}".strip())
         return False
 
-    def stop(self, roles: Iterable[str]) -> None:
-        for role in roles:
+    def stop(self, roles: Iterable[str] | None = None) -> None:
+        """Halt some axes, or all that it has started."""
+        for role in self._started if roles is None else roles:
             with suppress(Exception):
                 self._axes[role].stop()
 

@@ -22,7 +22,6 @@ from labctl.optics.parameters import delays_from, mirrored, stated_values
 from labctl.records.calibrationfile import Calibration
 from labctl.records.entries import Ledger, Step
 from labctl.sequencer.engine import Engine
-from labctl.sequencer.planner import step_s
 from labctl.tomography import states
 
 DWELL_S = 3.0
@@ -76,16 +75,16 @@ class Series:
     def outline(self) -> list[Step]:
         return [step for name in self._parts for step in self._procedure(name, self._known).whole_outline()]
 
-    def expected_s(self) -> float:
-        return sum(step_s(self._known.bench, step) for step in self.outline())
-
     def _procedure(self, name: str, known: Knowledge) -> Procedure:
         procedure = _PARTS[name](known, self._dwell_s)
         procedure.is_checked = [name] == [each for each in self._parts if each in _CHECKED][-1:]
         return procedure
 
-    def run(self, engine: Engine) -> None:
-        """Measure and fit each part, up to the first that fails. The findings become decisions in the journal."""
+    def run(self, engine: Engine, before: Mapping[str, float | None]) -> None:
+        """Measure and fit each part, up to the first that fails. The findings become decisions in the journal.
+
+        ``before`` is where the axes stood when the calibration began.
+        """
         known = self._known
         for name in self._parts:
             if (key := f"{name} fit") not in engine.ledger.decisions:
@@ -101,7 +100,7 @@ class Series:
                 break
             known = _after(known, found)
             engine.station.set_delays(delays_from(known.bench, known.values))
-        engine.station.move(self._parked(known))
+        engine.station.move(self._parked(known, before))
 
     def _stored(self, finding: PartFit, known: Knowledge, date: str) -> dict[str, Any]:
         stored: dict[str, Any] = {"date": date, "problem": finding.problem, "reference": self._reference}
@@ -140,9 +139,11 @@ class Series:
             "expected": {step: round(mean, 3) for step, mean in (expected | finding.expected).items()},
         }
 
-    def _parked(self, known: Knowledge) -> dict[str, float]:
-        bench, parked = known.bench, {}
-        if dip := known.optics.dip:
+    def _parked(self, known: Knowledge, before: Mapping[str, float | None]) -> dict[str, float]:
+        """Leave the source as it was found, and the delay at the dip if it was moved."""
+        bench = known.bench
+        parked = {role: x for role, x in before.items() if role in bench.preparers and x is not None}
+        if (dip := known.optics.dip) and bench.has_bell_mode and {"dip", "rates"} & set(self._parts):
             parked["delay"] = dip.centre_mm
         if "prep_slide" in bench.axes and "plates" in self._parts:
             parked["prep_slide"] = bench.mount("prep_slide", roles.Slide).positions.inserted

@@ -6,29 +6,24 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from labctl.arguments import public
 from labctl.campaign import launch, planning, schedule, summary
 from labctl.campaign.service import NAME, SYSTEMS, ServiceLog, service_file
 from labctl.errors import InputError, choose
+from labctl.experiments.attendant import shown
+from labctl.experiments.setup import choose_bench, simulation
 from labctl.files.durable import write_file
+from labctl.flags import CampaignOptions, NightOptions, ServiceOptions
 from labctl.live.state import Live
+from labctl.options import public, takes
 from labctl.records.answers import CampaignPlan, CampaignResult
 from labctl.records.campaignfolder import CampaignFolder
 from labctl.sequencer.engine import Observer, Observers
-from labctl.workflows import acquiring, setup
 
 
-@public
-def plan_campaign(
-    campaign: str | Path,
-    *,
-    bench: str | Path | None = None,
-    simulate: bool = False,
-    calibration: str | Path | None = None,
-) -> CampaignPlan:
+@takes(CampaignOptions)
+def plan_campaign(options: CampaignOptions) -> CampaignPlan:
     """Check every job of a campaign without touching a device, and lay out its timeline in local time."""
-    simulated = setup.simulation(simulate, 0, None)
-    checked = planning.check(campaign, bench, calibration, simulated, datetime.now(UTC), is_plan=True)
+    checked = planning.check(options, simulation(options.simulate, 0), datetime.now(UTC), is_plan=True)
     queue, zone = checked.queue, schedule.zone_of(checked.settings)
     slots = [replace(slot, start=slot.start.astimezone(zone)) for slot in planning.timeline(checked)]
     stop = queue.rounds[-1].stop
@@ -42,36 +37,13 @@ def plan_campaign(
     )
 
 
-@public
-def run_campaign(
-    campaign: str | Path,
-    *,
-    bench: str | Path | None = None,
-    simulate: bool = False,
-    seed: int | None = None,
-    speed: float | None = None,
-    out: str | Path | None = None,
-    calibration: str | Path | None = None,
-    report: bool = True,
-    service: bool = False,
-    progress: bool = False,
-) -> CampaignResult:
+@takes(NightOptions)
+def run_campaign(options: NightOptions) -> CampaignResult:
     """Run a campaign, or go on with the one in ``out``."""
-    log = ServiceLog(Path(out)) if service and out else Observer()
-    with acquiring.watching(progress, attended=False) as observer:
+    log = ServiceLog(Path(options.out)) if options.service and options.out else Observer()
+    with shown(options.progress) as observer:
         try:
-            folder = launch.launch(
-                campaign,
-                bench=bench,
-                simulate=simulate,
-                seed=seed,
-                speed=speed,
-                out=out,
-                calibration=calibration,
-                service=service,
-                report=report,
-                observer=Observers(observer, log),
-            )
+            folder = launch.launch(options, Observers(observer or Observer(), log))
         except Exception as failure:
             log.say(f"Error: {failure}")
             raise
@@ -107,28 +79,25 @@ def steer_campaign(folder: str | Path, request: str) -> bool:
     return is_active
 
 
-@public
-def write_service(
-    campaign: str | Path,
-    *,
-    out: str | Path,
-    bench: str | Path | None = None,
-    simulate: bool = False,
-    calibration: str | Path | None = None,
-    system: str | None = None,
-) -> tuple[Path, str]:
+@takes(ServiceOptions)
+def write_service(options: ServiceOptions) -> tuple[Path, str]:
     """Write a file that resumes a campaign at boot. Return it, and the commands that install it."""
-    folder = Path(out)
-    system = choose("system", system or ("windows" if os.name == "nt" else "systemd"), SYSTEMS)
+    folder = Path(options.out)
+    system = choose("system", options.system or ("windows" if os.name == "nt" else "systemd"), SYSTEMS)
     if not CampaignFolder(folder).exists:
-        planning.check(campaign, bench, calibration, setup.simulation(simulate, 0, None), datetime.now(UTC))
+        checked = planning.check(options, simulation(options.simulate, 0), datetime.now(UTC), is_plan=True)
+        setup = checked.setup  # A plan may borrow any bench and calibration, and the service may not.
+        choose_bench(options.bench or (checked.settings.bench and setup.file.file.path), options.simulate)
+        if setup.calibration:
+            setup.calibration.check(setup.bench, setup.origin)
 
     def absolute(name: str | Path) -> str:
         return str(Path(name).resolve() if Path(name).is_file() else name)
 
-    flags = [f"--{flag}={absolute(value)}" for flag, value in (("bench", bench), ("calibration", calibration)) if value]
-    flags += ["--simulate"] if simulate else []
-    arguments = ["campaign", "run", absolute(campaign), f"--out={folder.resolve()}", *flags, "--service"]
+    files = {"bench": options.bench, "calibration": options.calibration}
+    flags = [f"--{flag}={absolute(value)}" for flag, value in files.items() if value]
+    flags += ["--simulate"] if options.simulate else []
+    arguments = ["campaign", "run", absolute(options.campaign), f"--out={folder.resolve()}", *flags, "--service"]
     path = folder / f"{NAME}.{'xml' if system == 'windows' else 'service'}"
     content, steps = service_file(system, arguments, path)
     write_file(path, content)

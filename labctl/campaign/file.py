@@ -2,25 +2,28 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from datetime import datetime, time
 from itertools import product
 from pathlib import Path
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated, Any, Self
 from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from labctl.bench.benchfile import StateText
 from labctl.calibration.series import DWELL_S
-from labctl.errors import choose, quoted
+from labctl.errors import InputError, choose, quoted, suggest
+from labctl.experiments.registry import experiment_class, kind_named
 from labctl.files.text import locate
 from labctl.files.yamlfile import ONE_OR_MANY, KeyProblem, Keys, Model, Notes, Section, Version, one_of, read_yaml
 from labctl.records.calibrationfile import PARTS
-from labctl.routines.routine import Order
 from labctl.sequencer.sequence import Dwell
 
 MAX_RUNS = 10_000
 DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+_KEYS = {"dwell": "dwell_s", "file": "experiment", "note": "notes"}  # the options that a job names otherwise
 
 
 def moment(text: str) -> time | datetime | None:
@@ -59,19 +62,55 @@ _Moment = Annotated[str, AfterValidator(_valid_moment)]
 _Parts = Annotated[tuple[Annotated[str, one_of("part of a calibration", PARTS)], ...], ONE_OR_MANY]
 
 
-class Entry(Order):
+class Entry(Model):
+    """A job. Besides these keys it has those of its kind of experiment, which are gathered in ``options``."""
+
+    routine: str | None = None
+    experiment: str | None = None  # the user's own file
     sequence: str | None = None
     state: StateText | None = None
+    dwell_s: Dwell | None = None
     repeats: int = Field(default=1, ge=1, le=MAX_RUNS)
     notes: Notes = ()
+    options: dict[str, Any] = Field(default_factory=dict)
 
-    @model_validator(mode="after")
-    def _one_task(self) -> Self:
-        if not self.sequence and not self.routine:
-            raise KeyProblem("a job needs a sequence or a routine.", "sequence")
-        if self.sequence and self.routine not in (None, "sweep"):
-            raise KeyProblem(f"does not go with {self.routine}.", "sequence")
-        return self
+    @model_validator(mode="before")
+    @classmethod
+    def _gather_options(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
+        given = {key: value for key, value in data.items() if value is not None and key != "options"}
+        given |= data["options"] if isinstance(data.get("options"), dict) else {}
+        if not given.keys() & {"routine", "experiment", "sequence"}:
+            raise KeyProblem("a job needs a sequence, a routine or an experiment.", "sequence")
+        with _blaming("routine"):
+            kind = kind_named(given.get("routine", "experiment" if "experiment" in given else "scan"))
+        keys = {
+            _KEYS.get(each.name, each.name): each for each in experiment_class(kind).public_options() if each.is_field
+        }
+        known = [*keys, "routine", "repeats", "notes"]
+        for key in given.keys() - known:
+            raise KeyProblem(f"unknown key for the {kind}. {suggest(key, known)}", key)
+        for key, option in keys.items():
+            if option.is_required and key not in given:
+                raise KeyProblem(f"the {kind} needs this.", key)
+        options = {}
+        for key in [key for key in given if key not in cls.model_fields]:
+            with _blaming(key):
+                options[key] = keys[key].parse(given.pop(key))
+        return given | {"options": options} | ({"routine": kind} if "routine" in given else {})
+
+    @property
+    def kind(self) -> str:
+        return self.routine or ("experiment" if self.experiment else "scan")
+
+
+@contextmanager
+def _blaming(key: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as refusal:
+        raise KeyProblem(str(refusal), key) from None
 
 
 class Calibrate(Model):
@@ -137,29 +176,32 @@ class Settings(Model):
         return self
 
 
-class Wish(NamedTuple):
-    state: str | None
-    sequence: str | None
-    dwell_s: float | None
-    state_keys: Keys  # where the file asks for each
+@dataclass(frozen=True, eq=False)
+class Wish:
+    """A job as the file asks for it."""
+
+    kind: str
+    options: dict[str, Any]
+    keys: Keys  # where the file asks for it
     sequence_keys: Keys
-    order: Order | None = None  # for a routine
     notes: tuple[str, ...] = ()
 
 
-def wishes(settings: Settings) -> Iterator[Wish]:
-    """List one round's jobs in their order."""
-    for _ in range(settings.repeats):
-        for n, job in enumerate(settings.jobs):
-            dwell_s = job.dwell_s or settings.dwell_s
-            keys = job.model_dump(include=set(Order.model_fields)) | {"dwell_s": dwell_s}
-            order = Order.model_validate(keys) if job.routine else None
-            wish = Wish(job.state, job.sequence, dwell_s, ("jobs", n), ("jobs", n, "sequence"), order, job.notes)
-            yield from [wish] * job.repeats
-        for (s, state), (q, sequence) in product(enumerate(settings.states or [None]), enumerate(settings.sequences)):
-            yield Wish(
-                state, sequence, settings.dwell_s, ("states", s) if state else ("sequences", q), ("sequences", q)
-            )
+def wishes(settings: Settings) -> list[Wish]:
+    """List one round's jobs in their order. A job that is repeated is the same object each time."""
+    found = []
+    for n, job in enumerate(settings.jobs):
+        options = {"file": job.experiment, "sequence": job.sequence, "state": job.state, **job.options}
+        options["dwell"] = job.dwell_s or settings.dwell_s
+        found += [Wish(job.kind, _given(options), ("jobs", n), ("jobs", n, "sequence"), job.notes)] * job.repeats
+    for (s, state), (q, sequence) in product(enumerate(settings.states or [None]), enumerate(settings.sequences)):
+        options = {"sequence": sequence, "state": state, "dwell": settings.dwell_s}
+        found.append(Wish("scan", _given(options), ("states", s) if state else ("sequences", q), ("sequences", q)))
+    return found * settings.repeats
+
+
+def _given(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def load_campaign(name: str | Path) -> tuple[Settings, Section]:

@@ -8,8 +8,6 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from labctl.bench.clock import Clock, RealClock, SimulatedClock
-from labctl.bench.rigs import Instruments
-from labctl.bench.station import Station
 from labctl.campaign import planning, summary
 from labctl.campaign.access import Access, lack_of_room
 from labctl.campaign.file import Settings, load_campaign
@@ -18,39 +16,33 @@ from labctl.campaign.notify import Notifier
 from labctl.campaign.planning import Checked
 from labctl.campaign.supervisor import Supervisor
 from labctl.errors import InputError, Interrupted, LabctlError, StorageError
-from labctl.records.campaignfolder import CampaignFolder
-from labctl.records.runfolder import RunFolder, next_folder, shell_word
+from labctl.experiments.interrupts import interrupts
+from labctl.experiments.registry import experiment_class
+from labctl.experiments.runner import Runner
+from labctl.experiments.setup import simulation
+from labctl.experiments.userfile import check_not_loading
+from labctl.files.text import shell_word
+from labctl.flags import NightOptions
+from labctl.records.campaignfolder import ENDED, CampaignFolder
+from labctl.records.runfolder import RunFolder, next_folder
 from labctl.sequencer.engine import Observer
 from labctl.views.formatting import caution
-from labctl.workflows import setup
-from labctl.workflows.interrupts import interrupts
 
 
-def launch(
-    campaign: str | Path,
-    *,
-    bench: str | Path | None = None,
-    simulate: bool = False,
-    seed: int | None = None,
-    speed: float | None = None,
-    out: str | Path | None = None,
-    calibration: str | Path | None = None,
-    service: bool = False,
-    report: bool = True,
-    observer: Observer | None = None,
-    now: datetime | None = None,
-) -> CampaignFolder:
+def launch(options: NightOptions, observer: Observer | None = None, now: datetime | None = None) -> CampaignFolder:
     """Launch a campaign, or go on with the one in ``out``. ``now`` is when a simulated night begins."""
-    observer, simulated = observer or Observer(), setup.simulation(simulate, seed, speed)
-    folder, checked = CampaignFolder(Path(out).expanduser()) if out else None, None
+    check_not_loading()
+    observer, simulated = observer or Observer(), simulation(options.simulate, options.seed, options.speed)
+    folder, checked = CampaignFolder(Path(options.out).expanduser()) if options.out else None, None
     if folder and folder.exists:
-        if not service:
-            _check_same(folder, campaign, simulate)
+        if not options.service:
+            _check_same(folder, options.campaign, options.simulate)
+        _check_jobs_can_go_on(folder)
         notifier = _notifier(folder.queue.name, folder.queue.origin)
     else:
         if folder:
             folder.check_free()
-        checked = planning.check(campaign, bench, calibration, simulated, now or datetime.now(UTC))
+        checked = planning.check(options, simulated, now or datetime.now(UTC))
         notifier = _notifier(checked.queue.name, checked.queue.origin)
         checked = _try_bench(checked, folder.path if folder else Path("campaigns"), observer)
         folder = folder or CampaignFolder(next_folder(Path("campaigns")))
@@ -58,9 +50,9 @@ def launch(
         if checked and not folder.exists:
             folder.create(checked.queue, checked.files)
         if folder.logbook().finished:
-            summary.write_up(folder, report, again=False)
-        elif not (service and folder.request == "stop"):
-            _work(folder, bench, observer, notifier, report)
+            summary.write_up(folder, options.report, again=False)
+        elif not (options.service and folder.request == "stop"):
+            _work(folder, options.bench, observer, notifier, options.report)
     return folder
 
 
@@ -123,9 +115,16 @@ def _check_same(folder: CampaignFolder, campaign: str | Path, simulate: bool) ->
         )
 
 
+def _check_jobs_can_go_on(folder: CampaignFolder) -> None:
+    """Refuse now what would otherwise fail job after job, such as a user's experiment whose file has changed."""
+    queue, logbook = folder.queue, folder.logbook()
+    for index in {number % len(queue.jobs) for number in range(len(queue)) if logbook.status(number) not in ENDED}:
+        experiment_class(queue.jobs[index].kind)(**queue.jobs[index].options).check_resumable()
+
+
 def _try_bench(checked: Checked, place: Path, observer: Observer) -> Checked:
     """Check the disk and the devices now, while the user is still there."""
-    queue, bench = checked.queue, checked.bench_file.bench
+    queue, bench = checked.queue, checked.setup.bench
     if shortage := lack_of_room(place, len(queue)):
         raise StorageError(shortage)
     if late := sum(not entry.fits for entry in planning.timeline(checked)):
@@ -134,12 +133,12 @@ def _try_bench(checked: Checked, place: Path, observer: Observer) -> Checked:
         observer.say(f"Warning: {warning}")
     if queue.rehearsal:
         return checked
-    rig = Instruments(bench)
-    with rig.reserve(bench), Station(bench, rig) as station:
-        station.positions()
+    with Runner(checked.setup) as runner:
+        runner.positions()
+        station = runner.counter()
         observer.say(f"All devices answer. The counter sees {station.count(0.2).coincidences * 5:.0f} coincidences/s.")
-        if checked.calibration:
-            checked.calibration.check(bench, rig.origin, station.identities)
+        if calibration := checked.setup.calibration:
+            calibration.check(bench, queue.origin, station.identities)
         return replace(checked, queue=replace(queue, identities=station.identities))
 
 

@@ -5,12 +5,13 @@ a setting that is known to be bright.
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from labctl.campaign.file import Recovery
 from labctl.campaign.supervisor import LONG_PAUSE_S, Again, Supervisor
 from labctl.errors import LabctlError
+from labctl.experiments.base import Light
 from labctl.optics.model import Optics
 from labctl.records.entries import Point
 from labctl.sequencer.engine import Engine
@@ -24,17 +25,9 @@ _MOST_DIM = 4  # points in a row that singles alone may vouch for, since singles
 
 
 class LightWatch:
-    def __init__(
-        self,
-        supervisor: Supervisor,
-        recovery: Recovery,
-        optics: Optics,
-        fixed: dict[str, float],
-        share: Callable[[str], float | None],
-    ) -> None:
-        """``share`` gives a projector's expected rate in any unit, or None if it is not known."""
-        self._supervisor, self._recovery, self._share = supervisor, recovery, share
-        self._layout, self._has_begun, self._flicker = Layout(optics, fixed), False, optics.flicker
+    def __init__(self, supervisor: Supervisor, recovery: Recovery, optics: Optics, light: Light) -> None:
+        self._supervisor, self._recovery, self._share = supervisor, recovery, light.share
+        self._layout, self._has_begun, self._flicker = Layout(optics, light.fixed), False, optics.flicker
 
     def begin(self, engine: Engine) -> None:
         if self._has_begun:

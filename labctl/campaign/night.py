@@ -1,36 +1,29 @@
 """Working through a campaign's queue. Like a scan it is idempotent on its journal, so to resume is to run it again."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
-from labctl.bench.rigs import Simulated
-from labctl.calibration.series import knowledge_of
+from labctl.bench.rigs import derived_seed
 from labctl.campaign.access import Access, lack_of_room
-from labctl.campaign.file import Settings
+from labctl.campaign.file import Recovery, Settings
 from labctl.campaign.light import LightWatch
-from labctl.campaign.planning import calibration_parts, opens_night
+from labctl.campaign.planning import calibration_of, opens_night
 from labctl.campaign.supervisor import LONG_PAUSE_S, Again, OutOfTime, Supervisor
 from labctl.errors import DeviceError, InputError, LabctlError, StorageError
-from labctl.optics.model import Optics
-from labctl.records.calibrationfile import Calibration, load_calibration, optics_of
+from labctl.experiments.attendant import Attendant
+from labctl.experiments.base import Acquisition, Experiment
+from labctl.experiments.kinds.calibration import RESULT
+from labctl.experiments.registry import experiment_class, experiment_of
+from labctl.experiments.script import inner_runs
 from labctl.records.campaignfolder import ENDED
+from labctl.records.entries import Point
 from labctl.records.runfolder import RunFolder
-from labctl.routines.routine import Order
-from labctl.sequencer.layout import fixed_positions
-from labctl.sequencer.planner import stored_plan
-from labctl.sequencer.sequence import load_sequence
-from labctl.tomography import states
-from labctl.tomography.measurements import projector
-from labctl.tomography.operators import BASIS_STATES
-from labctl.workflows import calibrating
-from labctl.workflows.acquiring import Attendant, Request, engine_on
-from labctl.workflows.calibrating import CalibrationRequest
-from labctl.workflows.routines import RoutineRequest
-from labctl.workflows.scanning import ScanRequest
+from labctl.sequencer.tally import Tally
 
 T = TypeVar("T")
 _LONGEST_WAIT_S = 600.0
@@ -39,16 +32,42 @@ _PARKING_S = 15.0
 _NO_TIME: dict[str, Any] = {"status": "skipped", "reason": "There was no time for it before the stop time."}
 
 
+class _NightWatch(Attendant):
+    """Looks after the bench in place of a person."""
+
+    starts_over = True
+
+    def __init__(self, supervisor: Supervisor, recovery: Recovery) -> None:
+        self._supervisor, self._recovery = supervisor, recovery
+
+    def point(self, point: Point, tally: Tally) -> None:
+        self._supervisor.observer.point(point, tally)
+
+    def say(self, text: str) -> None:
+        self._supervisor.observer.say(text)
+
+    def announce(self, text: str) -> None:
+        self._supervisor.event("moved", text)
+
+    def checkpoint(self) -> None:
+        self._supervisor.checkpoint()
+
+    def guard(self, experiment: Experiment[Any], acquisition: Acquisition) -> LightWatch | None:
+        light = experiment.light(acquisition.run, acquisition.plan) if self._recovery.dark_below_hz else None
+        return light and LightWatch(self._supervisor, self._recovery, acquisition.run.optics, light)
+
+
 class Night:
     def __init__(self, supervisor: Supervisor, access: Access, analyse: Callable[[RunFolder], None]) -> None:
         """``analyse`` is handed each folder whose journal is finished, and must return at once."""
         self._supervisor, self._access, self._analyse = supervisor, access, analyse
         self._folder, self._queue, self._logbook = supervisor.folder, supervisor.folder.queue, supervisor.logbook
         self._settings = Settings.model_validate(self._queue.settings)
-        self._calibration = self._latest_calibration()
+        self._runner = access.runner
+        self._runner.attendant = _NightWatch(supervisor, self._settings.recovery)
         self._calibrated_at: float | None = None  # by the monotonic clock
         self._failures = 0
-        supervisor.release = access.close
+        supervisor.release = self._runner.release
 
     def run(self) -> None:
         try:
@@ -81,7 +100,8 @@ class Night:
             self._calibrate_if_due(number, job.least_s)
         if self._logbook.status(number) == "started" or supervisor.has_time_for(job.least_s - job.longest_step_s):
             supervisor.observer.say(name)
-            outcome = self._attempt("run", number, self._folder.run(number), lambda: self._scan(number))
+            experiment = experiment_class(job.kind)(**job.options)
+            outcome = self._attempt("run", number, self._folder.run(number), experiment)
         self._end("run", number, name, outcome)
         if outcome["status"] == "done":
             self._analyse(self._folder.run(number))
@@ -101,13 +121,14 @@ class Night:
             number -= 1
         elif not is_due or (last and last["before"] == run):
             return
-        file, folder, simulated = self._access.file, self._folder.calibration(number), self._simulated(1, number)
-        parts = calibration_parts(self._settings, file.bench, at_start)
-        request = CalibrationRequest(file, self._calibration, parts, None, wanted.dwell_s, simulated, None)
-        name, outcome = f"Calibration {number + 1} ({', '.join(parts)})", dict(_NO_TIME)
-        if folder.exists or not supervisor.stop_at or supervisor.has_time_for(request.series.expected_s() + then_s):
+        folder = self._folder.calibration(number)
+        experiment = calibration_of(self._settings, self._runner.station.bench, at_start)
+        name, outcome = f"Calibration {number + 1} ({', '.join(experiment.what or ())})", dict(_NO_TIME)
+        self._set_up(notes=())
+        expected_s = self._runner.draft(experiment).plan({}).total_s if supervisor.stop_at else 0
+        if folder.exists or supervisor.has_time_for(expected_s + then_s):
             supervisor.observer.say(name)
-            outcome = self._attempt("calibration", number, folder, lambda: request, before=run)
+            outcome = self._attempt("calibration", number, folder, experiment, before=run)
         if outcome["status"] != "done":
             outcome["reason"] += " The runs go on with the calibration before it, if there is one."
         self._end("calibration", number, name, outcome | {"before": run})
@@ -115,30 +136,8 @@ class Night:
         if folder.exists:
             self._analyse(folder)
 
-    def _scan(self, number: int) -> Request:
-        job, file, simulated = self._queue.job(number), self._access.file, self._simulated(0, number)
-        sequence = load_sequence(self._folder.path / job.file, dwell_s=job.dwell_s) if job.file else None
-        if job.routine:
-            order = Order.model_validate(job.routine)
-            return RoutineRequest(
-                order,
-                file,
-                calibration=self._calibration,
-                state=job.state,
-                simulated=simulated,
-                sequence=sequence,
-                notes=job.notes,
-            )
-        assert sequence
-        return ScanRequest(sequence, file, self._calibration, job.state, simulated, seed=number, notes=job.notes)
-
     def _attempt(
-        self,
-        kind: str,
-        number: int,
-        folder: RunFolder,
-        make: Callable[[], Request],
-        **more: int,
+        self, kind: str, number: int, folder: RunFolder, experiment: Experiment[Any], **more: int
     ) -> dict[str, Any]:
         """Carry a run or a calibration through every failure that may pass. Return how it ended."""
         place = folder.path.relative_to(self._folder.path).as_posix()
@@ -146,10 +145,10 @@ class Night:
         self._failures = 0
         try:
             self._persist(lambda: self._supervisor.record(kind, number=number, status="started", folder=place, **more))
-            request = make()
-            self._acquire(folder, request)
-            if kind == "calibration":
-                self._calibration = self._persist(lambda: calibrating.finish(folder, report=False))
+            notes = self._queue.job(number).notes if kind == "run" else ()
+            self._acquire(folder, replace(experiment, seed=self._seed(kind, number)), notes)
+            if experiment.new_calibration(folder):  # The next run needs it, so it cannot wait for the analyst.
+                self._persist(lambda: self._runner.finish(folder, report=False))
         except StorageError:
             raise
         except OutOfTime:
@@ -159,26 +158,27 @@ class Night:
             outcome = {"status": "failed", "reason": cause}
         return outcome | {"folder": place} | _times(folder)
 
-    def _acquire(self, folder: RunFolder, request: Request) -> None:
-        supervisor, most = self._supervisor, 0
+    def _acquire(self, folder: RunFolder, experiment: Experiment[Any], notes: Sequence[str]) -> None:
+        supervisor, runner, most, restarts = self._supervisor, self._runner, 0, 0
 
         def once() -> None:
-            nonlocal most
-            station = self._access.open(request.simulated)
-            with folder.held():
-                if not folder.exists:
-                    request.create(folder, station)
-                attendant = Attendant(supervisor.observer, supervisor.checkpoint, self._light_watch(folder))
-                with engine_on(folder, station, attendant) as engine:
-                    if self._failures:
-                        supervisor.event("recovered", "The bench is open again.", "running", notify=self._was_long())
-                    try:
-                        request.procedure(folder, engine)
-                    finally:
-                        if engine.tally.done > most:  # Retries are counted from the last progress.
-                            most, self._failures = engine.tally.done, 0
+            nonlocal most, restarts
+            self._access.open()
+            self._set_up(notes)
+            if self._failures:
+                supervisor.event("recovered", "The bench is open again.", "running", notify=self._was_long())
+            try:
+                with runner.working(), supervisor.relaying_stop(runner.stop):
+                    if folder.exists:
+                        runner.go_on(folder, experiment_of(folder))
+                    else:
+                        runner.start(runner.draft(experiment), folder.path)
+            except (DeviceError, StorageError, Again):
+                if (points := _times(folder).get("points", 0)) > most:  # Retries are counted from the last progress.
+                    most, restarts, self._failures = int(points), 0, 0
+                raise
 
-        for _ in range(_MOST_RESTARTS):
+        while (restarts := restarts + 1) <= _MOST_RESTARTS:
             try:
                 return self._persist(once)
             except Again:
@@ -192,7 +192,7 @@ class Night:
             try:
                 return action()
             except (DeviceError, StorageError) as failure:
-                self._access.close()
+                self._runner.release()
                 if self._failures >= recovery.retries:
                     raise
                 is_disk, was_long = isinstance(failure, StorageError), self._was_long()
@@ -219,57 +219,39 @@ class Night:
             verb = "failed" if status == "failed" else "was skipped"
             self._supervisor.event(status, f"{name} {verb}. {outcome['reason']}", notify=status == "failed")
 
-    def _light_watch(self, folder: RunFolder) -> LightWatch | None:
-        recovery, state = self._settings.recovery, folder.manifest.state
-        if not recovery.dark_below_hz:
-            return None
-        optics = optics_of(self._access.file.bench, folder.calibration)
-        if folder.manifest.kind != "calibration":
-            swept = (folder.manifest.routine or {}).get("axis", "delay").lower()
-            if swept not in ("delay", *optics.bench.analysers):
-                return None  # Such a sweep may rightly change the light, or put it out.
-            fixed = fixed_positions(stored_plan(folder).steps[0])
-            if folder.manifest.routine:
-                return LightWatch(self._supervisor, recovery, optics, fixed, lambda label: None)
-            return LightWatch(self._supervisor, recovery, optics, fixed, lambda label: _share(optics, state, label))
-        assert state
-        reference = knowledge_of(optics.bench, folder.calibration, state)
-        shares = dict(zip(BASIS_STATES, (np.abs(reference.resting_ket()) ** 2).tolist(), strict=True))
-        return LightWatch(self._supervisor, recovery, optics, reference.resting(), shares.get)
+    def _set_up(self, notes: Sequence[str]) -> None:
+        """Go by the journal and not by what earlier jobs have left, so that a restart changes nothing."""
+        self._runner.change(named_calibration=self._latest_calibration(), simulated=self._queue.rehearsal, notes=notes)
 
-    def _simulated(self, kind: int, number: int) -> Simulated | None:
-        if not (simulated := self._queue.rehearsal):
-            return None
-        return replace(simulated, seed=int(np.random.SeedSequence([simulated.seed, kind, number]).generate_state(1)[0]))
+    def _seed(self, kind: str, number: int) -> int:
+        rehearsal = self._queue.rehearsal
+        return derived_seed(rehearsal.seed, int(kind == "calibration"), number) if rehearsal else number
 
-    def _latest_calibration(self) -> Calibration | None:
-        done = [number for number, record in self._logbook.calibrations.items() if record["status"] == "done"]
+    def _latest_calibration(self) -> Path | str:
+        jobs = [each for number, each in self._logbook.runs.items() if self._queue.job(number).kind == "calibration"]
+        done = [each for each in (*self._logbook.calibrations.values(), *jobs) if each["status"] == "done"]
         path = self._folder.path / "calibration.yaml"
         if done:
-            path = self._folder.calibration(done[-1]).path / calibrating.RESULT
-        return load_calibration(path) if path.exists() else None
+            path = self._folder.path / max(done, key=lambda each: datetime.fromisoformat(each["at"]))["folder"] / RESULT
+        return path if path.exists() else "none"
 
     def _park(self) -> None:
-        if self._access.park(optics_of(self._access.file.bench, self._calibration)):
+        self._set_up(notes=())
+        if self._access.park():
             self._supervisor.event("parked", "The bench is parked.")
 
 
-def _share(optics: Optics, state: str | None, label: str) -> float | None:
-    if state is None:
-        return None
-    ratio = 1 if states.is_product(label) else optics.splitter.bell_to_local
-    return ratio * float(projector(state) @ projector(label))
-
-
 def _times(folder: RunFolder) -> dict[str, float]:
+    """Add up the points of a run, and of any runs inside it."""
     try:
         ledger = folder.ledger()
     except InputError:
         return {}
-    kept = [point for point in ledger.points.values() if point.step.purpose != "probe"]
-    return {
-        "points": len(kept),
+    own = {
+        "points": len(ledger.taken),
         "retaken": len(ledger.voided),
-        "counting_s": round(sum(point.seconds for point in kept), 3),
-        "moving_s": round(sum(point.motion_s for point in kept), 3),
+        "counting_s": sum(point.seconds for point in ledger.taken),
+        "moving_s": sum(point.motion_s for point in ledger.taken),
     }
+    inner = [_times(run) for run in inner_runs(folder.path, ledger)]
+    return {key: round(value + sum(each.get(key, 0) for each in inner), 3) for key, value in own.items()}

@@ -1,29 +1,31 @@
 """Checking every job of a campaign without a device, and laying out its night."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from pathlib import Path
+from typing import NamedTuple
 
-from labctl.bench.benchfile import Bench, BenchFile, load_bench
+from labctl.bench.benchfile import Bench, load_bench
 from labctl.bench.clock import stamp
 from labctl.bench.rigs import Simulated
 from labctl.calibration import series
 from labctl.campaign import schedule
 from labctl.campaign.file import MAX_RUNS, Settings, Wish, load_campaign, wishes
 from labctl.errors import InputError
+from labctl.experiments.base import Draft
+from labctl.experiments.kinds.calibration import Calibrate
+from labctl.experiments.registry import experiment_class
+from labctl.experiments.setup import Setup, choose_bench
 from labctl.files.yamlfile import Section
+from labctl.flags import CampaignOptions
 from labctl.records.answers import Slot
-from labctl.records.calibrationfile import PARTS, Calibration
+from labctl.records.calibrationfile import PARTS
 from labctl.records.campaignfolder import Job, Queue
-from labctl.sequencer.planner import step_s
+from labctl.sequencer.planner import Plan, step_s
 from labctl.sequencer.sequence import load_sequence
 from labctl.tomography import states
 from labctl.version import VERSION
-from labctl.workflows import setup
-from labctl.workflows.calibrating import CalibrationRequest
-from labctl.workflows.routines import RoutineRequest
-from labctl.workflows.scanning import ScanRequest
 
 
 @dataclass(frozen=True)
@@ -32,14 +34,18 @@ class Checked:
 
     queue: Queue
     settings: Settings
-    bench_file: BenchFile
-    calibration: Calibration | None
+    setup: Setup
     files: dict[str, str]
     calibration_s: dict[bool, float]  # by whether it is the one at the start
     warnings: list[str]
 
 
-def calibration_parts(settings: Settings, bench: Bench, at_start: bool) -> list[str]:
+def calibration_of(settings: Settings, bench: Bench, at_start: bool) -> Calibrate:
+    assert settings.calibrate
+    return Calibrate(_parts(settings, bench, at_start), dwell=settings.calibrate.dwell_s)
+
+
+def _parts(settings: Settings, bench: Bench, at_start: bool) -> list[str]:
     assert settings.calibrate
     possible = series.possible_parts(bench)
     if settings.calibrate.parts and (not at_start or not settings.calibrate.every_min):
@@ -49,37 +55,27 @@ def calibration_parts(settings: Settings, bench: Bench, at_start: bool) -> list[
     return [part for part in possible if part != "plates" or (at_start and has_reference)]
 
 
-def check(
-    campaign: str | Path,
-    bench: str | Path | None,
-    calibration: str | Path | None,
-    simulated: Simulated | None,
-    now: datetime,
-    is_plan: bool = False,
-) -> Checked:
-    settings, section = load_campaign(campaign)
-    if bench is None and settings.bench:
+def check(options: CampaignOptions, simulated: Simulated | None, now: datetime, is_plan: bool = False) -> Checked:
+    """Check all that can be checked without a device. Unless this is only a plan, users' experiments are loaded."""
+    settings, section = load_campaign(options.campaign)
+    if options.bench is None and settings.bench:
         with section.blaming("bench"):
             file = load_bench(settings.bench, section.path.parent)
     else:
-        file = setup.choose_bench(bench, is_plan or simulated is not None)
-    origin = setup.origin_of(file, simulated)
+        file = choose_bench(options.bench, is_plan or simulated is not None)
     if not simulated and (manual := file.bench.manual):
         raise InputError(
             f"A campaign runs unattended, but {', '.join(sorted(manual))} on {file.bench.name} need an operator."
         )
     # A campaign that calibrates first may be the one that makes the bench's first calibration.
     is_first = settings.calibrate and settings.calibrate.at_start and file.calibration and not file.calibration.exists()
-    chosen = (
-        None
-        if is_first and not calibration
-        else setup.choose_calibration(file, calibration, None if is_plan else origin)
-    )
+    calibration = options.calibration or ("none" if is_first else None)
+    setup = Setup(file, simulated, calibration, beside=section.path.parent, is_plan=is_plan, is_unattended=True)
     files = {"campaign.yaml": section.text, "bench.yaml": file.file.text}
-    if chosen:
-        files["calibration.yaml"] = chosen.to_yaml()
-    jobs, warnings = _jobs(settings, section, file, chosen, simulated, files)
-    if not (chosen or settings.calibrate or simulated or is_plan):
+    if setup.calibration:
+        files["calibration.yaml"] = setup.calibration.to_yaml()
+    jobs, warnings = _jobs(settings, section, setup, files)
+    if not (setup.calibration or settings.calibrate or simulated or is_plan):
         warnings.append("There is no calibration, so the bench is taken to be as its file says. See: labctl calibrate")
     with section.blaming():
         rounds = schedule.rounds(settings, now)
@@ -88,12 +84,12 @@ def check(
     if rounds[0].start < now - timedelta(minutes=1):
         warnings.append("The start time has passed, so the campaign starts at once.")
     with section.blaming("calibrate"):
-        seconds = {first: _calibration_s(settings, file, chosen, simulated, first) for first in (True, False)}
+        seconds = {first: _calibration_s(settings, setup, first) for first in (True, False)}
     queue = Queue(
         name=settings.name or section.path.stem,
         software=VERSION,
         created_at=stamp(now),
-        origin=origin,
+        origin=setup.origin,
         bench=file.bench.name,
         bench_path=str(file.file.path.resolve()),
         essentials=file.bench.essentials(),
@@ -103,78 +99,70 @@ def check(
         jobs=jobs,
         rounds=rounds,
     )
-    return Checked(queue, settings, file, chosen, files, seconds, warnings)
+    return Checked(queue, settings, setup, files, seconds, warnings)
 
 
-def _jobs(
-    settings: Settings,
-    section: Section,
-    file: BenchFile,
-    calibration: Calibration | None,
-    simulated: Simulated | None,
-    files: dict[str, str],
-) -> tuple[list[Job], list[str]]:
-    listed, bench = list(wishes(settings)), file.bench
-    known: dict[Wish, Job] = {}
-    copies: dict[str, str] = {}
-    warnings: dict[str, None] = {}
-    named = {states.canonical(wish.state) for wish in listed if wish.state}
-    if not simulated and not bench.preparers and len(named) > 1:
+class _Planned(NamedTuple):
+    draft: Draft
+    plan: Plan
+
+
+def _jobs(settings: Settings, section: Section, setup: Setup, files: dict[str, str]) -> tuple[list[Job], list[str]]:
+    """Return one round's jobs and any warnings, and add the copies of their sequences to ``files``."""
+    listed, bench = wishes(settings), setup.bench
+    named = {states.canonical(wish.options["state"]) for wish in listed if "state" in wish.options}
+    if not setup.simulated and not bench.preparers and len(named) > 1:
         message = f"the bench {bench.name} cannot prepare states, so changing from one to the next needs an operator."
         raise section.error(message, "jobs" if settings.jobs else "states")
-    for wish in dict.fromkeys(listed):
-        sequence, copy = None, ""
-        if wish.sequence:
-            with section.blaming(*wish.sequence_keys):
-                sequence = load_sequence(wish.sequence, section.path.parent, dwell_s=wish.dwell_s)
-            copy = copies.setdefault(wish.sequence, f"sequences/{len(copies) + 1}/{sequence.file.path.stem}.yaml")
-            files[copy] = sequence.file.text
-        # After a calibration or another job, the preparation plates stand anywhere.
-        state = wish.state or (bench.layout.source_state if bench.preparers else None)
-        with section.blaming(*wish.state_keys):
-            if wish.order:
-                request = RoutineRequest(
-                    wish.order, file, calibration=calibration, state=state, simulated=simulated, sequence=sequence
-                )
-                name, state, steps, plan = str(wish.order.routine), request.routine.state, request.steps, None
-            else:
-                assert sequence
-                planner = ScanRequest(sequence, file, calibration, state, simulated).planner
-                plan = planner.plan({})
-                name, state, steps = sequence.name, planner.state, plan.steps
-                warnings |= dict.fromkeys(f"{name}: {warning}" for warning in plan.warnings)
-        seconds = [step_s(bench, step) for step in steps]
-        known[wish] = Job(
-            state=state,
-            sequence=name,
-            file=copy,
-            dwell_s=wish.dwell_s,
-            expected_s=(plan and plan.time_limit_s) or round(sum(seconds), 3),
-            least_s=round(sum(seconds), 3),
-            longest_step_s=round(max(seconds), 3),
-            determines=bool(plan and not plan.warnings),
-            routine=wish.order.model_dump(exclude_none=True) if wish.order else None,
+    planned = {wish: _planned(wish, section, setup) for wish in dict.fromkeys(listed)}
+    warnings = [f"{draft.name}: {text}" for draft, plan in planned.values() for text in plan.warnings]
+
+    # A job with no state measures the source as it was left, unless something else in the night moves it.
+    if bench.preparers and (
+        settings.calibrate or any(plan.axes & set(bench.preparers) for _, plan in planned.values())
+    ):
+        state = bench.layout.source_state
+        for wish in [wish for wish in planned if not planned[wish].draft.state]:
+            planned[wish] = _planned(replace(wish, options=wish.options | {"state": state}), section, setup)
+            warnings.append(
+                f"Its calibrations or other jobs move the source, so a job with no state prepares {state}. "
+                "That undoes any setting of the source made by hand."
+            )
+    copies: dict[str, str] = {}
+    jobs = {}
+    for wish, (draft, plan) in planned.items():
+        options = draft.experiment.stored_options()
+        if name := wish.options.get("sequence"):
+            options["sequence"] = copies.setdefault(name, f"sequences/{len(copies) + 1}/{Path(name).stem}.yaml")
+            files[options["sequence"]] = draft.files["sequence.yaml"]
+        jobs[wish] = Job(
+            kind=wish.kind,
+            options=options,
+            state=draft.state or draft.target,
+            sequence=draft.name,
+            expected_s=plan.time_limit_s or plan.total_s,
+            least_s=plan.total_s,
+            longest_step_s=round(max((step_s(bench, step) for step in plan.steps), default=0), 3),
+            determines=draft.gives_state,
             notes=[*settings.notes, *wish.notes],
         )
-    return [known[wish] for wish in listed], list(warnings)
+    return [jobs[wish] for wish in listed], list(dict.fromkeys(warnings))
 
 
-def _calibration_s(
-    settings: Settings, file: BenchFile, earlier: Calibration | None, simulated: Simulated | None, at_start: bool
-) -> float:
-    wanted, bench = settings.calibrate, file.bench
+def _planned(wish: Wish, section: Section, setup: Setup) -> _Planned:
+    if name := wish.options.get("sequence"):
+        with section.blaming(*wish.sequence_keys):
+            load_sequence(name, setup.beside)
+    with section.blaming(*wish.keys):
+        draft = experiment_class(wish.kind)(**wish.options).draft(setup)
+        return _Planned(draft, draft.plan({}))
+
+
+def _calibration_s(settings: Settings, setup: Setup, at_start: bool) -> float:
+    wanted = settings.calibrate
     if not wanted or not (wanted.at_start if at_start else wanted.every_min):
         return 0.0
-    parts = calibration_parts(settings, bench, at_start)
-    source = bench.layout.source_state
-    if not simulated and "pump" not in bench.axes:
-        if source is None:
-            raise InputError(
-                "calibrating unattended needs to know the source. Give optics.source_state in the bench file."
-            )
-        if "plates" in parts and states.canonical(source) != "HH":
-            raise InputError("calibrating the plates needs the state HH, which takes an operator on this bench.")
-    return CalibrationRequest(file, earlier, parts, None, wanted.dwell_s, simulated, None).series.expected_s()
+    return calibration_of(settings, setup.bench, at_start).draft(setup).plan({}).total_s
 
 
 def opens_night(settings: Settings, queue: Queue, number: int) -> bool:

@@ -12,7 +12,7 @@ from xml.sax.saxutils import escape
 
 from labctl.campaign.notify import VARIABLE
 from labctl.errors import InputError
-from labctl.records.runfolder import shell_word
+from labctl.files.text import shell_word
 from labctl.sequencer.engine import Observer
 
 SYSTEMS = ("systemd", "windows")

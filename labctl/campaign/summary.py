@@ -10,12 +10,13 @@ from scipy.special import chdtrc
 
 from labctl.analysis.comparison import Comparison
 from labctl.errors import InputError, LabctlError, StorageError
+from labctl.experiments.registry import experiment_of
 from labctl.files.durable import write_output
 from labctl.records.answers import Repeats, RunSummary
 from labctl.records.campaignfolder import CampaignFolder, Logbook
 from labctl.records.runfolder import RunFolder
+from labctl.sequencer.engine import Observer
 from labctl.tomography.measures import LEADING, MEASURES
-from labctl.workflows import resuming
 from labctl.workflows.reconstruction import compare
 
 _MOST_COMPARED = 100
@@ -24,12 +25,11 @@ _MOST_COMPARED = 100
 def analyse(path: Path, report: bool) -> None:
     """Write whatever a finished run or calibration still lacks."""
     run = RunFolder(path)
-    is_scan = run.manifest.kind != "calibration"
-    if (path / "report.html").exists() if report else not is_scan or (path / "result.json").exists():
+    if (path / ("report.html" if report else "result.json")).exists():
         return
     try:
-        if is_scan or run.ledger().finished:
-            resuming.finish(run, report)
+        if run.ledger().finished:
+            experiment_of(run).finish(run, report, Observer())
     except StorageError:
         raise
     except LabctlError:

@@ -1,5 +1,6 @@
 """The campaign's journal and clock, and its ear for the stop time and for requests from another terminal."""
 
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -16,11 +17,12 @@ from labctl.sequencer.engine import Observer
 LONG_PAUSE_S = 600.0
 
 
-class OutOfTime(Exception):
+# Neither of these two is an Exception, since a user's experiment may catch those.
+class OutOfTime(BaseException):
     """The stop time has come."""
 
 
-class Again(Exception):
+class Again(BaseException):
     """The run under way must look at the bench afresh. What its journal holds stays."""
 
 
@@ -84,6 +86,23 @@ class Supervisor:
             yield
         finally:
             self._store_when_possible("waited", kind=kind, seconds=round(self.clock.monotonic() - began, 3))
+
+    @contextmanager
+    def relaying_stop(self, stop: Callable[[], None]) -> Iterator[None]:
+        """Call ``stop`` as soon as another terminal asks for that, even in the middle of a dwell."""
+        is_over = threading.Event()
+
+        def listen() -> None:
+            while not is_over.wait(0.1):
+                if self.folder.request == "stop":
+                    stop()
+
+        (listener := threading.Thread(target=listen, daemon=True)).start()
+        try:
+            yield
+        finally:
+            is_over.set()
+            listener.join()
 
     def checkpoint(self) -> None:
         """Act on requests. A pause frees the bench, so a run that was using it must begin by opening it again."""

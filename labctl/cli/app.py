@@ -1,4 +1,4 @@
-"""What all commands share: their output, and how a failure becomes a message and an exit status."""
+"""The program: its list of commands, and how a failure becomes a message and an exit status."""
 
 import codecs
 import io
@@ -6,20 +6,26 @@ import json
 import os
 import sys
 import unicodedata
-from collections.abc import Callable
-from contextlib import suppress
 from typing import Annotated, Any, NoReturn
 
 import typer
 from typer.core import TyperGroup
 
 import labctl
-from labctl.errors import InputError, LabctlError, printable
+from labctl.cli.experiments import command_for
+from labctl.cli.output import say
+from labctl.errors import InputError, LabctlError
+from labctl.experiments import registry
 
 DEBUG = "LABCTL_DEBUG"
 
 
 class _Commands(TyperGroup):
+    def resolve_command(self, ctx: Any, args: list[str]) -> Any:
+        """Load an experiment only once its command is given. Until then a stand-in holds its place in the help."""
+        name, command, rest = super().resolve_command(ctx, args)
+        return name, command_for(name) if name in registry.commands() else command, rest
+
     def invoke(self, ctx: Any) -> Any:
         try:
             return super().invoke(ctx)
@@ -32,6 +38,9 @@ class _Commands(TyperGroup):
 app = typer.Typer(
     cls=_Commands, add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False
 )
+
+for _name, _kind in registry.commands().items():
+    app.command(_name, help=registry.summary(_kind))(lambda: None)
 
 
 def _version(asked: bool) -> None:
@@ -68,21 +77,6 @@ def main() -> None:
                 stream.flush()
             except (OSError, ValueError):  # Python would try again at exit, and change the exit status.
                 os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
-
-
-def say(text: str, err: bool = False) -> None:
-    with suppress(OSError):  # Nobody may be reading any more.
-        print(printable(text), file=sys.stderr if err else sys.stdout, flush=True)
-
-
-def show(as_json: bool, data: Callable[[], Any], text: Callable[[], str]) -> None:
-    if not as_json:
-        say(text())
-    elif sys.stdout:
-        with suppress(OSError):
-            # In pieces, since a long plan is large. JSON escapes whatever could steer a terminal.
-            sys.stdout.writelines(json.JSONEncoder().iterencode(data()))
-            print(flush=True)
 
 
 def _fail(context: Any, message: str, status: int) -> NoReturn:

@@ -6,39 +6,42 @@ import time
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Exit, Option
+from typer import Exit
 
 import labctl
-from labctl.cli import options as o
-from labctl.cli.app import say, show
+from labctl import flags
+from labctl.cli.commands import Json
+from labctl.cli.output import say, show
 from labctl.errors import InputError
+from labctl.options import Flag
 
 
 def init(
-    name: Annotated[str, Argument(metavar="[NAME]", help="A bundled bench, sequence or campaign.")] = "thorlabs",
-    out: Annotated[
-        Path | None, Option(metavar="FILE", help="By default bench.yaml, sequence.yaml or campaign.yaml.")
-    ] = None,
+    name: Annotated[str, Flag("[NAME]", "A bundled bench, sequence or campaign, or source_map or steer.")] = "thorlabs",
+    *,
+    out: Annotated[Path | None, Flag("FILE", "By default bench.yaml, sequence.yaml, campaign.yaml or NAME.py.")] = None,
 ) -> None:
-    """Write a bench, sequence or campaign file to edit."""
-    from labctl.records.runfolder import shell_word
+    """Write a bench, sequence, campaign or experiment to edit."""
+    from labctl.files.text import shell_word
     from labctl.workflows.firstday import find_bundled
 
     path = labctl.init(name, out=out)
-    command = {"bench": "doctor --bench", "sequence": "plan", "campaign": "campaign plan"}[find_bundled(name)[0]]
+    commands = {"bench": "doctor --bench", "sequence": "plan", "campaign": "campaign plan"}
+    command = commands.get(find_bundled(name)[0], "experiment --simulate")
     say(f"Wrote {path}. Edit it, then run: labctl {command} {shell_word(path)}")
 
 
 def doctor(
-    bench: o.Bench = None,
-    ports: Annotated[bool, Option("--ports", help="List this PC's serial ports, without opening them.")] = False,
-    simulate: o.Simulate = False,
-    trace: o.Trace = None,
-    as_json: o.Json = False,
+    *,
+    bench: flags.Bench = None,
+    ports: Annotated[bool, Flag(help="List this PC's serial ports, without opening them.")] = False,
+    simulate: flags.Simulate = False,
+    trace: flags.Trace = None,
+    as_json: Json = False,
 ) -> None:
     """Check each device of a bench, moving nothing."""
+    from labctl.experiments.interrupts import interrupts
     from labctl.views.terminal import checkup_text
-    from labctl.workflows.interrupts import interrupts
 
     with interrupts(None):
         checkup = labctl.doctor(bench, ports=ports, simulate=simulate, trace=trace)
@@ -48,31 +51,31 @@ def doctor(
 
 
 def home(
-    axes: Annotated[list[str] | None, Argument(metavar="[AXIS]...", help="By default, every motor.")] = None,
-    bench: o.Bench = None,
-    simulate: o.Simulate = False,
-    trace: o.Trace = None,
+    axes: Annotated[list[str] | None, Flag("[AXIS]...", "By default, every motor.", is_repeated=True)] = None,
+    *,
+    bench: flags.Bench = None,
+    simulate: flags.Simulate = False,
+    trace: flags.Trace = None,
 ) -> None:
     """Home the motors."""
-    from labctl.workflows.interrupts import interrupts
+    from labctl.experiments.interrupts import interrupts
 
     with interrupts(None), labctl.open_bench(bench, simulate=simulate, trace=trace) as opened:
         _say_positions(opened, opened.home(*axes or ()))
 
 
 def move(
-    what: Annotated[str, Argument(metavar="AXIS|PROJECTOR", help="Such as hwp_a, or HV, Phi+, local or bell.")],
-    position: Annotated[
-        str | None, Argument(metavar="[POSITION]", help="The axis's own reading, or a name such as bell.")
-    ] = None,
-    bench: o.Bench = None,
-    state: Annotated[str | None, Option(metavar="S", help="With a projector, also prepare this state.")] = None,
-    calibration: o.Calibration = None,
-    simulate: o.Simulate = False,
-    trace: o.Trace = None,
+    what: Annotated[str, Flag("AXIS|PROJECTOR", "Such as hwp_a, or HV, Phi+, local or bell.")],
+    position: Annotated[str | None, Flag("[POSITION]", "The axis's own reading, or a name such as bell.")] = None,
+    *,
+    bench: flags.Bench = None,
+    state: Annotated[str | None, Flag("S", "With a projector, also prepare this state.")] = None,
+    calibration: flags.Calibration = None,
+    simulate: flags.Simulate = False,
+    trace: flags.Trace = None,
 ) -> None:
     """Move one axis, or the bench to a projector."""
-    from labctl.workflows.interrupts import interrupts
+    from labctl.experiments.interrupts import interrupts
 
     if unknown := next((word for word in (what, position) if word and word.startswith("--")), None):
         raise InputError(f"There is no option {unknown}. See: labctl move --help")
@@ -81,15 +84,16 @@ def move(
 
 
 def count(
-    bench: o.Bench = None,
-    dwell: Annotated[float, Option(metavar="SECONDS", help="The time for each reading.")] = 1.0,
-    times: Annotated[int | None, Option(metavar="N", min=1, help="By default it goes on until Ctrl-C.")] = None,
-    simulate: o.Simulate = False,
-    trace: o.Trace = None,
+    *,
+    bench: flags.Bench = None,
+    dwell: Annotated[float, Flag("SECONDS", "The time for each reading.")] = 1.0,
+    times: Annotated[int | None, Flag("N", "By default it goes on until Ctrl-C.", (1, 1e9))] = None,
+    simulate: flags.Simulate = False,
+    trace: flags.Trace = None,
 ) -> None:
     """Show the count rate, for alignment."""
+    from labctl.experiments.interrupts import interrupts
     from labctl.views.formatting import heading
-    from labctl.workflows.interrupts import interrupts
 
     best_hz = 1e-9
     with interrupts(None), labctl.open_bench(bench, simulate=simulate, trace=trace) as opened:
@@ -105,18 +109,17 @@ def count(
 
 
 def emulate(
-    bench: Annotated[
-        str, Option(metavar="B", help="A bench file, or thorlabs, elliptec, stepper, newport or teaching.")
-    ],
-    out: Annotated[Path, Option(metavar="FILE", help="The bench file to write, with its ports at the emulators.")],
-    state: Annotated[str | None, Option(metavar="S", help="What the emulated source emits.")] = None,
-    speed: Annotated[float, Option(metavar="X", help="Make the motors X times faster.")] = 1.0,
-    mix: o.Mix = 0.0,
-    seed: o.Seed = None,
+    *,
+    bench: Annotated[str, Flag("B", "A bench file, or thorlabs, elliptec, stepper, newport or teaching.")],
+    out: Annotated[Path, Flag("FILE", "The bench file to write, with its ports at the emulators.")],
+    state: Annotated[str | None, Flag("S", "What the emulated source emits.")] = None,
+    speed: Annotated[float, Flag("X", "Make the motors X times faster.")] = 1.0,
+    mix: flags.Mix = 0.0,
+    seed: flags.Seed = None,
 ) -> None:
     """Serve an emulator of each device, until Ctrl-C."""
-    from labctl.records.runfolder import shell_word
-    from labctl.workflows.interrupts import interrupts
+    from labctl.experiments.interrupts import interrupts
+    from labctl.files.text import shell_word
 
     with interrupts(None), labctl.emulate(bench, out=out, state=state, speed=speed, mix=mix, seed=seed):
         if not hasattr(os, "openpty"):

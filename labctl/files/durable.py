@@ -62,8 +62,12 @@ def patiently(action: Callable[[], T], patience_s: float = 10.0) -> T:
     return action()
 
 
+def json_text(data: Any, indent: int | None = 1) -> str:
+    return json.dumps(data, indent=indent, allow_nan=False) + "\n"
+
+
 def write_json(path: Path, data: Any) -> None:
-    write_file(path, json.dumps(data, indent=1, allow_nan=False) + "\n")
+    write_file(path, json_text(data))
 
 
 def read_json(path: Path, kind: str, version: int) -> dict[str, Any]:
@@ -79,9 +83,9 @@ def read_json(path: Path, kind: str, version: int) -> dict[str, Any]:
 def check_format(path: Path, header: Any, kind: str, version: int) -> None:
     if not isinstance(header, dict) or header.get("format") != kind:
         raise InputError(f"{path} is not a {kind} file.")
-    if header.get("version") != version:
+    if header.get("version") not in range(1, version + 1):
         raise InputError(
-            f"{path} has format version {header.get('version')}, and this labctl reads version {version}. "
+            f"{path} has format version {header.get('version')}, and this labctl reads up to version {version}. "
             "Upgrade labctl."
         )
 

@@ -15,11 +15,14 @@ from labctl.errors import LabctlError
 from labctl.files.durable import storing
 
 _PROBING = threading.Lock()
+_HELD: set[Path] = set()
 
 
 @contextmanager
-def hold(path: Path, what: str) -> Iterator[None]:
-    """Hold a lock, or say who does."""
+def hold(path: Path, what: str, if_ours: str = "Wait for it to end.") -> Iterator[None]:
+    """Hold a lock, or say who does. ``if_ours`` is the advice for when that is this very program."""
+    if (path := path.absolute()) in _HELD:
+        raise LabctlError(f"{what} is in use by this program. {if_ours}")
     lock, card = FileLock(path, thread_local=False), path.with_suffix(".holder")
     try:
         with storing(path.parent):
@@ -32,6 +35,7 @@ def hold(path: Path, what: str) -> Iterator[None]:
             holder = card.read_text(encoding="utf-8", errors="replace") or holder
         raise LabctlError(f"{what} is in use by {holder}. Wait for it to end, or stop it.") from None
     try:
+        _HELD.add(path)
         since = datetime.now().astimezone().isoformat(" ", "seconds")
         command = " ".join([Path(sys.argv[0]).name, *sys.argv[1:]])
         with suppress(OSError):
@@ -44,6 +48,7 @@ def hold(path: Path, what: str) -> Iterator[None]:
     finally:
         with suppress(OSError):
             card.unlink()
+        _HELD.discard(path)
         lock.release()
 
 

@@ -2,6 +2,7 @@
 
 import codecs
 import locale
+import os
 import re
 from contextlib import suppress
 from importlib.resources import files
@@ -69,9 +70,9 @@ def _encoding(raw: bytes) -> str:
     return "utf-8"
 
 
-def bundled(package: str) -> dict[str, Path]:
-    """List the YAML files that ship in a package, by name."""
-    return {path.stem: path for path in sorted(Path(str(files(package))).glob("*.yaml"))}
+def bundled(package: str, pattern: str = "*.yaml") -> dict[str, Path]:
+    """List the files that ship in a package, by name."""
+    return {path.stem: path for path in sorted(Path(str(files(package))).glob(pattern))}
 
 
 def locate(what: str, name: str | Path, package: str, beside: Path | None = None) -> Path:
@@ -83,3 +84,14 @@ def locate(what: str, name: str | Path, package: str, beside: Path | None = None
     if str(name).lower() in shipped:
         return shipped[str(name).lower()]
     raise InputError(f"{quoted(name)} is neither a file nor a bundled {what}. {suggest(str(name), shipped)}")
+
+
+def shell_word(path: Path | str, windows: bool = os.name == "nt") -> str:
+    """Write a path so that it can be pasted into a command."""
+    text = str(path)
+    # A POSIX shell drops a backslash that is not quoted.
+    if re.fullmatch(r"[\w@+=:./\\-]+" if windows else r"[\w@+=:./-]+", text):
+        return text
+    if windows or not re.search(r'["$`!\\]', text):
+        return f'"{text}"'  # cmd.exe knows no other quotes.
+    return "'" + text.replace("'", "'\"'\"'") + "'"

@@ -85,12 +85,16 @@ class Section:
     def only(self, names: Iterable[str]) -> "Section":
         return replace(self, data={name: self.data[name] for name in names if name in self.data})
 
+    def line_of(self, *keys: str | int) -> int:
+        """Return the line of a key or, if the file leaves it out, of the nearest section around it."""
+        whole = (*self.keys, *keys)
+        return next((self.lines[whole[:n]] for n in range(len(whole), 0, -1) if whole[:n] in self.lines), 1)
+
     def error(self, message: str, *keys: str | int, cause: str | None = None) -> InputError:
         whole = (*self.keys, *keys)
-        known = (self.lines[whole[:n]] for n in range(len(whole), 0, -1) if whole[:n] in self.lines)
         name = "".join(f"[{key + 1}]" if isinstance(key, int) else f".{key[:60]}" for key in whole).lstrip(".")
         return InputError(
-            f"{self.path}:{next(known, 1)}: {name + ': ' if name else ''}{message}", cause=cause or message
+            f"{self.path}:{self.line_of(*keys)}: {name + ': ' if name else ''}{message}", cause=cause or message
         )
 
     @contextmanager
@@ -124,7 +128,10 @@ class Section:
 
 
 def read_yaml(path: Path) -> Section:
-    text = read_text(path, MAX_BYTES)
+    return parse_yaml(path, read_text(path, MAX_BYTES))
+
+
+def parse_yaml(path: Path, text: str) -> Section:
     # Text pasted from a page or a document brings no-break spaces.
     reader = _Reader(path, text.replace("\xa0", " "))
     try:

@@ -9,15 +9,17 @@ from typing import Any
 
 import numpy as np
 
+from labctl.analysis.estimate import FitSettings
 from labctl.analysis.runs import RunModel
 from labctl.analysis.statefit import fit_state
 from labctl.errors import InputError, LabctlError
+from labctl.experiments.registry import experiment_of
+from labctl.experiments.routine import Routine
 from labctl.records.campaignfolder import ENDED, CampaignFolder, Logbook
 from labctl.records.entries import Ledger, Point, Step
 from labctl.records.journal import Reader
 from labctl.records.keyed import plain
 from labctl.records.runfolder import RunFolder
-from labctl.routines.stored import findings_of
 from labctl.sequencer.planner import stored_plan
 from labctl.sequencer.tally import Tally
 from labctl.tomography import measures, states
@@ -52,9 +54,10 @@ class _Run:
         self._pooled: dict[tuple[str, ...], Point] = {}
         self.tally = Tally(self._model.optics.bench)
         self._matrix: dict[str, Any] | None = None
-        self._curves: tuple[int, dict[str, Any] | None] = 0, None  # with the number of points behind them
-        if folder.manifest.kind != "calibration":
-            self._expect(stored_plan(folder).steps)
+        self._curves: tuple[int, dict[str, Any] | None] = 0, None  # with the number of entries behind them
+        self._experiment, plan = experiment_of(folder), stored_plan(folder)
+        self.tally.begin(plan)
+        self._expect([] if plan.is_outline else plan.steps)
 
     def refresh(self) -> None:
         for record in self._reader.new():
@@ -72,17 +75,20 @@ class _Run:
                     self._pool(point)
             elif record["type"] == "decision" and isinstance(record["value"], dict):
                 self._expect([Step.from_json(step) for step in record["value"].get("steps", ())])
+            elif record["type"] == "finished":
+                self.tally.close()
 
     def matrix(self) -> dict[str, Any] | None:
         if self._matrix is None and (points := list(self._pooled.values())):
             with suppress(LabctlError, np.linalg.LinAlgError):
-                self._matrix = _estimate(self._model.rows(points), self.folder.manifest.state)
+                self._matrix = _estimate(self._model.rows(points), self.folder.manifest.target)
         return self._matrix
 
     def curves(self) -> dict[str, Any] | None:
-        if self.folder.manifest.routine and self._curves[0] != len(self.ledger.points):
-            found = findings_of(self._model, self.ledger, resamples=0)
-            self._curves = len(self.ledger.points), {key: found[key] for key in ("x_label", "y_label", "curves")}
+        size = len(self.ledger.points) + len(self.ledger.decisions)
+        if isinstance(self._experiment, Routine) and self._curves[0] != size:
+            found = self._experiment.analyse(self._model, self.ledger, FitSettings(resamples=0))
+            self._curves = size, {key: found[key] for key in ("x_label", "y_label", "curves")}
         return self._curves[1]
 
     def _expect(self, steps: list[Step]) -> None:
@@ -90,7 +96,7 @@ class _Run:
             self.tally.expect(step)
 
     def _pool(self, point: Point) -> None:
-        if point.enters_matrix and not self.folder.manifest.routine:
+        if point.enters_matrix and self.folder.manifest.kind == "scan":
             key = tuple(point.step.outcomes.values())
             if key in self._pooled:
                 point = replace(point, reading=self._pooled[key].reading + point.reading)
@@ -98,9 +104,9 @@ class _Run:
 
 
 def _counts_of(point: Point) -> str:
-    labels = point.step.outcomes
+    labels = {"A-B": point.step.label} if point.step.label else point.step.outcomes
     counts = (
-        f"{labels[each.pair] if len(labels[each.pair]) <= 20 else each.pair}: {each.coincidences:g}"
+        f"{labels[each.pair] if len(labels[each.pair]) <= 20 or point.step.label else each.pair}: {each.coincidences:g}"
         for each in point.reading.outcomes
         if each.pair in labels
     )
@@ -155,7 +161,7 @@ class Live:
             latest = run.latest
             current = {
                 "name": run.folder.manifest.name,
-                "state": run.folder.manifest.state,
+                "state": run.folder.manifest.state or run.folder.manifest.target,
                 "done": run.tally.done,
                 "total": run.tally.total,
             }

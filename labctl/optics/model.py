@@ -109,16 +109,16 @@ class Optics:
         return through(self.preparers, ket, at)
 
     def mode_positions(self, mode: str) -> dict[str, float]:
-        """Return where the splitter, the output plate and the delay stand in a mode."""
-        parts, layout, found = self.bench.axes, self.bench.layout, {}
-        if mode == "bell" and (absent := [role for role in roles.MODE if role not in parts]):
+        """Return where the splitter and the output plate stand in a mode and, in Bell mode, the delay."""
+        axes, layout, found = self.bench.axes, self.bench.layout, {}
+        if mode == "bell" and (absent := [role for role in roles.MODE if role not in axes]):
             raise InputError(f"the bench {self.bench.name} has no {' and no '.join(absent)}, so it has no Bell mode.")
-        if "splitter" in parts:
+        if "splitter" in axes:
             found["splitter"] = getattr(self.bench.mount("splitter", roles.Splitter).positions, mode)
-        if "output_plate" in parts:
+        if "output_plate" in axes:
             # The detectors A and B must see opposite polarizations, which unlike polarisers give by themselves.
             found["output_plate"] = self._output_position(mode if layout.passes_a == layout.passes_b else "local")
-        if self.dip:
+        if self.dip and mode == "bell":
             found["delay"] = self.dip.centre_mm
         return found
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 from labctl.bench import roles
 from labctl.bench.benchfile import Bench
@@ -58,6 +59,27 @@ def stated_values(bench: Bench) -> dict[str, float]:
         values |= {detector_name(detector, "delay_ns"): delay for detector, delay in delays_ns.items()}
         values["suggested_window_ns"] = bench.counter.window_ns or 0.0
     return values
+
+
+class FileKey(NamedTuple):
+    key: str  # in the bench file
+    part: str  # of a calibration, which measures it
+    rounding: float  # by how much someone who copies the measured value into the file may round it
+
+
+def file_key(name: str) -> FileKey | None:
+    """Return where the bench file states a value, if it can."""
+    owner, _, last = name.partition(".")
+    if last in ("zero_deg", "zero", "retardance_waves"):
+        rounding = {"zero_deg": 0.1, "zero": 0.01, "retardance_waves": 0.002}[last]
+        return FileKey(name, "rates" if owner == "output_plate" else "plates", rounding)
+    if last == "delay_ns":
+        return FileKey(f"counter.delays_ns.{owner.removeprefix('detector_').upper()}", "timing", 0.1)
+    return {
+        "dip.centre_mm": FileKey("delay.dip_mm", "dip", 0.005),
+        "dip.fwhm_mm": FileKey("delay.dip_fwhm_mm", "dip", 0.005),
+        "bell_to_local": FileKey("optics.bell_to_local", "rates", 0.05),
+    }.get(name)
 
 
 def delays_from(bench: Bench, values: Values) -> dict[str, float]:

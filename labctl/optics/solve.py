@@ -1,6 +1,6 @@
 """From a wanted projector or state to the positions that make it, for plates of any retardance and order."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import product
 
@@ -112,41 +112,62 @@ class Solver:
         return self._found[key]
 
 
-def prepare(optics: Optics, state: str, near: Positions) -> dict[str, float]:
-    """Return the positions of the source's controls and the preparation plates that make a state."""
-    names = optics.bench.preparers
-    if not names:
-        return {}
+def prepare(optics: Optics, state: str | None) -> dict[str, float]:
+    """Return the positions of the source's controls and the preparation plates that make a state, if one is asked."""
+    return next(preparations(optics, state, {})) if state and optics.bench.preparers else {}
+
+
+def preparations(optics: Optics, state: str, near: Positions) -> Iterator[dict[str, float]]:
+    """Yield the settings that make a state: first those with the plates on their axes, then the quickest to reach."""
+    names, target = optics.bench.preparers, states.parse(state)
+    periods = np.array([optics.period(role) for role in names], float)
+    motions = [optics.bench.motions[role] for role in names]
+    start = [near.get(role, motion.home) for role, motion in zip(names, motions, strict=True)]
 
     def kets(positions: Array) -> Array:
         at = dict(zip(names, positions.T, strict=True))
         return optics.through_preparation(optics.source_ket(at), at)
 
-    found, fidelity = search(optics, names, kets, states.parse(state), near)
+    def nearest_turns(settings: Array) -> Array:
+        allowed = settings[within_limits(optics, names, settings)]
+        return np.array([nearest_turn(*axis) for axis in zip(motions, periods, allowed.T, start, strict=True)]).T
+
+    def named(setting: Array) -> dict[str, float]:
+        return dict(zip(names, setting.round(6).tolist(), strict=True)) | optics.bench.slide_inserted
+
+    plain = np.array([[at[role] for role in names] for at in _plain_settings(optics, target)])
+    yield from map(named, nearest_turns(plain[np.abs(kets(plain) @ target.conj()) ** 2 > 1 - 1e-9]))
+
+    seeds = np.random.default_rng(0).random((48, len(names))) * periods
+    found, fidelity = refine(kets, seeds, target, periods / 180)
     if fidelity < MIN_FIDELITY:
         raise InputError(
             f"The bench {optics.bench.name} cannot prepare {state} from its source: the best fidelity is "
             f"{fidelity:.4f}. Every pure state is in reach with a pump, a compensator and preparation plates."
         )
-    return found | optics.bench.slide_inserted
-
-
-def search(
-    optics: Optics, names: Sequence[str], kets: Kets, target: Array, near: Positions
-) -> tuple[dict[str, float], float]:
-    """Return the setting of some axes that best makes a ket, nearest to ``near``, and its fidelity."""
-    periods = np.array([optics.period(role) for role in names], float)
-    motions = [optics.bench.motions[role] for role in names]
-    seeds = np.random.default_rng(0).random((48, len(names))) * periods
-    found, fidelity = refine(kets, seeds, target, periods / 180)
-    found = found[within_limits(optics, names, found)]
-    if not len(found):
+    if not len(found := nearest_turns(found)):
         raise InputError(f"The setting that is needed lies outside the limits of {', '.join(names)}.")
-    start = [near.get(role, motion.home) for role, motion in zip(names, motions, strict=True)]
-    columns = [nearest_turn(*axis) for axis in zip(motions, periods, found.T, start, strict=True)]
-    seconds = np.max([m.move_s(x - x0) for m, x, x0 in zip(motions, columns, start, strict=True)], axis=0)
-    best = int(seconds.argmin())
-    return {role: round(float(x[best]), 6) for role, x in zip(names, columns, strict=True)}, fidelity
+    seconds = np.max([m.move_s(x - x0) for m, x, x0 in zip(motions, found.T, start, strict=True)], axis=0)
+    yield from map(named, found[seconds.argsort(kind="stable")])
+
+
+def _plain_settings(optics: Optics, target: Array) -> Iterator[dict[str, float]]:
+    """Yield settings that leave the work to the source, so that turning its controls does what one expects.
+
+    In the first, the two arms' plates cancel: one delays V by three quarters of a wave and the other by one.
+    """
+    for hwp_b_deg, qwp_b_deg in product((0.0, 45.0), (90.0, 0.0)):
+        angles = {"prep_hwp_a": 0.0, "prep_qwp_a": 0.0, "prep_hwp_b": hwp_b_deg, "prep_qwp_b": qwp_b_deg}
+        at = {role: optics.elements[role].position(x) for role, x in angles.items() if role in optics.elements}
+        hh, _, _, vv = through(optics.preparers, target, at, backward=True)
+        for sign in (1, -1):  # The source must emit cos θ HH + exp(iφ) sin θ VV, with θ of either sign.
+            theta_deg = sign * np.degrees(np.arctan2(abs(vv), abs(hh)))
+            phi_deg = np.angle(np.round(sign * vv * hh.conj(), 12) + 0.0, deg=True)
+            if "pump" in optics.elements:
+                at["pump"] = optics.elements["pump"].position(theta_deg / 2)
+            if optics.compensator:
+                at["compensator"] = optics.compensator.zero + phi_deg / optics.compensator.phase_deg_per_unit
+            yield dict(at)
 
 
 def round_settings(optics: Optics, names: Sequence[str]) -> Array:

@@ -1,8 +1,9 @@
 """The calibration file: what was measured on one bench, when, and how well."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from functools import lru_cache
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 import yaml
@@ -11,15 +12,24 @@ from pydantic import AfterValidator, Field, model_validator
 from labctl.bench.benchfile import Bench, StateText, differences
 from labctl.bench.readings import DETECTORS
 from labctl.errors import InputError
-from labctl.files.yamlfile import KeyProblem, Model, one_of, read_yaml
+from labctl.files.text import read_text
+from labctl.files.yamlfile import MAX_BYTES, KeyProblem, Model, one_of, parse_yaml
 from labctl.optics.model import Optics
-from labctl.optics.parameters import detector_name, mirror_image, mirrored, optics_from, physical, stated_values
+from labctl.optics.parameters import (
+    detector_name,
+    file_key,
+    mirror_image,
+    mirrored,
+    optics_from,
+    physical,
+    stated_values,
+)
 from labctl.tomography import states
 from labctl.tomography.operators import Array
 
 PARTS = ("timing", "plates", "dip", "rates")
 LEARNT = "learnt"  # the part that a self-calibration writes
-VERSION = 2
+VERSION = 3
 # By the last word of a value's name.
 _RANGES = {
     "retardance_waves": (1e-3, 0.999),
@@ -72,6 +82,7 @@ class Part(Model):
     source: StateText | None = None  # the nearest pure state to what it did emit, if that was fitted
     check: Check | None = None
     doubts: tuple[str, ...] = ()  # signs of a flaw that the model lacks
+    stated: dict[str, float] = Field(default_factory=dict)  # what the bench file gave for these values
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -91,9 +102,24 @@ class Part(Model):
         correlation = np.eye(len(values))
         correlation[: len(self.values), : len(self.values)] = self.correlation
         beside = {name: (*row, *[0.0] * (len(values) - len(row))) for name, row in self.beside.items()}
-        return Part.model_validate(
-            dict(self) | {"values": values, "correlation": correlation.tolist(), "beside": beside}
-        )
+        stated = {name: value for name, value in earlier.stated.items() if name not in self.values} | self.stated
+        changes = {"values": values, "correlation": correlation.tolist(), "beside": beside, "stated": stated}
+        return Part.model_validate(dict(self) | changes)
+
+    def made_on(self, bench: Bench) -> "Part":
+        """Note what the bench file states of the values that this part has measured."""
+        stated = {name: x for name, x in stated_values(bench).items() if name in self.values and file_key(name)}
+        return self.model_copy(update={"stated": stated})
+
+    def without(self, names: Collection[str]) -> "Part":
+        kept = [n for n, name in enumerate(self.values) if name not in names]
+        changes = {
+            "values": {name: each for name, each in self.values.items() if name not in names},
+            "stated": {name: each for name, each in self.stated.items() if name not in names},
+            "correlation": [[self.correlation[row][column] for column in kept] for row in kept],
+            "beside": {name: [row[n] for n in kept] for name, row in self.beside.items() if name not in names},
+        }
+        return Part.model_validate(dict(self) | changes)
 
     def mirrored(self, arms: str) -> "Part":
         signs = np.array([mirror_image(name, arms)[0] for name in self.values])
@@ -111,6 +137,16 @@ class Part(Model):
             else self.source,
         }
         return Part.model_validate(dict(self) | changes)
+
+
+class Edit(NamedTuple):
+    """A key of the bench file that has changed since a calibration measured its value."""
+
+    name: str  # of the value
+    key: str
+    before: float
+    now: float
+    part: str  # the one that measures it
 
 
 def _readable(version: int) -> int:
@@ -199,6 +235,20 @@ class Calibration(Model):
         if changes:
             raise InputError(f"The bench has changed since its calibration: {'; '.join(changes)}. Calibrate again.")
 
+    def edits(self, bench: Bench) -> list[Edit]:
+        """List where the bench file now disagrees. Copying a calibrated value into the file is no disagreement."""
+        found, now = [], stated_values(bench)
+        owners = {name: part for part in self.parts.values() for name in part.values}
+        for name, part in owners.items():
+            if name in part.stated and name in now and now[name] != part.stated[name] and (key := file_key(name)):
+                measured = part.values[name]
+                if abs(now[name] - measured.value) > max(3 * measured.error, key.rounding):
+                    found.append(Edit(name, key.key, part.stated[name], now[name], key.part))
+        return found
+
+    def without(self, names: Collection[str]) -> "Calibration":
+        return self.model_copy(update={"parts": {name: part.without(names) for name, part in self.parts.items()}})
+
     def to_json(self) -> dict[str, Any]:
         return self.model_dump(mode="json")
 
@@ -219,14 +269,19 @@ def layout_of(bench: Bench) -> dict[str, str]:
         "preparation_order",
         "counts_per_unit",
     )
-    kept += ("passes_a", "passes_b")
+    kept += ("passes_a", "passes_b", "channels", "second_a", "second_b", "counters", "more_counters")
     return {key: str(value) for key, value in bench.essentials().items() if key.split(".")[-1] in kept}
 
 
 def load_calibration(path: Path) -> Calibration:
     if not path.exists():
         raise InputError(f"The calibration {path} does not exist. Make it with: labctl calibrate")
-    file = read_yaml(path)
+    return _parsed(path, read_text(path, MAX_BYTES))
+
+
+@lru_cache(maxsize=4)  # An open bench looks at its calibration's file before everything that it does.
+def _parsed(path: Path, text: str) -> Calibration:
+    file = parse_yaml(path, text)
     data: Any = file.data
     if data.get("format") != "labctl-calibration":
         raise InputError(f"{path} is not a calibration file.")

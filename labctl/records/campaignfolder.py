@@ -1,5 +1,6 @@
 """A campaign's own folder: its queue, fixed at launch, and the journal of what became of each job."""
 
+import json
 from collections import defaultdict, deque
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -12,27 +13,33 @@ from typing import Any
 from labctl.bench.rigs import Simulated
 from labctl.errors import InputError
 from labctl.files.durable import patiently, read_json, storing, write_file, write_json
-from labctl.records import result, routines
 from labctl.records.folder import Folder
 from labctl.records.journal import Reader, Record
-from labctl.records.runfolder import RunFolder
+from labctl.records.runfolder import RunFolder, options_of_version_1
 
-FORMAT, VERSION = "labctl-campaign", 1
+FORMAT, VERSION = "labctl-campaign", 2
 ENDED = ("done", "failed", "skipped")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Job:
-    state: str | None
+    kind: str  # of experiment
+    options: dict[str, Any]  # A sequence among them is its copy in the campaign's folder.
+    state: str | None  # this and the next as they are shown
     sequence: str
-    file: str  # its stored copy, in the campaign's folder
-    dwell_s: float | None
     expected_s: float  # with a precision, the time limit
     least_s: float
     longest_step_s: float
     determines: bool  # whether its projectors can give a state
-    routine: dict[str, Any] | None = None  # its keys; `file` is then empty unless it has a sequence
     notes: Sequence[str] = ()
+
+
+def _job_of_version_1(stored: dict[str, Any]) -> dict[str, Any]:
+    routine, sequence, dwell_s = stored.pop("routine", None) or {}, stored.pop("file"), stored.pop("dwell_s")
+    options = options_of_version_1(
+        routine | {"sequence": sequence or None, "state": stored["state"], "dwell_s": dwell_s}
+    )
+    return stored | {"kind": routine.get("routine", "scan"), "options": options}
 
 
 @dataclass(frozen=True)
@@ -129,7 +136,8 @@ class CampaignFolder(Folder):
         stored = read_json(self._manifest_path, FORMAT, VERSION)
         try:
             stored["rehearsal"] = stored["rehearsal"] and Simulated(**stored["rehearsal"])
-            stored["jobs"] = [Job(**job) for job in stored["jobs"]]
+            jobs = stored["jobs"] if stored["version"] > 1 else map(_job_of_version_1, stored["jobs"])
+            stored["jobs"] = [Job(**job) for job in jobs]
             times = ([each and datetime.fromisoformat(each) for each in pair] for pair in stored["rounds"])
             stored["rounds"] = [Round(*pair) for pair in times]
             return Queue(**{each.name: stored[each.name] for each in fields(Queue)})
@@ -146,9 +154,8 @@ class CampaignFolder(Folder):
         return RunFolder(self.path / "calibrations" / f"{number + 1:04d}")
 
     def result(self, number: int) -> dict[str, Any] | None:
-        with suppress(InputError):
-            kind = routines if self.queue.job(number).routine else result
-            return read_json(self.run(number).path / "result.json", kind.FORMAT, kind.VERSION)
+        with suppress(OSError, ValueError, TypeError):
+            return dict(json.loads(patiently((self.run(number).path / "result.json").read_bytes)))
         return None
 
     @property

@@ -4,10 +4,12 @@ import csv
 import io
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from labctl.records.dataset import Dataset
+from labctl.records.entries import Ledger
 from labctl.tomography import states
 from labctl.tomography.measurements import Measurements
 from labctl.tomography.operators import Array, to_matrix
@@ -44,3 +46,17 @@ def counts_table(dataset: Dataset) -> str:
 def counts_lines(rows: Measurements, singles: Array, origin: str) -> str:
     numbers = np.column_stack([rows.counts, rows.seconds, singles, rows.efficiency, rows.background]).tolist()
     return csv_text([label, *row, origin] for label, row in zip(rows.labels, numbers, strict=True))
+
+
+def point_rows(ledger: Ledger, origin: str) -> list[list[Any]]:
+    """Return every outcome of every point with the positions that were read back, under a row of headings."""
+    axes = list(dict.fromkeys(role for point in ledger.taken for role in point.read_back))
+    # The first heading is not "projector", so that nobody takes a sweep's table for one tomography.
+    rows: list[list[Any]] = [
+        ["step", "aimed_at", *axes, "pair", "counts", "seconds", "singles_a", "singles_b", "origin"]
+    ]
+    for point in ledger.taken:
+        where = [point.step.id, point.step.label or point.step.projector, *map(point.read_back.get, axes)]
+        for each in point.reading.outcomes:
+            rows.append([*where, each.pair, each.coincidences, point.seconds, each.singles_a, each.singles_b, origin])
+    return rows

@@ -36,4 +36,5 @@ class Dataset:
     columns: dict[str, str] | None = None
     group: str | None = None  # its value in the column by which its file was split
     matrix: Array | None = None  # of a file that holds no counts
+    conditions: dict[str, float | None] | None = None  # of a run: the axes that stood still
     details: dict[str, str] = field(default_factory=dict)

@@ -14,7 +14,7 @@ from labctl.tomography import states
 
 @dataclass(frozen=True)
 class Step:
-    """``purpose`` is scan, reference, recentre, probe, sweep, or the name of a calibration's part."""
+    """``purpose`` is scan, reference, recentre, probe, sweep, count, or the name of a calibration's part."""
 
     id: str
     projector: str
@@ -146,8 +146,12 @@ class Ledger:
         self.decisions: dict[str, Any] = {}
         self.events: list[Record] = []
         self.unconfirmed: list[str] = []  # steps taken since the light was last shown to be on
+        self.void_reasons: list[str] = []
+        self.positions: dict[str, float | None] = {}  # of axes that stood elsewhere when the run was taken afresh
+        self.moved: set[str] = set()  # axes that did not stand still, though no step may show it
         self.last_at: str | None = None
         self.finished = False
+        self.left_at: dict[str, float] = {}  # where a finished run left the axes that it moved
         for record in records:
             self.add(record)
 
@@ -160,13 +164,18 @@ class Ledger:
                 self.decisions[record["key"]] = record["value"]
             case "void":
                 self.voided += [self.points.pop(step) for step in record["steps"] if step in self.points]
+                self.void_reasons.append(record["reason"])
                 self.unconfirmed = []
+            case "positions":
+                self.positions |= record["axes"]
+            case "moved":
+                self.moved.update(record["axes"])
             case "lit":
                 self.unconfirmed = []
             case "event":
                 self.events.append(record)
             case "finished":
-                self.finished = True
+                self.finished, self.left_at = True, record.get("left_at", {})
 
     def add_point(self, point: Point) -> None:
         self.points[point.step.id], self.last_at = point, point.at

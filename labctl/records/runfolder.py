@@ -1,6 +1,5 @@
 """A run's own folder: what it holds, and how it is made without ever overwriting a run."""
 
-import os
 import re
 from collections.abc import Mapping
 from contextlib import suppress
@@ -9,26 +8,33 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from labctl.bench.benchfile import BenchFile, load_bench
+from pydantic import ValidationError
+
+from labctl.bench.benchfile import Bench, BenchFile, load_bench
+from labctl.bench.described import as_described, describe, for_absent_drivers
 from labctl.bench.replay import Replay
 from labctl.bench.rigs import Simulated
 from labctl.errors import InputError
 from labctl.files.durable import read_json, storing, write_file, write_json
+from labctl.files.text import shell_word
 from labctl.records.calibrationfile import Calibration, load_calibration
 from labctl.records.entries import Ledger
 from labctl.records.folder import Folder
 from labctl.records.journal import Reader
 
-FORMAT, VERSION = "labctl-run", 1
-_NAMES = ("bench.yaml", "sequence.yaml", "plan.json", "calibration.yaml", "counts.csv", "result.json", "report.html")
+FORMAT, VERSION = "labctl-run", 2
+_DEVICES = "labctl-devices", 1
+_INPUTS = ("bench.yaml", "sequence.yaml", "plan.json", "calibration.yaml", "devices.json", "code.txt")
+_OUTPUTS = ("counts.csv", "records.csv", "result.json", "report.html")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Manifest:
     """All that is needed to go on with a run, or to analyse it, besides the folder's other files."""
 
-    kind: str  # "scan", "routine" or "calibration"
+    kind: str  # of experiment
     name: str
+    options: dict[str, Any]
     software: str
     created_at: str
     origin: str
@@ -36,19 +42,36 @@ class Manifest:
     bench_path: str
     essentials: dict[str, Any]
     identities: dict[str, str]
-    state: str | None
+    positions: dict[str, float | None]  # of every axis at the start, where that was known
+    calibration_path: str | None  # as it was asked for, in place of the bench's own
+    state: str | None  # what the bench or the user prepared
+    target: str | None  # what the result is compared with
     rehearsal: Simulated | None = None
     notes: list[str] = field(default_factory=list)  # the user's
-    routine: dict[str, Any] | None = None
-    # Scans only.
+    # These are for runs that take tomographies.
     method: str = "mle"
     protocols: list[str] = field(default_factory=list)
     observation_s: float | None = None
     drift_degree: int = 0
     precision: dict[str, Any] | None = None
     replay: Replay | None = None
-    # Calibrations only: parts, dwell_s and out.
-    calibrating: dict[str, Any] | None = None
+
+
+def options_of_version_1(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the keys of a routine or a calibration under the names of its options."""
+    renamed = {"dwell_s": "dwell", "parts": "what"}
+    options = {renamed.get(key, key): value for key, value in keys.items() if key != "routine" and value is not None}
+    return options | ({"axis": options["axis"].lower()} if "axis" in options else {})
+
+
+def _from_version_1(stored: dict[str, Any], has_sequence: bool) -> dict[str, Any]:
+    routine, kind = stored.get("routine") or {}, stored["kind"]
+    options = options_of_version_1(routine or stored["calibrating"] or {})
+    if has_sequence:
+        options["sequence"] = "sequence.yaml"
+    target = None if kind == "calibration" else stored["state"]
+    added = {"kind": routine.get("routine", kind), "options": options, "target": target}
+    return {"notes": [], "positions": {}, "calibration_path": None} | stored | added
 
 
 class RunFolder(Folder):
@@ -64,7 +87,8 @@ class RunFolder(Folder):
             raise InputError(f"{self.path} is not a run folder: it has no run.json.")
         stored = read_json(self._manifest_path, FORMAT, VERSION)
         try:
-            stored = {"notes": [], "routine": None} | stored  # These two are optional.
+            if stored["version"] == 1:
+                stored = _from_version_1(stored, (self.path / "sequence.yaml").exists())
             stored["rehearsal"] = stored["rehearsal"] and Simulated(**stored["rehearsal"])
             stored["replay"] = stored["replay"] and Replay.from_json(stored["replay"])
             return Manifest(**{each.name: stored[each.name] for each in fields(Manifest)})
@@ -75,11 +99,19 @@ class RunFolder(Folder):
 
     @cached_property
     def bench_file(self) -> BenchFile:
-        file = load_bench(self.path / "bench.yaml", default_name=self.manifest.bench)
-        if self.manifest.origin != "measured" and "counter.full_window_ns" not in self.manifest.essentials:
+        """The bench as it was, for analysis. Its devices are only described, so they cannot be opened."""
+        manifest, devices = self.manifest, self.path / "devices.json"
+        try:
+            described = as_described(read_json(devices, *_DEVICES)) if devices.exists() else None
+        except (KeyError, TypeError, AttributeError, ValidationError):
+            raise InputError(f"{devices} is damaged.") from None
+        described = described or for_absent_drivers(manifest.essentials)
+        file = load_bench(self.path / "bench.yaml", default_name=manifest.bench, described=described)
+        bench = replace(file.bench, recorded=manifest.essentials)
+        if manifest.origin != "measured" and "counter.full_window_ns" not in manifest.essentials:
             # The simulator that made such a run took window_ns for the full width, whatever the instrument.
-            return replace(file, bench=replace(file.bench, window_ns=file.bench.counter.window_ns))
-        return file
+            bench = replace(bench, window_ns=bench.counter.window_ns)
+        return replace(file, bench=bench)
 
     @cached_property
     def calibration(self) -> Calibration | None:
@@ -98,16 +130,19 @@ class RunFolder(Folder):
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path} is a file. A run needs a folder of its own.")
         # Our lock without a manifest marks a start that was cut short, whose files may be replaced.
-        if not self._lock.exists() and (taken := [n for n in _NAMES if (self.path / n).exists()]):
+        if not self._lock.exists() and (taken := [n for n in (*_INPUTS, *_OUTPUTS) if (self.path / n).exists()]):
             raise InputError(f"{self.path} already has a {taken[0]}. A run needs a folder of its own.")
 
-    def create(self, manifest: Manifest, files: Mapping[str, str]) -> None:
+    def create(self, manifest: Manifest, bench: Bench, files: Mapping[str, str]) -> None:
         """Fill a held folder."""
         self.check_free()
         with storing(self.path):
             (self.path / "calibration.yaml").unlink(missing_ok=True)
         for name, text in files.items():
             write_file(self.path / name, text)
+        write_json(
+            self.path / "devices.json", dict(zip(("format", "version"), _DEVICES, strict=True)) | describe(bench)
+        )
         stored = asdict(manifest) | {"replay": manifest.replay and manifest.replay.to_json()}
         write_json(self._manifest_path, {"format": FORMAT, "version": VERSION, **stored})
 
@@ -123,14 +158,3 @@ def next_folder(parent: Path, prefix: str = "") -> Path:
             with suppress(FileExistsError):
                 (path := parent / f"{prefix}{number:04d}").mkdir()
                 return path
-
-
-def shell_word(path: Path | str, windows: bool = os.name == "nt") -> str:
-    """Write a path so that it can be pasted into a command."""
-    text = str(path)
-    # A POSIX shell drops a backslash that is not quoted.
-    if re.fullmatch(r"[\w@+=:./\\-]+" if windows else r"[\w@+=:./-]+", text):
-        return text
-    if windows or not re.search(r'["$`!\\]', text):
-        return f'"{text}"'  # cmd.exe knows no other quotes.
-    return "'" + text.replace("'", "'\"'\"'") + "'"

@@ -58,11 +58,11 @@ class Engine:
         ledger: Ledger,
         observer: Observer,
         checkpoint: Callable[[], None],
-        guard: Guard | None = None,
     ) -> None:
         """``checkpoint`` is called before each move; it may wait, or raise to stop the run."""
         self.station, self.ledger, self.observer, self.checkpoint = station, ledger, observer, checkpoint
-        self._journal, self._guard = journal, guard
+        self._journal = journal
+        self.guard: Guard | None = None
         self.tally = Tally(station.bench)
 
     def expect(self, steps: Sequence[Step]) -> None:
@@ -75,7 +75,7 @@ class Engine:
         self.expect(steps)
         points, at = self.ledger.points, 0
         # Until a tagger's delays are known it sees no pairs, which would pass for darkness.
-        guard = None if any(step.histogram for step in steps) else self._guard
+        guard = None if any(step.histogram for step in steps) else self.guard
         if guard and (self.ledger.unconfirmed or any(step.id not in points for step in steps)):
             guard.begin(self)
         last = max((n for n, step in enumerate(steps) if step.id not in points), default=0)

@@ -73,6 +73,8 @@ class Layout:
         router, stops = self._router(start), [visit.options for visit in visits]
         path = router.as_listed(stops) if table else router.settings(stops)
         resting = {mode: {**self._fixed, **self.optics.mode_positions(mode)} for mode in {v.mode for v in visits}}
+        if self.optics.dip and "bell" in resting:  # It goes to the dip at the first step, and then stands still.
+            resting = {mode: at | {"delay": self.optics.dip.centre_mm} for mode, at in resting.items()}
         analysers, elements = self.optics.bench.analysers, self.optics.elements
         # Steps at one setting share its dictionaries, or a long plan would fill the memory.
         known: dict[tuple[int, bytes], tuple[dict[str, float], dict[str, float], dict[str, str]]] = {}

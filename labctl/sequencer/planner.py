@@ -15,7 +15,7 @@ from labctl.errors import InputError
 from labctl.files.durable import read_json
 from labctl.files.text import bundled
 from labctl.optics.model import Optics
-from labctl.optics.solve import dip_setting, prepare
+from labctl.optics.solve import dip_setting
 from labctl.records.entries import Step
 from labctl.records.keyed import Keyed
 from labctl.records.runfolder import RunFolder
@@ -49,6 +49,11 @@ class Plan(Keyed):
     warnings: list[str]
     steps: list[Step]
     is_outline: bool = False  # whether the steps only stand for others like them, which are chosen on the way
+
+    @property
+    def axes(self) -> set[str]:
+        """The axes that it moves."""
+        return {role for step in self.steps for role in step.positions}
 
     @classmethod
     def of(cls, name: str, bench: Bench, steps: list[Step], state: str | None, is_outline: bool = False) -> Self:
@@ -92,10 +97,13 @@ def stored_plan(folder: RunFolder) -> Plan:
 class Planner:
     """Making one checks that the bench can do all that is asked, before any device is opened."""
 
-    def __init__(self, sequence: Sequence, optics: Optics, state: str | None, prepares: bool = True) -> None:
+    def __init__(self, sequence: Sequence, optics: Optics, state: str | None, fixed: Mapping[str, float]) -> None:
+        """``state`` is what the light is expected to be in, and ``fixed`` holds the axes that prepare it."""
         self.sequence, self.optics, self.state = sequence, optics, state
-        self._fixed = prepare(optics, state, {}) if state and prepares else {}
-        self._layout, self._groups = Layout(optics, self._fixed), []
+        precision = sequence.settings.precision
+        if precision and precision.tailor and optics.dip and optics.bench.has_bell_mode:  # It may add Bell steps.
+            fixed = {**fixed, "delay": optics.dip.centre_mm}
+        self._layout, self._groups = Layout(optics, fixed), []
         for wanted in sequence.wanted:
             visits = []
             for one in wanted:
@@ -109,11 +117,11 @@ class Planner:
         labels = dict.fromkeys(one.projector for group in sequence.wanted for one in group)
         missing = what_is_missing(np.array([projector(label) for label in labels]))
         self.warnings = [f"These projectors cannot determine the state: {missing}"] if missing else []
-        if precision := sequence.settings.precision:
+        if precision:
             if missing:
                 raise sequence.file.error(self.warnings[0], "precision")
             if precision.fidelity_error and not state:
-                raise sequence.file.error("needs a state to aim at. Give --state.", "precision", "fidelity_error")
+                raise sequence.file.error("needs a state to aim at. Give --target.", "precision", "fidelity_error")
 
     @property
     def projectors(self) -> set[str]:
@@ -202,7 +210,7 @@ class Planner:
         name = reference.projector
         if name is None:
             if self.state is None:
-                raise InputError("name a bright projector here, or give --state so that one can be chosen.")
+                raise InputError("name a bright projector here, or give --target so that one can be chosen.")
             name = brightest(self.state, [v.projector for v in visits if v.mode == "local"] or [visits[0].projector])[0]
         return self._visit(states.canonical(name), reference.dwell_s or max(v.dwell_s for v in visits), "reference")
 
@@ -213,7 +221,7 @@ class Planner:
         if "delay" not in self.optics.bench.axes:
             raise InputError(f"the bench {self.optics.bench.name} has no delay stage.")
         if state is None:
-            raise InputError("finding the dip needs the state. Give --state.")
+            raise InputError("finding the dip needs the state. Give --target.")
         setting = dip_setting(self.optics, states.parse(state))
         options = self._layout.options("bell", np.array([[setting[role] for role in self.optics.bench.analysers]]))
         probe = Visit("dip", "bell", min(recentre.DWELL_S, self._groups[0][0].dwell_s), options, "recentre")

@@ -18,7 +18,7 @@ from labctl.sequencer.sequence import Precision
 _UNTRIED = 3000
 
 
-class Scan:
+class ScanProcedure:
     def __init__(self, engine: Engine, model: RunModel, steps: list[Step]) -> None:
         self._engine, self._model, self._optics, self._steps = engine, model, model.optics, steps
         self._shift_mm = 0.0
@@ -51,7 +51,7 @@ class Scan:
         return centre - self._optics.dip.centre_mm
 
     def _more_steps(self, number: int) -> list[Step]:
-        engine, bench, manifest = self._engine, self._optics.bench, self._model.manifest
+        engine, bench, manifest = self._engine, self._engine.station.bench, self._model.manifest
         precision, points = Precision.model_validate(manifest.precision), engine.ledger.points.values()
         goal = precision.fidelity_error or precision.trace_distance
         assert goal
@@ -59,7 +59,7 @@ class Scan:
         if sum(point.reading.total for point in measured) < 30:
             raise LabctlError("The first pass gave too few counts to aim from. Check the light, or raise first_pass_s.")
         candidates = Candidates(self._layout, measured, _UNTRIED * precision.tailor // len(bench.detectors) * 2, number)
-        outlook = Outlook.of(self._model.rows(measured), precision, manifest.state, candidates.operators)
+        outlook = Outlook.of(self._model.rows(measured), precision, manifest.target, candidates.operators)
         if outlook.error <= goal:
             engine.event("precision", f"The precision is reached: {outlook.error:.2g}, for a target of {goal:g}.")
             return []
@@ -87,7 +87,7 @@ class Scan:
         visits = [candidates.visit(number, seconds) for number, seconds in times.items()]
         steps = layout.steps(layout.shortest(visits, start, 0.2), start, prefix)
         counting_s = sum(times.values())
-        spare_s = left_s - sum(step_s(self._optics.bench, step) for step in steps)
+        spare_s = left_s - sum(step_s(self._engine.station.bench, step) for step in steps)
         if spare_s < 0:
             steps = [replace(s, dwell_s=int(10 * s.dwell_s * (1 + spare_s / counting_s)) / 10) for s in steps]
         return [step for step in steps if step.dwell_s > 0]

@@ -1,22 +1,26 @@
 """Sequence files: what to measure, and for how long."""
 
+import json
+from collections import abc
 from dataclasses import dataclass
 from functools import cached_property
+from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, Self
 
+import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from labctl.bench.benchfile import StateText
 from labctl.errors import choose, within
 from labctl.files.text import locate
-from labctl.files.yamlfile import ONE_OR_MANY, KeyProblem, Model, Notes, Section, Version, one_of, read_yaml
+from labctl.files.yamlfile import ONE_OR_MANY, KeyProblem, Model, Notes, Section, Version, one_of, parse_yaml, read_yaml
+from labctl.flags import DWELL_RANGE_S, SequenceName
 from labctl.tomography import states
 from labctl.tomography.protocols import PROTOCOLS, recognise
 
 ORDERS = ("shortest", "listed", "random")
 MAX_STEPS = 100_000
-DWELL_RANGE_S = (0.001, 86_400.0)
 Dwell = Annotated[float, Field(ge=DWELL_RANGE_S[0], le=DWELL_RANGE_S[1])]
 _BARE_PROJECTOR = BeforeValidator(lambda value: {"projector": value} if isinstance(value, str) else value)
 
@@ -138,16 +142,21 @@ class Sequence:
 
 
 def load_sequence(
-    name: str | Path,
+    name: SequenceName,
     beside: Path | None = None,
     *,
     dwell_s: float | None = None,
     order: str | None = None,
     separate: bool = False,
 ) -> Sequence:
-    """Read a sequence. ``dwell_s`` replaces every time in it, a precision included."""
+    """Read a sequence, or make one from a list of projectors. ``dwell_s`` replaces its times, and any precision."""
     within("The dwell", dwell_s, *DWELL_RANGE_S)
-    file = read_yaml(locate("sequence", name, "labctl.sequences", beside))
+    if isinstance(name, str | PathLike):
+        file = read_yaml(locate("sequence", name, "labctl.sequences", beside))
+    else:
+        projectors = name if isinstance(name, abc.Sequence) else np.atleast_1d(name)
+        listed = "".join(f"- {json.dumps(states.as_text(projector))}\n" for projector in projectors)
+        file = parse_yaml(Path("projectors"), f"name: custom\nprojectors:\n{listed}" if listed else "name: custom")
     settings = file.validate(Settings)
     changes: dict[str, Any] = {"separate": True} if separate else {}
     if order:

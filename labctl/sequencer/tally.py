@@ -38,8 +38,9 @@ class Tally:
             fresh.setdefault(step.purpose, deque()).append(step_s(self._bench, step))
         self._foreseen_s |= fresh
 
-    def close(self, purpose: str) -> None:
-        self._foreseen_s.pop(purpose, None)
+    def close(self, purpose: str | None = None) -> None:
+        """Foresee no more steps of one purpose, or of any."""
+        self._foreseen_s = {key: left for key, left in self._foreseen_s.items() if purpose not in (key, None)}
 
     def expect(self, step: Step, is_done: bool = False) -> None:
         if step.id not in self._expected_s:

@@ -33,6 +33,11 @@ def operators_of(
         bench = load_bench(bench_name).bench
         if calibration:
             calibration.check(bench, None)
+            if edits := [edit for edit in calibration.edits(bench) if edit.key.split(".")[0] in at]:
+                raise InputError(
+                    f"{bench_name} gives {edits[0].key} as {edits[0].now:g}, but gave {edits[0].before:g} when it was "
+                    "calibrated. Give whichever of --bench and --calibration held when the table was taken."
+                )
     else:
         bench = _bench_for(list(at), calibration)
     if {role for role in bench.analysers if role[-1] in arms} != at.keys():

@@ -1,6 +1,7 @@
 """How states and projectors are written: ``HV``, ``Phi+``, ``DL+iAR``, ``0.79HV-0.61VH``, ``psi4``."""
 
 import re
+from contextlib import suppress
 from functools import lru_cache
 
 import numpy as np
@@ -38,6 +39,21 @@ def describe(ket: Array, slack: float = 1e-9) -> str:
         if abs(value) > 1e-9
     ]
     return "+".join(terms)
+
+
+def as_text(state: object) -> str:
+    """Return a state as `parse` reads it, whether it was given as text or as a ket."""
+    if isinstance(state, str):
+        parse(state)
+        return state
+    ket = np.zeros(0)
+    with suppress(TypeError, ValueError):
+        ket = np.array(state.full() if hasattr(state, "full") else state, complex).squeeze()  # as QuTiP has it
+    if ket.shape != (4,) or not 0 < np.linalg.norm(ket) < np.inf:
+        raise InputError(
+            f"{quoted(state)} is not a state. Give a name such as Phi+, or the amplitudes of HH, HV, VH and VV."
+        )
+    return describe(ket / np.linalg.norm(ket), slack=1e-14)
 
 
 @lru_cache(maxsize=4096)

@@ -7,19 +7,21 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from labctl.analysis.runs import RunModel
 from labctl.records.calibrationfile import Calibration
 from labctl.records.entries import Ledger, Point
-from labctl.records.runfolder import Manifest
 from labctl.tomography.mle import residuals
 from labctl.views import formatting, verdicts
 from labctl.views.drawing import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, data_url
 from labctl.views.pages import page
 
+_ALSO_SHOWN = ("Notes", "Axes that stood still", "At its start")
+
 
 def calibration_page(
-    manifest: Manifest, ledger: Ledger, findings: Mapping[str, Mapping[str, Any]], calibration: Calibration
+    run: RunModel, ledger: Ledger, findings: Mapping[str, Mapping[str, Any]], calibration: Calibration
 ) -> str:
-    parts = {}
+    manifest, parts = run.manifest, {}
     for name, found in findings.items():
         expected = {step: mean for step, mean in found["expected"].items() if ledger.points[step].step.purpose == name}
         points, image = [ledger.points[step] for step in expected], None
@@ -41,6 +43,7 @@ def calibration_page(
         "Reference state": manifest.state,
         "Bench time": formatting.duration(seconds),
     }
+    details |= {name: text for name, text in run.details(ledger).items() if name in _ALSO_SHOWN}
     title, caution = f"Calibration of {manifest.bench}", formatting.caution(manifest.origin)
     return page(
         "calibration.html",

@@ -13,7 +13,6 @@ from labctl.errors import InputError, LabctlError
 from labctl.records.countsfile import counts_table, csv_text
 from labctl.records.dataset import Dataset
 from labctl.records.result import Result
-from labctl.records.routines import RoutineResult
 from labctl.tomography import states
 from labctl.tomography.measurements import what_is_missing
 from labctl.tomography.measures import MEASURES
@@ -95,15 +94,15 @@ def _hdf5(arrays: dict[str, Any]) -> bytes:
 _STORES = {"npz": _npz, "mat": _mat, "hdf5": _hdf5}
 
 
-def routine_export(kind: str, found: RoutineResult, rows: list[list[Any]]) -> str | bytes:
-    """Write a routine's points, given as a table with headings, or its outcome."""
+def routine_export(kind: str, result: dict[str, Any], rows: list[list[Any]]) -> str | bytes:
+    """Write the table, under its headings, or the result of a run that is not one tomography."""
     if kind in ("csv", "counts"):
         return csv_text(rows)
-    text = json.dumps(found.to_json(), indent=1) + "\n"
+    text = json.dumps(result, indent=1) + "\n"
     if kind == "json":
         return text
     if kind not in _STORES:
-        raise InputError(f"A {found.routine} run has no one matrix. Export it as csv, json, {', '.join(_STORES)}.")
+        raise InputError(f"This run has no one matrix. Export it as csv, json, {', '.join(_STORES)}.")
     columns = {name: [np.nan if cell is None else cell for cell in cells] for name, *cells in zip(*rows, strict=True)}
     return _STORES[kind](columns | {"format": "labctl-routine-export", "version": 1, "result_json": text})
 

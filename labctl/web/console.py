@@ -2,30 +2,27 @@
 
 import json
 import secrets
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
 from http import HTTPStatus
 from pathlib import Path
 from typing import Any
 from wsgiref.types import WSGIEnvironment
 
-from labctl.arguments import public
 from labctl.bench.clock import PacedClock
-from labctl.calibration.series import DWELL_S
 from labctl.errors import InputError, LabctlError, choose, quoted
-from labctl.files.text import bundled
+from labctl.experiments import registry
+from labctl.experiments.base import Experiment
+from labctl.experiments.interrupts import interrupts
+from labctl.flags import ConsoleOptions
 from labctl.live.server import Answer, Application, Monitor, listen
-from labctl.routines.routine import ROUTINES
-from labctl.sequencer.sequence import load_sequence
+from labctl.options import Option, takes
 from labctl.views.pages import page
 from labctl.web.controls import GATES_S, Controls
-from labctl.workflows import calibrating, setup
-from labctl.workflows.interrupts import interrupts
-from labctl.workflows.routines import RoutineRequest, order_of
-from labctl.workflows.scanning import ScanRequest
+from labctl.workflows.opening import runner_for
 
 _HOST = "127.0.0.1"
+_FIELD_NAMES = {"what": "part"}  # where a field is not named as its option is
 
 
 class Console(Application):
@@ -51,7 +48,11 @@ class Console(Application):
     def _show(self, route: str, query: str) -> Answer:
         controls = self.controls
         if not route:
-            choices = {"gates": GATES_S, "sequences": bundled("labctl.sequences"), "bench": controls.file.bench}
+            choices = {
+                "gates": GATES_S,
+                "forms": {task: _fields_of(task) for task in _tasks()},
+                "bench": controls.bench,
+            }
             return HTTPStatus.OK, "text/html", page("console.html", title="Console", caution="", **choices).encode()
         if route == "state.json":
             state = controls.state(int(query) if query.isdecimal() and len(query) < 20 else None)
@@ -59,14 +60,14 @@ class Console(Application):
         if route.startswith("run/") and (folder := controls.folder):
             if route == "run/":  # The page may come before the folder is whole.
                 return HTTPStatus.OK, "text/html", page("monitor.html", title="Starting", caution="").encode()
-            if not self._monitor or self._monitor[0] != folder:
-                self._monitor = folder, Monitor(folder, _HOST)
+            if not self._monitor or self._monitor[0] != folder.path:
+                self._monitor = folder.path, Monitor(folder.path, _HOST)
             return self._monitor[1].show(route.removeprefix("run"))
         return HTTPStatus.NOT_FOUND, "text/plain", b"There is no such page."
 
     def _obey(self, command: str, fields: Mapping[str, str]) -> None:
         controls = self.controls
-        match choose("command", command, ["stop", "move", "jog", "home", "gate", "start"]):
+        match choose("command", command, ["stop", "move", "jog", "home", "gate", "start", "resume"]):
             case "stop":
                 controls.stop()
             case "move":
@@ -78,39 +79,31 @@ class Console(Application):
             case "gate":
                 controls.gate_s = float(choose("gate", fields.get("seconds", ""), map(str, GATES_S)))
             case "start":
-                self._start(fields)
+                controls.start(_experiment(fields))
+            case "resume":
+                controls.resume()
 
-    def _start(self, fields: Mapping[str, str]) -> None:
-        controls, task = self.controls, choose("task", fields.get("task", ""), ["scan", *ROUTINES, "calibrate"])
-        file, state, dwell_s = controls.file, fields.get("state"), _number(fields, "dwell")
-        simulated = controls.simulated and replace(controls.simulated, seed=secrets.randbelow(2**31), emits=None)
-        if task == "calibrate":
-            request, path = calibrating.request_for(
-                file,
-                simulated,
-                what=fields.get("part"),
-                out=None,
-                state=state,
-                dwell_s=DWELL_S if dwell_s is None else dwell_s,
-            )
-            controls.start(request, path.parent, f"{path.stem}-", then=lambda: controls.use(path))
-            return
-        calibration = setup.choose_calibration(file, controls.calibration, setup.origin_of(file, simulated))
-        state, notes = (
-            state or (controls.simulated.emits if controls.simulated else None),
-            [fields["note"]] if "note" in fields else [],
-        )
-        if task == "scan":
-            sequence = load_sequence(fields.get("sequence", "standard"), dwell_s=dwell_s)
-            controls.start(ScanRequest(sequence, file, calibration, state, simulated, notes=notes), Path("runs"))
-            return
-        order = order_of(
-            routine=task, dwell_s=dwell_s, **{key: fields.get(key) for key in ("axis", "start", "stop", "points", "at")}
-        )
-        controls.start(
-            RoutineRequest(order, file, calibration=calibration, state=state, simulated=simulated, notes=notes),
-            Path("runs"),
-        )
+
+def _tasks() -> list[str]:
+    return ["scan" if command == "run" else command for command in registry.commands()]
+
+
+def _fields_of(task: str) -> dict[str, Option]:
+    """Return the fields of an experiment's form."""
+    options = registry.experiment_class(task).public_options()
+    return {_FIELD_NAMES.get(option.name, option.name): option for option in options if option.is_field}
+
+
+def _experiment(filled: Mapping[str, str]) -> Experiment[Any]:
+    task, values = choose("task", filled.get("task", ""), _tasks()), {}
+    if task == "scan":
+        filled = {"sequence": "standard", **filled}
+    for name, option in _fields_of(task).items():
+        if name in filled:
+            values[option.name] = option.parse(filled[name])
+        elif option.is_required:
+            raise InputError(f"Fill in {option.label}.")
+    return registry.experiment_class(task)(**values)
 
 
 def _fields(environ: WSGIEnvironment) -> dict[str, str]:
@@ -132,60 +125,18 @@ def _number(fields: Mapping[str, str], name: str) -> float | None:
 
 
 @contextmanager
-def serving(
-    *,
-    bench: str | Path | None = None,
-    simulate: bool = False,
-    port: int = 0,
-    state: str | None = None,
-    calibration: str | Path | None = None,
-    seed: int | None = None,
-    mix: float = 0.0,
-    speed: float | None = None,
-    trace: str | Path | None = None,
-) -> Iterator[tuple[Any, str]]:
+def serving(options: ConsoleOptions) -> Iterator[tuple[Any, str]]:
     """Hold the bench, and yield a server that is listening and its link."""
-    simulated, file = setup.simulation(simulate, seed, speed, mix), setup.choose_bench(bench, simulate)
-    if simulated and not trace:
-        simulated = replace(simulated, emits=state)
-        rig = simulated.rig(file, PacedClock(speed or 1))
-    else:
-        rig = setup.rig_for(file, simulated, trace)
-    application = Console(Controls(file, rig, simulated, calibration))
-    with rig.reserve(file.bench):
-        server, address = listen(application, _HOST, port)
+    with runner_for(options, PacedClock(options.speed or 1)) as runner:  # Its two threads share the clock.
+        application = Console(Controls(runner))
+        server, address = listen(application, _HOST, options.port)
         with application.controls.working():
             yield server, f"{address}{application.secret}/"
 
 
-@public
-def console(
-    *,
-    bench: str | Path | None = None,
-    simulate: bool = False,
-    port: int = 8764,
-    state: str | None = None,
-    calibration: str | Path | None = None,
-    seed: int | None = None,
-    mix: float = 0.0,
-    speed: float | None = None,
-    trace: str | Path | None = None,
-    say: Callable[[str], None] = print,
-) -> None:
+@takes(ConsoleOptions)
+def console(options: ConsoleOptions) -> None:
     """Open a bench and serve its console until Ctrl-C. ``say`` is told the link."""
-    with (
-        interrupts(None),
-        serving(
-            bench=bench,
-            simulate=simulate,
-            port=port,
-            state=state,
-            calibration=calibration,
-            seed=seed,
-            mix=mix,
-            speed=speed,
-            trace=trace,
-        ) as (server, link),
-    ):
-        say(f"Until Ctrl-C, the console is at {link}")
+    with interrupts(None), serving(options) as (server, link):
+        options.say(f"Until Ctrl-C, the console is at {link}")
         server.run()

@@ -5,53 +5,41 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any
 
 from labctl.bench import Reading
-from labctl.bench.benchfile import BenchFile
-from labctl.bench.clock import PacedClock
-from labctl.bench.rigs import Rig, Simulated
-from labctl.bench.station import Station
 from labctl.errors import DeviceError, InputError, Interrupted, LabctlError
+from labctl.experiments.attendant import Attendant
+from labctl.experiments.base import Experiment
+from labctl.experiments.moves import Move
+from labctl.experiments.openbench import OpenBench
+from labctl.experiments.registry import experiment_of
+from labctl.experiments.runner import Runner
 from labctl.records.entries import Point
-from labctl.records.runfolder import next_folder
-from labctl.sequencer.engine import Observer
+from labctl.records.runfolder import RunFolder
 from labctl.sequencer.tally import Tally
 from labctl.views import formatting
-from labctl.workflows import acquiring, resuming
-from labctl.workflows.tending import OpenBench
 
 GATES_S = (0.1, 0.2, 0.5, 1.0, 2.0)
 _LOOK_S = 0.25  # between looks at the idle axes
 _RETRY_S = 3.0  # between tries of a device that has failed
 
 
-class Controls(Observer):
-    def __init__(self, file: BenchFile, rig: Rig, simulated: Simulated | None, calibration: str | Path | None) -> None:
-        self.file, self.simulated, self.gate_s = file, simulated, 0.2
-        self.folder: Path | None = None  # of the latest run
-        self._idle_rig = self._rig = rig
-        self._axes, self._counter = Station(file.bench, rig, ()), Station(file.bench, rig, ())
-        self._axes.say = self.say
-        self.use(calibration)
+class Controls(Attendant):
+    def __init__(self, runner: Runner) -> None:
+        self.bench, self.gate_s = runner.station.bench, 0.2
+        self.folder: RunFolder | None = None  # of the latest run
+        self._runner, self._station, runner.attendant = runner, runner.station, self
+        self._can_resume = self._is_cancelled = self._is_inside_run = False
         self._tasks: SimpleQueue[Callable[[], object]] = SimpleQueue()
         self._doing, self._counting, self._closing = "", threading.Lock(), threading.Event()
         self._changed, self._version = threading.Condition(), 0
         self._rates: dict[str, Any] | None = None
         self._faults: dict[str, tuple[str, float]] = {}  # by role: the message, and when to try again
         self._messages: deque[str] = deque(maxlen=4)
-        self._wants_counter = False
-
-    def use(self, calibration: str | Path | None) -> None:
-        moving = OpenBench(self.file, self._axes, calibration)
-        self._optics = moving.optics
-        self.calibration, self._moving, self._meter = (
-            calibration,
-            moving,
-            OpenBench(self.file, self._counter, calibration),
-        )
+        self._wants_counter, self._window_ns = False, self.bench.window_ns
+        self._look_at_calibration()
 
     @contextmanager
     def working(self) -> Iterator[None]:
@@ -74,54 +62,70 @@ class Controls(Observer):
             self._changed.wait_for(lambda: self._version != after, _LOOK_S)
             version, messages, faults = self._version, list(self._messages), dict(self._faults)
         axes = []
-        for role, motion in self.file.bench.motions.items():
-            status, text = self._rig.seen.get(role), "no answer" if role in faults else "…"
+        for role, motion in self.bench.motions.items():
+            status, text = self._station.rig.seen.get(role), "no answer" if role in faults else "…"
             if status and role not in faults:
                 text = "in transit" if status.position is None else motion.show(status.position)
                 text += "" if status.homed else " (not homed)"
             axes.append({"name": role, "text": text, "moving": bool(status and status.moving), "unit": motion.unit})
         return {
             "version": version,
-            "name": self.file.bench.name,
-            "caution": formatting.caution(self._rig.origin),
+            "name": self.bench.name,
+            "caution": formatting.caution(self._station.rig.origin),
             "doing": self._doing,
             "rates": None if "counter" in faults else self._rates,
             "gate_s": self.gate_s,
             "axes": axes,
             "faults": [text for text, _ in faults.values()],
             "messages": messages,
-            "run": self.folder and self.folder.as_posix(),
+            "run": self.folder and self.folder.path.as_posix(),
+            "can_resume": self._can_resume and not self._doing,
         }
 
     def move(self, what: str, position: str | None = None, state: str | None = None) -> None:
-        self._moving.targets(what, position, state=state)
-        self._begin("Moving", lambda: self._moving.move(what, position, state=state))
+        move = Move.asked(self.bench, what, position, state, {})
+        move.targets(self._runner.setup, {})
+        self._begin("Moving", lambda: self._runner.move(move))
 
     def jog(self, axis: str, by: float) -> None:
-        status = self._rig.seen.get(axis)
+        status = self._station.rig.seen.get(axis)
         if not status or not status.homed or status.position is None:
             raise InputError("Home this axis, or send it to a position, before you jog it.")
         self.move(axis, f"{status.position + by:.6f}")
 
     def home(self) -> None:
-        self._begin("Homing", self._moving.home)
+        self._begin("Homing", OpenBench(self._runner).home)
 
-    def start(
-        self, request: acquiring.Request, out: Path, prefix: str = "", then: Callable[[], None] | None = None
-    ) -> None:
-        """Take a run into the next numbered folder in ``out``."""
-        self._begin("Measuring", lambda: self._run(request, out, prefix, then))
+    def start(self, experiment: Experiment[Any]) -> None:
+        self._check_idle()
+        draft = self._runner.draft(experiment)
+        self._begin("Measuring", lambda: self._measure(lambda: self._runner.start(draft)))
+
+    def resume(self) -> None:
+        if not (self._can_resume and (folder := self.folder)):
+            raise InputError(
+                "No run has been stopped here. To finish an older one, end the console and use labctl resume."
+            )
+
+        def go_on() -> RunFolder:
+            self._runner.go_on(folder, experiment_of(folder))
+            return folder
+
+        self._begin("Measuring", lambda: self._measure(go_on))
 
     def stop(self) -> None:
         with self._changed:
-            self._idle_rig.halt.set()
+            self._is_cancelled = True  # for a task that has not begun yet, or for motors that we did not start
+            self._runner.stop()
+
+    def _check_idle(self) -> None:
+        if self._doing:
+            raise InputError(f"The bench is busy {self._doing.lower()}. Wait, or press Stop.")
 
     def _begin(self, doing: str, task: Callable[[], object]) -> None:
         with self._changed:
-            if self._doing:
-                raise InputError(f"The bench is busy {self._doing.lower()}. Wait, or press Stop.")
-            self._idle_rig.halt.clear()
-            self._doing = doing
+            self._check_idle()
+            self._doing, self._is_cancelled = doing, False
             self._tasks.put(task)
 
     # What the two threads do.
@@ -129,6 +133,15 @@ class Controls(Observer):
     def say(self, text: str) -> None:
         with self._news():
             self._messages.append(text)
+
+    def begin(self, folder: RunFolder) -> None:
+        with self._news():
+            if not self._is_inside_run:  # The page follows a user's experiment, and not the runs inside it.
+                self.folder, self._can_resume = folder, True
+            self._is_inside_run = True
+
+    def way_on(self, command: str) -> str:
+        return f"To go on, press Resume. Once the console has ended, use: {command}"
 
     def point(self, point: Point, tally: Tally) -> None:
         self._show(point.reading)
@@ -141,7 +154,7 @@ class Controls(Observer):
             self._changed.notify_all()
 
     def _show(self, reading: Reading) -> None:
-        seconds, window_ns = reading.seconds, self._optics.window_ns
+        seconds, window_ns = reading.seconds, self._window_ns
         a, b = reading.singles_a, reading.singles_b
         with self._news():
             self._rates = {
@@ -155,74 +168,75 @@ class Controls(Observer):
             }
 
     def _count_on(self) -> None:
-        speed = (self.simulated and self.simulated.speed) or 1
-        with self._counter:
-            while not self._closing.is_set():
-                if self._wants_counter or not self._is_due("counter"):
-                    time.sleep(0.05)
-                    continue
-                with self._counting, suppress(Interrupted), self._minding(self._counter, "counter"):
-                    self._show(self._meter.count(min(self.gate_s * speed, 3600)))
+        simulated = self._runner.setup.simulated
+        speed = (simulated and simulated.speed) or 1
+        while not self._closing.is_set():
+            if self._wants_counter or not self._is_due("counter") or self._station.rig.halt.is_set():
+                time.sleep(0.05)
+                continue
+            with self._counting, suppress(Interrupted), self._minding("counter"):
+                self._show(self._runner.counter().count(min(self.gate_s * speed, 3600)))
 
     def _work_on(self) -> None:
-        with self._axes:
-            while not self._closing.is_set():
-                try:
-                    task = self._tasks.get(timeout=_LOOK_S)
-                except Empty:
-                    self._look()
-                    continue
-                try:
+        while not self._closing.is_set():
+            try:
+                task = self._tasks.get(timeout=_LOOK_S)
+            except Empty:
+                self._look()
+                continue
+            try:
+                with self._runner.working():
+                    if self._is_cancelled:
+                        raise Interrupted("Stopped.")
                     task()
-                except (LabctlError, Interrupted) as failure:
-                    self.say(str(failure))
-                except Exception as failure:  # The console must outlive whatever a task does.
-                    self.say(f"{failure!r}. This is a bug.")
-                with self._news():
-                    self._rig, self._doing = self._idle_rig, ""
+            except (LabctlError, Interrupted) as failure:
+                self.say(str(failure))
+            except Exception as failure:  # The console must outlive whatever a task does.
+                self.say(f"{failure!r}. This is a bug.")
+            with self._news():
+                self._doing = ""
 
     def _look(self) -> None:
         with self._changed:
-            if is_halted := not self._doing and self._idle_rig.halt.is_set():
-                self._idle_rig.halt.clear()
-        if is_halted:  # Something may still be moving that another program started.
-            self._axes.stop(self.file.bench.axes)
-        for role in self.file.bench.axes:
+            if is_stopped := self._is_cancelled and not self._doing:
+                self._is_cancelled = False
+        if is_stopped:  # Something may still be moving that another program started.
+            self._station.stop(self.bench.axes)
+        for role in self.bench.axes:
             if self._is_due(role) and not self._doing:
-                with suppress(Interrupted), self._minding(self._axes, role):
-                    self._axes.connect([role])
-                    self._axes.status(role)
+                with suppress(Interrupted), self._minding(role):
+                    self._station.connect([role])
+                    self._station.status(role)
+
+    def _look_at_calibration(self) -> None:
+        try:
+            self._window_ns = self._runner.setup.optics.window_ns
+        except InputError as refusal:  # The console can still count, move single axes and calibrate.
+            self.say(str(refusal))
 
     def _is_due(self, role: str) -> bool:
         return time.monotonic() >= self._faults.get(role, ("", 0.0))[1]
 
     @contextmanager
-    def _minding(self, station: Station, role: str) -> Iterator[None]:
+    def _minding(self, role: str) -> Iterator[None]:
         """Show a device's failure, and let the device go so that it is opened afresh."""
         try:
             yield
             with self._changed:
                 self._faults.pop(role, None)
         except (DeviceError, InputError) as failure:
-            station.disconnect([role])
+            self._station.disconnect([role])
             with self._news():
                 self._faults[role] = str(failure), time.monotonic() + _RETRY_S
 
-    def _run(self, request: acquiring.Request, out: Path, prefix: str, then: Callable[[], None] | None) -> None:
-        bench, self._wants_counter = self.file.bench, True
+    def _measure(self, acquire: Callable[[], RunFolder]) -> None:
+        self._wants_counter, self._is_inside_run = True, False
         try:
             with self._counting:
-                self._counter.disconnect(["counter"])
-                self._axes.disconnect(list(bench.axes))
-                if simulated := request.simulated:  # Each simulated run has its own source.
-                    rig = simulated.rig(self.file, PacedClock(simulated.speed or 1))
-                    rig.halt, rig.seen = self._idle_rig.halt, {}
-                    self._rig = rig
-                self.folder = next_folder(out, prefix)
-                folder = acquiring.start(request, bench, self._rig, self, self.folder, None)
+                folder = acquire()
         finally:
             self._wants_counter = False
-        resuming.finish(folder, report=True)
-        if then:
-            then()
+        self._can_resume = False
+        self._runner.finish(folder, report=True)
+        self._look_at_calibration()
         self.say(f"Finished. The report is in {folder.path}.")

@@ -5,21 +5,23 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from labctl.arguments import public
+from labctl import flags
 from labctl.bench.benchfile import load_bench, plugins
 from labctl.errors import InputError, choose, within
+from labctl.experiments import setup
 from labctl.files.durable import write_file
 from labctl.files.text import bundled
-from labctl.workflows import setup
+from labctl.options import public
+from labctl.tomography import states
 
 _PACKAGES = {"bench": "labctl.config", "sequence": "labctl.sequences", "campaign": "labctl.sequences.campaigns"}
 
 
 @public
 def init(name: str = "thorlabs", *, out: str | Path | None = None) -> Path:
-    """Copy a bundled bench, sequence or campaign to edit, and return the copy."""
+    """Copy a bundled bench, sequence, campaign or experiment to edit, and return the copy."""
     kind, original = find_bundled(name)
-    path = Path(out or f"{kind}.yaml")
+    path = Path(out or (original.name if kind == "experiment" else f"{kind}.yaml"))
     if path.exists():
         raise InputError(f"{path} exists. Choose another name with --out.")
     write_file(path, original.read_text(encoding="utf-8"))
@@ -29,6 +31,7 @@ def init(name: str = "thorlabs", *, out: str | Path | None = None) -> Path:
 def find_bundled(name: str) -> tuple[str, Path]:
     """Return a bundled file's kind and path."""
     shipped = {key: (kind, path) for kind, package in _PACKAGES.items() for key, path in bundled(package).items()}
+    shipped |= {key: ("experiment", path) for key, path in bundled("labctl.examples", "[a-z]*.py").items()}
     return shipped[choose("bundled file", name, shipped)]
 
 
@@ -38,10 +41,10 @@ def emulate(
     bench: str | Path,
     *,
     out: str | Path,
-    state: str | None = None,
+    state: flags.State = None,
     speed: float = 1.0,
-    mix: float = 0.0,
-    seed: int | None = None,
+    mix: flags.Mix = 0.0,
+    seed: flags.Seed = None,
 ) -> Iterator[Path]:
     """Serve an emulator of each device within the block, and yield the bench file that points at them."""
     simulated, path = setup.simulation(True, seed, speed, mix), Path(out)
@@ -51,5 +54,5 @@ def emulate(
     if path.resolve() == file.file.path.resolve():
         raise InputError("--out must be another file than --bench.")
     serve = plugins("labctl.simulators")["emulators"].load()
-    with serve(file, replace(simulated, emits=state), speed, path):
+    with serve(file, replace(simulated, emits=None if state is None else states.as_text(state)), speed, path):
         yield path

@@ -3,159 +3,130 @@
 import re
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from itertools import product
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from labctl.analysis.datasets import calibration_for
-from labctl.analysis.estimate import RESAMPLES, FitSettings, Undetermined, as_fitted, without_state
+from labctl.analysis.estimate import FitSettings, Undetermined, as_fitted, without_state
 from labctl.analysis.runs import RunModel
-from labctl.arguments import public
 from labctl.errors import InputError, choose
+from labctl.experiments.base import Experiment
+from labctl.experiments.registry import experiment_of
 from labctl.files.durable import write_file
+from labctl.flags import ExportOptions, FitOptions, Port, ReportOptions
+from labctl.options import options_of, public, takes
 from labctl.records.calibrationfile import load_calibration
 from labctl.records.dataset import Dataset
+from labctl.records.entries import Ledger
 from labctl.records.result import Result
-from labctl.records.routines import RoutineResult
 from labctl.records.runfolder import RunFolder
-from labctl.routines.stored import findings_of
-from labctl.views.routines import draw_curves, point_rows, routine_page
 from labctl.workflows import reconstruction
-from labctl.workflows.reconstruction import Columns, TargetName
+
+_ALWAYS_HEEDED = ("resamples", "seed")
 
 
-@public
-def report(
-    source: str | Path,
-    *,
-    out: str | Path | None = None,
-    figures: str | Path | None = None,
-    protocol: str | None = None,
-    method: str = "mle",
-    target: TargetName | None = None,
-    right_circular: str = "H-iV",
-    bell_ratio: float | str | None = None,
-    calibration: str | Path | None = None,
-    resamples: int = RESAMPLES,
-    seed: int = 0,
-    column: Columns | None = None,
-    labels: str | None = None,
-    window_ns: float | None = None,
-    averaged: float | None = None,
-    by: str | None = None,
-    sheet: str | None = None,
-    bench: str | Path | None = None,
-) -> Path:
+class _Analysed(NamedTuple):
+    """A run that is not one tomography."""
+
+    experiment: Experiment[Any]
+    run: RunModel
+    ledger: Ledger
+    result: Any
+
+
+@takes(ReportOptions)
+def report(options: ReportOptions) -> Path:
     """Write a self-contained page of a source's result, and return its path. ``figures`` names a folder."""
     from labctl.views import drawing  # matplotlib is slow to import
     from labctl.views.report import report_figures, report_page
 
-    named = Path(re.sub(r"[^\w-]+", "-", Path(source).stem) + "-report.html")
-    page = Path(out or (Path(source) / "report.html" if Path(source).is_dir() else named))
+    source, figures = Path(options.source), options.figures
+    named = Path(re.sub(r"[^\w-]+", "-", source.stem) + "-report.html")
+    page = Path(options.out or (source / "report.html" if source.is_dir() else named))
     if page.suffix.lower() not in (".html", ".htm"):
         raise InputError(
             f"--out should end in .html, not {page.name}. For PDF, SVG and PNG figures, use --figures DIR."
         )
-    drawings: dict[str, drawing.Drawing]
-    hints = reconstruction.hints_of(
-        column=column, labels=labels, window_ns=window_ns, averaged=averaged, by=by, sheet=sheet, bench=bench
-    )
-    chosen = reconstruction.options(method, target, resamples, seed)
-    if model := _routine(source, calibration):
-        found = findings_of(model, ledger := model.folder.ledger(), resamples)
-        write_file(page, routine_page(found, model.details(ledger)))
-        origin, drawings = found.origin, {"curves": partial(draw_curves, found)}
+    if analysed := _other_run(source, options):
+        experiment, run, ledger, result = analysed
+        write_file(page, experiment.page(run, ledger, result))
+        origin, drawings = run.origin, experiment.figures(result)
     else:
-        opened = reconstruction.read(source, right_circular, bell_ratio, calibration, hints)
-        result = _result(opened, protocol, chosen)
-        write_file(page, report_page(opened, result))
-        origin, drawings = opened.origin, report_figures(opened, result) if figures else {}
+        dataset = reconstruction.read(options.source, options)
+        result = _result(dataset, options.protocol, reconstruction.fit_settings(options))
+        write_file(page, report_page(dataset, result))
+        origin, drawings = dataset.origin, report_figures(dataset, result) if figures else {}
     for (name, figure), kind in product(drawings.items() if figures else (), drawing.FORMATS):
         drawing.save(figure, Path(figures or "") / f"{name}.{kind}", origin)
     return page
 
 
-@public
-def export(
-    source: str | Path,
-    *,
-    out: str | Path,
-    format: str | None = None,
-    force: bool = False,
-    protocol: str | None = None,
-    method: str = "mle",
-    target: TargetName | None = None,
-    right_circular: str = "H-iV",
-    bell_ratio: float | str | None = None,
-    calibration: str | Path | None = None,
-    resamples: int = RESAMPLES,
-    seed: int = 0,
-    column: Columns | None = None,
-    labels: str | None = None,
-    window_ns: float | None = None,
-    averaged: float | None = None,
-    by: str | None = None,
-    sheet: str | None = None,
-    bench: str | Path | None = None,
-) -> Result | RoutineResult:
+@takes(ExportOptions)
+def export(options: ExportOptions) -> Result | Any:
     """Write a source's matrix or counts for another program, and return the result that was written."""
     from labctl.views.export import SUFFIXES, WRITERS, routine_export
 
-    path = Path(out)
-    if not (kind := format or SUFFIXES.get(path.suffix.lower())):
+    source, path = Path(options.source), Path(options.out)
+    if not (kind := options.format or SUFFIXES.get(path.suffix.lower())):
         raise InputError(
             f"The ending of {path.name} names no format. Use one of {' '.join(SUFFIXES)}, or give --format."
         )
     kind = choose("format", kind, WRITERS)
-    if path.exists() and (not force or path.resolve() == Path(source).resolve()):
-        raise InputError(f"{path} exists. Choose another name" + ("." if force else ", or add --force."))
-    hints = reconstruction.hints_of(
-        column=column, labels=labels, window_ns=window_ns, averaged=averaged, by=by, sheet=sheet, bench=bench
-    )
-    chosen = reconstruction.options(method, target, resamples, seed)
-    if model := _routine(source, calibration):
-        found = findings_of(model, ledger := model.folder.ledger(), resamples)
-        write_file(path, routine_export(kind, found, point_rows(ledger, found.origin)))
-        return found
-    opened = reconstruction.read(source, right_circular, bell_ratio, calibration, hints)
-    result = _result(opened, protocol, chosen)
-    if (opened.matrix is not None and kind not in ("csv", "json", "latex")) or (
-        opened.photons == 1 and kind == "kwiat"
+    if path.exists() and (not options.force or path.resolve() == source.resolve()):
+        raise InputError(f"{path} exists. Choose another name" + ("." if options.force else ", or add --force."))
+    if analysed := _other_run(source, options):
+        experiment, run, ledger, result = analysed
+        write_file(path, routine_export(kind, result.to_json(), experiment.table(run, ledger)))
+        return result
+    dataset = reconstruction.read(options.source, options)
+    result = _result(dataset, options.protocol, reconstruction.fit_settings(options))
+    if (dataset.matrix is not None and kind not in ("csv", "json", "latex")) or (
+        dataset.photons == 1 and kind == "kwiat"
     ):
-        raise InputError(f"{opened.name} lacks the two-photon counts that the format {kind} needs.")
+        raise InputError(f"{dataset.name} lacks the two-photon counts that the format {kind} needs.")
     if result.rho is None and kind == "latex":
         raise InputError(result.warnings[0])
     if result.rho is None and kind == "csv":
-        kind, result = (
-            "counts",
-            replace(result, notes=[*result.notes, "There is no matrix, so the file holds the counts."]),
-        )
-    write_file(path, WRITERS[kind](as_fitted(opened), result))
+        kind = "counts"
+        result = replace(result, notes=[*result.notes, "There is no matrix, so the file holds the counts."])
+    write_file(path, WRITERS[kind](as_fitted(dataset), result))
     return result
 
 
-def _routine(source: str | Path, calibration: str | Path | None) -> RunModel | None:
-    folder = RunFolder(Path(source).expanduser())
-    if not (folder.exists and folder.manifest.routine):
+def _other_run(source: Path, options: FitOptions) -> _Analysed | None:
+    """Analyse a run that is not one tomography. Each flag that was given must bear on it."""
+    folder = RunFolder(source.expanduser())
+    if not folder.exists or folder.manifest.kind == "scan":
         return None
-    return RunModel(
-        folder, calibration_for(folder, load_calibration(Path(calibration).expanduser())) if calibration else None
-    )
+    experiment, newer = experiment_of(folder), None
+    heeded = (*experiment.analysis_flags(), *_ALWAYS_HEEDED)
+    for name, option in options_of(FitOptions).items():
+        value = getattr(options, name)
+        is_given = value is not None if option.default is None else value != option.default
+        if is_given and name not in heeded:
+            raise InputError(
+                f"--{name.replace('_', '-')} has no bearing on the {folder.manifest.kind} in {source}. Leave it out."
+            )
+    if options.calibration:
+        newer = calibration_for(folder, load_calibration(Path(options.calibration).expanduser()))
+    run, ledger = RunModel(folder, newer), folder.ledger()
+    return _Analysed(experiment, run, ledger, experiment.analyse(run, ledger, reconstruction.fit_settings(options)))
 
 
-def _result(source: Dataset, protocol: str | None, chosen: FitSettings) -> Result:
+def _result(dataset: Dataset, protocol: str | None, chosen: FitSettings) -> Result:
     """Counts that give no state can still be shown, unless a protocol was asked of them."""
     try:
-        return reconstruction.analyse(source, protocol, chosen)
+        return reconstruction.analyse(dataset, protocol, chosen)
     except Undetermined as refusal:
-        if protocol or source.photons == 1 or not len(source.rows.counts):
+        if protocol or dataset.photons == 1 or not len(dataset.rows.counts):
             raise
-        return without_state(source, chosen.method, refusal)
+        return without_state(dataset, chosen.method, refusal)
 
 
 @public
 def monitor(
-    folder: str | Path, *, host: str = "127.0.0.1", port: int = 8765, say: Callable[[str], None] = print
+    folder: str | Path, *, host: str = "127.0.0.1", port: Port = 8765, say: Callable[[str], None] = print
 ) -> None:
     """Serve a live page of a run or a campaign until Ctrl-C. ``say`` is told its address."""
     from labctl.live.server import create_server

@@ -3,21 +3,22 @@
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.special import chdtrc
 
-from labctl.analysis.datasets import DatasetName, each_dataset
+from labctl.analysis.datasets import each_dataset
 from labctl.analysis.estimate import select
 from labctl.analysis.positioned import Positioned
 from labctl.analysis.statefit import StateFit
-from labctl.arguments import public
 from labctl.bench.clock import stamp
 from labctl.calibration.learning import Learner, Learnt, Sample, with_free_ratio
 from labctl.errors import InputError, choose
 from labctl.files.durable import write_file
+from labctl.flags import DatasetName, ReadOptions
 from labctl.optics.labelled import MOST_SETTINGS, Labelled
+from labctl.options import public
 from labctl.records.answers import LearntState, SelfCalibration
 from labctl.records.calibrationfile import LEARNT, VERSION, Assumption, Calibration, Part, layout_of, load_calibration
 from labctl.records.dataset import Dataset
@@ -41,11 +42,11 @@ def self_calibrate(
     path = Path(out).expanduser()
     _check_free(path)
     names = each_dataset(
-        name for given in sources for name in ([given] if isinstance(given, str | Path | Mapping) else given)
+        name for given in sources for name in ([given] if isinstance(given, str | Path | Mapping) else cast(Any, given))
     )
     if not 0 < len(names) <= MOST_SOURCES:
         raise InputError(f"Give between 1 and {MOST_SOURCES} sources of counts, not {len(names)}.")
-    opened = [reconstruction.read(name, right_circular, None, None) for name in names]
+    opened = [reconstruction.read(name, ReadOptions(right_circular=right_circular)) for name in names]
     samples = _samples(opened, protocol and choose("protocol", protocol, PROTOCOLS))
     learnt = Learner(samples).learn()
     calibration = _calibration(samples, learnt)
@@ -143,7 +144,8 @@ def _calibration(samples: Sequence[Sample], learnt: Learnt) -> Calibration:
         }
         keys["parts"] = dict(folder.calibration.parts) if folder.calibration else {}
     if learnt.confirmed:
-        keys["parts"] = {name: part for name, part in keys["parts"].items() if name != LEARNT} | {LEARNT: _part(learnt)}
+        new = _part(learnt).made_on(last.model.bench) if isinstance(last.model, Positioned) else _part(learnt)
+        keys["parts"] = {name: part for name, part in keys["parts"].items() if name != LEARNT} | {LEARNT: new}
     return Calibration(
         format="labctl-calibration",
         version=VERSION,

@@ -17,8 +17,8 @@ from labctl.records.journal import encode
 
 _PEAK = """
 import resource, sys
-from labctl.campaign.launch import launch
-launch(sys.argv[1], simulate=True, seed=1, out=sys.argv[2])
+import labctl
+labctl.run_campaign(sys.argv[1], simulate=True, seed=1, out=sys.argv[2])
 print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 """
 
@@ -32,8 +32,9 @@ def survival():
     mishaps, damage = (sum(each, Counter()) for each in zip(*in_parallel(_night, range(200)), strict=True))
     yield Figure("200 nights: mishaps", mishaps.total(), note=str(dict(mishaps)))
     kinds = {
-        "lost": "points lost",
-        "twice": "points counted twice",
+        "lost": "points or records lost",
+        "twice": "points or records taken twice",
+        "wrong": "users' tables that are wrong",
         "dark": "dark points kept",
         "unfinished": "runs not done",
     }

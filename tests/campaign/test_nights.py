@@ -13,14 +13,15 @@ from xml.etree import ElementTree
 
 import chaos
 import pytest
-from helpers import bench_like, emulated, records, save
+from helpers import bench_like, emulated, launched, records, save
 
 import labctl
 from labctl import InputError, LabctlError
 from labctl.campaign import launch, summary
-from labctl.campaign.night import Night
+from labctl.campaign.night import _NightWatch
+from labctl.files.text import shell_word
+from labctl.flags import CampaignOptions
 from labctl.records.campaignfolder import CampaignFolder
-from labctl.records.runfolder import shell_word
 from labctl.sequencer.engine import Observer
 
 EVENING = datetime(2027, 3, 27, 17, tzinfo=UTC)
@@ -31,7 +32,7 @@ def night(outages=(), bench="ideal", simulation=None, **keys):
         "night.yaml", **{"states": ["psi4", "HV"], "sequences": ["jkmw"], "timezone": "Europe/Prague"} | keys
     )
     bench = bench_like(bench, "b.yaml", simulation={"outages": list(outages)} | (simulation or {}))
-    folder = launch.launch(campaign, bench=bench, simulate=True, seed=1, out="out", report=False, now=EVENING)
+    folder = launched(campaign, bench=bench, simulate=True, seed=1, out="out", report=False, now=EVENING)
     return summary.outcomes(folder, folder.logbook())
 
 
@@ -46,7 +47,7 @@ def test_a_night_of_mishaps(tmp_path, seed):
 
 
 def test_the_audit_would_notice_dark_points(tmp_path, monkeypatch):
-    monkeypatch.setattr(Night, "_light_watch", lambda *_: None)
+    monkeypatch.setattr(_NightWatch, "guard", lambda *_: None)
     for seed in range(3):
         (tmp_path / str(seed)).mkdir()
     assert any(chaos.night(tmp_path / str(seed), seed)[1]["dark"] for seed in range(3))
@@ -56,7 +57,7 @@ def test_a_list_of_jobs_on_given_weekdays():
     jobs = [{"state": "psi4", "sequence": "jkmw", "repeats": 2}, {"state": "HV", "sequence": "mub", "dwell_s": 2}]
     repeat = {"weekdays": ["mon", "wed"], "times": 2}
     campaign = save("night.yaml", jobs=jobs, start="22:00", repeat=repeat, timezone="Europe/Prague")
-    folder = launch.launch(campaign, simulate=True, seed=1, out="out", report=False, now=EVENING)
+    folder = launched(campaign, simulate=True, seed=1, out="out", report=False, now=EVENING)
     runs = summary.outcomes(folder, folder.logbook())
     assert [(run.state, run.status) for run in runs] == [("psi4", "done"), ("psi4", "done"), ("HV", "done")] * 2
     firsts = [
@@ -190,7 +191,9 @@ def test_the_plan_says_what_fits(cli):
 )
 def test_what_cannot_run_unattended_is_refused_at_once(bench, keys, message):
     with pytest.raises(InputError, match=message):
-        launch.planning.check(save("night.yaml", **{"sequences": ["jkmw"]} | keys), bench, None, None, EVENING)
+        launch.planning.check(
+            CampaignOptions(save("night.yaml", **{"sequences": ["jkmw"]} | keys), bench=bench), None, EVENING
+        )
 
 
 def test_devices_are_checked_at_launch(cli):

@@ -289,6 +289,7 @@ def test_an_abacus_window_reaches_both_ways():
 def test_a_released_run_on_an_abacus_is_analysed_by_the_rule_that_made_it():
     labctl.run("jkmw", bench="thorlabs", simulate=True, out="run", report=False)
     stored = json.loads(Path("run/run.json").read_text())
+    Path("run/devices.json").unlink()  # Format version 1 has none.
     del stored["essentials"]["counter.full_window_ns"]
     for origin, width_ns in [("measured", 20), ("simulated", 10)]:
         Path("run/run.json").write_text(json.dumps(stored | {"origin": origin}))

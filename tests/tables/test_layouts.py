@@ -245,7 +245,7 @@ def test_exports_read_back_as_sources_and_as_targets(ending):
         lambda: labctl.reconstruct(None),
         lambda: labctl.reconstruct(np.ones(36)),
         lambda: labctl.reconstruct(EXACT, resamples="many"),
-        lambda: labctl.run("mub", simulate=True, state=KET),
+        lambda: labctl.run("mub", simulate=True, state=KET[:3]),
         lambda: labctl.plan(7),
         lambda: labctl.chsh(simulate=True, dwell=[1]),
         lambda: labctl.open_bench(3),

@@ -7,7 +7,10 @@ from urllib.request import ProxyHandler, Request, build_opener
 
 import pytest
 from browsing import browser, console
-from helpers import bench_like, emulated
+from helpers import PREPARERS, bench_like, emulated, points_in
+
+import labctl
+from labctl.records.calibrationfile import load_calibration
 
 
 def ask(url, fields=None, **headers):
@@ -66,10 +69,57 @@ def test_it_counts_through_moves_and_faults_and_stop_halts_a_move_or_a_run(until
                 assert "busy" in ask(link + "home", {})[1]
             ask(link + "stop", {})
             until(lambda: not motor.moving and not state(link)["doing"])
-        assert "labctl resume" in state(link)["messages"][-1]
+        assert "press Resume" in state(link)["messages"][-1]
         rack.unplug("delay")
         assert "delay" in until(lambda: state(link)["faults"])[0]
         counts_on()
+
+
+def done(link, until, command, fields):
+    assert ask(link + command, fields) == (200, "")
+    until(lambda: not state(link)["doing"])
+
+
+def test_jogs_and_accidentals_are_what_they_say(until):
+    bench = bench_like("ideal", "b.yaml", devices={"counter": {"window_ns": 100}}, simulation={"dark_hz": 2e4})
+    with console(bench=bench, simulate=True, speed=200) as link:
+        done(link, until, "move", {"what": "hwp_a", "position": 10})
+        for by, text in ((2.5, "12.50°"), (-4, "8.50°")):
+            done(link, until, "jog", {"what": "hwp_a", "by": by})
+            assert axis(link, "hwp_a")["text"] == text
+        done(link, until, "move", {"what": "HV"})  # The state has no such pairs, so all that come are accidental.
+        before = until(lambda: state(link)["rates"])["ended_at"]
+        rates = until(lambda: (now := state(link)["rates"])["ended_at"] > before + 0.5 and now)
+        assert rates["accidentals"] == pytest.approx(rates["pairs"]["A-B"], rel=0.15)
+
+
+def test_a_run_sees_the_alignment_and_is_resumed_after_a_stop(until):
+    with console(simulate=True, speed=100, seed=1) as link:
+        assert ask(link + "resume", {})[0] == 400
+        done(link, until, "move", {"what": "pump", "position": 5})
+        assert ask(link + "start", {"task": "scan", "sequence": "jkmw", "dwell": 20, "out": "elsewhere"})[0] == 200
+        until(lambda: Path("runs/0001/journal.jsonl").exists() and points_in("runs/0001/journal.jsonl"))
+        done(link, until, "stop", {})
+        assert state(link)["can_resume"] and len(points_in("runs/0001/journal.jsonl")) < 16
+        done(link, until, "resume", {})
+        assert not state(link)["can_resume"] and len(points_in("runs/0001/journal.jsonl")) == 16
+        assert labctl.reconstruct("runs/0001").concurrence == pytest.approx(0.342, abs=0.06)
+        ask(link + "start", {"task": "chsh", "state": "Phi+", "dwell": 3000})
+        done(link, until, "stop", {})  # so early that it may have no folder yet
+        assert all((folder / "run.json").exists() for folder in Path("runs").iterdir())
+
+
+def test_it_calibrates_on_top_of_its_calibration_even_after_an_edit(until):
+    flags = {"bench": bench_like("ideal", "b.yaml", PREPARERS), "simulate": True, "seed": 1}
+    for part in ("rates", "dip"):
+        labctl.calibrate(part, out="mine.yaml", report=False, **flags)
+    bench_like("ideal", "b.yaml", PREPARERS, {"delay": {"dip_mm": 5}})
+    with console(calibration="mine.yaml", speed=300, **flags) as link:
+        assert "delay.dip_mm was 2" in state(link)["messages"][0] and ask(link + "start", {"task": "chsh"})[0] == 400
+        done(link, until, "start", {"task": "calibrate", "part": "dip"})
+        done(link, until, "move", {"what": "bell"})
+        assert float(axis(link, "delay")["text"].split()[0]) == pytest.approx(5, abs=0.01)
+    assert list(load_calibration(Path("mine.yaml")).parts) == ["rates", "dip"]
 
 
 @pytest.mark.skipif(os.name == "nt", reason="The browser is installed only on Linux.")
@@ -95,7 +145,12 @@ def test_the_page_in_a_browser(until):
         page.keyboard.press("Enter")
         page.locator("#refusal", has_text="cannot go to 99").wait_for()
         until(lambda: not state(link)["doing"])
+        page.get_by_label("Step of hwp_a").fill("3")
+        before = float(axis(link, "hwp_a")["text"].rstrip("°"))
+        page.locator("form.axis", has_text=re.compile("^hwp_a")).get_by_text("+").click()
+        until(lambda: axis(link, "hwp_a")["text"] == f"{before + 3:.2f}°" and not state(link)["doing"])
         page.select_option("[name=task]", "chsh")
+        page.fill("#start [name=state]", "Phi+")
         page.click("#start button")
         page.locator("#doing", has_text="Measuring").wait_for()
         page.reload()  # Leaving the page stops nothing.

@@ -9,7 +9,6 @@ import pytest
 from helpers import KET, STATE, distance, matrix, pure, save
 
 import labctl
-from labctl.campaign.launch import launch
 from labctl.live.state import Live
 from labctl.records.runfolder import RunFolder
 
@@ -65,7 +64,7 @@ def test_it_serves_only_its_own_pages_to_its_own_names(serve):
 
 @pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed.")
 def test_the_page_in_a_browser(serve, tmp_path):
-    launch(
+    labctl.run_campaign(
         save("c.yaml", name="<i>night</i>", states=["psi4", "HV"], sequences="jkmw"),
         simulate=True,
         out="out",

@@ -86,7 +86,7 @@ def test_damage_in_the_middle_is_not_passed_over():
 def test_a_newer_format_is_refused():
     run("run")
     manifest = Path("run/run.json")
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 2}))
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 99}))
     with pytest.raises(labctl.InputError, match="Upgrade labctl"):
         labctl.resume("run")
 

@@ -71,8 +71,8 @@ def test_the_folder_is_whole_and_stands_alone():
         "report.html",
     }
     assert names <= {path.name for path in folder.iterdir()}
-    for name in ("run.json", "plan.json", "result.json"):
-        assert json.loads((folder / name).read_text())["version"] == 1
+    for name, version in {"run.json": 2, "plan.json": 1, "devices.json": 1, "result.json": 1}.items():
+        assert json.loads((folder / name).read_text())["version"] == version
     point = records(folder / "journal.jsonl")[0]
     assert datetime.fromisoformat(point["at"]).tzinfo and point["read_back"] == pytest.approx(point["commanded"])
     assert matrix(json.loads((folder / "result.json").read_text())["rho"]) == pytest.approx(result.rho)

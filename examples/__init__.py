@@ -1,0 +1,1 @@
+"""Experiments to copy and change: labctl init source_map."""

@@ -1,0 +1,43 @@
+"""The command of each kind of experiment, which is made from its options."""
+
+import sys
+from contextlib import nullcontext, redirect_stdout
+from typing import Any
+
+import typer
+
+import labctl
+from labctl.cli.commands import Json, with_flags
+from labctl.cli.output import show
+from labctl.experiments import registry
+from labctl.flags import BenchOptions
+from labctl.options import option_for, options_of
+
+
+def command_for(name: str) -> Any:
+    kind = registry.experiment_class(name)
+    options = {option.name: option for option in kind.public_options()} | options_of(BenchOptions)
+
+    def perform(as_json: bool, **values: Any) -> None:
+        with keeping_output_clean(as_json):
+            result = getattr(labctl, name)(**values, progress=True)
+        show_outcome(name, result, as_json)
+
+    app = typer.Typer(add_completion=False, rich_markup_mode=None)
+    takes_negatives = any(option.is_positional and float in option.kinds for option in options.values())
+    settings = {"ignore_unknown_options": takes_negatives}
+    app.command(name, help=registry.summary(kind.kind()), context_settings=settings)(
+        with_flags(perform, [*options.values(), option_for("as_json", Json, False)])
+    )
+    return typer.main.get_command(app)
+
+
+def keeping_output_clean(as_json: bool) -> Any:
+    """With ``--json``, send what a user's experiment prints to standard error."""
+    return redirect_stdout(sys.stderr) if as_json else nullcontext()
+
+
+def show_outcome(kind: str, result: Any, as_json: bool) -> None:
+    page = getattr(result, "folder", None) and result.folder / "report.html"
+    ending = f"\n\nReport: {page}" if page and page.exists() else ""
+    show(as_json, result.to_json, lambda: registry.experiment_class(kind).text(result) + ending)

@@ -1,0 +1,1 @@
+"""The open bench, and the experiments that run on it."""

@@ -1,0 +1,237 @@
+"""Measure the plates, the dip, the rates and any timing."""
+
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import KW_ONLY, dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+
+from labctl import flags
+from labctl.analysis.estimate import FitSettings
+from labctl.analysis.runs import RunModel
+from labctl.calibration import series
+from labctl.calibration.assumptions import assumptions
+from labctl.calibration.series import Series
+from labctl.errors import InputError, LabctlError, choose
+from labctl.experiments.base import Acquisition, Draft, Experiment, Light
+from labctl.experiments.edits import disagreement, edits_since
+from labctl.experiments.setup import Setup
+from labctl.files.durable import json_text, write_file, write_output
+from labctl.files.text import shell_word
+from labctl.options import Flag
+from labctl.records.calibrationfile import PARTS, VERSION, Calibration, Part, layout_of, load_calibration
+from labctl.records.campaignfolder import CampaignFolder
+from labctl.records.entries import Ledger
+from labctl.records.runfolder import RunFolder
+from labctl.sequencer.engine import Observer
+from labctl.sequencer.planner import Plan
+from labctl.tomography import states
+from labctl.tomography.operators import BASIS_STATES
+from labctl.views.terminal import calibration_text
+
+RESULT = "calibrated.yaml"
+
+
+@dataclass(frozen=True)
+class Calibrate(Experiment[Calibration]):
+    """Measure ``timing``, ``plates``, ``dip`` or ``rates``, or all that the bench allows, into the file ``out``."""
+
+    what: Annotated[
+        str | Sequence[str] | None,
+        Flag(
+            "[WHAT]",
+            "timing, plates, dip or rates. By default, all in turn.",
+            label="Part",
+            choices=lambda _: ("all", *PARTS),
+        ),
+    ] = None
+    _: KW_ONLY
+    out: Annotated[
+        str | Path | None,
+        Flag("FILE", "By default the calibration in use, or a new one in calibrations.", is_for_commands=True),
+    ] = None
+    state: Annotated[
+        str | flags.Ket | None,
+        Flag("S", "What the source emits meanwhile: HH by default, or roughly an entangled state."),
+    ] = None
+    dwell: Annotated[
+        float,
+        Flag(
+            "SECONDS",
+            "The time at each setting. A dim bench gets up to 16 times as long.",
+            (0.01, 3600),
+            label="Dwell (s)",
+        ),
+    ] = series.DWELL_S
+
+    @property
+    def own_folder(self) -> None:
+        """Its ``out`` is a file, beside which the folders are numbered."""
+
+    def draft(self, setup: Setup) -> Draft:
+        bench, possible = setup.bench, series.possible_parts(setup.bench)
+        named = [self.what] if isinstance(self.what, str) else self.what or ["all"]
+        asked = [choose("part of a calibration", name, [*PARTS, "all"]) for name in named]
+        parts = possible if "all" in asked else [name for name in PARTS if name in asked]
+        reference = series.reference_state(bench, parts, None if self.state is None else states.as_text(self.state))
+        is_set_by_hand = not setup.simulated and "pump" not in bench.axes and parts != ["timing"]
+        if is_set_by_hand and setup.is_unattended and self.state is None:
+            _check_needs_no_operator(bench.layout.source_state, parts)
+        # A campaign's calibrations stay in its folder.
+        out = Path(self.out).expanduser() if self.out else None if setup.is_unattended else _default_file(setup)
+        earlier = _earlier(setup, out, parts)
+        plan = Plan.of("calibration", bench, Series(bench, earlier, parts, reference, self.dwell).outline(), None, True)
+        return Draft(
+            experiment=replace(self, what=parts, state=reference, out=out and out.resolve()),
+            name="calibration",
+            plan=lambda start: plan,
+            calibration=earlier,
+            rehearsal=setup.simulated and replace(setup.simulated, emits=reference),
+            state=reference,
+            numbered_in=(out.parent, f"{out.stem}-") if out else (Path("calibrations"), ""),
+            remarks=[f"The source must emit {reference} throughout."] if is_set_by_hand else [],
+            needs_same_devices=parts != possible,
+        )
+
+    def acquire(self, acquisition: Acquisition) -> None:
+        engine, folder = acquisition.engine, acquisition.run.folder
+        assert self.what and folder.manifest.state
+        parts = Series(engine.station.bench, folder.calibration, self.what, folder.manifest.state, self.dwell)
+        parts.run(engine, before=folder.manifest.positions)
+
+    def analyse(self, run: RunModel, ledger: Ledger, fit: FitSettings) -> Calibration:
+        return _assemble(run.folder, series.findings(ledger))
+
+    @staticmethod
+    def text(result: Calibration) -> str:
+        return calibration_text(result)
+
+    def page(self, run: RunModel, ledger: Ledger, result: Calibration) -> str:
+        from labctl.views.calibration import calibration_page  # matplotlib is slow to import
+
+        return calibration_page(run, ledger, series.findings(ledger), result)
+
+    def finish(self, folder: RunFolder, report: bool, observer: Observer) -> Calibration:
+        """Write the file and the page that follow from a finished journal. A part that failed replaces nothing."""
+        run, ledger = RunModel(folder), folder.ledger()
+        found, calibration = series.findings(ledger), self.analyse(run, ledger, FitSettings())
+        failed = next((name for name, finding in found.items() if finding["problem"]), None)
+        if report:
+            write_output(folder.path / "report.html", self.page(run, ledger, calibration))
+        kept, copy = [name for name in found if name != failed], folder.path / ("partial.yaml" if failed else RESULT)
+        # Resuming a calibration that ended long ago must not put back its old values.
+        is_new = bool(kept) and not copy.exists()
+        if is_new:
+            if self.out:
+                write_file(Path(self.out), calibration.to_yaml())
+            write_file(copy, calibration.to_yaml())
+        if failed:
+            raise LabctlError(
+                f"The calibration of the {failed} failed: {found[failed]['problem']} {self._salvage(kept, copy)} "
+                f"Its data is in {folder.path}"
+            )
+        write_output(folder.path / "result.json", json_text(calibration.to_json()))
+        if is_new and self.out:
+            _say_what_next(folder, Path(self.out), calibration, observer)
+        return calibration
+
+    def light(self, run: RunModel, plan: Plan) -> Light:
+        assert run.manifest.state
+        reference = series.knowledge_of(run.optics.bench, run.calibration, run.manifest.state)
+        shares = dict(zip(BASIS_STATES, (np.abs(reference.resting_ket()) ** 2).tolist(), strict=True))
+        return Light(reference.resting(), shares.get)
+
+    def new_calibration(self, folder: RunFolder) -> Path:
+        return Path(self.out) if self.out else folder.path / RESULT
+
+    def _salvage(self, kept: Sequence[str], copy: Path) -> str:
+        if not kept:
+            return "Nothing was replaced."
+        left = "; ".join(f"labctl calibrate {name}" for name in self.what or () if name not in kept)
+        where = f"What was found for the {' and the '.join(kept)} is in {self.out or copy}."
+        return f"{where} To go on, run with the same flags: {left}." if self.out else where
+
+
+def _check_needs_no_operator(source_state: str | None, parts: Sequence[str]) -> None:
+    if source_state is None:
+        raise InputError("calibrating unattended needs to know the source. Give optics.source_state in the bench file.")
+    if "plates" in parts and states.canonical(source_state) != "HH":
+        raise InputError("calibrating the plates needs the state HH, which takes an operator on this bench.")
+
+
+def _default_file(setup: Setup) -> Path:
+    """Return the calibration in use, unless that is a run's own copy or a rehearsal would replace a real one."""
+    path, is_real = setup.calibration_path, setup.bench.counter_name != "twin-counter"
+    if path and not (RunFolder(path.parent).exists or CampaignFolder(path.parent).exists):
+        is_rehearsal = is_real and setup.origin == "simulated"
+        if path.exists() and setup.named_calibration:
+            is_rehearsal = load_calibration(path).origin != setup.origin
+        if not is_rehearsal:
+            return path
+    name = re.sub(r"[^\w-]+", "_", setup.bench.name)
+    return Path("calibrations") / f"{name}{f'-{setup.origin}' * (is_real and setup.origin != 'measured')}.yaml"
+
+
+def _earlier(setup: Setup, out: Path | None, parts: Sequence[str]) -> Calibration | None:
+    """Return the calibration whose other parts the new one keeps, less what an edit of the bench file has outdated."""
+    bench, own = setup.bench, (setup.bench.name, setup.origin)
+    if out and out.exists() and ((held := load_calibration(out)).bench, held.origin) != own:
+        raise InputError(f"{out} holds the {held.origin} calibration of {held.bench}. Choose another --out.")
+    path = out if out and out.exists() and not setup.named_calibration else setup.calibration_path
+    if path is None or (not path.exists() and (path == out or not setup.named_calibration)):
+        return None
+    earlier, is_whole = load_calibration(path), list(parts) == series.possible_parts(bench)
+    if (earlier.bench, earlier.origin) != own and not setup.named_calibration:
+        return None
+    try:
+        earlier.check(bench, setup.origin)
+    except InputError:
+        if is_whole:
+            return None
+        raise
+    edits = edits_since(earlier, path, bench)
+    if not is_whole and any(edit.part not in parts for edit in edits):
+        raise disagreement(setup.file, edits, earlier, path)
+    return earlier.without({edit.name for edit in edits})
+
+
+def _say_what_next(folder: RunFolder, out: Path, calibration: Calibration, observer: Observer) -> None:
+    file = folder.bench_file
+    if lacking := [name for name in series.possible_parts(file.bench) if name not in calibration.parts]:
+        observer.say(f"Still to do: {'; '.join(f'labctl calibrate {name}' for name in lacking)}")
+    named = file.file.data.get("calibration")
+    is_named = named and (Path(folder.manifest.bench_path).parent / named).resolve() == out
+    with suppress(ValueError):
+        out = out.relative_to(Path.cwd())
+    observer.say(f"Saved to {out}." + ("" if is_named else f" Use it with --calibration {shell_word(out)}"))
+
+
+def _assemble(folder: RunFolder, found: Mapping[str, Mapping[str, Any]]) -> Calibration:
+    """Put the parts that succeeded on top of the earlier calibration."""
+    manifest, bench = folder.manifest, folder.bench_file.bench
+    parts = dict(folder.calibration.parts) if folder.calibration else {}
+    for name, finding in found.items():
+        if finding["problem"]:
+            continue
+        if arm := finding.get("mirrored"):
+            parts = {key: part.mirrored(arm) for key, part in parts.items()}
+        if revised := finding.get("revised"):
+            # The fit of everything has judged these counts anew, and holds the detectors' values itself.
+            parts["plates"] = Part.model_validate(dict(parts["plates"]) | revised | {"doubts": ()}).made_on(bench)
+        new = Part(
+            data=folder.path.name, **{key: value for key, value in finding.items() if key in Part.model_fields}
+        ).made_on(bench)
+        parts[name] = new.after(parts.pop(name)) if name in parts else new
+    calibration = Calibration(
+        format="labctl-calibration",
+        version=VERSION,
+        bench=manifest.bench,
+        origin=manifest.origin,
+        layout=layout_of(bench),
+        identities=manifest.identities,
+        parts=parts,
+    )
+    return calibration.model_copy(update={"assumptions": tuple(assumptions(bench, calibration))})

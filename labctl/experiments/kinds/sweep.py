@@ -1,0 +1,244 @@
+"""Step an axis, and plot the counts or the state."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from copy import copy
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Annotated, Any
+
+import numpy as np
+
+from labctl import flags
+from labctl.analysis import shapes
+from labctl.analysis.estimate import FitSettings, estimate
+from labctl.analysis.pointarrays import PairCounts
+from labctl.analysis.runs import RunModel
+from labctl.analysis.shapes import Curve, SweepFit
+from labctl.bench import roles
+from labctl.bench.motion import path_s
+from labctl.errors import InputError, LabctlError, choose
+from labctl.experiments.base import Draft, Light
+from labctl.experiments.routine import Routine, RoutineResult
+from labctl.experiments.setup import Setup
+from labctl.optics.model import Optics
+from labctl.optics.solve import dip_setting, preparations, prepare
+from labctl.options import Flag
+from labctl.records.entries import Ledger, Point, Step
+from labctl.records.result import Result
+from labctl.sequencer.layout import Layout, Visit
+from labctl.sequencer.planner import Plan, Planner
+from labctl.sequencer.sequence import MAX_STEPS, load_sequence
+from labctl.tomography import states
+from labctl.tomography.measures import LEADING, MEASURES
+from labctl.views.formatting import with_error
+
+_POINTS, _TOMOGRAPHIES, _DWELL_S = 21, 5, 1.0
+_MOST_POINTS = 10_000
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Sweep(RoutineResult):
+    axis: str
+    positions: list[float]
+    counts: list[float]  # of the pair A-B; with a sequence, of the whole tomography
+    fit: SweepFit | None
+    results: list[Any]  # with a sequence, a `Result` for each value
+
+    def rows(self) -> list[list[str]]:
+        if not (self.results and self.curves):
+            return []
+        rows = [[self.x_label, *(curve.name for curve in self.curves)]]
+        for n, x in enumerate(self.curves[0].x):
+            rows.append([f"{x:g}", *(with_error(curve.y[n], curve.error[n] or None) for curve in self.curves)])
+        return rows
+
+
+@dataclass(frozen=True)
+class AxisSweep(Routine[Sweep]):
+    """Step an axis, and count at the projector ``at`` or take the tomography ``sequence`` at each value."""
+
+    axis: Annotated[
+        str, Flag("AXIS", "Such as hwp_a, delay, or a further axis of the bench.", choices=lambda bench: bench.axes)
+    ]
+    start: Annotated[float, Flag("START", label="From")]
+    stop: Annotated[float, Flag("STOP", label="To")]
+    _: KW_ONLY
+    points: Annotated[int | None, Flag("N", "By default 21, or 5 with a sequence.", (2, _MOST_POINTS))] = None
+    at: Annotated[str | flags.Ket | None, Flag("PROJECTOR", "By default HH or, for the delay, the dip.")] = None
+    sequence: Annotated[
+        flags.SequenceName | None, Flag("S", "Take this tomography at each value.", examples=flags.bundled_sequences)
+    ] = None
+
+    def analysis_flags(self) -> tuple[str, ...]:
+        return ("calibration",) if self.sequence is None else ("calibration", "target", "method")
+
+    @property
+    def values(self) -> list[float]:
+        points = self.points or (_POINTS if self.sequence is None else _TOMOGRAPHIES)
+        return [round(value, 9) for value in np.linspace(self.start, self.stop, points).tolist()]
+
+    def draft(self, setup: Setup) -> Draft:
+        if self.start == self.stop:
+            raise InputError("A sweep needs a start and a stop that differ.")
+        axis, at = choose("axis of this bench", self.axis, setup.bench.axes), self.at
+        sweep = replace(self.aimed(setup), axis=axis, at=None if at is None else states.as_text(at))
+        draft = Routine.draft(sweep, setup)
+        if self.sequence is None:
+            is_idle = self.target and (axis != "delay" or at is not None)
+            return replace(draft, notes=["The target plays no part in a sweep of counts."] if is_idle else [])
+        planner = sweep._planner(setup)
+        sequence = planner.sequence
+        return replace(
+            draft,
+            experiment=replace(sweep, sequence=sequence.name),
+            files={"sequence.yaml": sequence.file.text},
+            notes=sequence.settings.notes,
+            for_analysis={"protocols": list(sequence.protocols), "drift_degree": planner.drift_degree},
+        )
+
+    def steps(self, setup: Setup, start: Mapping[str, float]) -> list[Step]:
+        bench, steps, prepared = setup.bench, [], self._prepared(setup.optics)
+        for value in (self.start, self.stop, *self.values):
+            bench.check({self.axis: value})
+        each = [self._setting(setup.optics)] if self.sequence is None else self._planner(setup).plan(start).steps
+        if len(each) * len(self.values) > MAX_STEPS:
+            raise InputError(f"This sweep has more than the limit of {MAX_STEPS} steps.")
+        for number, value in enumerate(self.values):
+            # Going back the way we came needs no long move.
+            for step in each[::-1] if number % 2 else each:
+                positions = step.positions | prepared | {self.axis: value}
+                steps.append(replace(step, id=f"{number}.{step.id}", positions=positions))
+        seconds = path_s(bench.motions, start, [step.positions for step in steps]).round(4).tolist()
+        return [replace(step, motion_s=motion_s) for step, motion_s in zip(steps, seconds, strict=True)]
+
+    def light(self, run: RunModel, plan: Plan) -> Light | None:
+        # A sweep of any other axis may rightly change the light, or put it out.
+        return super().light(run, plan) if self.axis in ("delay", *run.optics.bench.analysers) else None
+
+    def _prepared(self, optics: Optics) -> dict[str, float]:
+        """Several settings make a state. If one of their axes is swept, prefer one that the sweep passes through."""
+        if not (self.state and self.axis in optics.bench.preparers):
+            return prepare(optics, self.state)
+        middle, reach = (self.start + self.stop) / 2, abs(self.stop - self.start) / 2
+        settings = preparations(optics, self.state, {self.axis: middle})
+        return min(settings, key=lambda at: round(max(abs(at[self.axis] - middle) - reach, 0), 3))
+
+    def _planner(self, setup: Setup) -> Planner:
+        assert self.sequence is not None
+        if self.at:
+            raise InputError("Give either --at or --sequence.")
+        if self.axis in (*setup.bench.analysers, *roles.MODE):
+            raise InputError(f"A tomography sets {self.axis} itself, so it cannot be swept with a sequence.")
+        sequence = load_sequence(self.sequence, setup.beside, dwell_s=self.dwell)
+        if sequence.settings.precision or sequence.settings.recentre:
+            raise InputError("A sweep needs a sequence with fixed steps, so without precision or recentre.")
+        planner = Planner(sequence, setup.optics, self.state or self.target, {})
+        if planner.warnings:
+            raise InputError(planner.warnings[0])
+        return planner
+
+    def _setting(self, optics: Optics) -> Step:
+        """Return the step that is repeated. For the delay, it is by default where the state's dip is deepest."""
+        layout, dwell_s = Layout(optics, {}), self.dwell or _DWELL_S
+        if self.axis == "delay" and optics.bench.has_bell_mode and not self.at:
+            state = self.state or self.target or optics.bench.layout.source_state or "Phi+"
+            setting = dip_setting(optics, states.parse(state))
+            options = layout.options("bell", np.array([[setting[role] for role in optics.bench.analysers]]))
+            visit = Visit("dip", "bell", dwell_s, options)
+        else:
+            visit = layout.visit(states.canonical(self.at or "HH"), dwell_s)
+        # The table's setting, so that the curve does not depend on where the plates happened to stand.
+        return layout.steps([replace(visit, purpose="sweep")], {}, table=True)[0]
+
+    def analyse(self, run: RunModel, ledger: Ledger, fit: FitSettings) -> Sweep:
+        groups = dict[int, list[Point]]()
+        for point in ledger.taken:
+            groups.setdefault(int(point.step.id.split(".")[0]), []).append(point)
+        taken, common = {number: groups[number] for number in sorted(groups)}, self.common(run, ledger)
+        found = self._counts(run.optics, taken) if self.sequence is None else self._states(run, ledger, taken, fit)
+        common["warnings"] += found.pop("warnings")
+        if fit.target:
+            common["target"] = fit.target.name
+        return Sweep(
+            **common,
+            **found,
+            x_label=f"{self.axis} ({run.optics.bench.motions[self.axis].unit})",
+            axis=self.axis,
+            positions=[self.values[number] for number in taken],
+            counts=[sum(point.reading.coincidences for point in points) for points in taken.values()],
+        )
+
+    def _counts(self, optics: Optics, taken: Mapping[int, list[Point]]) -> dict[str, Any]:
+        found: dict[str, Any] = {"y_label": "Coincidences/s", "results": [], "fit": None, "warnings": []}
+        if not (points := [each[0] for each in taken.values()]):
+            return found | {"finding": "There are no counts.", "curves": []}
+        x, counts = np.array([point.read_back[self.axis] for point in points]), PairCounts.of(optics, points)
+        motion, fitted = optics.bench.motions[self.axis], None
+        is_plate = self.axis == "compensator" or (self.axis in optics.elements and motion.unit == "deg")
+        if self.axis == "delay":
+            fitted = shapes.dip(x, counts)
+        elif is_plate:
+            # A quarter-wave plate has two harmonics. A half-wave plate repeats twice as fast as a polariser.
+            period = 90.0 if "hwp" in self.axis else optics.period(self.axis)
+            fitted = shapes.sinusoid(x, counts, period, (1, 2) if "qwp" in self.axis else (1,))
+        drawn = shapes.curve(points[0].step.shown, x, counts, fitted)
+        finding = f"The highest rate, {max(drawn.y):.0f}/s, is at {motion.show(x[np.argmax(drawn.y)])}."
+        if fitted:
+            fit, errors = fitted.summary, fitted.summary.errors
+            finding = f"Visibility {abs(fit.visibility):.3f} ± {errors['visibility']:.3f}."
+            if fit.model == "dip":
+                shape = "dip" if fit.visibility > 0 else "peak"
+                finding += f" The {shape} is at {fit.centre:.4f} ± {errors['centre']:.4f} mm,"
+                finding += f" and {fit.fwhm:.4f} ± {errors['fwhm']:.4f} mm wide."
+            else:
+                finding += f" The maximum is at {fit.maximum_at:.2f} ± {errors['maximum_at']:.2f} {motion.unit}."
+            found |= {"fit": fit, "warnings": fitted.warnings("The counts")}
+        elif self.axis == "delay" or is_plate:
+            found["warnings"] = [
+                f"These counts show no clear {'sinusoid' if is_plate else 'dip'}. Try a wider range or more points."
+            ]
+        return found | {"finding": finding, "curves": [drawn]}
+
+    def _states(
+        self, run: RunModel, ledger: Ledger, taken: Mapping[int, list[Point]], fit: FitSettings
+    ) -> dict[str, Any]:
+        results: list[Result | None] = []
+        for points in taken.values():
+            part = copy(ledger)
+            part.events = []  # What befell the whole run is said once.
+            part.points = {point.step.id: point for point in points}
+            results.append(None)
+            with suppress(LabctlError):
+                results[-1] = estimate(run.dataset(part), None, fit)
+        states_at = {self.values[number]: result for number, result in zip(taken, results, strict=True) if result}
+        curves = [
+            Curve(
+                name=MEASURES[name],
+                x=list(states_at),
+                y=[getattr(result, name) for result in states_at.values()],
+                error=[result.errors[name] if result.errors else 0.0 for result in states_at.values()],
+            )
+            for name in LEADING
+            if states_at and (fit.target or run.manifest.target or name != "fidelity")
+        ]
+        places: dict[str, list[str]] = {}
+        for value, result in states_at.items():
+            for text in result.warnings:
+                places.setdefault(text, []).append(f"{value:g}")
+        warnings = [f"At {', '.join(values)}: {text}" for text, values in places.items()]
+        warnings += [
+            f"At {self.values[n]:g}, the counts give no state." for n in taken if self.values[n] not in states_at
+        ]
+        finding = "There is no state."
+        if curves:
+            best = int(np.argmax((first := curves[0]).y))
+            highest = f"{first.y[best]:.3f} ± {first.error[best]:.3f}"
+            finding = f"The highest {first.name.lower()}, {highest}, is at {first.x[best]:g}."
+        return {
+            "y_label": "Value",
+            "results": results,
+            "fit": None,
+            "warnings": warnings,
+            "finding": finding,
+            "curves": curves,
+        }

@@ -1,0 +1,123 @@
+"""Routines: experiments that are a list of steps, and whose result is a sentence and some curves."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from html import escape
+from itertools import cycle
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+
+from labctl.analysis.runs import RunModel
+from labctl.analysis.shapes import Curve
+from labctl.experiments.base import Draft, Measurement
+from labctl.experiments.setup import Setup
+from labctl.records.entries import Ledger, Step
+from labctl.records.keyed import Keyed
+from labctl.sequencer.planner import Plan
+from labctl.views import formatting
+
+if TYPE_CHECKING:  # matplotlib is slow to import
+    from matplotlib.figure import Figure
+
+    from labctl.views.drawing import Drawing
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class RoutineResult(Keyed):
+    """Its attributes are the keys of the command's JSON."""
+
+    header: ClassVar[dict[str, Any]] = {"format": "labctl-routine", "version": 1}
+
+    routine: str
+    source: str
+    origin: str
+    folder: Path
+    state: str | None
+    target: str | None
+    conditions: dict[str, float | None]  # every axis that stood still, by its name
+    finding: str  # the outcome in a sentence or two
+    x_label: str
+    y_label: str
+    curves: list[Curve]
+    warnings: list[str]
+    notes: list[str]
+
+    def rows(self) -> list[list[str]]:
+        """Return the figures that the finding's sentence leaves out, under a row of headings."""
+        return []
+
+    def draw(self, figure: "Figure") -> None:
+        from labctl.views.drawing import BLUE, GREEN, ORANGE, PURPLE
+
+        axes = figure.add_axes((0.11, 0.15, 0.87, 0.73))
+        for curve, colour in zip(self.curves, cycle((BLUE, ORANGE, GREEN, PURPLE))):
+            axes.errorbar(curve.x, curve.y, curve.error, fmt="o", ms=3.5, lw=0.8, color=colour, label=curve.name)
+            axes.plot(curve.fitted_x, curve.fitted_y, color=colour, lw=1)
+        axes.set(xlabel=self.x_label, ylabel=self.y_label)
+        if len(self.curves) > 1:
+            axes.legend(ncols=4, loc="lower left", bbox_to_anchor=(0, 1))
+
+    def text(self) -> str:
+        assumed = [f"Assumed: {text}" for text in self.get("assumptions", ())]
+        return formatting.paragraphs(
+            formatting.heading(f"{self.source}: {self.routine}", self.origin),
+            self.finding,
+            formatting.table(self.rows()),
+            formatting.remarks(self.warnings, [*assumed, *self.notes]),
+        )
+
+    def image(self) -> str | None:
+        from labctl.views.drawing import data_url
+
+        return data_url(self.draw, self.origin) if self.curves else None
+
+    def _repr_html_(self) -> str:
+        image = self.image()
+        return (f'<img src="{image}" alt="The result">' if image else "") + f"<pre>{escape(self.text())}</pre>"
+
+
+R = TypeVar("R", bound=RoutineResult, covariant=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Routine(Measurement[R], ABC):
+    @abstractmethod
+    def steps(self, setup: Setup, start: Mapping[str, float]) -> list[Step]:
+        """Lay out the steps from where the axes stand, or refuse a bench that cannot take them."""
+
+    def draft(self, setup: Setup) -> Draft:
+        aimed, name = self.aimed(setup), self.kind()
+        aimed.steps(setup, {})
+        return aimed.drafted(setup, name, lambda at: Plan.of(name, setup.bench, aimed.steps(setup, at), self.state))
+
+    def common(self, run: RunModel, ledger: Ledger) -> dict[str, Any]:
+        """Return the fields that every routine's result fills in the same way."""
+        return {
+            "routine": run.manifest.name,
+            "source": str(run.folder.path),
+            "origin": run.origin,
+            "folder": run.folder.path,
+            "state": run.manifest.state or run.manifest.target,
+            "target": run.manifest.target,
+            "conditions": run.conditions(ledger),
+            "notes": run.notes(ledger),
+            "warnings": run.warnings(ledger),
+        }
+
+    def analysis_flags(self) -> tuple[str, ...]:
+        return ("calibration",)
+
+    @staticmethod
+    def text(result: RoutineResult) -> str:
+        return result.text()
+
+    def figures(self, result: RoutineResult) -> "dict[str, Drawing]":
+        return {"curves": result.draw} if result.curves else {}
+
+    def page(self, run: RunModel, ledger: Ledger, result: RoutineResult) -> str:
+        from labctl.views.pages import page  # slow to import
+
+        details = run.details(ledger) | ({"Target": result.target} if result.target else {})
+        title, caution = f"{result.source}: {result.routine}", formatting.caution(result.origin)
+        return page("routine.html", title=title, caution=caution, found=result, image=result.image(), details=details)

@@ -1,0 +1,114 @@
+"""Loading a user's experiment from the user's own file. Only starting and resuming do this."""
+
+import ast
+import hashlib
+import inspect
+import sys
+import threading
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from labctl.errors import InputError
+from labctl.files.text import read_text
+
+MAX_BYTES = 2_000_000
+_DEFINITIONS = (ast.FunctionDef, ast.ClassDef, ast.Import, ast.ImportFrom, ast.Assign, ast.AnnAssign)
+_PREFIX = "labctl_user_"  # of the modules made here
+_loading = threading.local()
+
+
+class _OpensBench(BaseException):
+    """The file is also a script that takes data, which loading it must not do."""
+
+
+def check_not_loading() -> None:
+    if getattr(_loading, "depth", 0):
+        raise _OpensBench
+
+
+def code_of(path: Path) -> str:
+    """Return a file's text with plain line ends, so that an editor's or Git's choice of those is no change."""
+    if path.suffix.lower() != ".py":
+        raise InputError(f"{path} is not a Python file. Name one that ends in .py, or FILE.py:FUNCTION.")
+    return "\n".join(read_text(path, MAX_BYTES).replace("\r\n", "\n").split("\r"))
+
+
+def origin_of(function: Callable[..., Any]) -> tuple[Path | None, str]:
+    """Return the file that a function can be loaded from again, if there is one, and the code that it stands in."""
+    function = inspect.unwrap(function)
+    path = Path(function.__code__.co_filename).resolve()
+    if path.suffix.lower() == ".py" and path.is_file() and "<locals>" not in function.__qualname__:
+        return path, code_of(path)
+    with suppress(OSError):
+        return None, inspect.getsource(function)
+    return None, function.__code__.co_code.hex()
+
+
+def is_loaded(function: Callable[..., Any]) -> bool:
+    """Tell a function that labctl has loaded from one that the user's own program holds."""
+    return function.__module__.startswith(_PREFIX)
+
+
+def digest_of(code: str) -> str:
+    return hashlib.sha256(code.encode(errors="replace")).hexdigest()
+
+
+def parse(path: Path, code: str) -> ast.Module:
+    try:
+        return ast.parse(code, str(path))
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        line, cause = getattr(error, "lineno", None) or 1, getattr(error, "msg", "it cannot be parsed")
+        raise InputError(f"{path}:{line}: not valid Python: {cause}.") from None
+
+
+def load(path: Path, code: str) -> ModuleType:
+    """Run a file as a fresh module, leaving out the part of it that opens a bench and uses the results."""
+    module = ModuleType(f"{_PREFIX}{path.stem}")
+    module.__file__, sys.modules[module.__name__] = str(path), module
+    tree, is_script = parse(path, code), False
+    futures = [each for each in tree.body if isinstance(each, ast.ImportFrom) and each.module == "__future__"]
+    _loading.depth = getattr(_loading, "depth", 0) + 1
+    try:
+        for statement in tree.body:
+            if is_script and not isinstance(statement, _DEFINITIONS):
+                continue
+            try:
+                with importing_beside(path):
+                    exec(compile(ast.Module([*futures, statement], []), path, "exec"), vars(module))
+            except _OpensBench:
+                is_script = True
+            except (Exception, SystemExit) as error:
+                if not (is_script and isinstance(error, NameError)):  # That line only wanted the results.
+                    raise InputError(f"{path} cannot be loaded.\n{own_traceback(error)}") from error
+    finally:
+        _loading.depth -= 1
+    return module
+
+
+@contextmanager
+def importing_beside(path: Path) -> Iterator[None]:
+    """Let a file import its neighbours, as it can when Python runs it."""
+    sys.path.insert(0, folder := str(path.parent))
+    try:
+        yield
+    finally:
+        if folder in sys.path:
+            sys.path.remove(folder)
+
+
+def own_traceback(error: BaseException) -> str:
+    """Return a traceback without labctl's own frames."""
+    told = traceback.TracebackException.from_exception(error)
+    told.stack[:] = own_frames(error)
+    return "".join(told.format()).rstrip()
+
+
+def own_frames(error: BaseException) -> list[traceback.FrameSummary]:
+    frames = traceback.walk_tb(error.__traceback__)
+    modules = [frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in frames]
+    summaries = traceback.extract_tb(error.__traceback__)
+    return [each for each, module in zip(summaries, modules, strict=True) if module not in ("labctl", "contextlib")]

@@ -1,0 +1,55 @@
+"""Checking each device of a bench."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from labctl.bench.station import Station
+from labctl.errors import DeviceError
+from labctl.flags import OpenOptions
+from labctl.options import public
+from labctl.records.answers import Checkup, DeviceCheck, SerialPort
+from labctl.workflows.opening import runner_for
+
+
+@public
+def doctor(
+    bench: str | Path | None = None, *, ports: bool = False, simulate: bool = False, trace: str | Path | None = None
+) -> Checkup:
+    """Check each device of a bench, moving nothing. ``ports`` lists this PC's serial ports without opening them."""
+    listed = []
+    if ports:
+        from serial.tools import list_ports
+
+        listed = [
+            SerialPort(port=port.device, usb_serial=port.serial_number, description=port.description)
+            for port in list_ports.comports()
+        ]
+        if not (bench or simulate):
+            return Checkup(ports=listed, bench=None, origin=None, devices=[])
+    with runner_for(OpenOptions(bench, simulate=simulate, trace=trace)) as runner:
+        station = runner.station
+        devices = [_examine(station, role) for role in station.bench.drivers]
+    return Checkup(ports=listed, bench=station.bench.name, origin=station.rig.origin, devices=devices)
+
+
+def _examine(station: Station, role: str) -> DeviceCheck:
+    bench = station.bench
+    found = DeviceCheck(role=role, port=bench.drivers[role].where)
+    try:
+        station.connect([role])
+        found = replace(found, identity=station.identities[role])
+        if role == "counter":
+            reading = station.count(0.4)
+            rate_hz = reading.coincidences / reading.seconds
+            hint = "" if rate_hz else ". If the light is on, check the channels and the window"
+            return replace(found, rate_hz=rate_hz, text=f"{rate_hz:.0f} coincidences/s{hint}")
+        if role in bench.manual:
+            return replace(found, text="set by the operator")
+        status = station.status(role)
+        where = "in transit" if status.position is None else f"at {bench.motions[role].show(status.position)}"
+        text = f"homed, {where}" if status.homed else f"not homed (a run that moves it homes it), {where}"
+        return replace(found, homed=status.homed, position=status.position, text=text)
+    except DeviceError as error:
+        return replace(found, ok=False, text=error.cause)
+    finally:
+        station.disconnect([role])

@@ -1,0 +1,118 @@
+"""Listing the runs in a folder. Only two small files of each are read, and nothing slow is imported."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from labctl.errors import InputError
+from labctl.files.locks import is_held
+from labctl.options import public
+from labctl.records.keyed import Keyed
+from labctl.views.formatting import caution, paragraphs, table, with_error
+
+MAX_DEPTH = 4  # of folders below the one that is listed
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ListedRun(Keyed):
+    folder: str
+    date: str | None  # when it began
+    kind: str
+    name: str  # of its sequence, its axis or its function
+    origin: str
+    note: str
+    status: str  # finished, running, stopped, failed or damaged
+    figure: str  # its main one, in words
+
+
+@public
+def runs(folder: str | Path = "runs") -> list[ListedRun]:
+    """List the runs in a folder and the folders below it, oldest first. No code of the user's is run."""
+    top = Path(folder).expanduser()
+    if not top.is_dir():
+        raise InputError(f"{top} is not a folder. Name one that holds runs, such as runs or a campaign's.")
+    found = [str(top)] * (top / "run.json").is_file() + list(_run_folders(str(top), MAX_DEPTH))
+    return sorted(map(_listed, found), key=lambda run: datetime.fromisoformat(run.date).timestamp() if run.date else 0)
+
+
+def listing_text(listed: list[ListedRun]) -> str:
+    def brief(text: str, most: int) -> str:
+        line = " ".join(text.split())
+        return line if len(line) <= most else f"{line[: most - 3]}..."
+
+    rows = [["Run", "Date", "Kind", "Status", "Result", "Note"]]
+    for run in listed:
+        date = f"{datetime.fromisoformat(run.date).astimezone():%Y-%m-%d %H:%M}" if run.date else ""
+        kind = " ".join(dict.fromkeys([run.kind, brief(run.name, 24)])) + "*" * bool(caution(run.origin))
+        rows.append([run.folder, date, kind, run.status, brief(run.figure, 72), brief(run.note, 60)])
+    remark = "* No real bench measured this." if any(caution(run.origin) for run in listed) else ""
+    return paragraphs(table(rows), remark) if listed else "There are no runs here."
+
+
+def _run_folders(parent: str, depth: int) -> Iterator[str]:
+    with suppress(OSError), os.scandir(parent) as entries:
+        for path in sorted(entry.path for entry in entries if entry.is_dir() and not entry.name.startswith(".")):
+            if Path(path, "run.json").is_file():
+                yield path.removeprefix(f".{os.sep}")
+            elif depth > 1:
+                yield from _run_folders(path, depth - 1)
+
+
+def _listed(folder: str) -> ListedRun:
+    path = Path(folder)
+    try:
+        manifest = json.loads((path / "run.json").read_bytes())
+        kind = (manifest.get("routine") or {}).get("routine", manifest["kind"])  # Version 1 names a routine there.
+        status, figure = _outcome(path)
+        return ListedRun(
+            folder=folder,
+            date=datetime.fromisoformat(manifest["created_at"]).isoformat(timespec="seconds"),
+            kind=str(kind),
+            name=str((manifest.get("options") or manifest.get("routine") or {}).get("axis", manifest["name"])),
+            origin="replayed" if manifest.get("replay") else str(manifest["origin"]),
+            note="; ".join(manifest.get("notes", [])),
+            status=status,
+            figure=figure,
+        )
+    except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError):
+        return ListedRun(folder=folder, date=None, kind="", name="", origin="", note="", status="damaged", figure="")
+
+
+def _outcome(path: Path) -> tuple[str, str]:
+    with suppress(FileNotFoundError):
+        return "finished", _main_figure(json.loads((path / "result.json").read_bytes()))
+    if is_held(path / "run.lock"):
+        return "running", ""
+    last = _last_record(path / "journal.jsonl")
+    if last.get("kind") == "failed":
+        return "failed", str(last["text"])
+    if last.get("type") != "finished":
+        return "stopped", ""
+    # A calibration that fails has no result. Any other run without one has just not been analysed yet.
+    has_failed = json.loads((path / "run.json").read_bytes())["kind"] == "calibration"
+    return "failed" if has_failed and not (path / "calibrated.yaml").exists() else "finished", ""
+
+
+def _main_figure(result: dict[str, Any]) -> str:
+    if "finding" in result:
+        return str(result["finding"])
+    if "parts" in result:
+        return f"Calibrated: {', '.join(result['parts'])}."
+    name = "fidelity" if result["fidelity"] is not None else "concurrence"
+    if result[name] is None:
+        return "No state."
+    figure = f"{name.capitalize()} {with_error(result[name], (result['errors'] or {}).get(name))}"
+    figure += f" to {result['target']}" if name == "fidelity" and len(result["target"]) < 20 else ""
+    return figure + (". Failed the fit test." if result["fit"] and not result["fit"]["passed"] else ".")
+
+
+def _last_record(journal: Path) -> dict[str, Any]:
+    with suppress(OSError, ValueError, IndexError), journal.open("rb") as file:
+        file.seek(max(file.seek(0, os.SEEK_END) - 8192, 0))
+        return dict(json.loads(file.read().splitlines()[-1]))
+    return {}
