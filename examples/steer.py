@@ -1,4 +1,4 @@
-"""A loop that acts on its own results. Rehearse it with: labctl experiment steer.py --bench realistic --simulate"""
+"""A loop that acts on its own results. Rehearse it with: labctl experiment steer.py --simulate --set phi=45"""
 
 import numpy
 

@@ -145,6 +145,10 @@ class RunModel:
                     moved.add(role)
         return {role: found[role] for role in self._bench.axes if role in found and role not in moved}
 
+    def _never_homed(self, ledger: Ledger) -> list[str]:
+        commanded = {role for point in ledger.taken for role in point.step.positions}
+        return [role for role in self.manifest.unhomed if role not in commanded | ledger.moved]
+
     def warnings(self, ledger: Ledger) -> list[str]:
         found = [event["text"] for event in ledger.events if event["kind"] == "disturbed"]
         if self.calibration is not self.folder.calibration and self.calibration:
@@ -165,6 +169,10 @@ class RunModel:
         if ledger.voided:
             reasons = "; ".join(dict.fromkeys(ledger.void_reasons))
             notes.append(f"{len(ledger.voided)} points were set aside and taken again: {reasons}.")
+        if unhomed := [role for role in self._never_homed(ledger) if role != "delay"]:
+            notes.append(
+                f"The positions of {', '.join(unhomed)} are only their controllers' readings, as they were not homed."
+            )
         notes += [event["text"] for event in ledger.events if event["kind"] == "warning"]
         return notes if self._replayed else notes + self._about_calibration()
 
@@ -196,8 +204,11 @@ class RunModel:
             else "none",
             "Software": f"labctl {manifest.software}",
         }
-        motions = self._bench.motions
-        if stood := [f"{role} {motions[role].show(x)}" for role, x in self.conditions(ledger).items()]:
+        motions, unhomed = self._bench.motions, self._never_homed(ledger)
+        if conditions := self.conditions(ledger):
+            stood = (
+                f"{role} {motions[role].show(x)}{' (not homed)' * (role in unhomed)}" for role, x in conditions.items()
+            )
             details["Axes that stood still"] = ", ".join(stood)
         if undone := [event["text"] for event in ledger.events if event["kind"] == "undone"]:
             details["At its start"] = " ".join(undone)

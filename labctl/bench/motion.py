@@ -40,6 +40,10 @@ class Motion:
         seconds = self.ramp_s(np.abs(change) + extra) + self.ramp_s(extra) + self.settle_s
         return np.where(np.abs(change) < 1e-6, 0.0, seconds)
 
+    def nearest_target(self, reading: float) -> float:
+        """Return the position to ask for, to bring an axis back to where it once gave a reading."""
+        return min(max(round(reading) if self.unit == "slot" else reading, self.limits[0]), self.limits[1])
+
     def is_at(self, position: float, other: float) -> bool:
         """Tell whether two readings are of one place. Each may be out by the tolerance."""
         return abs(position - other) <= 2 * self.tolerance

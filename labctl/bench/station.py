@@ -83,15 +83,21 @@ class Station:
         status = self.rig.seen[role] = self._call(role, doing, self._axes[role].status)
         return status
 
-    def known_positions(self) -> dict[str, float | None]:
-        """Return where each axis stands. That is None for one that is not homed, or that only a person can read."""
-        statuses = {role: self.status(role) for role in self.bench.axes if role in self._axes}
-        return {role: status.position if status.homed else None for role, status in statuses.items()}
+    def readings(self) -> dict[str, float | None]:
+        """Return where each open axis says that it stands, homed or not. A manual part may not know."""
+        return {role: self.status(role).position for role in self.bench.axes if role in self._axes}
+
+    @property
+    def unhomed(self) -> list[str]:
+        """The open axes that were not homed when they were last asked."""
+        return [role for role, status in list(self.rig.seen.items()) if role in self._axes and not status.homed]
 
     def positions(self) -> dict[str, float]:
         """Return where each axis stands, or will stand once homed."""
-        known = self.known_positions()
-        return {role: self.bench.motions[role].home if x is None else x for role, x in known.items()}
+        readings, unhomed = self.readings(), self.unhomed
+        return {
+            role: self.bench.motions[role].home if x is None or role in unhomed else x for role, x in readings.items()
+        }
 
     def count(self, seconds: float) -> Reading:
         assert self._counter

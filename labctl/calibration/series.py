@@ -142,7 +142,11 @@ class Series:
     def _parked(self, known: Knowledge, before: Mapping[str, float | None]) -> dict[str, float]:
         """Leave the source as it was found, and the delay at the dip if it was moved."""
         bench = known.bench
-        parked = {role: x for role, x in before.items() if role in bench.preparers and x is not None}
+        parked = {
+            role: bench.motions[role].nearest_target(x)
+            for role, x in before.items()
+            if role in bench.preparers and x is not None
+        }
         if (dip := known.optics.dip) and bench.has_bell_mode and {"dip", "rates"} & set(self._parts):
             parked["delay"] = dip.centre_mm
         if "prep_slide" in bench.axes and "plates" in self._parts:

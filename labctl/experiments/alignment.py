@@ -1,6 +1,6 @@
 """What was set by hand on a bench, and whether a run still has the bench as it began with it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import TypeAlias
 
 from labctl.bench import roles
@@ -57,16 +57,24 @@ class Alignment:
 class Conditions:
     """The axes that a run does not move. All of its counts must be taken with these in one place."""
 
-    def __init__(self, engine: Engine, manifest: Manifest, moved: set[str]) -> None:
+    def __init__(self, engine: Engine, manifest: Manifest, moved: set[str], announce: Callable[[str], None]) -> None:
+        self._announce = announce
         self._engine, self._manifest, self._moved = engine, manifest, moved
         self._motions = engine.station.bench.motions
 
     def take_up(self, starts_over: bool, is_adaptive: bool) -> None:
         """Before going on after a break, put back the axes that have lost their home, and heed any that were moved."""
         engine, changed = self._engine, self._changed()
-        if lost := {role: then for role, (then, now) in changed.items() if now is None and then is not None}:
+        lost = {
+            role: self._motions[role].nearest_target(then)
+            for role, (then, now) in changed.items()
+            if self._can_go_back(role) and (now is None or role in engine.station.unhomed)
+        }
+        if lost:
             places = ", ".join(f"{role} to {self._motions[role].show(x)}" for role, x in lost.items())
-            engine.event("restored", f"Putting back what has lost its position since the run began: {places}.")
+            text = f"Putting back what has lost its position since the run began: {places}."
+            engine.record("event", kind="restored", text=text)
+            self._announce(text)
             engine.station.move(lost)
         if not (changed := {role: pair for role, pair in changed.items() if role not in lost}):
             return
@@ -88,34 +96,36 @@ class Conditions:
             self._engine.event("disturbed", text)
             self._engine.record("moved", axes=list(changed))
 
-    def _changed(self) -> dict[str, tuple[float | None, float | None]]:
+    def _changed(self) -> dict[str, tuple[float, float | None]]:
         """Return where each axis that has changed stood then, and stands now."""
-        ledger, positions, found = self._engine.ledger, self._engine.station.known_positions(), {}
+        ledger, positions, found = self._engine.ledger, self._engine.station.readings(), {}
         for role, then in (self._manifest.positions | ledger.positions).items():
-            now = positions.get(role)
-            if role in self._moved or role in ledger.moved:
+            if then is None or role in self._moved or role in ledger.moved:
                 continue
-            if then is None:  # A manual part is known only to the program that last asked for it.
-                is_same = now is None or role in self._engine.station.bench.manual
-            else:
-                is_same = now is not None and self._motions[role].is_at(now, then)
-            if not is_same and role == "delay":  # A run that leaves it alone is in local mode, where it plays no part.
+            if (now := positions.get(role)) is not None and self._motions[role].is_at(now, then):
+                continue
+            if role == "delay":  # A run that leaves it alone is in local mode, where it plays no part.
                 self._engine.record("moved", axes=[role])
-            elif not is_same:
+            else:
                 found[role] = then, now
         return found
 
-    def _described(self, changed: Mapping[str, tuple[float | None, float | None]]) -> str:
+    def _can_go_back(self, role: str) -> bool:
+        """The reading of an axis that was not homed names no place that it could be sent to."""
+        return role not in self._manifest.unhomed
+
+    def _described(self, changed: Mapping[str, tuple[float, float | None]]) -> str:
         shown = {role: [self._motions[role].show(x) for x in pair] for role, pair in changed.items()}
         return " and ".join(f"{role} went from {then} to {now}" for role, (then, now) in shown.items())
 
-    def _refusal(self, changed: Mapping[str, tuple[float | None, float | None]]) -> str:
+    def _refusal(self, changed: Mapping[str, tuple[float, float | None]]) -> str:
         way_out = "Start a new run."
-        if all(then is not None for then, _ in changed.values()):
+        if all(map(self._can_go_back, changed)):
+            back = {role: self._motions[role].nearest_target(then) for role, (then, _) in changed.items()}
             bench = f"--bench {shell_word(self._manifest.bench_path)}"
-            moves = "; ".join(f"labctl move {role} {then:.7g} {bench}" for role, (then, _) in changed.items())
+            moves = "; ".join(f"labctl move {role} {x:.7g} {bench}" for role, x in back.items())
             if self._manifest.rehearsal:  # No other program can reach this world.
-                moves = "; ".join(f"bench.move({role}={then:.7g})" for role, (then, _) in changed.items())
+                moves = "; ".join(f"bench.move({role}={x:.7g})" for role, x in back.items())
             way_out = f"Start a new run, or resume after putting it back: {moves}"
         return (
             f"Since the run began, {self._described(changed)}, so further counts would be of another state. {way_out}"

@@ -79,7 +79,7 @@ class OpenBench:
         return self._runner.commands.home(motors)
 
     def positions(self) -> dict[str, float | None]:
-        """Return where every axis stands. That is None for one that is not homed, or that only a person can read."""
+        """Return where every axis stands. That is None for a manual part which has not been asked for yet."""
         return self._runner.commands.positions()
 
     @public

@@ -147,7 +147,7 @@ class Runner:
             # The first solution finds any fault in the request, and says which axes are needed.
             self.station.connect(targets := move.targets(setup, {}))
             if move.setting or move.state:
-                targets, now = move.targets(setup, self.station.positions()), self.station.known_positions()
+                targets, now = move.targets(setup, self.station.positions()), self.station.readings()
                 if "delay" not in move.axes and self.alignment.was_set("delay", now.get("delay")):
                     targets.pop("delay", None)  # Whoever set it was looking for the dip.
                 unasked = {role: x for role, x in targets.items() if role not in (*move.axes, *setup.bench.analysers)}
@@ -168,7 +168,7 @@ class Runner:
     def positions(self) -> dict[str, float | None]:
         with self.working():
             self.station.connect(self.station.bench.axes)
-            return self.station.known_positions()
+            return self.station.readings()
 
     def count(self, dwell_s: float | None) -> Reading:
         with self.working():
@@ -273,9 +273,9 @@ class Runner:
         run, plan, engine = acquisition.run, acquisition.plan, acquisition.engine
         self._set_delays(run.calibration)
         self.commands.will_move(plan.axes)
-        conditions = Conditions(engine, run.manifest, plan.axes)
+        conditions = Conditions(engine, run.manifest, plan.axes, self.attendant.announce)
         conditions.take_up(self.attendant.starts_over, is_adaptive=plan.is_outline)
-        if text := self.alignment.undoing(self.station.known_positions(), (step.positions for step in plan.steps)):
+        if text := self.alignment.undoing(self.station.readings(), (step.positions for step in plan.steps)):
             engine.record("event", kind="undone", text=text)
             self.attendant.announce(text)
         engine.guard = self.attendant.guard(experiment, acquisition)
@@ -316,7 +316,8 @@ class Runner:
             yield
             return
         if self._is_untouched:  # The world that the run began in has gone with its program.
-            self._place({role: x for role, x in manifest.positions.items() if x is not None})
+            known = {role: x for role, x in manifest.positions.items() if x is not None}
+            self._place({role: x for role, x in known.items() if role not in manifest.unhomed})
             self._is_untouched = False
         self.change(simulated=manifest.rehearsal)
         self.rig.rehearse(manifest.rehearsal, manifest.replay)
@@ -349,7 +350,8 @@ class Runner:
             bench_path=str(setup.file.file.path.resolve()),
             essentials=setup.bench.essentials(),
             identities=self.station.identities,
-            positions=self.station.known_positions(),
+            positions=self.station.readings(),
+            unhomed=self.station.unhomed,
             calibration_path=str(named) if named else None,
             state=draft.state,
             target=draft.target,

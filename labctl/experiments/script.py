@@ -85,7 +85,9 @@ class Script:
             self._runner.counter()
             # The step names where the axes already stand, so that the point has their read-backs.
             step = Step(f"count{self._calls}", "", "local", seconds, self._left_at, purpose="count", label="as set")
-            return self._engine.take([step])[0].step.id
+            if step.id not in self._engine.ledger.points:
+                self._engine.measure(step)
+            return step.id
 
         return self._engine.ledger.points[self._call("count", {"dwell": seconds}, act)].reading
 
@@ -94,7 +96,12 @@ class Script:
             raise InputError("record needs values by name, as in bench.record(pump=10, rate=512).")
         # Only the names must be the same again, so a value may well be the time of day.
         row = {name: as_stored(name, value) for name, value in values.items()}
-        self._call("record", {"names": list(row)}, lambda: row)
+
+        def act() -> dict[str, Any]:
+            self._runner.attendant.say("Recorded " + ", ".join(f"{name}={_brief(x)}" for name, x in row.items()))
+            return row
+
+        self._call("record", {"names": list(row)}, act)
 
     def perform(self, experiment: Experiment[R]) -> R:
         runner, self._runs = self._runner, self._runs + 1
@@ -212,6 +219,10 @@ def as_stored(name: str, value: Any) -> Any:
     if len(text) > MOST_CHARACTERS:
         raise InputError(f"{name} is larger than the limit of {MOST_CHARACTERS} characters for one value.")
     return json.loads(text, parse_constant=lambda _: None)
+
+
+def _brief(value: Any) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)[:40]
 
 
 def _complex_parts(value: object) -> dict[str, float]:

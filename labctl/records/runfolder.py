@@ -43,6 +43,7 @@ class Manifest:
     essentials: dict[str, Any]
     identities: dict[str, str]
     positions: dict[str, float | None]  # of every axis at the start, where that was known
+    unhomed: list[str]  # the axes whose positions there are only what their controllers read
     calibration_path: str | None  # as it was asked for, in place of the bench's own
     state: str | None  # what the bench or the user prepared
     target: str | None  # what the result is compared with
@@ -71,7 +72,7 @@ def _from_version_1(stored: dict[str, Any], has_sequence: bool) -> dict[str, Any
         options["sequence"] = "sequence.yaml"
     target = None if kind == "calibration" else stored["state"]
     added = {"kind": routine.get("routine", kind), "options": options, "target": target}
-    return {"notes": [], "positions": {}, "calibration_path": None} | stored | added
+    return {"notes": [], "positions": {}, "unhomed": [], "calibration_path": None} | stored | added
 
 
 class RunFolder(Folder):

@@ -80,7 +80,7 @@ class Progress(Observer):
             elif isinstance(item, str):
                 self._bar.console.print(line, markup=False, highlight=False, soft_wrap=True)
             else:
-                self._bar.update(self._task, description=line.strip(), completed=item.done, total=item.total)
+                self._bar.update(self._task, description=line.strip(), completed=item.done, total=item.total or None)
 
 
 def _describe(update: _Update) -> str:
@@ -88,6 +88,8 @@ def _describe(update: _Update) -> str:
     step = point.step
     label = step.shown if step.purpose == "scan" else f"{step.shown} ({step.purpose})"
     counts = " ".join(f"{outcome.coincidences:>8.0f}" for outcome in point.reading.outcomes)
+    if not total:  # Only a user's own function knows how many counts it will take.
+        return f"{label} {counts} in {point.seconds:g} s"
     left = f"{duration(left_s)} left{' in this round' * may_grow}"
     return (
         f"{done:>{len(str(total))}}/{total}  {label:<{18 if step.label else 8}} {counts} in {point.seconds:g} s  {left}"

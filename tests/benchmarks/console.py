@@ -1,17 +1,26 @@
 """How quickly the console shows a count and obeys Stop, and whether its memory grows."""
 
 import resource
+import threading
 import time
+from contextlib import suppress
 from urllib.request import ProxyHandler, build_opener
 
 import numpy as np
 from browsing import browser, console
+from helpers import bench_like, emulated
 from measuring import Figure
 
+import labctl
 from labctl.simulators.twins import TwinAxis
 from labctl.web.controls import Controls
 
 _EIGHT_HOURS = 144_000  # gates of 0.2 s
+_COUNTERS = {
+    **{name: {"driver": name, "port": "-"} for name in ("abacus", "tdc1", "de2")},
+    "keysight": {"driver": "keysight", "resource": "-"},
+    "scpi": {"driver": "scpi", "resource": "-", "identity": "CC9", "read": "MEAS? {seconds}"},
+}
 _SPY = """() => {
   window.lags = [];
   const plain = showRates;
@@ -66,4 +75,19 @@ def memory():
     Controls._show = show
 
 
-BENCHMARKS = [latency, memory]
+def stop():
+    """From Stop to the end of a count of 30 s, at ten moments in it, through each driver to its emulator."""
+    for name, keys in _COUNTERS.items():
+        bench, lags_ms = bench_like("teaching", "b.yaml", devices={"counter": keys}), []
+        with emulated(bench, "emulated.yaml"), labctl.open_bench("emulated.yaml") as opened:
+            for after_s in np.linspace(0.3, 4.8, 10):
+                opened.count(0.1)  # This waits out any gate that the last Stop left running.
+                threading.Timer(after_s, opened.stop).start()
+                began = time.perf_counter()
+                with suppress(labctl.Interrupted):
+                    opened.count(30)
+                lags_ms.append(1000 * (time.perf_counter() - began - after_s))
+        yield Figure(f"From Stop to the end of a dwell on {name}, worst ms", max(lags_ms), most=500)
+
+
+BENCHMARKS = [latency, stop, memory]

@@ -1,5 +1,6 @@
 """What labctl itself costs. These use only the public API, so that an earlier release can be timed the same way."""
 
+import shutil
 import subprocess
 import sys
 from functools import partial
@@ -16,7 +17,13 @@ def _best_ms(action, times):
 
 
 def start_up():
-    for command in ("--help", "plan mub", "reconstruct paper:1", "run optimal --simulate --seed 1 --no-report"):
+    for command in (
+        "--help",
+        "run --help",
+        "plan mub",
+        "reconstruct paper:1",
+        "run optimal --simulate --seed 1 --no-report",
+    ):
         start = partial(subprocess.run, [sys.executable, "-m", "labctl", *command.split()], capture_output=True)
         yield Figure(f"labctl {command}, ms", _best_ms(partial(start, check=True), 15))
 
@@ -32,4 +39,13 @@ def calls():
     yield Figure("A simulated scan, ms for each further point", per_point_ms)
 
 
-BENCHMARKS = start_up, calls
+def listing():
+    """Each run has the files of a real scan of 28 points."""
+    first = labctl.run("optimal", simulate=True, note="BBO 3, 40 mW", report=False).folder
+    for number in range(2, 2001):
+        shutil.copytree(first, first.with_name(f"{number:04d}"))
+    command = partial(subprocess.run, [sys.executable, "-m", "labctl", "runs"], capture_output=True, check=True)
+    yield Figure("labctl runs on 2,000 runs, ms", 1000 * seconds(command, 7), most=1000)
+
+
+BENCHMARKS = start_up, calls, listing

@@ -4,9 +4,12 @@ import re
 import shlex
 from pathlib import Path
 
-from helpers import ROOT
+import pytest
+from helpers import KET, ROOT, mean_counts, noisy
 
 import labctl
+
+PAGES = sorted((ROOT / "docs").glob("*.md"))
 
 
 def blocks(page, language):
@@ -20,3 +23,46 @@ def test_the_walk_through_and_then_the_campaign(cli):
     assert Path("figures/matrix.pdf").exists() and labctl.reconstruct("counts.csv", target="Phi+").fidelity > 0.97
     Path("night.yaml").write_text(blocks("campaigns.md", "yaml")[0])
     assert len(labctl.plan_campaign("night.yaml", bench="bench.yaml").timeline) == 30
+
+
+def printed(cli, command):
+    """Return what a command prints, besides its progress."""
+    is_refused = "plan standard --bench bench.yaml" in command
+    words = shlex.split(command)[1:]
+    outcome = cli(*words, *["--no-report"] * (words[0] in ("calibrate", "run")), status=2 * is_refused)
+    return (outcome.stderr if is_refused else outcome.stdout).replace("\\", "/")
+
+
+@pytest.mark.parametrize("page", [path.name for path in PAGES if "```console" in path.read_text(encoding="utf-8")])
+def test_each_printed_sample_is_what_its_command_prints(cli, page):
+    """In a sample, three dots stand for any text, any date for any other, and any white space for any other."""
+    files = {"benches.md": ("bench.yaml", "yaml", 0), "scripts.md": ("entanglement.py", "python", 1)}
+    if page in files:
+        name, language, number = files[page]
+        Path(name).write_text(blocks(page, language)[number], encoding="utf-8")
+    rows = [f"{label},{count:.0f},5,2" for label, count in mean_counts(noisy(KET, 0.1), 1e4).items()]
+    Path("counts.csv").write_text("\n".join(["Setting,CC,acq_time,acc", *rows]))
+
+    def plain(text):
+        return re.sub(r"\d{4}-\d\d-\d\d \d\d:\d\d", "DATE", " ".join(text.split()))
+
+    for example in re.split(r"^\$ ", "".join(blocks(page, "console")), flags=re.MULTILINE)[1:]:
+        command, sample = example.split("\n", 1)
+        pattern = ".*".join(re.escape(piece.strip()) for piece in plain(sample).split("..."))
+        output = printed(cli, command)
+        assert re.fullmatch(pattern, plain(output)), f"{command} prints:\n{output}"
+
+
+def test_no_sample_escapes_that_test():
+    assert [path.name for path in PAGES if "```text" in path.read_text(encoding="utf-8")] == ["own-driver.md"]  # code
+
+
+def test_the_python_examples():
+    readme = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)
+    names = {}
+    for code in (*readme, *blocks("scripts.md", "python")):
+        exec(code, names)
+    assert names["result"].conditions["pump"] == 10
+    with labctl.open_bench(simulate=True, seed=1) as bench:
+        records = names["entanglement"](bench, points=3, report=False).records
+    assert [row["concurrence"] for row in records] == pytest.approx([0, 1, 0], abs=0.05)

@@ -136,6 +136,13 @@ def test_what_was_set_by_hand_is_kept_and_recorded(cli, lab):
     assert lab.world.motors["delay"].position == pytest.approx(3, abs=0.01)
 
 
+def test_an_axis_that_is_not_homed_is_recorded_as_it_reads_and_is_not_homed_by_a_scan(lab):
+    lab.world.motors["pump"].place(12)  # by its knob
+    result = labctl.run("jkmw", bench="lab.yaml", dwell=0.05, report=False)
+    assert result.conditions["pump"] == pytest.approx(12, abs=0.01) and not lab.world.motors["pump"].homed
+    assert any("pump" in note and "not homed" in note for note in result.notes)
+
+
 def test_a_run_goes_on_only_with_the_source_as_it_was(cli, lab, cut_after):
     with labctl.open_bench("lab.yaml") as bench:
         bench.move(pump=10, compensator=20)
@@ -145,7 +152,8 @@ def test_a_run_goes_on_only_with_the_source_as_it_was(cli, lab, cut_after):
     message = cli("resume", "run", status=2).stderr
     assert "pump went from 10.00° to 30.00°" in message
     cli(*shlex.split(message.split("putting it back: labctl ")[1]))
-    lab.world.motors["compensator"].lose_home()  # as in a power cut
+    lab.world.motors["compensator"].place(0)  # After a power cut a controller reads 0, and is not homed.
+    lab.world.motors["compensator"].lose_home()
     assert distance(labctl.resume("run", report=False).rho, source(10, 20)) < 0.05
 
 
