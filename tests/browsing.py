@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 
 from waitress import wasyncore
 
-from labctl.flags import ConsoleOptions
+from labctl.flags.bench import ConsoleOptions
 from labctl.web.console import serving
 
 

@@ -19,7 +19,7 @@ from labctl.experiments.kinds.scan import Scan
 from labctl.experiments.runner import Runner
 from labctl.experiments.setup import Setup
 from labctl.files.text import bundled
-from labctl.flags import NightOptions
+from labctl.flags.campaign import NightOptions
 from labctl.records.entries import Ledger
 from labctl.sequencer.engine import Engine, Observer
 from labctl.sequencer.planner import stored_plan

@@ -10,6 +10,7 @@ from helpers import ROOT
 LAYERS = [
     "errors",
     "files",
+    "flags",
     "tomography",
     "bench",
     "optics",
@@ -81,7 +82,7 @@ def test_help_and_plan_load_nothing_heavy(arguments):
 
 def test_no_import_is_hidden_from_these_tests():
     by_name = {path.name for path in (ROOT / "labctl").rglob("*.py") if "import_module" in path.read_text("utf-8")}
-    assert by_name <= {"__init__.py", "registry.py"}  # The one loads the API, and the other the experiments.
+    assert by_name <= {"__init__.py", "registry.py"}  # They load the API, the experiments and the commands.
 
 
 def test_no_modules_import_one_another_in_a_circle():

@@ -12,7 +12,7 @@ from labctl.errors import InputError, choose
 from labctl.experiments.attendant import shown
 from labctl.experiments.setup import choose_bench, simulation
 from labctl.files.durable import write_file
-from labctl.flags import CampaignOptions, NightOptions, ServiceOptions
+from labctl.flags.campaign import CampaignOptions, NightOptions, ServiceOptions
 from labctl.live.state import Live
 from labctl.options import public, takes
 from labctl.records.answers import CampaignPlan, CampaignResult

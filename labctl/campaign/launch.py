@@ -22,7 +22,7 @@ from labctl.experiments.runner import Runner
 from labctl.experiments.setup import simulation
 from labctl.experiments.userfile import check_not_loading
 from labctl.files.text import shell_word
-from labctl.flags import NightOptions
+from labctl.flags.campaign import NightOptions
 from labctl.records.campaignfolder import ENDED, CampaignFolder
 from labctl.records.runfolder import RunFolder, next_folder
 from labctl.sequencer.engine import Observer

@@ -18,7 +18,7 @@ from labctl.experiments.kinds.calibration import Calibrate
 from labctl.experiments.registry import experiment_class
 from labctl.experiments.setup import Setup, choose_bench
 from labctl.files.yamlfile import Section
-from labctl.flags import CampaignOptions
+from labctl.flags.campaign import CampaignOptions
 from labctl.records.answers import Slot
 from labctl.records.calibrationfile import PARTS
 from labctl.records.campaignfolder import Job, Queue

@@ -7,13 +7,14 @@ from typing import Annotated
 import labctl
 from labctl import flags
 from labctl.cli.commands import Folder, Json
-from labctl.cli.experiments import keeping_output_clean, show_outcome
-from labctl.cli.output import say, show
+from labctl.cli.experiments import show_outcome
+from labctl.cli.output import keeping_output_clean, say, show
+from labctl.flags.bench import ConsoleOptions
+from labctl.flags.planning import AdviceOptions, PlanOptions
 from labctl.options import Flag
 
 
-def plan(options: flags.PlanOptions, *, as_json: Json = False) -> None:
-    """Show every step and the duration, touching no device."""
+def plan(options: PlanOptions, *, as_json: Json = False) -> None:
     from labctl.views.terminal import plan_text
 
     made = labctl.plan(**vars(options))
@@ -28,7 +29,6 @@ def resume(
     report: flags.Report = True,
     as_json: Json = False,
 ) -> None:
-    """Go on with any run that was cut short."""
     from labctl.records.runfolder import RunFolder
 
     with keeping_output_clean(as_json):
@@ -41,20 +41,17 @@ def flip_handedness(
     *,
     arm: Annotated[str, Flag("both|a|b", "One arm, where the counts could not link the two.")] = "both",
 ) -> None:
-    """Swap L and R in a calibration."""
     labctl.flip_handedness(calibration, arm=arm)
     say(f"L and R are swapped in {calibration}. For an old run, use: labctl reconstruct DIR --calibration FILE")
 
 
-def which_protocol(options: flags.AdviceOptions, *, as_json: Json = False) -> None:
-    """Simulate each protocol for one time budget."""
+def which_protocol(options: AdviceOptions, *, as_json: Json = False) -> None:
     from labctl.views.terminal import advice_text
 
     advice = labctl.which_protocol(**vars(options))
     show(as_json, lambda: advice, lambda: advice_text(advice))
 
 
-def console(options: flags.ConsoleOptions) -> None:
-    """Open the bench, and serve a page that counts and moves."""
+def console(options: ConsoleOptions) -> None:
     labctl.console(**vars(replace(options, say=say)))
     raise KeyboardInterrupt  # The server ends only on Ctrl-C, which it swallows.

@@ -10,23 +10,11 @@ from labctl import flags
 from labctl.cli.commands import Folder, Json
 from labctl.cli.output import say, show
 from labctl.errors import InputError
+from labctl.flags.analysis import ExportOptions, ReconstructOptions, ReportOptions, StateOptions
 from labctl.options import Flag
 
 
-def runs(
-    folder: Annotated[Path, Flag("[DIR]", "A folder of runs, or a campaign's.")] = Path("runs"),
-    *,
-    as_json: Json = False,
-) -> None:
-    """List a folder's runs with their main figures."""
-    from labctl.workflows.listing import listing_text
-
-    listed = labctl.runs(folder)
-    show(as_json, lambda: {"runs": listed}, lambda: listing_text(listed))
-
-
-def reconstruct(options: flags.ReconstructOptions, *, as_json: Json = False) -> None:
-    """Reconstruct the state from counts."""
+def reconstruct(options: ReconstructOptions, *, as_json: Json = False) -> None:
     from labctl.views.formatting import paragraphs
     from labctl.views.terminal import result_text
 
@@ -42,7 +30,7 @@ def reconstruct(options: flags.ReconstructOptions, *, as_json: Json = False) -> 
 
 
 @dataclass(frozen=True, kw_only=True)
-class _ForEachSource(flags.StateOptions):
+class _ForEachSource(StateOptions):
     method: flags.Method = "linear"
 
 
@@ -53,7 +41,6 @@ def compare(
     out: Annotated[Path | None, Flag("FILE", "Draw the figure, as .pdf, .svg or .png.")] = None,
     as_json: Json = False,
 ) -> None:
-    """Compare the protocols on the same counts."""
     from labctl.analysis.datasets import each_dataset
     from labctl.views.formatting import paragraphs
     from labctl.views.terminal import comparison_text
@@ -89,22 +76,19 @@ def self_calibrate(
     report: flags.Report = True,
     as_json: Json = False,
 ) -> None:
-    """Learn the analysers from counts that you already have."""
     from labctl.views.terminal import self_calibration_text
 
     result = labctl.self_calibrate(sources, out=out, protocol=protocol, right_circular=right_circular, report=report)
     show(as_json, lambda: result, lambda: self_calibration_text(result))
 
 
-def report(options: flags.ReportOptions) -> None:
-    """Write a self-contained page of the result."""
+def report(options: ReportOptions) -> None:
     say(f"Report: {labctl.report(**vars(options))}")
     if options.figures:
         say(f"Figures: {options.figures}")
 
 
-def export(options: flags.ExportOptions) -> None:
-    """Write the matrix or the counts for another program."""
+def export(options: ExportOptions) -> None:
     from labctl.views.formatting import remarks
 
     result = labctl.export(**vars(options))
@@ -118,6 +102,5 @@ def monitor(
     host: Annotated[str, Flag("ADDRESS", "0.0.0.0 lets anyone on the network read it.")] = "127.0.0.1",
     port: flags.Port = 8765,
 ) -> None:
-    """Serve a live page of a run or a campaign."""
     labctl.monitor(folder, host=host, port=port, say=say)
     raise KeyboardInterrupt  # The server ends only on Ctrl-C, which it swallows.

@@ -12,19 +12,18 @@ import typer
 from typer.core import TyperGroup
 
 import labctl
-from labctl.cli.experiments import command_for
 from labctl.cli.output import say
+from labctl.cli.registry import command_named, summaries
 from labctl.errors import InputError, LabctlError
-from labctl.experiments import registry
 
 DEBUG = "LABCTL_DEBUG"
 
 
 class _Commands(TyperGroup):
     def resolve_command(self, ctx: Any, args: list[str]) -> Any:
-        """Load an experiment only once its command is given. Until then a stand-in holds its place in the help."""
+        """Load a command only once it is given. Until then a stand-in holds its place in the help."""
         name, command, rest = super().resolve_command(ctx, args)
-        return name, command_for(name) if name in registry.commands() else command, rest
+        return name, command and command_named(str(name)), rest
 
     def invoke(self, ctx: Any) -> Any:
         try:
@@ -39,8 +38,8 @@ app = typer.Typer(
     cls=_Commands, add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False
 )
 
-for _name, _kind in registry.commands().items():
-    app.command(_name, help=registry.summary(_kind))(lambda: None)
+for _name, _summary in summaries().items():
+    app.command(_name, help=_summary)(lambda: None)
 
 
 def _version(asked: bool) -> None:

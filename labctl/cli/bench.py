@@ -21,7 +21,6 @@ def init(
     *,
     out: Annotated[Path | None, Flag("FILE", "By default bench.yaml, sequence.yaml, campaign.yaml or NAME.py.")] = None,
 ) -> None:
-    """Write a bench, sequence, campaign or experiment to edit."""
     from labctl.files.text import shell_word
     from labctl.workflows.firstday import find_bundled
 
@@ -39,7 +38,6 @@ def doctor(
     trace: flags.Trace = None,
     as_json: Json = False,
 ) -> None:
-    """Check each device of a bench, moving nothing."""
     from labctl.experiments.interrupts import interrupts
     from labctl.views.terminal import checkup_text
 
@@ -57,7 +55,6 @@ def home(
     simulate: flags.Simulate = False,
     trace: flags.Trace = None,
 ) -> None:
-    """Home the motors."""
     from labctl.experiments.interrupts import interrupts
 
     with interrupts(None), labctl.open_bench(bench, simulate=simulate, trace=trace) as opened:
@@ -74,7 +71,6 @@ def move(
     simulate: flags.Simulate = False,
     trace: flags.Trace = None,
 ) -> None:
-    """Move one axis, or the bench to a projector."""
     from labctl.experiments.interrupts import interrupts
 
     if unknown := next((word for word in (what, position) if word and word.startswith("--")), None):
@@ -91,7 +87,6 @@ def count(
     simulate: flags.Simulate = False,
     trace: flags.Trace = None,
 ) -> None:
-    """Show the count rate, for alignment."""
     from labctl.experiments.interrupts import interrupts
     from labctl.views.formatting import heading
 
@@ -117,7 +112,6 @@ def emulate(
     mix: flags.Mix = 0.0,
     seed: flags.Seed = None,
 ) -> None:
-    """Serve an emulator of each device, until Ctrl-C."""
     from labctl.experiments.interrupts import interrupts
     from labctl.files.text import shell_word
 

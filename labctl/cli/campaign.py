@@ -6,15 +6,14 @@ from pathlib import Path
 from typer import Exit, Typer
 
 import labctl
-from labctl import flags
 from labctl.cli.commands import Folder, Json, add
-from labctl.cli.experiments import keeping_output_clean
-from labctl.cli.output import say, show
+from labctl.cli.output import keeping_output_clean, say, show
+from labctl.flags.campaign import CampaignOptions, NightOptions, ServiceOptions
 
-app = Typer(help="Run and steer overnight campaigns.", no_args_is_help=True, rich_markup_mode=None)
+campaign = Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None)
 
 
-def plan(options: flags.CampaignOptions, *, as_json: Json = False) -> None:
+def plan(options: CampaignOptions, *, as_json: Json = False) -> None:
     """Check every job, and show the night's timeline."""
     from labctl.views.terminal import timeline_text
 
@@ -22,7 +21,7 @@ def plan(options: flags.CampaignOptions, *, as_json: Json = False) -> None:
     show(as_json, made.to_json, lambda: timeline_text(made))
 
 
-def run(options: flags.NightOptions, *, as_json: Json = False) -> None:
+def run(options: NightOptions, *, as_json: Json = False) -> None:
     """Run a campaign, or go on with one."""
     from labctl.views.formatting import heading, paragraphs
     from labctl.views.terminal import runs_text
@@ -63,7 +62,7 @@ def stop(folder: Folder) -> None:
     _ask(folder, "stop", "It stops at once. A point that was being counted is taken again on resuming.")
 
 
-def service(options: flags.ServiceOptions) -> None:
+def service(options: ServiceOptions) -> None:
     """Write a file that resumes a campaign at boot."""
     path, steps = labctl.write_service(**vars(options))
     say(f"Wrote {path}. Install it with:\n{steps}")
@@ -78,4 +77,4 @@ def _ask(folder: Path, request: str, effect: str) -> None:
 
 
 for _command in (plan, run, status, pause, go_on, stop, service):
-    add(app, _command, "continue" if _command is go_on else None)
+    add(campaign, _command, "continue" if _command is go_on else _command.__name__, _command.__doc__)

@@ -14,7 +14,7 @@ Folder: TypeAlias = Annotated[Path, Flag("DIR")]
 
 
 def add(
-    app: typer.Typer, function: Callable[..., None], name: str | None = None, takes_negatives: bool = False
+    app: typer.Typer, function: Callable[..., None], name: str, summary: str | None, takes_negatives: bool = False
 ) -> None:
     """Make a function a command. Its arguments are flags, and a first one that is a group stands for all of its own."""
     own = dict(options_of(function))
@@ -29,7 +29,7 @@ def add(
 
         command = with_flags(grouping, [*(each for name, each in grouped.items() if name not in own), *own.values()])
     settings = {"ignore_unknown_options": takes_negatives}
-    app.command(name or function.__name__.replace("_", "-"), help=function.__doc__, context_settings=settings)(command)
+    app.command(name, help=summary, context_settings=settings)(command)
 
 
 def with_flags(function: Callable[..., None], options: Iterable[Option]) -> Callable[..., None]:

@@ -1,20 +1,18 @@
 """The command of each kind of experiment, which is made from its options."""
 
-import sys
-from contextlib import nullcontext, redirect_stdout
 from typing import Any
 
 import typer
 
 import labctl
 from labctl.cli.commands import Json, with_flags
-from labctl.cli.output import show
+from labctl.cli.output import keeping_output_clean, show
 from labctl.experiments import registry
-from labctl.flags import BenchOptions
+from labctl.flags.bench import BenchOptions
 from labctl.options import option_for, options_of
 
 
-def command_for(name: str) -> Any:
+def add_experiment(app: typer.Typer, name: str) -> None:
     kind = registry.experiment_class(name)
     options = {option.name: option for option in kind.public_options()} | options_of(BenchOptions)
 
@@ -23,18 +21,11 @@ def command_for(name: str) -> Any:
             result = getattr(labctl, name)(**values, progress=True)
         show_outcome(name, result, as_json)
 
-    app = typer.Typer(add_completion=False, rich_markup_mode=None)
     takes_negatives = any(option.is_positional and float in option.kinds for option in options.values())
     settings = {"ignore_unknown_options": takes_negatives}
     app.command(name, help=registry.summary(kind.kind()), context_settings=settings)(
         with_flags(perform, [*options.values(), option_for("as_json", Json, False)])
     )
-    return typer.main.get_command(app)
-
-
-def keeping_output_clean(as_json: bool) -> Any:
-    """With ``--json``, send what a user's experiment prints to standard error."""
-    return redirect_stdout(sys.stderr) if as_json else nullcontext()
 
 
 def show_outcome(kind: str, result: Any, as_json: bool) -> None:

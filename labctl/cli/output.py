@@ -3,7 +3,7 @@
 import json
 import sys
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, redirect_stdout, suppress
 from typing import Any
 
 from labctl.errors import printable
@@ -22,3 +22,8 @@ def show(as_json: bool, data: Callable[[], Any], text: Callable[[], str]) -> Non
             # In pieces, since a long plan is large. JSON escapes whatever could steer a terminal.
             sys.stdout.writelines(json.JSONEncoder().iterencode(data()))
             print(flush=True)
+
+
+def keeping_output_clean(as_json: bool) -> Any:
+    """With ``--json``, send what a user's experiment prints to standard error."""
+    return redirect_stdout(sys.stderr) if as_json else nullcontext()

@@ -4,9 +4,8 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 from operator import itemgetter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from labctl.analysis.comparison import Comparison
 from labctl.records.answers import Advice, CampaignPlan, Checkup, Repeats, RunSummary, SelfCalibration
 from labctl.records.calibrationfile import Calibration
 from labctl.records.result import Result
@@ -25,6 +24,9 @@ from labctl.views.verdicts import (
     value_rows,
     verdict,
 )
+
+if TYPE_CHECKING:  # It brings SciPy, which a plan does not need.
+    from labctl.analysis.comparison import Comparison
 
 
 def result_text(result: Result) -> str:
@@ -56,7 +58,7 @@ def protocol_rows(results: Sequence[Result]) -> list[list[str]]:
     return rows
 
 
-def comparison_rows(comparison: Comparison) -> tuple[list[list[str]], list[list[str]]]:
+def comparison_rows(comparison: "Comparison") -> tuple[list[list[str]], list[list[str]]]:
     """Return a table of the protocols, and a table of their pairs."""
     spans = [
         "Error range",
@@ -69,7 +71,7 @@ def comparison_rows(comparison: Comparison) -> tuple[list[list[str]], list[list[
     return [[*row, span] for row, span in zip(protocol_rows(comparison.protocols), spans, strict=True)], pairs
 
 
-def comparison_text(comparison: Comparison) -> str:
+def comparison_text(comparison: "Comparison") -> str:
     protocols, pairs = comparison_rows(comparison)
     title = f"{comparison.source}: {METHOD_NAMES[comparison.protocols[0].method]}"
     return paragraphs(

@@ -14,7 +14,7 @@ from labctl.errors import InputError, LabctlError, choose, quoted
 from labctl.experiments import registry
 from labctl.experiments.base import Experiment
 from labctl.experiments.interrupts import interrupts
-from labctl.flags import ConsoleOptions
+from labctl.flags.bench import ConsoleOptions
 from labctl.live.server import Answer, Application, Monitor, listen
 from labctl.options import Option, takes
 from labctl.views.pages import page

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from labctl.bench.station import Station
 from labctl.errors import DeviceError
-from labctl.flags import OpenOptions
+from labctl.flags.bench import OpenOptions
 from labctl.options import public
 from labctl.records.answers import Checkup, DeviceCheck, SerialPort
 from labctl.workflows.opening import runner_for

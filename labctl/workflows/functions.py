@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, ParamSpec, overload
 
 from labctl.experiments.base import Experiment, R
 from labctl.experiments.kinds.experiment import Records, UserFunction
-from labctl.flags import BenchOptions
+from labctl.flags.bench import BenchOptions
 from labctl.workflows.opening import function_for
 
 if TYPE_CHECKING:

@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from labctl.errors import InputError
-from labctl.files.locks import is_held
 from labctl.options import public
 from labctl.records.keyed import Keyed
 from labctl.views.formatting import caution, paragraphs, table, with_error
 
+_DECODER = json.JSONDecoder(parse_float=str)
 MAX_DEPTH = 4  # of folders below the one that is listed
 
 
@@ -66,7 +66,7 @@ def _run_folders(parent: str, depth: int) -> Iterator[str]:
 def _listed(folder: str) -> ListedRun:
     path = Path(folder)
     try:
-        manifest = json.loads((path / "run.json").read_bytes())
+        manifest = _read(path / "run.json")
         kind = (manifest.get("routine") or {}).get("routine", manifest["kind"])  # Version 1 names a routine there.
         status, figure = _outcome(path)
         return ListedRun(
@@ -85,7 +85,9 @@ def _listed(folder: str) -> ListedRun:
 
 def _outcome(path: Path) -> tuple[str, str]:
     with suppress(FileNotFoundError):
-        return "finished", _main_figure(json.loads((path / "result.json").read_bytes()))
+        return "finished", _main_figure(_read(path / "result.json"))
+    from labctl.files.locks import is_held  # slow to import, and most runs are finished
+
     if is_held(path / "run.lock"):
         return "running", ""
     last = _last_record(path / "journal.jsonl")
@@ -94,8 +96,13 @@ def _outcome(path: Path) -> tuple[str, str]:
     if last.get("type") != "finished":
         return "stopped", ""
     # A calibration that fails has no result. Any other run without one has just not been analysed yet.
-    has_failed = json.loads((path / "run.json").read_bytes())["kind"] == "calibration"
+    has_failed = _read(path / "run.json")["kind"] == "calibration"
     return "failed" if has_failed and not (path / "calibrated.yaml").exists() else "finished", ""
+
+
+def _read(path: Path) -> dict[str, Any]:
+    # Most of a result is numbers that are not shown, so they stay text.
+    return dict(_DECODER.decode(path.read_bytes().decode("utf-8-sig")))
 
 
 def _main_figure(result: dict[str, Any]) -> str:
@@ -106,7 +113,8 @@ def _main_figure(result: dict[str, Any]) -> str:
     name = "fidelity" if result["fidelity"] is not None else "concurrence"
     if result[name] is None:
         return "No state."
-    figure = f"{name.capitalize()} {with_error(result[name], (result['errors'] or {}).get(name))}"
+    error = (result["errors"] or {}).get(name)
+    figure = f"{name.capitalize()} {with_error(float(result[name]), error and float(error))}"
     figure += f" to {result['target']}" if name == "fidelity" and len(result["target"]) < 20 else ""
     return figure + (". Failed the fit test." if result["fit"] and not result["fit"]["passed"] else ".")
 

@@ -18,7 +18,7 @@ from labctl.experiments.openbench import OpenBench, benches_in_use, in_use, runn
 from labctl.experiments.runner import Runner
 from labctl.experiments.setup import Setup, choose_bench, simulation
 from labctl.files.text import locate, shell_word
-from labctl.flags import BenchOptions, OpenOptions
+from labctl.flags.bench import BenchOptions, OpenOptions
 from labctl.options import options_of, picked, public, signature_of, takes
 from labctl.records.campaignfolder import CampaignFolder
 from labctl.records.runfolder import RunFolder

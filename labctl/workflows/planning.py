@@ -1,7 +1,7 @@
 """Planning a scan without touching a device."""
 
 from labctl.experiments.setup import Setup, choose_bench
-from labctl.flags import PlanOptions
+from labctl.flags.planning import PlanOptions
 from labctl.optics.solve import prepare
 from labctl.options import takes
 from labctl.sequencer.planner import Plan, Planner

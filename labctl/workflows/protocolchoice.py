@@ -13,7 +13,7 @@ from labctl.errors import InputError
 from labctl.experiments.kinds.scan import Scan
 from labctl.experiments.runner import Runner
 from labctl.experiments.setup import Setup, choose_bench, simulation
-from labctl.flags import AdviceOptions
+from labctl.flags.planning import AdviceOptions
 from labctl.options import takes
 from labctl.records.answers import Advice, ProtocolTrial
 from labctl.sequencer.planner import step_s, stored_plan

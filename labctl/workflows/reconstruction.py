@@ -12,7 +12,8 @@ from labctl.analysis.estimate import METHODS, FitSettings, estimate, estimate_al
 from labctl.analysis.targets import Target
 from labctl.bench.benchfile import parse_ratio
 from labctl.errors import InputError, choose, quoted
-from labctl.flags import CompareOptions, DatasetName, FitOptions, ReadOptions, ReconstructOptions, TableOptions
+from labctl.flags import DatasetName
+from labctl.flags.analysis import CompareOptions, FitOptions, ReadOptions, ReconstructOptions, TableOptions
 from labctl.options import takes
 from labctl.records.dataset import Dataset
 from labctl.records.result import Result

@@ -14,7 +14,8 @@ from labctl.errors import InputError, choose
 from labctl.experiments.base import Experiment
 from labctl.experiments.registry import experiment_of
 from labctl.files.durable import write_file
-from labctl.flags import ExportOptions, FitOptions, Port, ReportOptions
+from labctl.flags import Port
+from labctl.flags.analysis import ExportOptions, FitOptions, ReportOptions
 from labctl.options import options_of, public, takes
 from labctl.records.calibrationfile import load_calibration
 from labctl.records.dataset import Dataset

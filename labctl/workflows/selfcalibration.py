@@ -16,7 +16,8 @@ from labctl.bench.clock import stamp
 from labctl.calibration.learning import Learner, Learnt, Sample, with_free_ratio
 from labctl.errors import InputError, choose
 from labctl.files.durable import write_file
-from labctl.flags import DatasetName, ReadOptions
+from labctl.flags import DatasetName
+from labctl.flags.analysis import ReadOptions
 from labctl.optics.labelled import MOST_SETTINGS, Labelled
 from labctl.options import public
 from labctl.records.answers import LearntState, SelfCalibration

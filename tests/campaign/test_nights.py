@@ -20,7 +20,7 @@ from labctl import InputError, LabctlError
 from labctl.campaign import launch, summary
 from labctl.campaign.night import _NightWatch
 from labctl.files.text import shell_word
-from labctl.flags import CampaignOptions
+from labctl.flags.campaign import CampaignOptions
 from labctl.records.campaignfolder import CampaignFolder
 from labctl.sequencer.engine import Observer
 

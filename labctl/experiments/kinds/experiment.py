@@ -269,7 +269,7 @@ def _load(path: Path, name: str, digest: str | None) -> UserFunction:
     code = _code_to_resume(path) if digest else userfile.code_of(path)
     _check_unchanged(path, code, digest)
     members = vars(userfile.load(path, code)).values()
-    found = {each.name: each for each in members if isinstance(each, UserFunction) and each.path == path}
+    found = {each.name: each for each in members if isinstance(each, UserFunction) and each.path == path.resolve()}
     if name in found or (not name and len(found) == 1):
         return found[name or next(iter(found))]
     if not found:

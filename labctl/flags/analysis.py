@@ -1,0 +1,82 @@
+"""Groups of options for analysing counts that are already taken."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from labctl.flags import RESAMPLES, FixedSeed, Method, OneProtocol, RightCircular, Source, StoredSource
+from labctl.options import Flag, Options
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableOptions(Options):
+    """How to read a lab's own table."""
+
+    column: Annotated[
+        Mapping[str, str | int] | Sequence[str] | str | None,
+        Flag("ROLE=NAME", "Say what a column is, by its heading or its number from 1.", is_repeated=True),
+    ] = None
+    labels: Annotated[str | None, Flag("ORDER", "Name unlabelled counts: HVDARL, or HV,DA,RL.")] = None
+    window_ns: Annotated[
+        float | None, Flag("N", "The full width of the window, for accidentals from singles.", (0, 1e6))
+    ] = None
+    averaged: Annotated[
+        float | None, Flag("N", "Each value is the mean of N gates, or a rate over N seconds.", (1e-6, 1e9))
+    ] = None
+    by: Annotated[str | None, Flag("COLUMN", "Give a result for each of its values; or block, or none.")] = None
+    sheet: Annotated[str | None, Flag("NAME", "The sheet, variable or key that holds the counts.")] = None
+    bench: Annotated[str | Path | None, Flag("B", "Take a table's angles as this bench's mounts' positions.")] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions(TableOptions):
+    right_circular: RightCircular = "H-iV"
+    bell_ratio: Annotated[float | str | None, Flag("N|fit", "How much faster Bell rows count than local rows.")] = None
+    calibration: Annotated[
+        str | Path | None, Flag("FILE", "A self-calibration or, for a run, a calibration in place of its own.")
+    ] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class StateOptions(ReadOptions):
+    method: Method = "mle"
+    target: Annotated[
+        str | Path | Any | None, Flag("S", "The state for the fidelity: a name, a run's folder or an exported matrix.")
+    ] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions(StateOptions):
+    protocol: OneProtocol = None
+    resamples: Annotated[int, Flag("N", "Bootstrap resamples. 0 skips the error bars.", (0, 100_000))] = RESAMPLES
+    seed: FixedSeed = 0
+
+
+@dataclass(frozen=True)
+class ReconstructOptions(FitOptions):
+    source: Source
+
+
+@dataclass(frozen=True)
+class CompareOptions(StateOptions):
+    source: Source
+    _: KW_ONLY
+    method: Method = "linear"
+
+
+@dataclass(frozen=True)
+class ReportOptions(FitOptions):
+    source: StoredSource
+    _: KW_ONLY
+    out: Annotated[str | Path | None, Flag("FILE", "The page. By default it is named after the source.")] = None
+    figures: Annotated[str | Path | None, Flag("DIR", "Also save each figure here as PDF, SVG and PNG.")] = None
+
+
+@dataclass(frozen=True)
+class ExportOptions(FitOptions):
+    source: StoredSource
+    _: KW_ONLY
+    out: Annotated[str | Path, Flag("FILE", "Its ending picks the format: .csv .json .npz .mat .h5 .tex .txt")]
+    format: Annotated[str | None, Flag("F", "csv, counts, json, npz, mat, hdf5, latex or kwiat.")] = None
+    force: Annotated[bool, Flag(help="Replace the file if it exists.")] = False

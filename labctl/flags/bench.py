@@ -1,0 +1,33 @@
+"""Groups of options for opening a bench."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Annotated
+
+from labctl.flags import Bench, Calibration, Ket, Mix, Port, Seed, Simulate, Speed, Trace
+from labctl.options import Flag, Options
+
+
+@dataclass(frozen=True, kw_only=True)
+class BenchOptions(Options):
+    bench: Bench = None
+    simulate: Simulate = False
+    calibration: Calibration = None
+    seed: Seed = None
+    mix: Mix = 0.0
+    speed: Speed = None
+    trace: Trace = None
+
+
+@dataclass(frozen=True)
+class OpenOptions(BenchOptions):
+    bench: Bench = None
+    _: KW_ONLY
+    state: Annotated[str | Ket | None, Flag("S", "What a simulated bench starts set up for.")] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConsoleOptions(OpenOptions):
+    bench: Bench = None
+    port: Port = 8764
+    say: Callable[[str], None] = print
