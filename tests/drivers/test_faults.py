@@ -5,7 +5,7 @@ import time
 from contextlib import ExitStack
 
 import pytest
-from helpers import bench_like, emulated, opened, points_in, records, save
+from helpers import bench_like, emulated, opened, points_in, save
 
 import labctl
 from labctl.drivers import stages
@@ -179,7 +179,7 @@ def test_unplugging_stops_the_rest_and_the_run_resumes(bench, monkeypatch, name,
 
     def pull_the_plug(target, extra_s=0.0, move=motor.move):
         move(target, extra_s)
-        if len(records("run/journal.jsonl")) == 1 and rack.emulators[role] in rack._wires:
+        if len(points_in("run/journal.jsonl")) == 1 and rack.emulators[role] in rack._wires:
             rack._wires[rack.emulators[role]].write = lambda data: None
             threading.Thread(target=rack.unplug, args=[role]).start()
             monkeypatch.setattr(motor, "move", move)
