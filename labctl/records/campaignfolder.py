@@ -173,17 +173,17 @@ class CampaignFolder(Folder):
                 patiently(lambda: self._control.unlink(missing_ok=True))
 
     def check_free(self) -> None:
-        # Our lock without a queue marks a launch that was cut short, whose files may be replaced.
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path} is a file. A campaign needs a folder of its own.")
         names = ["runs", "calibrations", "events.jsonl", "run.json"]
-        if not self._lock.exists():
+        if not self._was_cut_short:
             names += ["campaign.yaml", "bench.yaml", "calibration.yaml", "sequences", "summary.html", "summary.csv"]
         if taken := [name for name in names if (self.path / name).exists()]:
             raise InputError(f"{self.path} already has {taken[0]}. A campaign needs a folder of its own.")
 
     def create(self, queue: Queue, files: Mapping[str, str]) -> None:
-        for name, text in files.items():
-            write_file(self.path / name, text)
-        rounds = [[each.start.isoformat(), each.stop and each.stop.isoformat()] for each in queue.rounds]
-        write_json(self._manifest_path, {"format": FORMAT, "version": VERSION, **asdict(queue), "rounds": rounds})
+        with self._filling():
+            for name, text in files.items():
+                write_file(self.path / name, text)
+            rounds = [[each.start.isoformat(), each.stop and each.stop.isoformat()] for each in queue.rounds]
+            write_json(self._manifest_path, {"format": FORMAT, "version": VERSION, **asdict(queue), "rounds": rounds})

@@ -130,22 +130,22 @@ class RunFolder(Folder):
             )
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path} is a file. A run needs a folder of its own.")
-        # Our lock without a manifest marks a start that was cut short, whose files may be replaced.
-        if not self._lock.exists() and (taken := [n for n in (*_INPUTS, *_OUTPUTS) if (self.path / n).exists()]):
+        if not self._was_cut_short and (taken := [n for n in (*_INPUTS, *_OUTPUTS) if (self.path / n).exists()]):
             raise InputError(f"{self.path} already has a {taken[0]}. A run needs a folder of its own.")
 
     def create(self, manifest: Manifest, bench: Bench, files: Mapping[str, str]) -> None:
         """Fill a held folder."""
         self.check_free()
-        with storing(self.path):
-            (self.path / "calibration.yaml").unlink(missing_ok=True)
-        for name, text in files.items():
-            write_file(self.path / name, text)
-        write_json(
-            self.path / "devices.json", dict(zip(("format", "version"), _DEVICES, strict=True)) | describe(bench)
-        )
-        stored = asdict(manifest) | {"replay": manifest.replay and manifest.replay.to_json()}
-        write_json(self._manifest_path, {"format": FORMAT, "version": VERSION, **stored})
+        with self._filling():
+            with storing(self.path):
+                (self.path / "calibration.yaml").unlink(missing_ok=True)
+            for name, text in files.items():
+                write_file(self.path / name, text)
+            write_json(
+                self.path / "devices.json", dict(zip(("format", "version"), _DEVICES, strict=True)) | describe(bench)
+            )
+            stored = asdict(manifest) | {"replay": manifest.replay and manifest.replay.to_json()}
+            write_json(self._manifest_path, {"format": FORMAT, "version": VERSION, **stored})
 
 
 def next_folder(parent: Path, prefix: str = "") -> Path:

@@ -48,9 +48,19 @@ def test_each_printed_sample_is_what_its_command_prints(cli, page):
 
     for example in re.split(r"^\$ ", "".join(blocks(page, "console")), flags=re.MULTILINE)[1:]:
         command, sample = example.split("\n", 1)
-        pattern = ".*".join(re.escape(piece.strip()) for piece in plain(sample).split("..."))
         output = printed(cli, command)
-        assert re.fullmatch(pattern, plain(output)), f"{command} prints:\n{output}"
+        assert_alike(plain(sample), plain(output), f"{command} prints:\n{output}")
+
+
+def assert_alike(sample, output, message):
+    """Error bars come from resamples, whose last digits depend on the processor. All else must be the same."""
+    loose = r"(?:(?<=± )|(?<=95%: )|(?<=\d to ))(\d+\.\d+)"
+    pieces = re.split(loose, sample)
+    fixed = [".*".join(map(re.escape, re.split(r" ?\.\.\. ?", piece))) for piece in pieces[::2]]
+    found = re.fullmatch(r"(\d+\.\d+)".join(fixed), output)
+    assert found, message
+    for before, ours, theirs in zip(pieces[::2], pieces[1::2], found.groups(), strict=False):
+        assert float(theirs) == pytest.approx(float(ours), rel=0.25 if before.endswith("± ") else 0.01), message
 
 
 def test_no_sample_escapes_that_test():

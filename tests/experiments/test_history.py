@@ -34,7 +34,8 @@ def source(pump_deg, compensator_deg):
 
 
 def advice(message):
-    return shlex.split(message.split("run: labctl ")[-1])
+    """Return the arguments of the command that a message ends with."""
+    return shlex.split(message.split(": labctl ")[-1].replace("\\", "/"))
 
 
 @pytest.fixture
@@ -151,7 +152,7 @@ def test_a_run_goes_on_only_with_the_source_as_it_was(cli, lab, cut_after):
         bench.move(pump=30)
     message = cli("resume", "run", status=2).stderr
     assert "pump went from 10.00° to 30.00°" in message
-    cli(*shlex.split(message.split("putting it back: labctl ")[1]))
+    cli(*advice(message))
     lab.world.motors["compensator"].place(0)  # After a power cut a controller reads 0, and is not homed.
     lab.world.motors["compensator"].lose_home()
     assert distance(labctl.resume("run", report=False).rho, source(10, 20)) < 0.05
