@@ -43,6 +43,7 @@ def _elliptec(unit: Literal["deg", "mm", "slot"], low: float, high: float, speed
         settle_s=0.03,
         home_s=10,
         queue="elliptec",
+        is_absolute=True,
     )
 
 

@@ -79,7 +79,7 @@ class _VisaCounter(VisaDevice, Counter):
 
     @staticmethod
     def _checked(said: str, how_many: int, after_s: float, gate_s: float) -> list[float]:
-        if after_s < max(0.9 * gate_s - 0.02, gate_s - _LISTEN_S / 2):
+        if after_s < max(0.9 * gate_s - 0.02, gate_s - 0.8 * _LISTEN_S):
             raise DeviceError(f"it answered {said[:40]!r} before its gate could have ended, so that is an old count.")
         try:
             numbers = [float(word) for word in re.split(r"[,;\s]+", said)]
@@ -129,7 +129,7 @@ class ScpiCounter(_VisaCounter):
             re.escape(driver.identity),
             repr(driver.identity),
             ENDS[driver.termination],
-            busy_s=min(driver.max_gate_s, 5),
+            busy_s=driver.max_gate_s,
         )
         self._driver, self.max_gate_s = driver, driver.max_gate_s
         with self._talking():

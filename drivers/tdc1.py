@@ -6,6 +6,7 @@ counter: {driver: tdc1, port: COM5, channels: 1-3, second_a: 2, second_b: 4}
 
 import re
 import time
+from collections.abc import Iterator
 from typing import Annotated, Self
 
 from pydantic import model_validator
@@ -67,7 +68,7 @@ class Tdc1Counter(Counter):
         self._link.discard()
         # Answers come in order, so once this one is here, no earlier one is still on its way.
         self._link.write(f"time {milliseconds};time?\r\n".encode())
-        if str(milliseconds) not in self._link.lines(max(self._busy_until - time.perf_counter(), 0) + 2):
+        if str(milliseconds) not in self._lines_once_free():
             raise DeviceError(SILENT)
         self._link.write(b"pairs;counts?\r\n")
         self._busy_until = time.perf_counter() + milliseconds / 1000
@@ -87,6 +88,12 @@ class Tdc1Counter(Counter):
             pairs[pair] = counts[4 + _PAIRS.index("-".join(inputs[detector] for detector in pair.split("-")))]
         singles = {detector: counts[int(channel) - 1] for detector, channel in inputs.items()}
         return Reading.of(milliseconds / 1000, pairs, singles)
+
+    def _lines_once_free(self) -> Iterator[str]:
+        while time.perf_counter() < self._busy_until:
+            self.sleep_unless_stopped(0)
+            yield from self._link.lines(0.1)
+        yield from self._link.lines(2)
 
     def close(self) -> None:
         self._link.close()

@@ -44,6 +44,10 @@ def open_datasets(
     name: DatasetName, right_circular: str, calibration: str | Path | None, hints: Hints
 ) -> list[Dataset]:
     """Return the one source that is named or, with ``hints.by``, each of a file's."""
+    if calibration == "none":
+        raise InputError(
+            "Counts are analysed with the calibration that they have, or a newer one. Leave out --calibration."
+        )
     loaded = load_calibration(Path(calibration).expanduser()) if calibration else None
     of_bench = loaded if loaded and loaded.bench else None
     if isinstance(name, Mapping):
@@ -135,7 +139,7 @@ def _run(folder: RunFolder, right_circular: str, calibration: Calibration | None
     if CampaignFolder(folder.path).exists:
         raise InputError(f"{folder.path} is a campaign. Give one of the folders in {folder.path / 'runs'}.")
     if folder.manifest.kind != "scan":
-        raise InputError(f"{folder.path} holds a {folder.manifest.kind} run, which has no one density matrix.")
+        raise InputError(f"{folder.path} is not a scan, so it has no one density matrix. See: labctl report")
     if right_circular != "H-iV":
         raise InputError("A run is always recorded with R = H-iV, so --right-circular does not apply to it.")
     if calibration and not calibration.bench and folder.manifest.replay:  # Its counts came with labels alone.

@@ -11,7 +11,7 @@ from labctl.analysis.positioned import Positioned
 from labctl.bench.readings import WITHIN
 from labctl.files.text import shell_word
 from labctl.optics.adjustable import Adjustable
-from labctl.optics.parameters import optics_from
+from labctl.optics.parameters import file_key, optics_from, stated_values
 from labctl.records.calibrationfile import LEARNT, Calibration, values_of
 from labctl.records.dataset import Dataset
 from labctl.records.entries import Ledger, Point
@@ -136,7 +136,11 @@ class RunModel:
 
     def conditions(self, ledger: Ledger) -> dict[str, float | None]:
         """Return the position of every axis that stood still while the run counted. None means that it is not known."""
-        found, moved, first = self.manifest.positions | ledger.positions, set(ledger.moved), dict[str, float]()
+        found, moved, first = (
+            self.manifest.positions | ledger.positions,
+            ledger.moved | ledger.disturbed,
+            dict[str, float](),
+        )
         for point in ledger.taken:
             for role, target in point.step.positions.items():
                 if role not in first:
@@ -145,12 +149,28 @@ class RunModel:
                     moved.add(role)
         return {role: found[role] for role in self._bench.axes if role in found and role not in moved}
 
+    def _unchecked(self) -> list[str]:
+        """Name the values that a calibration of an earlier format has measured, if this run could not check them."""
+        if not (self.calibration and self.manifest.positions) or self._replayed:
+            return []
+        owners = {name: part for part in self.calibration.parts.values() for name in part.values}
+        return [name for name, part in owners.items() if file_key(name) and name not in part.stated]
+
     def _never_homed(self, ledger: Ledger) -> list[str]:
         commanded = {role for point in ledger.taken for role in point.step.positions}
         return [role for role in self.manifest.unhomed if role not in commanded | ledger.moved]
 
     def warnings(self, ledger: Ledger) -> list[str]:
         found = [event["text"] for event in ledger.events if event["kind"] == "disturbed"]
+        stated = stated_values(self._bench)
+        if far := [
+            name for name in self._unchecked() if "zero_deg" in name and abs(self._values[name] - stated[name]) > 5
+        ]:
+            found.append(
+                f"The calibration and the bench file differ by over 5° in {', '.join(far)}. If those plates were "
+                "remounted since the calibration, this result is wrong: calibrate again. If not, copy the calibrated "
+                "zeros into the file."
+            )
         if self.calibration is not self.folder.calibration and self.calibration:
             # The file may only have been corrected in between, so this is no reason to refuse.
             found += [
@@ -185,6 +205,10 @@ class RunModel:
             for name in needed
             if not {name, LEARNT} & self.calibration.parts.keys()
         ]
+        if self._unchecked():
+            notes.append(
+                "Its calibration does not say what the bench file stated, so an edit since then would go unnoticed."
+            )
         if doubts := self.calibration.warnings:
             notes.append(f"Its calibration left a doubt, so the error bars may be too small. {' '.join(doubts)}")
         return notes

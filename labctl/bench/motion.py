@@ -22,6 +22,7 @@ class Motion:
     home_s: float = 60.0  # the longest that homing can take
     patience_s: float = 3.0  # by how much a move may outlast one and a half times its estimate
     queue: str | None = None  # Axes that name the same queue move one after another.
+    is_absolute: bool = False  # whether its reading can be trusted even before it is homed
 
     @property
     def home(self) -> float:
@@ -44,9 +45,8 @@ class Motion:
         """Return the position to ask for, to bring an axis back to where it once gave a reading."""
         return min(max(round(reading) if self.unit == "slot" else reading, self.limits[0]), self.limits[1])
 
-    def is_at(self, position: float, other: float) -> bool:
-        """Tell whether two readings are of one place. Each may be out by the tolerance."""
-        return abs(position - other) <= 2 * self.tolerance
+    def is_at(self, reading: float, target: float) -> bool:
+        return abs(reading - target) <= self.tolerance
 
     def show(self, position: float | None) -> str:
         if position is None:

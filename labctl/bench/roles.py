@@ -97,6 +97,7 @@ POLARISERS = ("polariser_a", "polariser_b")  # only those that turn
 PREPARATION = ("prep_hwp_a", "prep_qwp_a", "prep_hwp_b", "prep_qwp_b")
 SOURCE_CONTROLS = ("pump", "compensator")
 MODE = ("splitter", "output_plate")
+PROJECTING = ANALYSIS + POLARISERS + MODE  # all that is set anew for each projector
 
 ROLES: dict[str, type[Mount]] = {
     **{role: QuarterWave if "qwp" in role else HalfWave for role in ANALYSIS + PREPARATION},

@@ -17,7 +17,7 @@ _ATTEMPTS = 3
 
 
 @dataclass
-class _Move:
+class _Travel:
     role: str
     legs: list[float]
     due: float = 0.0
@@ -52,7 +52,8 @@ class Station:
         for role in [role for role in roles if role not in self._devices]:
             if role == "counter":
                 self._counter = self._call(role, "connecting", self.rig.open_counter, self.bench)
-                self._counter.sleep_unless_stopped = self.rig.sleep_unless_stopped
+                # This way works even if a lab has made its counter a frozen dataclass.
+                vars(self._counter)["sleep_unless_stopped"] = self.rig.sleep_unless_stopped
             else:
                 self._axes[role] = self._call(role, "connecting", self.rig.open_axis, self.bench, role)
 
@@ -89,14 +90,16 @@ class Station:
 
     @property
     def unhomed(self) -> list[str]:
-        """The open axes that were not homed when they were last asked."""
-        return [role for role, status in list(self.rig.seen.items()) if role in self._axes and not status.homed]
+        """The open axes whose last readings were counted from wherever they stood when they were switched on."""
+        lost = [role for role in self.bench.axes if role in self._axes and not self.rig.seen[role].homed]
+        return [role for role in lost if not self.bench.motions[role].is_absolute]
 
     def positions(self) -> dict[str, float]:
         """Return where each axis stands, or will stand once homed."""
-        readings, unhomed = self.readings(), self.unhomed
+        statuses = {role: self.status(role) for role in self._axes}
         return {
-            role: self.bench.motions[role].home if x is None or role in unhomed else x for role, x in readings.items()
+            role: status.position if status.homed and status.position is not None else self.bench.motions[role].home
+            for role, status in statuses.items()
         }
 
     def count(self, seconds: float) -> Reading:
@@ -149,7 +152,7 @@ class Station:
         for role, target in targets.items():
             status = statuses[role]
             if legs := self._legs(role, status, target):
-                moves.append(_Move(role, legs))
+                moves.append(_Travel(role, legs))
             elif status.position is not None:
                 read_back[role] = status.position
         try:
@@ -176,7 +179,7 @@ class Station:
         before = max(target - motion.backlash, motion.limits[0])
         return [before, target] if before < target else [target]
 
-    def _send(self, move: _Move, here: float | None) -> None:
+    def _send(self, move: _Travel, here: float | None) -> None:
         motion, target = self.bench.motions[move.role], move.legs[0]
         self._started.add(move.role)
         self._reached.pop(move.role, None)
@@ -186,7 +189,7 @@ class Station:
         move.due, move.deadline = move.active_at + seconds, move.active_at + 1.5 * seconds + motion.patience_s
         move.attempts += 1
 
-    def _wait(self, moves: list[_Move], read_back: dict[str, float]) -> None:
+    def _wait(self, moves: list[_Travel], read_back: dict[str, float]) -> None:
         settled_at = 0.0
         while moves:
             for move in moves:
@@ -207,7 +210,7 @@ class Station:
                 self.clock.poll(min(move.due for move in moves) - self.clock.monotonic())
         self.rig.sleep_unless_stopped(settled_at - self.clock.monotonic())
 
-    def _chase(self, move: _Move, status: AxisStatus, now: float) -> None:
+    def _chase(self, move: _Travel, status: AxisStatus, now: float) -> None:
         motion, target = self.bench.motions[move.role], move.legs[0]
         if status.moving and status.homed and now <= move.deadline:
             move.active_at = now

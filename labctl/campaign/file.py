@@ -113,7 +113,7 @@ def _blaming(key: str) -> Iterator[None]:
         raise KeyProblem(str(refusal), key) from None
 
 
-class Calibrate(Model):
+class Calibrations(Model):
     at_start: bool = True  # all the parts, at the start of each night
     every_min: float | None = Field(default=None, ge=1, le=1e6)
     parts: _Parts | None = None  # at intervals; by default the dip and the rates
@@ -150,7 +150,7 @@ class Settings(Model):
     jobs: tuple[Entry, ...] = ()
     repeats: int = Field(default=1, ge=1, le=MAX_RUNS)
     dwell_s: Dwell | None = None
-    calibrate: Calibrate | None = None
+    calibrate: Calibrations | None = None
     start: _Moment = "now"
     stop_by: _Moment | None = None
     timezone: Annotated[str, AfterValidator(_valid_zone)] | None = None

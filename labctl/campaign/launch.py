@@ -37,7 +37,7 @@ def launch(options: NightOptions, observer: Observer | None = None, now: datetim
     if folder and folder.exists:
         if not options.service:
             _check_same(folder, options.campaign, options.simulate)
-        _check_jobs_can_go_on(folder)
+            _check_jobs_can_go_on(folder)  # At boot nobody could mend it, so then only those jobs fail.
         notifier = _notifier(folder.queue.name, folder.queue.origin)
     else:
         if folder:

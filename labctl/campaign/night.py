@@ -147,6 +147,7 @@ class Night:
             self._persist(lambda: self._supervisor.record(kind, number=number, status="started", folder=place, **more))
             notes = self._queue.job(number).notes if kind == "run" else ()
             self._acquire(folder, replace(experiment, seed=self._seed(kind, number)), notes)
+            outcome["reason"] = " ".join(each["text"] for each in folder.ledger().events if each["kind"] == "disturbed")
             if experiment.new_calibration(folder):  # The next run needs it, so it cannot wait for the analyst.
                 self._persist(lambda: self._runner.finish(folder, report=False))
         except StorageError:
@@ -155,8 +156,28 @@ class Night:
             outcome = {"status": "skipped", "reason": "The stop time came first. Its points are kept."}
         except Exception as failure:  # Nothing that goes wrong in one job may end the night.
             cause = str(failure) if isinstance(failure, LabctlError) else f"{type(failure).__name__}: {failure}"
+            if "\n" in cause and isinstance(failure, LabctlError):  # A traceback is too long for the table of runs.
+                self._supervisor.event("traceback", cause)
+                cause = failure.cause
             outcome = {"status": "failed", "reason": cause}
+        if folder.exists:
+            self._put_back(folder)
         return outcome | {"folder": place} | _times(folder)
+
+    def _put_back(self, folder: RunFolder) -> None:
+        """Leave the next job the bench as this one found it, even if a user's function has moved the source."""
+
+        def once() -> None:
+            self._access.open()
+            self._runner.put_back(folder)
+
+        try:
+            if folder.ledger().moved:
+                self._persist(once)
+        except (DeviceError, InputError, OutOfTime) as failure:
+            self._supervisor.event(
+                "moved", f"What {folder.manifest.name} moved could not be put back. {failure}", notify=True
+            )
 
     def _acquire(self, folder: RunFolder, experiment: Experiment[Any], notes: Sequence[str]) -> None:
         supervisor, runner, most, restarts = self._supervisor, self._runner, 0, 0

@@ -123,22 +123,27 @@ def _jobs(settings: Settings, section: Section, setup: Setup, files: dict[str, s
     ):
         state = bench.layout.source_state
         for wish in [wish for wish in planned if not planned[wish].draft.state]:
-            planned[wish] = _planned(replace(wish, options=wish.options | {"state": state}), section, setup)
+            preparing = _planned(replace(wish, options=wish.options | {"state": state}), section, setup)
+            if preparing.draft.state:  # A user's function with an argument of that name keeps its own.
+                planned[wish] = preparing
             warnings.append(
                 f"Its calibrations or other jobs move the source, so a job with no state prepares {state}. "
                 "That undoes any setting of the source made by hand."
             )
     copies: dict[str, str] = {}
-    jobs = {}
+    jobs: dict[Wish, Job] = {}
     for wish, (draft, plan) in planned.items():
         options = draft.experiment.stored_options()
         if name := wish.options.get("sequence"):
             options["sequence"] = copies.setdefault(name, f"sequences/{len(copies) + 1}/{Path(name).stem}.yaml")
             files[options["sequence"]] = draft.files["sequence.yaml"]
+        if "code.txt" in draft.files:
+            files[f"experiments/{len(jobs) + 1}-{draft.name}/code.txt"] = draft.files["code.txt"]
         jobs[wish] = Job(
             kind=wish.kind,
             options=options,
-            state=draft.state or draft.target,
+            state=draft.state or (None if "target" in wish.options else draft.target),
+            target=draft.target,
             sequence=draft.name,
             expected_s=plan.time_limit_s or plan.total_s,
             least_s=plan.total_s,

@@ -76,6 +76,7 @@ def outcomes(folder: CampaignFolder, logbook: Logbook) -> list[RunSummary]:
             RunSummary(
                 run=number + 1,
                 state=job.state,
+                target=job.target,
                 sequence=job.sequence,
                 status=status,
                 folder=str(run.path) if run.exists else None,
@@ -99,11 +100,11 @@ def outcomes(folder: CampaignFolder, logbook: Logbook) -> list[RunSummary]:
 
 def repeats(runs: Sequence[RunSummary]) -> list[Repeats]:
     """Compare the scatter of each repeated state's results with the errors that they quote."""
-    groups: dict[tuple[str | None, str], list[RunSummary]] = defaultdict(list)
+    groups: dict[tuple[str | None, str | None, str], list[RunSummary]] = defaultdict(list)
     for run in runs:
-        groups[run.state, run.sequence].append(run)
+        groups[run.state, run.target, run.sequence].append(run)
     found = []
-    for (state, sequence), group in groups.items():
+    for (state, target, sequence), group in groups.items():
         for name in LEADING:
             pairs = [(run[name], run[f"{name}_error"]) for run in group if run[f"{name}_error"] is not None]
             if len(pairs) < 2:
@@ -114,6 +115,7 @@ def repeats(runs: Sequence[RunSummary]) -> list[Repeats]:
             found.append(
                 Repeats(
                     state=state,
+                    target=target,
                     sequence=sequence,
                     measure=name,
                     runs=len(values),
@@ -132,6 +134,8 @@ def tally(runs: Sequence[RunSummary], logbook: Logbook) -> str:
     others = [f"{counts[status]} {status}" for status in ("failed", "skipped") if counts[status]]
     if misfits := sum(run.fit_passed is False for run in runs):
         others.append(f"{misfits} did not pass the fit test")
+    if disturbed := sum(run.status == "done" and bool(run.reason) for run in runs):
+        others.append(f"{disturbed} disturbed")
     if missed := sum(each["status"] != "done" for each in logbook.calibrations.values()):
         others.append(f"{missed} of {len(logbook.calibrations)} calibrations not done")
     return ", ".join([f"{counts['done']} of {len(runs)} runs done", *others])

@@ -10,6 +10,7 @@ from typing import Any
 from labctl.bench.clock import Clock, stamp
 from labctl.campaign.notify import Notifier
 from labctl.errors import Interrupted, StorageError
+from labctl.files.text import shell_word
 from labctl.records.campaignfolder import CampaignFolder, Logbook
 from labctl.records.journal import Reader, Record, Writer
 from labctl.sequencer.engine import Observer
@@ -109,9 +110,8 @@ class Supervisor:
         was_open = False
         if self.folder.request == "pause":
             before, was_open = self.logbook.doing, self.release()
-            self.event(
-                "pause", "Paused on request, with the bench free. Go on with: labctl campaign continue", "paused"
-            )
+            way_on = f"labctl campaign continue {shell_word(self.folder.path)}"
+            self.event("pause", f"Paused on request, with the bench free. Go on with: {way_on}", "paused")
             with self.waiting("pause"):
                 while self.folder.request == "pause" and self.has_time_for(0):
                     self._interrupt()

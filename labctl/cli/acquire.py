@@ -25,6 +25,7 @@ def resume(
     folder: Folder,
     *,
     bench: Annotated[str | None, Flag("B", "The bench file, if it has moved.")] = None,
+    edited: Annotated[bool, Flag(help="Go on with your own experiment although its file has changed.")] = False,
     trace: flags.Trace = None,
     report: flags.Report = True,
     as_json: Json = False,
@@ -32,7 +33,7 @@ def resume(
     from labctl.records.runfolder import RunFolder
 
     with keeping_output_clean(as_json):
-        result = labctl.resume(folder, bench=bench, trace=trace, report=report, progress=True)
+        result = labctl.resume(folder, bench=bench, edited=edited, trace=trace, report=report, progress=True)
     show_outcome(RunFolder(folder.expanduser()).manifest.kind, result, as_json)
 
 

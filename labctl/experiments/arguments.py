@@ -62,16 +62,14 @@ def check_names(function: str, options: Mapping[str, Option], given: Mapping[str
 
 def converted(option: Option, given: Any) -> Any:
     """Return a value that may be text as the type that its argument wants. A list is written 0,10,20."""
-    guessed = _guess(given)
-    if option.hint is Any:
-        return guessed
-    if np.ndarray in option.kinds and np.ndim(guessed) < 3 and np.array(guessed).dtype.kind in "iuf":
-        return np.atleast_1d(guessed)
-    is_text_wanted = str in option.kinds or Path in option.kinds or "str" in str(option.hint)
-    for value in (given, [given]) * is_text_wanted + (guessed, [guessed], _split(given)):
+    is_list = str not in option.kinds and bool({list, tuple, Sequence, np.ndarray} & set(option.kinds))
+    value = _split(given) if is_list else given
+    if np.ndarray in option.kinds:
+        return np.array(option_for(option.name, list[int | float], None).parse(value))
+    if option.hint not in (Any, list, tuple):  # These three say nothing of what their text stands for.
         with suppress(InputError):
             return option.parse(value)
-    return option.parse(given)
+    return option.parse(_guess(value))
 
 
 def _split(given: Any) -> Any:

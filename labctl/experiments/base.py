@@ -10,13 +10,15 @@ from labctl import flags
 from labctl.analysis.estimate import FitSettings
 from labctl.analysis.runs import RunModel
 from labctl.bench.rigs import Simulated
+from labctl.errors import InputError, suggest
 from labctl.experiments.setup import Setup
-from labctl.files.durable import json_text, write_output
+from labctl.files.durable import write_output
 from labctl.files.text import shell_word
 from labctl.options import Flag, Option, Options, options_of
 from labctl.records.calibrationfile import Calibration
 from labctl.records.countsfile import csv_text, point_rows
 from labctl.records.entries import Ledger
+from labctl.records.headline import write_result
 from labctl.records.keyed import plain
 from labctl.records.runfolder import RunFolder
 from labctl.sequencer.engine import Engine, Observer
@@ -28,11 +30,11 @@ if TYPE_CHECKING:
     from labctl.views.drawing import Drawing
 
 
-class Outcome(Protocol):
+class HasJson(Protocol):
     def to_json(self) -> dict[str, Any]: ...
 
 
-R = TypeVar("R", bound=Outcome, covariant=True)
+R = TypeVar("R", bound=HasJson, covariant=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,7 +124,7 @@ class Experiment(Options, ABC, Generic[R]):
         if ledger.taken:
             write_output(folder.path / "counts.csv", csv_text(point_rows(ledger, run.origin)))
         result = self.analyse(run, ledger, FitSettings(folder.manifest.method))
-        write_output(folder.path / "result.json", json_text(result.to_json()))
+        write_result(folder.path, result.to_json())
         if report:
             write_output(folder.path / "report.html", self.page(run, ledger, result))
         return result
@@ -135,11 +137,23 @@ class Experiment(Options, ABC, Generic[R]):
         """Return the calibration that a finished run has made, for the bench to use from now on."""
         return None
 
+    def despite_edits(self) -> Self:
+        """Return this experiment as it goes on if the user has allowed that its own file was edited."""
+        raise InputError("--edited applies only to your own experiment. Leave it out.")
+
     def check_resumable(self) -> None:
         """Refuse to go on if something besides the bench has changed since the start."""
 
     def resume_command(self, folder: RunFolder) -> str:
         return f"labctl resume {shell_word(folder.path)}"
+
+    @classmethod
+    def called_with(cls, *arguments: Any, **options: Any) -> Self:
+        """Make one from the arguments of its function or method."""
+        known = [option.name for option in cls.public_options()]
+        if unknown := [name for name in options if name not in known]:
+            raise TypeError(f"The {cls.kind()} has no option {unknown[0]!r}. {suggest(unknown[0], known)}")
+        return cls(*arguments, **options)
 
     @classmethod
     def kind(cls) -> str:

@@ -10,22 +10,22 @@ from labctl.bench.benchfile import Bench, BenchFile, differences, load_bench
 from labctl.errors import InputError
 from labctl.files.text import read_text, shell_word
 from labctl.files.yamlfile import MAX_BYTES
-from labctl.records.calibrationfile import LEARNT, Calibration, Edit
+from labctl.records.calibrationfile import LEARNT, Calibration, Edit, load_calibration
 from labctl.records.runfolder import RunFolder
 
 
-def edits_since(calibration: Calibration, path: Path, bench: Bench) -> list[Edit]:
-    """List where a bench file disagrees with the calibration at ``path``.
+def load_with_stated(path: Path) -> Calibration:
+    """Read a calibration together with what the bench file stated when it was made.
 
     Before format version 3 a calibration did not keep what the file stated, but the folder of its counts did.
     """
-    parts = dict(calibration.parts)
+    parts = dict((calibration := load_calibration(path)).parts)
     for name, part in parts.items():
         if not part.stated and name != LEARNT:
             folder = path.parent if path.parent.name == part.data else path.parent / Path(part.data).name
             if then := _calibrated_bench(folder.resolve()):
                 parts[name] = part.made_on(then)
-    return calibration.model_copy(update={"parts": parts}).edits(bench)
+    return calibration.model_copy(update={"parts": parts})
 
 
 @lru_cache(maxsize=8)
@@ -51,7 +51,8 @@ def disagreement(file: BenchFile, edits: Sequence[Edit], calibration: Calibratio
     return InputError(
         f"{file.file.path}:{file.file.line_of(*place.split('.'))}: this file has changed since the "
         f"calibration {path} was made: {changes}. If the bench is as it was, undo the edit. To work without a "
-        f"calibration, give --calibration none. To measure the bench again, run: {' '.join(words)}"
+        f"calibration, give --calibration none. To measure the bench again, calibrate from the console, "
+        f"or run: {' '.join(words)}"
     )
 
 

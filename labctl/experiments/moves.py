@@ -32,10 +32,11 @@ class Move:
             what = what.lower()
         elif what is not None:
             what = states.canonical(states.as_text(what))
-        if what is None and state is None and not axes:
+        has_state = state is not None and not (isinstance(state, str) and not state)
+        if what is None and not has_state and not axes:
             raise InputError("Say what to move: axes with their positions, a projector, local or bell.")
         named = dict(_position(bench, axis, position) for axis, position in axes.items())
-        return cls(named, what, None if state is None else states.as_text(state))
+        return cls(named, what, states.as_text(state) if has_state else None)
 
     def targets(self, setup: Setup, start: Mapping[str, float]) -> dict[str, float]:
         """Return where the axes must go from ``start``. The calibration is needed only for a setting or a state."""

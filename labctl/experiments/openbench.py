@@ -88,17 +88,26 @@ class OpenBench:
         within("The dwell", dwell, 0.001, 3600)
         return self._runner.commands.count(None if dwell is None else float(dwell))
 
-    def record(self, **values: Any) -> None:
+    @public
+    def wait(self, seconds: float) -> None:
+        """Let the bench settle. Unlike ``time.sleep``, this can be stopped, and takes no time in a simulation."""
+        within("The wait", seconds, 0, 1e7)
+        self._runner.commands.wait(float(seconds))
+
+    def record(self, row: Mapping[str, Any] | None = None, /, **values: Any) -> None:
         """Add a row to the table of your own experiment. A value named ``NAME_error`` is the error of ``NAME``."""
-        self._runner.commands.record(values)
+        if not isinstance(row, Mapping | None):
+            raise InputError("record needs values by name, as in bench.record(pump=10, rate=512).")
+        self._runner.commands.record({str(name): value for name, value in (row or {}).items()} | values)
 
     @public
-    def resume(self, folder: str | Path, *, report: bool = True, progress: bool = False) -> Any:
+    def resume(self, folder: str | Path, *, edited: bool = False, report: bool = True, progress: bool = False) -> Any:
         """Take the points that a run of this bench still lacks, and return what the run itself would have."""
         if self._runner.commands is not self._runner:
             raise InputError("The runs inside an experiment are resumed with it, so leave out this call of resume.")
         run = RunFolder(Path(folder).expanduser())
-        return self._runner.resume(run, registry.experiment_of(run), report, progress)
+        experiment = registry.experiment_of(run)
+        return self._runner.resume(run, experiment.despite_edits() if edited else experiment, report, progress)
 
     def stop(self) -> None:
         """From another thread, end the move, the count or the run that is under way. That call raises `Interrupted`."""
@@ -143,7 +152,7 @@ def _method(command: str) -> Callable[..., Any]:
     kind = registry.experiment_class(command)
 
     def method(bench: OpenBench, /, *arguments: Any, **options: Any) -> Any:
-        return runner_of(bench).commands.perform(kind(*arguments, **options))
+        return runner_of(bench).commands.perform(kind.called_with(*arguments, **options))
 
     bench = option_for("self", Any, inspect.Parameter.empty, is_positional=True)
     vars(method)["__signature__"] = signature_of([bench, *kind.public_options()])

@@ -115,9 +115,24 @@ class Routine(Measurement[R], ABC):
     def figures(self, result: RoutineResult) -> "dict[str, Drawing]":
         return {"curves": result.draw} if result.curves else {}
 
+    def details(self, run: RunModel, ledger: Ledger, result: RoutineResult) -> dict[str, str]:
+        """Say how the data was taken."""
+        return run.details(ledger) | ({"Target": result.target} if result.target else {})
+
+    def links(self, run: RunModel, result: RoutineResult) -> dict[str, str]:
+        """Name the reports of any runs inside it."""
+        return {}
+
     def page(self, run: RunModel, ledger: Ledger, result: RoutineResult) -> str:
         from labctl.views.pages import page  # slow to import
 
-        details = run.details(ledger) | ({"Target": result.target} if result.target else {})
         title, caution = f"{result.source}: {result.routine}", formatting.caution(result.origin)
-        return page("routine.html", title=title, caution=caution, found=result, image=result.image(), details=details)
+        return page(
+            "routine.html",
+            title=title,
+            caution=caution,
+            found=result,
+            image=result.image(),
+            details=self.details(run, ledger, result),
+            links=self.links(run, result),
+        )

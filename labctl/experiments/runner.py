@@ -5,7 +5,7 @@ Commands, scripts, the console and campaigns all move, count and take runs throu
 
 import threading
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Protocol, Self
@@ -17,9 +17,10 @@ from labctl.bench.clock import Clock, stamp
 from labctl.bench.rigs import Instruments, derived_seed
 from labctl.bench.station import Station
 from labctl.errors import InputError, Interrupted, LabctlError
-from labctl.experiments.alignment import Alignment, Conditions
+from labctl.experiments.alignment import Alignment
 from labctl.experiments.attendant import Attendant, AtTerminal
 from labctl.experiments.base import Acquisition, Draft, Experiment, R
+from labctl.experiments.conditions import Conditions
 from labctl.experiments.edits import check_file_is_as_read, check_same_settings
 from labctl.experiments.moves import Move
 from labctl.experiments.registry import experiment_of
@@ -49,6 +50,8 @@ class Commands(Protocol):
 
     def perform(self, experiment: Experiment[R]) -> R: ...
 
+    def wait(self, seconds: float) -> None: ...
+
     def record(self, values: Mapping[str, Any]) -> None: ...
 
     def will_move(self, axes: set[str]) -> None:
@@ -64,7 +67,7 @@ class Runner:
         self._setup, file = setup, setup.file
         self.rig = setup.simulated.rig(file, clock) if setup.simulated else Instruments(file.bench, trace)
         self.station = Station(file.bench, self.rig, roles=())
-        self.alignment = Alignment(self.station)
+        self.alignment = Alignment(self.station, self._announce)
         self.attendant: Attendant = AtTerminal()
         self.commands: Commands = self
         self._held: ExitStack | None = None
@@ -73,7 +76,7 @@ class Runner:
         if setup.simulated:
             self._set_up_twins()
         else:
-            self.station.say = lambda text: self.attendant.announce(text)  # noqa: PLW0108 (it may be replaced)
+            self.station.say = self._announce
 
     def __enter__(self) -> Self:
         self.hold()
@@ -147,15 +150,14 @@ class Runner:
             # The first solution finds any fault in the request, and says which axes are needed.
             self.station.connect(targets := move.targets(setup, {}))
             if move.setting or move.state:
-                targets, now = move.targets(setup, self.station.positions()), self.station.readings()
-                if "delay" not in move.axes and self.alignment.was_set("delay", now.get("delay")):
+                targets = move.targets(setup, self.station.positions())
+                if "delay" not in move.axes and self.alignment.was_set("delay", self.station.readings().get("delay")):
                     targets.pop("delay", None)  # Whoever set it was looking for the dip.
-                unasked = {role: x for role, x in targets.items() if role not in (*move.axes, *setup.bench.analysers)}
-                if text := self.alignment.undoing(now, [{r: x for r, x in unasked.items() if r not in roles.MODE}]):
-                    self.attendant.announce(text)
+                asked_for = (*move.axes, *roles.PROJECTING)
+                self.alignment.announce_undoing([{role: x for role, x in targets.items() if role not in asked_for}])
             self.set_up_for(move.state)
             self._is_untouched = False
-            self.alignment.note(move.axes)
+            self.alignment.by_name |= move.axes
             return self.station.move(targets)
 
     def home(self, axes: Sequence[str]) -> dict[str, float]:
@@ -173,6 +175,10 @@ class Runner:
     def count(self, dwell_s: float | None) -> Reading:
         with self.working():
             return self.counter().count(dwell_s or 1.0)
+
+    def wait(self, seconds: float) -> None:
+        with self.working():
+            self.rig.sleep_unless_stopped(seconds)
 
     def counter(self) -> Station:
         """Return the station with its counter open and, if that is a time tagger, its delays set."""
@@ -199,7 +205,7 @@ class Runner:
             self.go_on(folder, experiment)
             return self.finish(folder, report)
 
-    def draft(self, experiment: Experiment[Any]) -> Draft:
+    def draft(self, experiment: Experiment[Any], beside: Path | None = None) -> Draft:
         """Check an experiment against this bench, touching no device."""
         setup, seed = self.setup, experiment.seed
         if not setup.is_unattended:
@@ -209,7 +215,7 @@ class Runner:
             seed = derived_seed(setup.seed, self._runs) if self._runs else setup.seed
         if setup.simulated and seed is not None:
             setup = replace(setup, simulated=replace(setup.simulated, seed=int(seed)))
-        return experiment.draft(replace(setup, seed=seed))
+        return experiment.draft(replace(setup, seed=seed, beside=beside or setup.beside))
 
     def start(self, draft: Draft, place: Path | None = None) -> RunFolder:
         """Make an experiment's folder, at ``place`` if that is given, and take its points."""
@@ -254,6 +260,18 @@ class Runner:
                 with self._attended(experiment, folder, engine):
                     self._acquire(experiment, Acquisition(RunModel(folder), stored_plan(folder), engine, self))
 
+    def put_back(self, folder: RunFolder) -> None:
+        """Return the source, the delay and further axes to where a user's own experiment found them."""
+        manifest, motions = folder.manifest, self.station.bench.motions
+        moved = folder.ledger().moved - set(roles.PROJECTING)
+        found = {role: x for role, x in manifest.positions.items() if role in moved and x is not None}
+        if lost := sorted(moved - (found.keys() - manifest.unhomed)):
+            self._announce(
+                f"{manifest.name} moved {', '.join(lost)}, which had not been homed, and so cannot be put back."
+            )
+        with self.working():
+            self.station.move({role: motions[role].nearest_target(x) for role, x in found.items() if role not in lost})
+
     def try_out(self, steps: Sequence[Step]) -> Ledger:
         """Take some steps with a journal that is only in memory."""
         with self.working():
@@ -273,11 +291,10 @@ class Runner:
         run, plan, engine = acquisition.run, acquisition.plan, acquisition.engine
         self._set_delays(run.calibration)
         self.commands.will_move(plan.axes)
-        conditions = Conditions(engine, run.manifest, plan.axes, self.attendant.announce)
-        conditions.take_up(self.attendant.starts_over, is_adaptive=plan.is_outline)
-        if text := self.alignment.undoing(self.station.readings(), (step.positions for step in plan.steps)):
+        conditions = Conditions(acquisition, self.attendant)
+        conditions.take_up()
+        if text := self.alignment.announce_undoing(step.positions for step in plan.steps):
             engine.record("event", kind="undone", text=text)
-            self.attendant.announce(text)
         engine.guard = self.attendant.guard(experiment, acquisition)
         engine.tally.begin(plan)
         experiment.acquire(acquisition)
@@ -360,6 +377,9 @@ class Runner:
             **draft.for_analysis,
         )
 
+    def _announce(self, text: str) -> None:
+        self.attendant.announce(text)
+
     def _set_delays(self, calibration: Calibration | None) -> None:
         bench = self.station.bench
         self.station.set_delays(delays_from(bench, values_of(bench, calibration)))
@@ -374,8 +394,11 @@ class Runner:
         positions = {role: motion.home for role, motion in bench.motions.items() if role not in roles.ROLES}
         if optics.dip and bench.motions["delay"].limits[0] <= optics.dip.centre_mm <= bench.motions["delay"].limits[1]:
             positions["delay"] = optics.dip.centre_mm
-        with nullcontext() if setup.simulated and setup.simulated.set_up_for else suppress(InputError):
+        try:
             positions |= prepare(optics, setup.simulated_state)
+        except InputError:  # A state that was asked for must be in reach, but the source's own need not be.
+            if setup.simulated and setup.simulated.set_up_for:
+                raise
         self._place(positions)
 
     def _place(self, positions: Mapping[str, float]) -> None:

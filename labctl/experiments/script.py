@@ -7,7 +7,7 @@ a call that has its answer touches no device.
 import json
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ from typing import Any
 from labctl.bench import Reading
 from labctl.bench.rigs import derived_seed
 from labctl.errors import DeviceError, InputError, StorageError, quoted
-from labctl.experiments.base import Acquisition, Experiment, Measurement, R
+from labctl.experiments.base import Acquisition, Draft, Experiment, Measurement, R
 from labctl.experiments.moves import Move
 from labctl.experiments.runner import Runner
 from labctl.records.entries import Ledger, Step
@@ -30,19 +30,23 @@ class Diverged(InputError):
 
 
 class Script:
-    def __init__(self, acquisition: Acquisition, defaults: Measurement[Any]) -> None:
+    def __init__(self, acquisition: Acquisition, defaults: Measurement[Any], beside: Path) -> None:
         """The runs and counts that give no dwell or target take those of ``defaults``."""
         self._runner: Runner = acquisition.runner
         self._engine, self._run, self._defaults = acquisition.engine, acquisition.run, defaults
+        self._beside = beside
         self._outer = self._runner.commands
         self._calls, self._runs = 0, 0
         self._left_at: dict[str, float] = {}  # where the calls so far have left the axes that they moved
-        self._is_behind = False  # whether the bench has missed calls that were answered from the journal
+        self._waited_s = 0.0  # since the last move
+        self._unlike: set[str] = set()  # recorded values that came out differently the second time
         self._failure: BaseException | None = None
 
     @contextmanager
     def following(self) -> Iterator[None]:
         """Journal all that is asked of the bench within the block, which must ask all that it asked before."""
+        alignment = self._runner.alignment  # What it does depends on what was set by hand before it first began.
+        alignment.by_name = dict(self._engine.decide("set by hand", lambda: dict(alignment.by_name)))
         self._runner.commands = self
         try:
             yield
@@ -52,19 +56,18 @@ class Script:
                 raise self._failure
         if asked := self._engine.ledger.decisions.get(f"call {self._calls + 1}"):
             raise self._diverged("ended", asked)
-        self._catch_up()
+        self._warn_of_unlike_values()
 
     def move(self, move: Move) -> dict[str, float]:
         def act() -> dict[str, float]:
             targets, runner = move.targets(self._runner.setup, {}), self._runner
             named = {role: x for role, x in move.axes.items() if role not in self._engine.ledger.moved}
-            if text := runner.alignment.undoing(runner.positions(), [named]):
-                runner.attendant.announce(text)
+            runner.alignment.announce_undoing([named])
             self.will_move(set(targets))
             return runner.move(move)
 
         read_back: dict[str, float] = self._call("move", asdict(move), act)
-        self._runner.alignment.note(move.axes)
+        self._runner.alignment.by_name |= move.axes
         self._runner.set_up_for(move.state)
         return dict(read_back)
 
@@ -91,17 +94,18 @@ class Script:
 
         return self._engine.ledger.points[self._call("count", {"dwell": seconds}, act)].reading
 
+    def wait(self, seconds: float) -> None:
+        self._call("wait", {"seconds": seconds}, lambda: self._runner.wait(seconds))
+
     def record(self, values: Mapping[str, Any]) -> None:
         if not values:
             raise InputError("record needs values by name, as in bench.record(pump=10, rate=512).")
         # Only the names must be the same again, so a value may well be the time of day.
         row = {name: as_stored(name, value) for name, value in values.items()}
-
-        def act() -> dict[str, Any]:
+        is_new = f"answer {self._calls + 1}" not in self._engine.ledger.decisions
+        self._call("record", {"names": list(row)}, lambda: row)
+        if is_new:
             self._runner.attendant.say("Recorded " + ", ".join(f"{name}={_brief(x)}" for name, x in row.items()))
-            return row
-
-        self._call("record", {"names": list(row)}, act)
 
     def perform(self, experiment: Experiment[R]) -> R:
         runner, self._runs = self._runner, self._runs + 1
@@ -116,10 +120,10 @@ class Script:
             place = self._engine.decide(f"folder {self._calls}", choose_place)
             folder = RunFolder(self._run.folder.path / place)
             if folder.exists:
-                runner.go_on(folder, runner.draft(experiment).experiment)
+                runner.go_on(folder, self._draft(experiment).experiment)
                 runner.station.move(folder.ledger().left_at)  # It may have had no point left to take.
             else:
-                runner.start(runner.draft(experiment), folder.path)
+                runner.start(self._draft(experiment), folder.path)
             return {"folder": place, "report": bool(experiment.report)}
 
         folder = RunFolder(self._run.folder.path / self._call(experiment.kind(), asked, act)["folder"])
@@ -133,6 +137,12 @@ class Script:
         if new := axes - self._engine.ledger.moved:
             self._engine.record("moved", axes=sorted(new))
         self._outer.will_move(axes)
+
+    def _draft(self, experiment: Experiment[Any]) -> Draft:
+        """Look for the files that it names in the current folder, and then beside the function's own file."""
+        with suppress(InputError):
+            return self._runner.draft(experiment, Path())
+        return self._runner.draft(experiment, self._beside)
 
     def _with_defaults(self, experiment: Experiment[R]) -> Experiment[R]:
         rehearsal, defaults = self._run.manifest.rehearsal, self._defaults
@@ -150,30 +160,41 @@ class Script:
             call, answer = f"call {self._calls}", f"answer {self._calls}"
             if not _is_same(before := engine.decide(call, lambda: asked), asked):
                 raise self._diverged(f"asked for {_spelt(asked)}", before)
-            if answer in engine.ledger.decisions:
-                self._is_behind = True
-            elif verb != "record":
+            is_repeat = answer in engine.ledger.decisions
+            if not is_repeat and verb != "record":
                 engine.checkpoint()
-                self._catch_up()
             stored = engine.decide(answer, lambda: {"value": act(), "left_at": self._positions_after(verb)})
             self._left_at = stored["left_at"] or self._left_at
+            if verb in ("move", "wait"):
+                self._waited_s = self._waited_s + arguments["seconds"] if verb == "wait" else 0.0
+            if verb == "record" and is_repeat:
+                self._unlike |= {name for name, x in act().items() if not _is_same(stored["value"][name], x)}
+            if is_repeat and f"answer {self._calls + 1}" not in engine.ledger.decisions:
+                self._catch_up()
             return stored["value"]
 
     def _positions_after(self, verb: str) -> dict[str, float] | None:
-        if verb in ("record", "positions", "count"):
+        if verb in ("record", "positions", "count", "wait"):
             return None
-        return self._left_at | {
-            role: x for role, x in self._runner.station.sent.items() if role in self._engine.ledger.moved
-        }
+        sent, moved = self._runner.station.sent, self._engine.ledger.moved
+        return self._left_at | {role: x for role, x in sent.items() if role in moved}
 
     def _catch_up(self) -> None:
-        """Put the axes where the calls that were answered from the journal would have left them."""
-        if self._is_behind and self._left_at:
-            runner = self._runner
-            if text := runner.alignment.undoing(runner.positions(), [self._left_at]):
-                runner.attendant.announce(text)
-            runner.station.move(self._left_at)
-        self._is_behind = False
+        """The journal has no more answers, so put the axes where the calls so far would have left them."""
+        station, readings = self._runner.station, self._runner.positions()
+        self._runner.alignment.announce_undoing([self._left_at])
+        station.move(self._left_at)
+        motions = station.bench.motions
+        if any((x := readings[role]) is None or not motions[role].is_at(x, to) for role, to in self._left_at.items()):
+            self._runner.wait(self._waited_s)  # They need as long to settle as they were given before.
+
+    def _warn_of_unlike_values(self) -> None:
+        if self._unlike:
+            self._engine.event(
+                "disturbed",
+                f"When it was resumed, it worked out other values of {', '.join(sorted(self._unlike))} than it had "
+                "recorded. The first were kept. Unless that is a clock, later rows may not be comparable with them.",
+            )
 
     @contextmanager
     def _minding(self) -> Iterator[None]:

@@ -9,9 +9,9 @@ from pathlib import Path
 from labctl.bench.benchfile import Bench, BenchFile, load_bench
 from labctl.bench.rigs import Simulated
 from labctl.errors import InputError
-from labctl.experiments.edits import disagreement, edits_since
+from labctl.experiments.edits import disagreement, load_with_stated
 from labctl.optics.model import Optics
-from labctl.records.calibrationfile import Calibration, load_calibration, optics_of
+from labctl.records.calibrationfile import Calibration, optics_of
 
 
 def simulation(simulate: bool, seed: int | None, speed: float | None = None, mix: float = 0.0) -> Simulated | None:
@@ -65,9 +65,9 @@ class Setup:
         """The calibration in use, which must be this bench's and must agree with its file."""
         if (path := self.calibration_path) is None:
             return None
-        calibration = load_calibration(path)
+        calibration = load_with_stated(path)
         calibration.check(self.bench, None if self.is_plan else self.origin)
-        if edits := edits_since(calibration, path, self.bench):
+        if edits := calibration.edits(self.bench):
             raise disagreement(self.file, edits, calibration, path)
         return calibration
 

@@ -2,6 +2,7 @@
 
 import ast
 import hashlib
+import importlib
 import inspect
 import sys
 import threading
@@ -16,7 +17,6 @@ from labctl.errors import InputError
 from labctl.files.text import read_text
 
 MAX_BYTES = 2_000_000
-_DEFINITIONS = (ast.FunctionDef, ast.ClassDef, ast.Import, ast.ImportFrom, ast.Assign, ast.AnnAssign)
 _PREFIX = "labctl_user_"  # of the modules made here
 _loading = threading.local()
 
@@ -50,7 +50,7 @@ def origin_of(function: Callable[..., Any]) -> tuple[Path | None, str]:
 
 def is_loaded(function: Callable[..., Any]) -> bool:
     """Tell a function that labctl has loaded from one that the user's own program holds."""
-    return function.__module__.startswith(_PREFIX)
+    return str(function.__module__).startswith(_PREFIX)
 
 
 def digest_of(code: str) -> str:
@@ -73,31 +73,47 @@ def load(path: Path, code: str) -> ModuleType:
     futures = [each for each in tree.body if isinstance(each, ast.ImportFrom) and each.module == "__future__"]
     _loading.depth = getattr(_loading, "depth", 0) + 1
     try:
-        for statement in tree.body:
-            if is_script and not isinstance(statement, _DEFINITIONS):
-                continue
-            try:
-                with importing_beside(path):
+        with importing_beside(path):
+            for statement in tree.body:
+                if is_script and not _is_harmless(statement):
+                    continue
+                try:
                     exec(compile(ast.Module([*futures, statement], []), path, "exec"), vars(module))
-            except _OpensBench:
-                is_script = True
-            except (Exception, SystemExit) as error:
-                if not (is_script and isinstance(error, NameError)):  # That line only wanted the results.
-                    raise InputError(f"{path} cannot be loaded.\n{own_traceback(error)}") from error
+                except _OpensBench:
+                    is_script = True
+                except NameError:
+                    if not is_script:  # After the script, such a line only wanted its results.
+                        raise
+    except (Exception, SystemExit) as error:
+        raise InputError(f"{path} cannot be loaded.\n{own_traceback(error)}") from error
     finally:
         _loading.depth -= 1
     return module
 
 
+def _is_harmless(statement: ast.stmt) -> bool:
+    """Tell an import, a definition or a constant from a line that may do something, such as open a file."""
+    if isinstance(statement, ast.Assign | ast.AnnAssign):
+        return not any(isinstance(node, ast.Call) for node in ast.walk(statement))
+    return isinstance(statement, ast.Import | ast.ImportFrom | ast.FunctionDef | ast.ClassDef)
+
+
 @contextmanager
 def importing_beside(path: Path) -> Iterator[None]:
-    """Let a file import its neighbours, as it can when Python runs it."""
+    """Let a file import its neighbours, as it can when Python runs it. They are read afresh the next time."""
+    before = set(sys.modules)
+    importlib.invalidate_caches()
     sys.path.insert(0, folder := str(path.parent))
     try:
         yield
     finally:
         if folder in sys.path:
             sys.path.remove(folder)
+        for name in sys.modules.keys() - before:
+            own = path.parent / name.partition(".")[0]
+            file = Path(getattr(sys.modules[name], "__file__", None) or "")
+            if file == own.with_suffix(".py") or file.is_relative_to(own):
+                del sys.modules[name]
 
 
 def own_traceback(error: BaseException) -> str:

@@ -189,7 +189,7 @@ class Live:
             "total": run.tally.total,
             "unit": "points",
             "last_at": last_at,
-            "finishes_at": None if ledger.finished else ends.isoformat(),
+            "finishes_at": None if ledger.finished or not run.tally.total else ends.isoformat(),
             "runs": [],
             "events": [{"at": event["at"], "text": event["text"]} for event in ledger.events[-_MOST_LISTED:]],
             "page": "report.html" if (run.folder.path / "report.html").exists() else None,

@@ -81,6 +81,11 @@ class CampaignPlan(Keyed):
     warnings: list[str]
 
 
+def state_label(state: str | None, target: str | None) -> str:
+    """Name what a run prepared and, if that is another state, what it was compared with."""
+    return f"{state or 'as set'}, against {target}" if target and target != state else state or ""
+
+
 _ErrorOfEach: Any = make_dataclass(
     "_ErrorOfEach", [(f"{name}_error", float | None) for name in MEASURES], frozen=True, kw_only=True, eq=False
 )
@@ -103,6 +108,11 @@ class RunSummary(Keyed, _ErrorOfEach, Measures[float]):  # type: ignore[misc]
     finding: str  # of a routine
     reason: str
     fit_cause: str | None
+    target: str | None = None
+
+    @property
+    def label(self) -> str:
+        return state_label(self.state, self.target)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -118,6 +128,7 @@ class Repeats(Keyed):
     scatter: float
     quoted_error: float
     consistent: bool  # whether the errors explain the scatter
+    target: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -31,6 +31,7 @@ class Job:
     least_s: float
     longest_step_s: float
     determines: bool  # whether its projectors can give a state
+    target: str | None = None
     notes: Sequence[str] = ()
 
 
@@ -39,7 +40,7 @@ def _job_of_version_1(stored: dict[str, Any]) -> dict[str, Any]:
     options = options_of_version_1(
         routine | {"sequence": sequence or None, "state": stored["state"], "dwell_s": dwell_s}
     )
-    return stored | {"kind": routine.get("routine", "scan"), "options": options}
+    return stored | {"kind": routine.get("routine", "scan"), "options": options, "target": stored["state"]}
 
 
 @dataclass(frozen=True)

@@ -148,7 +148,8 @@ class Ledger:
         self.unconfirmed: list[str] = []  # steps taken since the light was last shown to be on
         self.void_reasons: list[str] = []
         self.positions: dict[str, float | None] = {}  # of axes that stood elsewhere when the run was taken afresh
-        self.moved: set[str] = set()  # axes that did not stand still, though no step may show it
+        self.moved: set[str] = set()  # by a user's own function, though no step may show it
+        self.disturbed: set[str] = set()  # axes that should have stood still, and did not
         self.last_at: str | None = None
         self.finished = False
         self.left_at: dict[str, float] = {}  # where a finished run left the axes that it moved
@@ -170,6 +171,8 @@ class Ledger:
                 self.positions |= record["axes"]
             case "moved":
                 self.moved.update(record["axes"])
+            case "disturbed":
+                self.disturbed.update(record["axes"])
             case "lit":
                 self.unconfirmed = []
             case "event":

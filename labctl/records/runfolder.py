@@ -25,7 +25,7 @@ from labctl.records.journal import Reader
 FORMAT, VERSION = "labctl-run", 2
 _DEVICES = "labctl-devices", 1
 _INPUTS = ("bench.yaml", "sequence.yaml", "plan.json", "calibration.yaml", "devices.json", "code.txt")
-_OUTPUTS = ("counts.csv", "records.csv", "result.json", "report.html")
+_OUTPUTS = ("counts.csv", "records.csv", "result.json", "headline.json", "report.html")
 
 
 @dataclass(frozen=True, kw_only=True)

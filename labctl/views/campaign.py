@@ -1,7 +1,7 @@
 """A campaign's summary, as a page and as a table."""
 
 from collections.abc import Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -71,7 +71,7 @@ def write_page(
         title=f"Campaign {queue.name}",
         caution=formatting.caution(queue.origin),
         tally=tally,
-        is_well=all(run.status == "done" and run.fit_passed is not False for run in runs)
+        is_well=all(run.status == "done" and run.fit_passed is not False and not run.reason for run in runs)
         and all(each["status"] == "done" for each in logbook.calibrations.values()),
         details={"Bench": queue.bench, "Launched": _local(queue.created_at), "Last record": _local(logbook.last_at)},
         runs=[_row(run) | {"report": report(f"runs/{run.run:04d}")} for run in runs],
@@ -91,7 +91,7 @@ def _row(run: RunSummary) -> dict[str, Any]:
     cells = ["" if run[name] is None else formatting.with_error(run[name], run[f"{name}_error"]) for name in LEADING]
     fit = "" if run.fit_passed is None else f"{'passed' if run.fit_passed else 'FAILED'} (p = {run.fit_p_value:.2g})"
     fit += f": {run.fit_cause}" if run.fit_cause else ""
-    return {**run, "cells": cells, "fit": fit}
+    return {**run, "label": run.label, "cells": cells, "fit": fit}
 
 
 def _times(folder: CampaignFolder, logbook: Logbook) -> list[list[str]]:
@@ -126,6 +126,8 @@ def _draw_night(runs: Sequence[RunSummary], figure: Figure) -> None:
         upper.plot(times[failed], fidelity[failed], "x", color=RED, ms=7, label="failed the fit test")
         upper.legend(loc="lower left", bbox_to_anchor=(0, 0.95))
     lower.plot(times, rate, "o", ms=3, color=BLUE)
+    if len(times) == 1:
+        lower.set_xlim(times[0] - timedelta(hours=1), times[0] + timedelta(hours=1))
     locator = AutoDateLocator(tz=times[0].tzinfo)  # type: ignore[no-untyped-call]
     lower.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator, tz=times[0].tzinfo))  # type: ignore[no-untyped-call]
     upper.set_ylabel("Fidelity")

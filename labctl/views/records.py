@@ -50,7 +50,7 @@ class RecordTable:
         count = f"{len(self.records)} record{'s' * (len(self.records) != 1)}"
         if not self.curves:
             return f"{count}."
-        last = self.curves[-1]
+        last = next((curve for curve in reversed(self.curves) if min(curve.y) < max(curve.y)), self.curves[-1])
         return f"{count}, with {last.name} from {min(last.y):.4g} to {max(last.y):.4g}."
 
     def cells(self) -> list[list[Any]]:
@@ -124,4 +124,4 @@ class RecordTable:
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool)
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e100

@@ -198,7 +198,7 @@ def runs_text(runs: Sequence[RunSummary], repeats: Sequence[Repeats]) -> str:
             if run.fit_passed is False
             else run.reason or run.finding
         )
-        rows.append([str(run.run), run.state or "", run.sequence, run.status, fidelity, remark])
+        rows.append([str(run.run), run.label, run.sequence, run.status, fidelity, remark])
     return paragraphs(table(rows, ">"), table(repeat_rows(repeats)))
 
 
@@ -209,12 +209,12 @@ def status_text(state: Mapping[str, Any]) -> str:
     status = "not running, and not finished" if state["status"] == "died" else state["status"]
     lines = [
         heading(f"{state['name']}: {status}", state["origin"]),
-        f"{state['done']} of {state['total']} {state['unit']} are over.",
     ]
+    if state["total"]:
+        lines.append(f"{state['done']} of {state['total']} {state['unit']} are over.")
     if (run := state["current"]) and state["status"] != "finished":
-        lines.append(
-            f"Latest: {' '.join(filter(None, (run['name'], run['state'])))}, {run['done']} of {run['total']} points."
-        )
+        points = f", {run['done']} of {run['total']} points" if run["total"] else ""
+        lines.append(f"Latest: {' '.join(filter(None, (run['name'], run['state'])))}{points}.")
     if state["finishes_at"]:
         lines.append(f"Expected to finish {local(state['finishes_at'])}.")
     return paragraphs("\n".join(lines), table((local(event["at"]), event["text"]) for event in state["events"][-5:]))

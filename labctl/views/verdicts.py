@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from labctl.records.answers import Repeats, SelfCalibration
+from labctl.records.answers import Repeats, SelfCalibration, state_label
 from labctl.records.calibrationfile import Calibration, Part
 from labctl.records.result import FitTest, Result
 from labctl.tomography.measures import LEADING, MEASURES
@@ -123,7 +123,7 @@ def repeat_rows(repeats: Sequence[Repeats]) -> list[list[str]]:
         figures = [with_error(each.mean, each.error_of_mean), f"{each.scatter:.4f}", f"{each.quoted_error:.4f}"]
         rows.append(
             [
-                each.state or "",
+                state_label(each.state, each.target),
                 each.sequence,
                 str(each.runs),
                 each.measure,

@@ -55,6 +55,8 @@ def experiment(file: Callable[..., Any], /) -> UserFunction: ...
 def experiment(file: str | Path, *, set: Mapping[str, Any] | None = None, **flags: Any) -> Records: ...
 
 
-def experiment(file: Any, **flags: Any) -> Any:
+def experiment(file: Any = None, **flags: Any) -> Any:
     """Above a function, as ``@labctl.experiment``, make it an experiment. Given a file, run the one that it holds."""
+    if file is None and not flags:  # written with brackets, as @labctl.experiment()
+        return UserFunction
     return UserFunction(file) if callable(file) else function_for("experiment")(file, **flags)

@@ -11,10 +11,10 @@ from typing import Any
 
 from labctl.errors import InputError
 from labctl.options import public
+from labctl.records.headline import read_headline
 from labctl.records.keyed import Keyed
 from labctl.views.formatting import caution, paragraphs, table, with_error
 
-_DECODER = json.JSONDecoder(parse_float=str)
 MAX_DEPTH = 4  # of folders below the one that is listed
 
 
@@ -66,7 +66,7 @@ def _run_folders(parent: str, depth: int) -> Iterator[str]:
 def _listed(folder: str) -> ListedRun:
     path = Path(folder)
     try:
-        manifest = _read(path / "run.json")
+        manifest = json.loads((path / "run.json").read_bytes())
         kind = (manifest.get("routine") or {}).get("routine", manifest["kind"])  # Version 1 names a routine there.
         status, figure = _outcome(path)
         return ListedRun(
@@ -85,7 +85,7 @@ def _listed(folder: str) -> ListedRun:
 
 def _outcome(path: Path) -> tuple[str, str]:
     with suppress(FileNotFoundError):
-        return "finished", _main_figure(_read(path / "result.json"))
+        return "finished", _in_words(read_headline(path))
     from labctl.files.locks import is_held  # slow to import, and most runs are finished
 
     if is_held(path / "run.lock"):
@@ -96,27 +96,17 @@ def _outcome(path: Path) -> tuple[str, str]:
     if last.get("type") != "finished":
         return "stopped", ""
     # A calibration that fails has no result. Any other run without one has just not been analysed yet.
-    has_failed = _read(path / "run.json")["kind"] == "calibration"
+    has_failed = json.loads((path / "run.json").read_bytes())["kind"] == "calibration"
     return "failed" if has_failed and not (path / "calibrated.yaml").exists() else "finished", ""
 
 
-def _read(path: Path) -> dict[str, Any]:
-    # Most of a result is numbers that are not shown, so they stay text.
-    return dict(_DECODER.decode(path.read_bytes().decode("utf-8-sig")))
-
-
-def _main_figure(result: dict[str, Any]) -> str:
-    if "finding" in result:
-        return str(result["finding"])
-    if "parts" in result:
-        return f"Calibrated: {', '.join(result['parts'])}."
-    name = "fidelity" if result["fidelity"] is not None else "concurrence"
-    if result[name] is None:
-        return "No state."
-    error = (result["errors"] or {}).get(name)
-    figure = f"{name.capitalize()} {with_error(float(result[name]), error and float(error))}"
-    figure += f" to {result['target']}" if name == "fidelity" and len(result["target"]) < 20 else ""
-    return figure + (". Failed the fit test." if result["fit"] and not result["fit"]["passed"] else ".")
+def _in_words(headline: dict[str, Any]) -> str:
+    if "finding" in headline:
+        return str(headline["finding"])
+    figure = f"{headline['measure'].capitalize()} {with_error(headline['value'], headline['error'])}"
+    if headline["measure"] == "fidelity" and len(headline["target"]) < 20:
+        figure += f" to {headline['target']}"
+    return f"{figure}. Failed the fit test." if headline["fit_passed"] is False else f"{figure}."
 
 
 def _last_record(journal: Path) -> dict[str, Any]:

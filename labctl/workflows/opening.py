@@ -1,6 +1,6 @@
 """Opening a bench: for a script to hold, or for one experiment."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -54,8 +54,8 @@ def function_for(command: str) -> Callable[..., Any]:
 
     def function(*arguments: Any, **options: Any) -> Any:
         own = {name: value for name, value in options.items() if name in options_of(kind) or name not in of_bench}
-        experiment, opening = kind(*arguments, **own), picked(OpenOptions, options | {"state": None})
-        if held := _already_open(opening):
+        experiment, opening = kind.called_with(*arguments, **own), picked(OpenOptions, options | {"state": None})
+        if held := _already_open(opening, options.keys()):
             return held.commands.perform(experiment)
         with runner_for(opening) as runner:
             return runner.perform(experiment)
@@ -67,31 +67,29 @@ def function_for(command: str) -> Callable[..., Any]:
     return function
 
 
-def _already_open(options: BenchOptions) -> Runner | None:
-    """Return the bench that these options mean, if this very program holds it."""
+def _already_open(options: BenchOptions, given: Collection[str]) -> Runner | None:
+    """Return the bench that this very program holds, if the options that were ``given`` all describe it."""
     userfile.check_not_loading()
-    for runner in map(runner_of, reversed(benches_in_use())):
-        setup = runner.setup
-        if options.bench is None and not options.simulate:
-            return runner
-        path = locate("bench", options.bench or "ideal", "labctl.config")
-        if path.resolve() != setup.file.file.path.resolve():
-            continue
-        if setup.simulated and not options.simulate and runner.commands is not runner:
+    if not benches_in_use():
+        return None
+    runner = runner_of(benches_in_use()[-1])
+    setup, simulated = runner.setup, runner.setup.simulated
+    if options.bench is not None or options.simulate:
+        if locate("bench", options.bench or "ideal", "labctl.config").resolve() != setup.file.file.path.resolve():
+            return None
+        if simulated and not options.simulate and runner.commands is not runner:
             raise InputError(
                 "This experiment is being rehearsed, so it may not use the real bench. Call bench.run(...)."
             )
-        mix, speed = (setup.simulated.mix, setup.simulated.speed) if setup.simulated else (0, None)
-        is_same = (
-            options.simulate == bool(setup.simulated) and options.mix in (0, mix) and options.speed in (None, speed)
-        )
-        if (
-            is_same
-            and not options.trace
-            and str(options.calibration or setup.named_calibration) == str(setup.named_calibration)
-        ):
-            return runner
-    return None
+        if options.simulate != bool(simulated):
+            return None
+    paths = [each.calibration_path for each in (setup, replace(setup, named_calibration=options.calibration))]
+    agrees = {
+        "calibration": not options.calibration or len({path and path.resolve() for path in paths}) == 1,
+        "mix": options.mix == (simulated.mix if simulated else 0),
+        "speed": options.speed in (None, simulated and simulated.speed),
+    }
+    return runner if not options.trace and all(agrees[name] for name in agrees.keys() & given) else None
 
 
 @public
@@ -99,13 +97,15 @@ def resume(
     folder: str | Path,
     *,
     bench: str | Path | None = None,
+    edited: bool = False,
     trace: str | Path | None = None,
     report: bool = True,
     progress: bool = False,
 ) -> Any:
     """Take the points that a run still lacks. It returns what the run itself would have.
 
-    ``bench`` is needed only if the bench file has moved.
+    ``bench`` is needed only if the bench file has moved. With ``edited``, your own experiment goes on although its
+    file has changed, as long as it asks for the same things.
     """
     userfile.check_not_loading()
     run = RunFolder(Path(folder).expanduser())
@@ -115,14 +115,15 @@ def resume(
     if ledger.finished:  # This needs no bench, and so no driver.
         with run.held(), shown(progress) as observer:
             return experiment.finish(run, report, observer or Observer())
+    experiment = experiment.despite_edits() if edited else experiment
     experiment.check_resumable()
     file, clock = _current_bench(run, bench), None
     if simulated := manifest.rehearsal:
         began = datetime.fromisoformat(manifest.created_at) - timedelta(seconds=simulated.elapsed_s)
         elapsed_s = (datetime.fromisoformat(ledger.last_at or manifest.created_at) - began).total_seconds()
         clock = SimulatedClock(began, simulated.speed, elapsed_s)
-    elif held := _already_open(BenchOptions(bench=file.file.path, trace=trace)):
-        return OpenBench(held).resume(run.path, report=report, progress=progress)
+    elif held := _already_open(BenchOptions(bench=file.file.path, trace=trace), ()):
+        return OpenBench(held).resume(run.path, edited=edited, report=report, progress=progress)
     with Runner(Setup(file, simulated, manifest.calibration_path), trace, clock) as runner:
         return runner.resume(run, experiment, report, progress)
 

@@ -40,8 +40,8 @@ def calls():
 
 
 def listing():
-    """Each run has the files of a real scan of 28 points."""
-    first = labctl.run("optimal", simulate=True, note="BBO 3, 40 mW", report=False).folder
+    """Each run has the files of a scan of all five protocols, whose result is the largest."""
+    first = labctl.run("all", simulate=True, note="BBO 3, 40 mW", report=False).folder
     for number in range(2, 2001):
         shutil.copytree(first, first.with_name(f"{number:04d}"))
     command = partial(subprocess.run, [sys.executable, "-m", "labctl", "runs"], capture_output=True, check=True)

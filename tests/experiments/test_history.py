@@ -81,6 +81,26 @@ def test_remounted_plates_are_refused_and_the_advice_gives_the_right_state(cli, 
     assert distance(labctl.run("standard", **flags).rho, pure(KET)) < 0.03
 
 
+def test_a_released_calibration_away_from_its_folder_warns_of_zeros_that_are_far_from_the_files():
+    labctl.calibrate("plates", bench=bench_like("ideal", "b.yaml", SMALL), out="old/c.yaml", **QUICK)
+    stored = yaml.safe_load(Path("old/c.yaml").read_text())
+    del stored["parts"]["plates"]["stated"]
+    flags = {"bench": "b.yaml", "calibration": save("copy.yaml", **stored | {"version": 2}), **QUICK}
+    result = labctl.run("standard", **flags)
+    assert not result.warnings and any("go unnoticed" in note for note in result.notes)
+    bench_like("ideal", "b.yaml", SMALL, {"qwp_a": {"zero_deg": 40}, "hwp_a": {"zero_deg": 20}})
+    assert "over 5° in qwp_a.zero_deg, hwp_a.zero_deg" in labctl.run("standard", **flags).warnings[0]
+
+
+def test_no_way_of_calibrating_one_part_loses_another_or_a_newer_value():
+    flags = {"bench": bench_like("ideal", "b.yaml", PREPARERS), "out": "c.yaml", **QUICK}
+    labctl.calibrate("rates", **flags)
+    assert list(labctl.calibrate("dip", calibration="none", **flags).parts) == ["rates", "dip"]
+    newest = Path("c.yaml").read_text()
+    labctl.resume("c-0001", report=False)
+    assert Path("c.yaml").read_text() == newest
+
+
 def test_a_dip_that_has_moved_is_sought_where_the_file_now_says(cli):
     labctl.calibrate("rates", bench=bench_like("ideal", "b.yaml", PREPARERS), out="c.yaml", **QUICK)
     found = labctl.calibrate("dip", bench="b.yaml", out="c.yaml", **QUICK).values["dip.centre_mm"]
@@ -144,6 +164,17 @@ def test_an_axis_that_is_not_homed_is_recorded_as_it_reads_and_is_not_homed_by_a
     assert any("pump" in note and "not homed" in note for note in result.notes)
 
 
+def test_an_elliptec_is_trusted_without_homing(cli):
+    bench = bench_like("elliptec", "b.yaml", simulation={"pair_rate_hz": 4e5})
+    with emulated(bench, "lab.yaml"):
+        cli("move", "delay", 14.02, "--bench", "lab.yaml")
+        said = cli("run", save("s.yaml", projectors=["Phi+"]), "--bench", "lab.yaml", "--dwell", 0.05, "--no-report")
+    assert (
+        re.search(r"delay from 14.0[12]", said.stderr)
+        and not json.loads(Path("runs/0001/run.json").read_text())["unhomed"]
+    )
+
+
 def test_a_run_goes_on_only_with_the_source_as_it_was(cli, lab, cut_after):
     with labctl.open_bench("lab.yaml") as bench:
         bench.move(pump=10, compensator=20)
@@ -192,6 +223,14 @@ def test_a_campaign_that_moves_the_source_says_so():
     assert "undoes any setting" in labctl.plan_campaign(save("c.yaml", jobs=jobs)).warnings[0]
     assert labctl.run_campaign("c.yaml", out="n", **QUICK).runs[1].fidelity > 0.95
     assert not labctl.plan_campaign(save("c.yaml", jobs=jobs[1:])).warnings
+
+
+def test_a_campaign_keeps_runs_with_different_targets_apart():
+    jobs = [{"sequence": "jkmw", "state": "Phi+", "target": target, "repeats": 2} for target in ("Phi+", "Phi-")]
+    night = labctl.run_campaign(save("c.yaml", jobs=jobs), out="n", **QUICK)
+    means = {each.target: each.mean for each in night.repeats if each.measure == "fidelity"}
+    assert means == pytest.approx({"Phi+": 1, "Phi-": 0}, abs=0.05)
+    assert "Phi+, against Phi-" in Path("n/summary.html").read_text(encoding="utf-8")
 
 
 def test_a_simulated_bench_has_one_world(capsys):

@@ -5,6 +5,7 @@ import json
 import runpy
 import shutil
 import textwrap
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -80,6 +81,13 @@ def test_a_script_and_the_command_line_agree_for_one_seed(cli, command, argument
     assert first == theirs != second
 
 
+def test_each_run_on_a_bench_has_noise_of_its_own():
+    with labctl.open_bench(simulate=True, seed=1) as bench:
+        runs = [bench.run("jkmw", order="listed", report=False).folder for _ in range(3)]
+        assert labctl.run("jkmw", mix=0.5, **QUICK).purity < 0.6  # That is another bench.
+    assert len({str(counts(folder)) for folder in runs}) == 3
+
+
 def test_kets_and_lists_stand_for_states_and_sequences():
     kets = np.array([product_ket(label) for label in STANDARD])
     with labctl.open_bench(simulate=True, seed=1) as bench:
@@ -131,7 +139,7 @@ def test_it_resumes_from_a_kill_at_any_write(monkeypatch):
     whole = labctl.experiment(own(LOOP), out="whole", **QUICK)
     assert [row["concurrence"] for row in whole.records] == pytest.approx([0.96, 0.99], abs=0.15)
     writes = sum(len(records(journal)) + 1 for journal in Path("whole").rglob("journal.jsonl"))
-    ends_of_runs = [6, 7, 8, 9, 10]
+    ends_of_runs = [7, 8, 9, 10, 11]
     for write in {*ends_of_runs, *np.random.default_rng(0).choice(writes, 14, replace=False).tolist(), writes - 1}:
         out = f"cut{write}"
         assert killed_at(monkeypatch, write, lambda out=out: labctl.experiment("own.py", out=out, **QUICK))
@@ -168,13 +176,13 @@ def test_its_arguments_are_its_options(cli):
 
     @labctl.experiment
     def show(bench, must, n: int = 1, x=0.5, on=False, word="a", angles: list[float] = (),
-             grid=numpy.zeros(1), dwell=1):
-        bench.record(said=repr([must, n, x, on, word, angles, grid, dwell]))
+             grid=numpy.zeros(1), dwell=1, at: tuple[str, ...] = ()):
+        bench.record(said=repr([must, n, x, on, word, angles, grid, dwell, at]))
     """)
     command = "experiment", "own.py", "--simulate", "--no-report"
-    settings = ["must=2.5", "n=3", "x=2", "on=yes", "word=007", "angles=0,10", "grid=[1, 2]"]
+    settings = ["must=2.5", "n=3", "x=2", "on=yes", "word=007", "angles=0,10", "grid=[1, 2]", "at=HH,VV"]
     found = json.loads(cli(*command, *(f"--set={each}" for each in settings), "--dwell", 4, "--json").stdout)
-    assert found["records"] == [{"said": "[2.5, 3, 2.0, True, '007', [0.0, 10.0], array([1, 2]), 4.0]"}]
+    assert found["records"] == [{"said": "[2.5, 3, 2.0, True, '007', [0.0, 10.0], array([1, 2]), 4.0, ('HH', 'VV')]"}]
     for wrong, message in {
         "n=many": "n should be a whole number",
         "wort=1": "Did you mean 'word'",
@@ -212,7 +220,7 @@ def test_a_changed_file_or_a_changed_mind_damages_nothing(cli, monkeypatch):
                 pass
     """
     Path("angles.txt").write_text("10 20 30")
-    assert killed_at(monkeypatch, 16, lambda: labctl.experiment(own(text), out="run", **QUICK))
+    assert killed_at(monkeypatch, 17, lambda: labctl.experiment(own(text), out="run", **QUICK))
     before = files("run")
     own(text + "# a remark")
     assert "has changed" in cli("resume", "run", status=2).stderr
@@ -258,6 +266,76 @@ def test_an_exception_shows_the_users_traceback_stops_the_motors_and_keeps_the_d
     )
 
 
+def test_a_mended_file_goes_on_when_the_user_says_so(cli):
+    text = """
+    @labctl.experiment
+    def typo(bench):
+        for n in range(3):
+            bench.record(n=n, rate=SCALE * bench.count().coincidences if n < 2 else mistake)
+    SCALE = 1
+    """
+    assert "--edited" in cli("experiment", own(text), "--simulate", "--out", "run", status=1).stderr
+    own(text.replace("mistake", "7").replace("SCALE = 1", "SCALE = 2"))
+    found = labctl.resume("run", edited=True, report=False)
+    assert [row["rate"] for row in found.records] == [*(each[1][0]["coincidences"] for each in counts("run")[0]), 7]
+    assert "other values of rate" in found.warnings[0] and "SCALE = 2" in Path("run/code-edited.txt").read_text()
+
+
+def test_resuming_keeps_a_delay_set_by_hand_and_waits_for_what_it_puts_back(monkeypatch):
+    own("""
+    @labctl.experiment
+    def soak(bench):
+        for angle in (20, 22.5):
+            bench.move("Phi+", pump=angle)
+            bench.wait(600)
+            bench.record(counts=bench.count().coincidences, delay=bench.positions()["delay"])
+    """)
+
+    def start(out):
+        with labctl.open_bench(simulate=True, seed=1) as bench:
+            bench.move(delay=2.05)
+            return bench.experiment("own.py", out=out, report=False)
+
+    whole = start("whole")
+    first_count = [record["type"] for record in records("whole/journal.jsonl")].index("point")
+    assert killed_at(monkeypatch, first_count, lambda: start("cut"))
+    assert labctl.resume("cut", report=False).records == whole.records and whole.records[1]["delay"] == 2.05
+    ends = [
+        datetime.fromisoformat(records(f"{out}/journal.jsonl")[n]["at"]) for out in ("whole", "cut") for n in (0, -1)
+    ]
+    assert (ends[1] - ends[0]).total_seconds() == pytest.approx(1200, abs=30)
+    assert (ends[3] - ends[2]).total_seconds() == pytest.approx(1800, abs=30)
+
+
+def test_bare_counts_do_not_go_on_after_the_delay_has_moved(monkeypatch):
+    own("@labctl.experiment\ndef watch(bench):\n    bench.count(), bench.count()")
+    with labctl.open_bench(simulate=True) as bench:
+        bench.move("Phi+")
+        assert killed_at(monkeypatch, 5, lambda: bench.experiment("own.py", out="run"))
+        bench.move(delay=3)
+        with pytest.raises(labctl.InputError, match=r"delay went from 2.0000 mm to 3.0000 mm.*move delay to 2 and"):
+            bench.resume("run")
+
+
+def test_jobs_keep_to_their_own_files_and_arguments_and_leave_the_source_as_they_found_it():
+    for name, angle in (("first", 5), ("second", 10)):
+        Path(name).mkdir()
+        Path(name, "our_settings.py").write_text(f"ANGLE = {angle}")
+        save(f"{name}/own.yaml", protocol="jkmw", dwell_s=200)
+        code = "import our_settings\n@labctl.experiment\ndef f(bench, state='HV'):\n"
+        own(
+            code
+            + "    bench.move(pump=our_settings.ANGLE)\n    bench.record(s=state, c=bench.run('own.yaml').concurrence)",
+            f"{name}/own.py",
+        )
+    jobs = [{"experiment": "first/own.py"}, {"experiment": "second/own.py"}, {"sequence": "jkmw"}]
+    assert labctl.run_campaign(save("c.yaml", jobs=jobs), out="n", **QUICK).runs[2].fidelity > 0.95
+    rows = [labctl.resume(f"n/runs/000{n}", report=False).records[0] for n in (1, 2)]
+    assert [row["c"] for row in rows] == pytest.approx(np.sin(np.radians([20, 40])), abs=0.03)
+    labctl.run_campaign(save("c.yaml", jobs=[{"sequence": "jkmw", "state": "HH"}, jobs[0]]), out="m", **QUICK)
+    assert labctl.resume("m/runs/0002", report=False).records[0]["s"] == "HV"
+
+
 def test_only_starting_and_resuming_run_the_users_code(cli):
     own("""
     open("ran", "a").close()
@@ -282,7 +360,7 @@ def test_a_script_that_calls_its_own_experiment_can_be_resumed_without_starting_
     with labctl.open_bench(simulate=True, seed=1) as bench:
         result = loop(bench, 1, report=False)
     angle = result.returned
-    open("printed", "w").close()
+    log = open("printed", "w")
     """)
     )
     assert killed_at(monkeypatch, 20, lambda: runpy.run_path("own.py", run_name="__main__"))

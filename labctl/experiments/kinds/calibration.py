@@ -17,14 +17,15 @@ from labctl.calibration.assumptions import assumptions
 from labctl.calibration.series import Series
 from labctl.errors import InputError, LabctlError, choose
 from labctl.experiments.base import Acquisition, Draft, Experiment, Light
-from labctl.experiments.edits import disagreement, edits_since
+from labctl.experiments.edits import disagreement, load_with_stated
 from labctl.experiments.setup import Setup
-from labctl.files.durable import json_text, write_file, write_output
+from labctl.files.durable import write_file, write_output
 from labctl.files.text import shell_word
 from labctl.options import Flag
 from labctl.records.calibrationfile import PARTS, VERSION, Calibration, Part, layout_of, load_calibration
 from labctl.records.campaignfolder import CampaignFolder
 from labctl.records.entries import Ledger
+from labctl.records.headline import write_result
 from labctl.records.runfolder import RunFolder
 from labctl.sequencer.engine import Observer
 from labctl.sequencer.planner import Plan
@@ -80,8 +81,7 @@ class Calibrate(Experiment[Calibration]):
         is_set_by_hand = not setup.simulated and "pump" not in bench.axes and parts != ["timing"]
         if is_set_by_hand and setup.is_unattended and self.state is None:
             _check_needs_no_operator(bench.layout.source_state, parts)
-        # A campaign's calibrations stay in its folder.
-        out = Path(self.out).expanduser() if self.out else None if setup.is_unattended else _default_file(setup)
+        out = Path(self.out).expanduser() if self.out else _default_file(setup)
         earlier = _earlier(setup, out, parts)
         plan = Plan.of("calibration", bench, Series(bench, earlier, parts, reference, self.dwell).outline(), None, True)
         return Draft(
@@ -100,7 +100,8 @@ class Calibrate(Experiment[Calibration]):
         engine, folder = acquisition.engine, acquisition.run.folder
         assert self.what and folder.manifest.state
         parts = Series(engine.station.bench, folder.calibration, self.what, folder.manifest.state, self.dwell)
-        parts.run(engine, before=folder.manifest.positions)
+        manifest = folder.manifest
+        parts.run(engine, before={role: x for role, x in manifest.positions.items() if role not in manifest.unhomed})
 
     def analyse(self, run: RunModel, ledger: Ledger, fit: FitSettings) -> Calibration:
         return _assemble(run.folder, series.findings(ledger))
@@ -133,7 +134,7 @@ class Calibrate(Experiment[Calibration]):
                 f"The calibration of the {failed} failed: {found[failed]['problem']} {self._salvage(kept, copy)} "
                 f"Its data is in {folder.path}"
             )
-        write_output(folder.path / "result.json", json_text(calibration.to_json()))
+        write_result(folder.path, calibration.to_json())
         if is_new and self.out:
             _say_what_next(folder, Path(self.out), calibration, observer)
         return calibration
@@ -162,8 +163,10 @@ def _check_needs_no_operator(source_state: str | None, parts: Sequence[str]) -> 
         raise InputError("calibrating the plates needs the state HH, which takes an operator on this bench.")
 
 
-def _default_file(setup: Setup) -> Path:
+def _default_file(setup: Setup) -> Path | None:
     """Return the calibration in use, unless that is a run's own copy or a rehearsal would replace a real one."""
+    if setup.is_unattended:  # A campaign's calibrations stay in its folder.
+        return None
     path, is_real = setup.calibration_path, setup.bench.counter_name != "twin-counter"
     if path and not (RunFolder(path.parent).exists or CampaignFolder(path.parent).exists):
         is_rehearsal = is_real and setup.origin == "simulated"
@@ -176,14 +179,17 @@ def _default_file(setup: Setup) -> Path:
 
 
 def _earlier(setup: Setup, out: Path | None, parts: Sequence[str]) -> Calibration | None:
-    """Return the calibration whose other parts the new one keeps, less what an edit of the bench file has outdated."""
+    """Return the calibration whose other parts the new one keeps, less what an edit of the bench file has outdated.
+
+    That is the file which is about to be written or, if there is none yet, the calibration in use.
+    """
     bench, own = setup.bench, (setup.bench.name, setup.origin)
     if out and out.exists() and ((held := load_calibration(out)).bench, held.origin) != own:
         raise InputError(f"{out} holds the {held.origin} calibration of {held.bench}. Choose another --out.")
-    path = out if out and out.exists() and not setup.named_calibration else setup.calibration_path
-    if path is None or (not path.exists() and (path == out or not setup.named_calibration)):
+    path = out if out and out.exists() else setup.calibration_path
+    if path is None or (not path.exists() and path in (out, setup.file.calibration)):
         return None
-    earlier, is_whole = load_calibration(path), list(parts) == series.possible_parts(bench)
+    earlier, is_whole = load_with_stated(path), list(parts) == series.possible_parts(bench)
     if (earlier.bench, earlier.origin) != own and not setup.named_calibration:
         return None
     try:
@@ -192,7 +198,7 @@ def _earlier(setup: Setup, out: Path | None, parts: Sequence[str]) -> Calibratio
         if is_whole:
             return None
         raise
-    edits = edits_since(earlier, path, bench)
+    edits = earlier.edits(bench)
     if not is_whole and any(edit.part not in parts for edit in edits):
         raise disagreement(setup.file, edits, earlier, path)
     return earlier.without({edit.name for edit in edits})

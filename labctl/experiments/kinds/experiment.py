@@ -7,7 +7,7 @@ from contextlib import nullcontext, suppress
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import update_wrapper
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 from labctl.analysis.estimate import FitSettings
 from labctl.analysis.runs import RunModel
@@ -20,7 +20,7 @@ from labctl.experiments.registry import experiment_of
 from labctl.experiments.routine import Routine, RoutineResult
 from labctl.experiments.script import Diverged, Script, answers, as_stored, inner_runs
 from labctl.experiments.setup import Setup
-from labctl.files.durable import write_output
+from labctl.files.durable import write_file, write_output
 from labctl.options import Flag
 from labctl.records.countsfile import csv_text
 from labctl.records.entries import Ledger, Step
@@ -72,12 +72,15 @@ class UserFunction:
         experiment = UserExperiment(f"{self.path or ''}:{self.name}", function=self, **flags)
         return runner_of(bench).commands.perform(experiment.calling(self, values))
 
-    def resume(self, bench: OpenBench, folder: str | Path, *, report: bool = True, progress: bool = False) -> Records:
+    def resume(
+        self, bench: OpenBench, folder: str | Path, *, edited: bool = False, report: bool = True, progress: bool = False
+    ) -> Records:
         """Go on with a run of this function, even if it has no file of its own, as in a notebook."""
         run = RunFolder(Path(folder).expanduser())
         if not isinstance(experiment := experiment_of(run), UserExperiment) or run.manifest.name != self.name:
             raise InputError(f"{folder} holds a run of {run.manifest.name}, not of {self.name}.")
-        result: Records = runner_of(bench).resume(run, replace(experiment, function=self), report, progress)
+        experiment = replace(experiment.despite_edits() if edited else experiment, function=self)
+        result: Records = runner_of(bench).resume(run, experiment, report, progress)
         return result
 
 
@@ -94,7 +97,10 @@ class UserExperiment(Routine[Records]):
         Mapping[str, Any] | Sequence[str] | str | None,
         Flag("NAME=VALUE", "Give one of the function's arguments.", is_repeated=True),
     ] = None
-    digest: str | None = None  # of the code. Once it is known, ``set`` holds the arguments as they are stored.
+    # These three are filled in when it starts.
+    values: dict[str, Any] | None = None  # of the arguments, as they are stored
+    digest: str | None = None  # of the code, unless that may have been edited
+    about: str = ""  # the first line of the function's docstring
     function: UserFunction | None = field(default=None, repr=False)  # if the user's program already has it
 
     @property
@@ -108,9 +114,15 @@ class UserExperiment(Routine[Records]):
         return (file, name) if colon and name.isidentifier() else (str(self.file), "")
 
     def calling(self, function: UserFunction, values: Mapping[str, Any]) -> "UserExperiment":
-        stored = {name: arguments.stored(name, value) for name, value in values.items()}
+        stored = {}
+        for name, option in function.options.items():
+            if name in values:
+                stored[name] = arguments.stored(name, values[name])
+            elif type(option.default) in (bool, int, float, str):  # so that the report can show it
+                stored[name] = arguments.stored(name, option.default)
         file = f"{function.path or ''}:{function.name}"
-        return replace(self, file=file, set=stored, digest=userfile.digest_of(function.code), function=function)
+        about, digest = (inspect.getdoc(function.function) or "").partition("\n")[0], userfile.digest_of(function.code)
+        return replace(self, file=file, set=None, values=stored, digest=digest, about=about, function=function)
 
     def stored_options(self) -> dict[str, Any]:
         return replace(self, function=None).stored_options() if self.function else super().stored_options()
@@ -128,11 +140,11 @@ class UserExperiment(Routine[Records]):
             name = name or path.stem
         else:
             function = self.function or _load(self._located(setup), name, self.digest)
-            ready = replace(self, function=function) if self.digest else self._with_arguments(function)
+            ready = replace(self, function=function) if self.values is not None else self._with_arguments(function)
             name, code = function.name, function.code
-        if self.state:
-            Move({}, state=self.state).targets(setup, {})
-        plan = Plan.of(name, setup.bench, [], self.state, is_outline=True)
+        if ready.state:
+            Move({}, state=ready.state).targets(setup, {})
+        plan = Plan.of(name, setup.bench, [], ready.state, is_outline=True)
         plan = replace(
             plan, warnings=["Only the function itself knows how long it takes, so no time is allowed for it."]
         )
@@ -142,10 +154,13 @@ class UserExperiment(Routine[Records]):
             plan=lambda start: plan,
             calibration=None,  # Each run inside it keeps its own.
             rehearsal=setup.simulated,
-            state=self.state,
-            target=self.target,
+            state=ready.state,
+            target=ready.target,
             files={"code.txt": code},
         )
+
+    def despite_edits(self) -> Self:
+        return replace(self, digest=None)
 
     def check_resumable(self) -> None:
         if self.function:
@@ -162,24 +177,28 @@ class UserExperiment(Routine[Records]):
     def acquire(self, acquisition: Acquisition) -> None:
         engine, folder = acquisition.engine, acquisition.run.folder
         function = self.function or _load(self.path or Path(), self._parts[1], self.digest)
-        values = {name: arguments.restored(value) for name, value in arguments.settings_in(self.set).items()}
-        bench, beside = OpenBench(acquisition.runner), function.path
+        values = {name: arguments.restored(value) for name, value in (self.values or {}).items()}
+        bench, is_loaded = OpenBench(acquisition.runner), userfile.is_loaded(function.function)
+        is_edited = not self.digest and userfile.digest_of(function.code) != acquisition.run.manifest.options["digest"]
         try:
             with (
                 in_use(bench),
-                userfile.importing_beside(beside) if beside else nullcontext(),
-                Script(acquisition, self).following(),
+                userfile.importing_beside(function.path) if is_loaded and function.path else nullcontext(),
+                Script(acquisition, self, function.path.parent if function.path else Path()).following(),
             ):
                 if self.state:
                     bench.move(state=self.state)
                 returned = function.function(bench, **values)
+            if is_edited:
+                write_file(folder.path / "code-edited.txt", function.code)
+                engine.event("edited", "Its file was edited before it was resumed. code-edited.txt has the new text.")
             with suppress(InputError):
                 engine.decide("returned", lambda: as_stored("returned", returned))
         except (DeviceError, StorageError, Diverged):
             raise
         except (Exception, SystemExit) as error:
             engine.record("event", kind="failed", text=f"{type(error).__name__}: {error}"[:500])
-            if not userfile.is_loaded(function.function):
+            if not is_loaded:
                 raise  # The user's own program called it, and Python will show the traceback.
             raise _explained(error, function.name, folder) from error
         finally:
@@ -189,7 +208,12 @@ class UserExperiment(Routine[Records]):
     def analyse(self, run: RunModel, ledger: Ledger, fit: FitSettings) -> Records:
         table, common = RecordTable(_records(ledger)), self.common(run, ledger)
         runs = [each.path for each in inner_runs(run.folder.path, ledger)]
-        common["notes"] = [*run.manifest.notes, *["It is not finished."] * (not ledger.finished)]
+        common["notes"] = [
+            *run.manifest.notes,
+            *(event["text"] for event in ledger.events if event["kind"] == "edited"),
+        ]
+        if not ledger.finished:
+            common["notes"].append("It is not finished.")
         if not ledger.finished and ledger.events and ledger.events[-1]["kind"] == "failed":
             common["warnings"].append(f"It ended with {ledger.events[-1]['text']}")
         if doubtful := [path.name for path in runs if _has_warnings(path)]:
@@ -202,14 +226,37 @@ class UserExperiment(Routine[Records]):
             curves=table.curves,
             records=table.records,
             runs=runs,
-            arguments={
-                name: as_stored(name, arguments.restored(x)) for name, x in arguments.settings_in(self.set).items()
-            },
+            arguments={name: as_stored(name, arguments.restored(x)) for name, x in (self.values or {}).items()},
             returned=ledger.decisions.get("returned"),
         )
 
     def analysis_flags(self) -> tuple[str, ...]:
         return ()
+
+    def details(self, run: RunModel, ledger: Ledger, result: Any) -> dict[str, str]:
+        points = [
+            *ledger.taken,
+            *(point for each in inner_runs(run.folder.path, ledger) for point in each.ledger().taken),
+        ]
+        given = {name: value for name in ("state", "dwell") if (value := getattr(self, name))} | result.arguments
+        own = {
+            "About": self.about,
+            "File": self._parts[0],
+            "Arguments": ", ".join(f"{k}={v}" for k, v in given.items()),
+        }
+        details = own | super().details(run, ledger, result)
+        details["Counting"] = f"{sum(point.seconds for point in points):.1f} s in {len(points)} points"
+        return {
+            name: text for name, text in details.items() if text and name not in ("Sequence", "Moving", "Calibration")
+        }
+
+    def links(self, run: RunModel, result: Any) -> dict[str, str]:
+        inside = [path.relative_to(run.folder.path) for path in result.runs if path.is_relative_to(run.folder.path)]
+        return {
+            path.name: f"{path.as_posix()}/report.html"
+            for path in inside
+            if (run.folder.path / path / "report.html").exists()
+        }
 
     def table(self, run: RunModel, ledger: Ledger) -> list[list[Any]]:
         return RecordTable(_records(ledger)).cells()
@@ -284,7 +331,8 @@ def _load(path: Path, name: str, digest: str | None) -> UserFunction:
 def _code_to_resume(path: Path) -> str:
     if not path.is_file():
         raise InputError(
-            f"{path}, from which this run began, is gone. Put it back: code.txt in the run's folder has its text."
+            f"{path}, from which this run began, is gone. "
+            "Put it back: code.txt in the folder of the run or the campaign has its text."
         )
     return userfile.code_of(path)
 
@@ -292,13 +340,16 @@ def _code_to_resume(path: Path) -> str:
 def _check_unchanged(where: Path | str, code: str, digest: str | None) -> None:
     if digest and userfile.digest_of(code) != digest:
         raise InputError(
-            f"{where} has changed since this began, so it might not go on in the same way. Start it afresh, or undo "
-            "the change: code.txt in a run's folder has the text that it began with. Nothing was altered."
+            f"{where} has changed since this began, so it might not go on in the same way. Nothing was altered. "
+            "Start it afresh, or undo the change: code.txt in the folder of the run or the campaign has the old text. "
+            "If you have only mended a mistake, labctl resume --edited goes on with a single run."
         )
 
 
 def _explained(error: BaseException, name: str, folder: RunFolder) -> LabctlError:
     kept = f"The motors are stopped, and all that {name} has measured is in {folder.path}."
+    kept += " If you mend its file, resume with --edited."
     if isinstance(error, LabctlError) and (frames := userfile.own_frames(error)):
-        return type(error)(f"{frames[-1].filename}:{frames[-1].lineno}: {error} {kept}")
-    return LabctlError(f"{name} failed.\n{userfile.own_traceback(error)}\n{kept}")
+        return type(error)(f"{frames[-1].filename}:{frames[-1].lineno}: {error} {kept}", cause=error.cause)
+    cause = f"{name} failed with {type(error).__name__}: {error}"
+    return LabctlError(f"{name} failed.\n{userfile.own_traceback(error)}\n{kept}", cause=cause)

@@ -13,7 +13,7 @@ from labctl.bench.replay import Recorded, Replay
 from labctl.errors import InputError, LabctlError, choose
 from labctl.experiments.base import Acquisition, Draft, Light, Measurement
 from labctl.experiments.setup import Setup
-from labctl.files.durable import json_text, write_file, write_output
+from labctl.files.durable import write_file, write_output
 from labctl.flags import DatasetName
 from labctl.optics.model import Optics
 from labctl.optics.solve import prepare
@@ -21,6 +21,7 @@ from labctl.options import Flag
 from labctl.records.countsfile import counts_lines, counts_table
 from labctl.records.dataset import Dataset
 from labctl.records.entries import Ledger, Point
+from labctl.records.headline import write_result
 from labctl.records.result import Result
 from labctl.records.runfolder import RunFolder
 from labctl.sequencer.engine import Observer, Observers
@@ -106,7 +107,7 @@ class Scan(Measurement[Result]):
         dataset = run.dataset(ledger)
         write_output(folder.path / "counts.csv", counts_table(as_fitted(dataset)))
         result = replace(_estimate(dataset, FitSettings(folder.manifest.method)), folder=folder.path)
-        write_output(folder.path / "result.json", json_text(result.to_json()))
+        write_result(folder.path, result.to_json())
         if report:
             write_output(folder.path / "report.html", self.page(run, ledger, result))
         # A list that could never give a state was announced as such. Any other run without one has failed.

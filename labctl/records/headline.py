@@ -1,0 +1,40 @@
+"""A result's main figure. Each run keeps it in a small file, so that thousands can be listed quickly."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from labctl.files.durable import json_text, write_output
+
+NAME = "headline.json"
+
+
+def write_result(folder: Path, result: dict[str, Any]) -> None:
+    write_output(folder / "result.json", json_text(result))
+    write_output(folder / NAME, json_text({"format": "labctl-headline", "version": 1, **_main_figure(result)}))
+
+
+def read_headline(folder: Path) -> dict[str, Any]:
+    """Raise `FileNotFoundError` if the run has no result."""
+    try:
+        return dict(json.loads((folder / NAME).read_bytes()))
+    except FileNotFoundError:  # Runs of format version 1 have none.
+        return _main_figure(json.loads((folder / "result.json").read_bytes()))
+
+
+def _main_figure(result: dict[str, Any]) -> dict[str, Any]:
+    """Return a ``finding``, or else a ``measure`` with its ``value`` and ``error``."""
+    if "finding" in result:
+        return {"finding": result["finding"]}
+    if "parts" in result:
+        return {"finding": f"Calibrated: {', '.join(result['parts'])}."}
+    measure = "fidelity" if result["fidelity"] is not None else "concurrence"
+    if result[measure] is None:
+        return {"finding": "No state."}
+    return {
+        "measure": measure,
+        "value": result[measure],
+        "error": (result["errors"] or {}).get(measure),
+        "target": result["target"],
+        "fit_passed": (result["fit"] or {}).get("passed"),
+    }
