@@ -116,3 +116,20 @@ def test_routines_of_format_version_1_open_and_go_on():
     assert night.tally == "3 of 3 runs done"
     assert labctl.resume("old/runs/0002", report=False).s == pytest.approx(8**0.5, abs=0.15)
     assert labctl.resume("old/runs/0003", report=False).visibility["D"] > 0.95
+
+
+def test_runs_and_campaigns_of_version_2_and_calibrations_of_version_3_open_and_go_on():
+    """The night was stopped after a calibration, a scan and half of a user's experiment. Never rewrite it."""
+    shutil.copytree(ROOT / "tests" / "data" / "version3", ".", dirs_exist_ok=True)
+    stored = json.loads(Path("night/runs/0001/result.json").read_text())
+    result = labctl.reconstruct("night/runs/0001", resamples=0)
+    assert distance(result.rho, matrix(stored["rho"])) < 1e-4 and result.conditions == stored["conditions"]
+    calibration = labctl.resume("night/calibrations/0001", report=False)
+    assert calibration.values["detector_b.delay_ns"] == pytest.approx(-12, abs=0.05)
+    assert calibration.parts["dip"].stated["dip.centre_mm"] == 2
+    assert [run.status for run in labctl.runs("night")] == ["finished", "finished", "stopped"]
+    assert labctl.run_campaign("night/campaign.yaml", simulate=True, out="night", report=False).tally.startswith(
+        "2 of 2"
+    )
+    records = labctl.resume("night/runs/0002", report=False).records
+    assert [row["concurrence"] for row in records] == pytest.approx(np.sin(np.radians([20, 40])), abs=0.15)
