@@ -60,7 +60,7 @@ def cut_after(monkeypatch):
 @pytest.fixture
 def lab():
     """Real drivers, with a pump and a compensator that keep their places from one command to the next."""
-    keys = {"optics": {"source_state": "Phi+"}, "simulation": {"pair_rate_hz": 4e5}}
+    keys = {"optics": {"source_state": "Phi+"}, "simulation": {"pair_rate_hz": 4e6}}
     with emulated(bench_like("thorlabs", "b.yaml", devices=SOURCE, **keys), "lab.yaml") as rack:
         yield rack
 
@@ -239,7 +239,7 @@ def test_a_simulated_bench_has_one_world(capsys):
         bench.move(pump=5, compensator=-10)
         for result in (bench.run("mub", dwell=500, report=False), labctl.run("mub", dwell=500, **QUICK)):
             assert distance(result.rho, source(5, -10)) < 0.01
-        bench.calibrate("plates", report=False)
+        bench.calibrate("dip", report=False)
         assert "pump from 5.00°" in capsys.readouterr().err
         assert bench.run("mub", dwell=50, report=False).concurrence == pytest.approx(0.342, abs=0.02)
 
@@ -264,12 +264,12 @@ def test_a_delay_set_by_hand_is_kept_by_moves_and_announced_by_a_scan_that_needs
 
 
 def test_one_part_is_calibrated_on_top_of_the_calibration_in_use():
-    labctl.calibrate(bench="realistic", out="mine.yaml", **QUICK)
-    with labctl.open_bench("realistic", simulate=True, seed=2, calibration="mine.yaml") as bench:
+    labctl.calibrate(bench=bench_like("realistic", "b.yaml", PREPARERS), out="mine.yaml", **QUICK)
+    with labctl.open_bench("b.yaml", simulate=True, seed=2, calibration="mine.yaml") as bench:
         assert list(bench.calibrate("dip", report=False).parts) == ["plates", "rates", "dip"]
         run = bench.run("optimal", state=STATE, report=False)
     assert run.fidelity > 0.99 and (run.folder / "calibration.yaml").read_text() == Path("mine.yaml").read_text()
-    labctl.calibrate("dip", bench="realistic", calibration=run.folder / "calibration.yaml", **QUICK)
+    labctl.calibrate("dip", bench="b.yaml", calibration=run.folder / "calibration.yaml", **QUICK)
     assert (run.folder / "calibration.yaml").read_text() == Path("mine.yaml").read_text()
 
 
@@ -347,7 +347,8 @@ def test_the_flags_of_an_export_are_used_or_refused(cli):
 
 
 def test_a_calibration_gives_one_honest_estimate(cli):
-    said = cli("calibrate", "--bench", "realistic", "--simulate", "--seed", 1, "--no-report", "--out", "c.yaml").stderr
+    bench = bench_like("realistic", "b.yaml", PREPARERS)
+    said = cli("calibrate", "--bench", bench, "--simulate", "--seed", 1, "--no-report", "--out", "c.yaml").stderr
     lines = re.findall(r"(\d+)/(\d+) .* s  (?:(\d+) min )?(\d+) s left", said)
     left_s = np.array([60 * int(minutes or 0) + int(seconds) for _, _, minutes, seconds in lines])
     took_s = [point["seconds"] + point["motion_s"] for point in points_in("c-0001/journal.jsonl")]

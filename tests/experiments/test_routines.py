@@ -163,7 +163,7 @@ def test_routines_are_jobs_of_a_campaign():
 
 def test_a_paused_campaign_frees_the_bench(cli, until):
     campaign, ended = save("c.yaml", sequences="jkmw", dwell_s=0.1, recovery={"dark_below_hz": 0}), []
-    with emulated(bench_like("thorlabs", "b.yaml", simulation={"pair_rate_hz": 1e5}), "emulated.yaml", STATE):
+    with emulated(bench_like("thorlabs", "b.yaml", simulation={"pair_rate_hz": 2e6}), "emulated.yaml", STATE):
         flags = {"bench": "emulated.yaml", "out": "n", "report": False}
         night = threading.Thread(target=lambda: ended.append(labctl.run_campaign(campaign, **flags)), daemon=True)
         night.start()

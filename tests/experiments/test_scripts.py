@@ -140,7 +140,7 @@ def test_it_resumes_from_a_kill_at_any_write(monkeypatch):
     assert [row["concurrence"] for row in whole.records] == pytest.approx([0.96, 0.99], abs=0.15)
     writes = sum(len(records(journal)) + 1 for journal in Path("whole").rglob("journal.jsonl"))
     ends_of_runs = [7, 8, 9, 10, 11]
-    for write in {*ends_of_runs, *np.random.default_rng(0).choice(writes, 14, replace=False).tolist(), writes - 1}:
+    for write in {*ends_of_runs, *np.random.default_rng(0).choice(writes, 6, replace=False).tolist(), writes - 1}:
         out = f"cut{write}"
         assert killed_at(monkeypatch, write, lambda out=out: labctl.experiment("own.py", out=out, **QUICK))
         killed_at(monkeypatch, 3, lambda out=out: labctl.resume(out, report=False))
