@@ -5,7 +5,7 @@ a setting that is known to be bright.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 from labctl.campaign.file import Recovery
@@ -57,10 +57,13 @@ class LightWatch:
             noise = math.sqrt(expected + expected**2 / level.reading.total)
             if point.reading.total < 0.8 * expected - 3 * noise:
                 return True
+        singles = list(zip(_rates_hz(point)[1:], _rates_hz(level)[1:], strict=True))
+        are_singles_lit = any(0 < 0.4 * lit < now for now, lit in singles)
         if self._shows_pairs(engine, point):
-            return False
-        singles = zip(_rates_hz(point)[1:], _rates_hz(level)[1:], strict=True)
-        return not any(0 < 0.4 * lit < now for now, lit in singles) or len(self._suspects(engine)) > _MOST_DIM
+            # With no state to expect, only the singles can tell that most of the gate was dark.
+            has_singles = any(lit for _, lit in singles)
+            return share is None and has_singles and not are_singles_lit
+        return not are_singles_lit or len(self._suspects(engine)) > _MOST_DIM
 
     def _total_share(self, point: Point) -> float | None:
         if point.step.purpose == "recentre":
@@ -107,10 +110,13 @@ class LightWatch:
         labels = [level.step.projector] if level else sorted(BASIS_STATES, key=lambda label: -(self._share(label) or 0))
 
         def lit_probe(least_hz: float) -> Point | None:
-            probes: Iterable[Point] = (self._probe(engine, label) for label in labels)
-            if self._share(labels[0]) is None:
-                probes = sorted(probes, key=lambda probe: -probe.rate_hz)
-            return next((probe for probe in probes if probe.rate_hz >= least_hz), None)
+            probes = (self._probe(engine, label) for label in labels)
+            if level or self._share(labels[0]) is not None:
+                return next((probe for probe in probes if probe.rate_hz >= least_hz), None)
+            # The others may have been dim because the light went, so the brightest is counted again last.
+            brightest = max(probes, key=lambda probe: probe.rate_hz)
+            again = self._probe(engine, brightest.step.projector)
+            return again if again.rate_hz >= max(least_hz, 0.5 * brightest.rate_hz) else None
 
         if level is None and (found := lit_probe(floor_hz)):
             return found

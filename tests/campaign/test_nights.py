@@ -105,6 +105,28 @@ def test_points_near_a_gap_are_retaken_and_never_erased(has_singles):
     )
 
 
+@pytest.mark.parametrize(
+    ("from_s", "for_s", "has_singles"),
+    [(10, 15, False), (25, 6, True)],
+    ids=["from the first probes into the first point", "most of one point"],
+)
+def test_a_gap_is_noticed_with_no_state_to_expect(from_s, for_s, has_singles):
+    simulation = {"has_singles": has_singles, "emits": [{"state": "0.6HH+0.3iHV-0.5VH+0.5VV", "weight": 1}]}
+    night(
+        [{"what": "light", "from_s": from_s, "for_s": for_s}],
+        simulation=simulation,
+        states=[],
+        sequences=[],
+        jobs=[{"sequence": "jkmw"}],
+    )
+    points = {
+        point["step"]: point for point in records("out/runs/0001/journal.jsonl") if point.get("purpose") == "scan"
+    }
+    ends_s = [(datetime.fromisoformat(point["at"]) - EVENING).total_seconds() for point in points.values()]
+    assert len(ends_s) == 16
+    assert not [end_s for end_s in ends_s if from_s < end_s < from_s + for_s + 5]
+
+
 def test_rightly_dark_projectors_are_no_loss_of_light():
     assert not any(
         run.retaken
