@@ -23,8 +23,13 @@ _COUNTERS = {
 }
 _SPY = """() => {
   window.lags = [];
-  const plain = showRates;
-  showRates = rates => { plain(rates); requestAnimationFrame(() => lags.push(Date.now() - 1000 * rates.ended_at)); };
+  const plain = showRates, opened = Date.now();
+  showRates = rates => {
+    plain(rates);
+    const ended = 1000 * rates.ended_at;
+    // A new page first shows the gate that ended before it was opened, whose age is no lag.
+    if (ended > opened) requestAnimationFrame(() => lags.push(Date.now() - ended));
+  };
 }"""
 
 
