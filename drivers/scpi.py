@@ -60,9 +60,13 @@ class Scpi(OnVisa, CounterDriver):
 class _VisaCounter(VisaDevice, Counter):
     _owed_at: float | None = None  # when the answer is due to a gate that was stopped
 
+    def _sleep_until_just_before(self, due_at: float) -> None:
+        """A read cannot be cut short, so it begins only just before the answer is due."""
+        self.sleep_unless_stopped(max(due_at - time.perf_counter() - _LISTEN_S, 0))
+
     def _drop_stopped_gate(self) -> None:
         if self._owed_at is not None:
-            self.sleep_unless_stopped(max(self._owed_at - time.perf_counter() - _LISTEN_S, 0))
+            self._sleep_until_just_before(self._owed_at)
             with self._talking():
                 self._read(_LISTEN_S)
             self._owed_at = None
@@ -71,8 +75,7 @@ class _VisaCounter(VisaDevice, Counter):
         with self._talking():
             self._write(command)
         self._owed_at = began + gate_s
-        # A read cannot be cut short, so it begins only just before the answer is due.
-        self.sleep_unless_stopped(max(self._owed_at - time.perf_counter() - _LISTEN_S, 0))
+        self._sleep_until_just_before(self._owed_at)
         self._owed_at = None
         with self._talking():
             return self._checked(self._read(_LISTEN_S), how_many, time.perf_counter() - began, gate_s)

@@ -23,7 +23,6 @@ from labctl.tomography.mle import Fits, residuals
 from labctl.tomography.operators import TRACE, Array
 from labctl.tomography.protocols import PROTOCOLS, complete, recognise
 
-METHODS = ("mle", "linear")
 _MANY_ROWS = 5000
 
 

@@ -11,7 +11,7 @@ from labctl.analysis.positioned import Positioned
 from labctl.bench.readings import WITHIN
 from labctl.files.text import shell_word
 from labctl.optics.adjustable import Adjustable
-from labctl.optics.parameters import file_key, optics_from, stated_values
+from labctl.optics.parameters import optics_from, stated_values
 from labctl.records.calibrationfile import LEARNT, Calibration, values_of
 from labctl.records.dataset import Dataset
 from labctl.records.entries import Ledger, Point
@@ -153,8 +153,7 @@ class RunModel:
         """Name the values that a calibration of an earlier format has measured, if this run could not check them."""
         if not (self.calibration and self.manifest.positions) or self._replayed:
             return []
-        owners = {name: part for part in self.calibration.parts.values() for name in part.values}
-        return [name for name, part in owners.items() if file_key(name) and name not in part.stated]
+        return self.calibration.unstated()
 
     def _never_homed(self, ledger: Ledger) -> list[str]:
         commanded = {role for point in ledger.taken for role in point.step.positions}

@@ -88,7 +88,7 @@ class Dip(Procedure):
             held = {role: position for role, position in dip_setting(optics, ket).items() if role.endswith("_b")}
         setting = dip_setting(optics_from(self.bench, physical(self.known.values | {_PHASE: phase_deg})), ket, held)
         layout = Layout(optics, self.known.resting())
-        options = layout.options("bell", np.array([[setting[role] for role in self.bench.analysers]]))
+        options = layout.bell_options(setting)
         visit = Visit(label, "bell", max(round(dwell_s, 3), 0.001), options, self.name)
         return layout.steps([replace(visit, also={"delay": within_travel(optics, x)}) for x in delays.tolist()], start)
 

@@ -16,6 +16,7 @@ from labctl.campaign.notify import Notifier
 from labctl.campaign.planning import Checked
 from labctl.campaign.supervisor import Supervisor
 from labctl.errors import InputError, Interrupted, LabctlError, StorageError
+from labctl.experiments.finishing import write_missing
 from labctl.experiments.interrupts import interrupts
 from labctl.experiments.registry import experiment_class
 from labctl.experiments.runner import Runner
@@ -99,7 +100,7 @@ def _work(
 
 def _submit(analyst: ThreadPoolExecutor, run: RunFolder, report: bool) -> None:
     # Whatever fails here is tried again, and reported, at the end.
-    analyst.submit(summary.analyse, run.path, report)
+    analyst.submit(write_missing, run.path, report)
 
 
 def _check_same(folder: CampaignFolder, campaign: str | Path, simulate: bool) -> None:

@@ -3,37 +3,21 @@
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 from scipy.special import chdtrc
 
 from labctl.analysis.comparison import Comparison
-from labctl.errors import InputError, LabctlError, StorageError
-from labctl.experiments.registry import experiment_of
+from labctl.errors import InputError
+from labctl.experiments.finishing import write_missing
 from labctl.files.durable import write_output
 from labctl.records.answers import Repeats, RunSummary
 from labctl.records.campaignfolder import CampaignFolder, Logbook
 from labctl.records.runfolder import RunFolder
-from labctl.sequencer.engine import Observer
 from labctl.tomography.measures import LEADING, MEASURES
 from labctl.workflows.reconstruction import compare
 
 _MOST_COMPARED = 100
-
-
-def analyse(path: Path, report: bool) -> None:
-    """Write whatever a finished run or calibration still lacks."""
-    run = RunFolder(path)
-    if (path / ("report.html" if report else "result.json")).exists():
-        return
-    try:
-        if run.ledger().finished:
-            experiment_of(run).finish(run, report, Observer())
-    except StorageError:
-        raise
-    except LabctlError:
-        pass  # The summary shows it as failed.
 
 
 def write_up(folder: CampaignFolder, report: bool, again: bool) -> None:
@@ -42,7 +26,7 @@ def write_up(folder: CampaignFolder, report: bool, again: bool) -> None:
     for record in (*logbook.calibrations.values(), *logbook.runs.values()):
         wanted = record["status"] == "done" or (record["status"], record["type"]) == ("failed", "calibration")
         if wanted and (run := RunFolder(folder.path / record["folder"])).exists:
-            analyse(run.path, report)
+            write_missing(run.path, report)
     if again or not (folder.path / "summary.html").exists():
         write_summary(folder)
 

@@ -12,6 +12,8 @@ from labctl.options import Flag
 
 DWELL_RANGE_S = (0.001, 86_400.0)
 RESAMPLES = 500
+ORDERS = ("shortest", "listed", "random")
+METHODS = ("mle", "linear")
 
 
 @runtime_checkable
@@ -51,14 +53,10 @@ Projectors = Annotated[
 ]
 Order = Annotated[
     str | None,
-    Flag(
-        "shortest|listed|random", "The order of the projectors.", choices=lambda _: ("", "shortest", "listed", "random")
-    ),
+    Flag("shortest|listed|random", "The order of the projectors.", choices=lambda _: ("", *ORDERS)),
 ]
 Separate = Annotated[bool, Flag(help="Take each of several protocols on its own, sharing no data.")]
-Method = Annotated[
-    str, Flag("linear|mle", "Linear inversion, or maximum likelihood.", choices=lambda _: ("mle", "linear"))
-]
+Method = Annotated[str, Flag("linear|mle", "Linear inversion, or maximum likelihood.", choices=lambda _: METHODS)]
 
 Source = Annotated[DatasetName, Flag("SOURCE", "A run folder, a count file, or paper:1 to paper:17.")]
 StoredSource = Annotated[str | Path, Flag("SOURCE", "A run folder, a count file, or paper:1 to paper:17.")]

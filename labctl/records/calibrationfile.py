@@ -238,13 +238,19 @@ class Calibration(Model):
     def edits(self, bench: Bench) -> list[Edit]:
         """List where the bench file now disagrees. Copying a calibrated value into the file is no disagreement."""
         found, now = [], stated_values(bench)
-        owners = {name: part for part in self.parts.values() for name in part.values}
-        for name, part in owners.items():
+        for name, part in self._part_of_each_value().items():
             if name in part.stated and name in now and now[name] != part.stated[name] and (key := file_key(name)):
                 measured = part.values[name]
                 if abs(now[name] - measured.value) > max(3 * measured.error, key.rounding):
                     found.append(Edit(name, key.key, part.stated[name], now[name], key.part))
         return found
+
+    def unstated(self) -> list[str]:
+        """Name the values that a bench file can state, but for which this does not say what it stated."""
+        return [name for name, part in self._part_of_each_value().items() if file_key(name) and name not in part.stated]
+
+    def _part_of_each_value(self) -> dict[str, Part]:
+        return {name: part for part in self.parts.values() for name in part.values}
 
     def without(self, names: Collection[str]) -> "Calibration":
         return self.model_copy(update={"parts": {name: part.without(names) for name, part in self.parts.items()}})

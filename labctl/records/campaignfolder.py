@@ -1,6 +1,5 @@
 """A campaign's own folder: its queue, fixed at launch, and the journal of what became of each job."""
 
-import json
 from collections import defaultdict, deque
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -14,6 +13,7 @@ from labctl.bench.rigs import Simulated
 from labctl.errors import InputError
 from labctl.files.durable import patiently, read_json, storing, write_file, write_json
 from labctl.records.folder import Folder
+from labctl.records.headline import read_result
 from labctl.records.journal import Reader, Record
 from labctl.records.runfolder import RunFolder, options_of_version_1
 
@@ -155,9 +155,7 @@ class CampaignFolder(Folder):
         return RunFolder(self.path / "calibrations" / f"{number + 1:04d}")
 
     def result(self, number: int) -> dict[str, Any] | None:
-        with suppress(OSError, ValueError, TypeError):
-            return dict(json.loads(patiently((self.run(number).path / "result.json").read_bytes)))
-        return None
+        return read_result(self.run(number).path)
 
     @property
     def request(self) -> str:

@@ -1,10 +1,11 @@
 """A result's main figure. Each run keeps it in a small file, so that thousands can be listed quickly."""
 
 import json
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from labctl.files.durable import json_text, write_output
+from labctl.files.durable import json_text, patiently, write_output
 
 NAME = "headline.json"
 
@@ -12,6 +13,13 @@ NAME = "headline.json"
 def write_result(folder: Path, result: dict[str, Any]) -> None:
     write_output(folder / "result.json", json_text(result))
     write_output(folder / NAME, json_text({"format": "labctl-headline", "version": 1, **_main_figure(result)}))
+
+
+def read_result(folder: Path) -> dict[str, Any] | None:
+    """Return the stored result of any kind of run, or None if it has none that can be read."""
+    with suppress(OSError, ValueError, TypeError):
+        return dict(json.loads(patiently((folder / "result.json").read_bytes)))
+    return None
 
 
 def read_headline(folder: Path) -> dict[str, Any]:

@@ -56,6 +56,10 @@ class Layout:
         positions = self.optics.mode_positions(mode)
         return np.hstack([settings, np.tile([positions[role] for role in self._mode_axes], (len(settings), 1))])
 
+    def bell_options(self, setting: Mapping[str, float]) -> Array:
+        """Return the options of a visit in Bell mode that has only this one setting of the analysers."""
+        return self.options("bell", np.array([[setting[role] for role in self.optics.bench.analysers]]))
+
     def shortest(self, visits: Sequence[Visit], start: Mapping[str, float], effort: float = 1.0) -> list[Visit]:
         # Visits to one setting cost nothing between them, so they are routed as one.
         groups: dict[int, list[Visit]] = {}

@@ -223,7 +223,7 @@ class Planner:
         if state is None:
             raise InputError("finding the dip needs the state. Give --target.")
         setting = dip_setting(self.optics, states.parse(state))
-        options = self._layout.options("bell", np.array([[setting[role] for role in self.optics.bench.analysers]]))
+        options = self._layout.bell_options(setting)
         probe = Visit("dip", "bell", min(recentre.DWELL_S, self._groups[0][0].dwell_s), options, "recentre")
         return [replace(probe, also={"delay": position}) for position in recentre.probe_positions(self.optics)]
 

@@ -15,11 +15,10 @@ from labctl.bench.benchfile import StateText
 from labctl.errors import choose, within
 from labctl.files.text import locate
 from labctl.files.yamlfile import ONE_OR_MANY, KeyProblem, Model, Notes, Section, Version, one_of, parse_yaml, read_yaml
-from labctl.flags import DWELL_RANGE_S, SequenceName
+from labctl.flags import DWELL_RANGE_S, ORDERS, SequenceName
 from labctl.tomography import states
 from labctl.tomography.protocols import PROTOCOLS, recognise
 
-ORDERS = ("shortest", "listed", "random")
 MAX_STEPS = 100_000
 Dwell = Annotated[float, Field(ge=DWELL_RANGE_S[0], le=DWELL_RANGE_S[1])]
 _BARE_PROJECTOR = BeforeValidator(lambda value: {"projector": value} if isinstance(value, str) else value)

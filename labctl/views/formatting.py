@@ -32,6 +32,12 @@ def with_error(value: float, error: float | None) -> str:
     return f"{round(value, digits) + 0.0:.{digits}f} ± {error:.{digits}f}"
 
 
+def brief(text: str, most: int) -> str:
+    """Put a text on one line of at most so many characters."""
+    line = " ".join(text.split())
+    return line if len(line) <= most else f"{line[: most - 3]}..."
+
+
 def table(rows: Iterable[Sequence[str]], align: str = "") -> str:
     """Lay out rows in columns. ``align`` has a ``<`` or ``>`` for each; the default is ``<``."""
     listed = list(rows)

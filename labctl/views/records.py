@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from labctl.analysis.shapes import Curve
-from labctl.views.formatting import with_error
+from labctl.views.formatting import brief, with_error
 
 if TYPE_CHECKING:  # matplotlib is slow to import
     from matplotlib.figure import Figure
@@ -113,8 +113,7 @@ class RecordTable:
     def _shown(self, record: dict[str, Any], name: str) -> str:
         value: Any = record.get(name)
         if not _is_number(value):
-            text = "" if value is None else " ".join(str(value).split())
-            return text if len(text) <= 60 else f"{text[:57]}..."
+            return "" if value is None else brief(str(value), 60)
         error = self._error(record, name)
         return (
             with_error(value, error)

@@ -13,7 +13,7 @@ from labctl.errors import InputError
 from labctl.options import public
 from labctl.records.headline import read_headline
 from labctl.records.keyed import Keyed
-from labctl.views.formatting import caution, paragraphs, table, with_error
+from labctl.views.formatting import brief, caution, paragraphs, table, with_error
 
 MAX_DEPTH = 4  # of folders below the one that is listed
 
@@ -41,10 +41,6 @@ def runs(folder: str | Path = "runs") -> list[ListedRun]:
 
 
 def listing_text(listed: list[ListedRun]) -> str:
-    def brief(text: str, most: int) -> str:
-        line = " ".join(text.split())
-        return line if len(line) <= most else f"{line[: most - 3]}..."
-
     rows = [["Run", "Date", "Kind", "Status", "Result", "Note"]]
     for run in listed:
         date = f"{datetime.fromisoformat(run.date).astimezone():%Y-%m-%d %H:%M}" if run.date else ""
@@ -68,7 +64,7 @@ def _listed(folder: str) -> ListedRun:
     try:
         manifest = json.loads((path / "run.json").read_bytes())
         kind = (manifest.get("routine") or {}).get("routine", manifest["kind"])  # Version 1 names a routine there.
-        status, figure = _outcome(path)
+        status, figure = _outcome(path, kind)
         return ListedRun(
             folder=folder,
             date=datetime.fromisoformat(manifest["created_at"]).isoformat(timespec="seconds"),
@@ -83,7 +79,7 @@ def _listed(folder: str) -> ListedRun:
         return ListedRun(folder=folder, date=None, kind="", name="", origin="", note="", status="damaged", figure="")
 
 
-def _outcome(path: Path) -> tuple[str, str]:
+def _outcome(path: Path, kind: str) -> tuple[str, str]:
     with suppress(FileNotFoundError):
         return "finished", _in_words(read_headline(path))
     from labctl.files.locks import is_held  # slow to import, and most runs are finished
@@ -96,8 +92,8 @@ def _outcome(path: Path) -> tuple[str, str]:
     if last.get("type") != "finished":
         return "stopped", ""
     # A calibration that fails has no result. Any other run without one has just not been analysed yet.
-    has_failed = json.loads((path / "run.json").read_bytes())["kind"] == "calibration"
-    return "failed" if has_failed and not (path / "calibrated.yaml").exists() else "finished", ""
+    has_failed = kind == "calibration" and not (path / "calibrated.yaml").exists()
+    return "failed" if has_failed else "finished", ""
 
 
 def _in_words(headline: dict[str, Any]) -> str:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 from functools import cache
 from pathlib import Path
-from typing import Any, ParamSpec
+from typing import Any
 
 from labctl.bench.benchfile import BenchFile, load_bench
 from labctl.bench.clock import Clock, SimulatedClock
@@ -24,8 +24,6 @@ from labctl.records.campaignfolder import CampaignFolder
 from labctl.records.runfolder import RunFolder
 from labctl.sequencer.engine import Observer
 from labctl.tomography import states
-
-P = ParamSpec("P")
 
 
 def runner_for(options: OpenOptions, clock: Clock | None = None) -> Runner:

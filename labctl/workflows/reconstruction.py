@@ -8,11 +8,11 @@ from typing import Any
 
 from labctl.analysis.comparison import Comparison, compare_protocols
 from labctl.analysis.datasets import open_dataset, open_datasets
-from labctl.analysis.estimate import METHODS, FitSettings, estimate, estimate_all
+from labctl.analysis.estimate import FitSettings, estimate, estimate_all
 from labctl.analysis.targets import Target
 from labctl.bench.benchfile import parse_ratio
 from labctl.errors import InputError, choose, quoted
-from labctl.flags import DatasetName
+from labctl.flags import METHODS, DatasetName
 from labctl.flags.analysis import CompareOptions, FitOptions, ReadOptions, ReconstructOptions, TableOptions
 from labctl.options import takes
 from labctl.records.dataset import Dataset

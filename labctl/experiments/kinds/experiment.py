@@ -1,7 +1,6 @@
 """Run your own experiment from a Python file."""
 
 import inspect
-import json
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -13,7 +12,8 @@ from labctl.analysis.estimate import FitSettings
 from labctl.analysis.runs import RunModel
 from labctl.errors import DeviceError, InputError, LabctlError, StorageError, suggest
 from labctl.experiments import arguments, userfile
-from labctl.experiments.base import Acquisition, Draft
+from labctl.experiments.base import Acquisition, Draft, Measurement
+from labctl.experiments.finishing import write_missing
 from labctl.experiments.moves import Move
 from labctl.experiments.openbench import OpenBench, in_use, runner_of
 from labctl.experiments.registry import experiment_of
@@ -21,9 +21,10 @@ from labctl.experiments.routine import Routine, RoutineResult
 from labctl.experiments.script import Diverged, Script, answers, as_stored, inner_runs
 from labctl.experiments.setup import Setup
 from labctl.files.durable import write_file, write_output
-from labctl.options import Flag
+from labctl.options import Flag, options_of
 from labctl.records.countsfile import csv_text
 from labctl.records.entries import Ledger, Step
+from labctl.records.headline import read_result
 from labctl.records.runfolder import RunFolder
 from labctl.sequencer.engine import Observer
 from labctl.sequencer.planner import Plan
@@ -31,8 +32,6 @@ from labctl.views.records import RecordTable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_RUN_FLAGS = ("out", "note", "seed", "report", "progress", "state", "target", "dwell")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -66,7 +65,9 @@ class UserFunction:
             raise InputError(
                 f"{self.name} needs an open bench: with labctl.open_bench(...) as bench: {self.name}(bench)"
             )
-        flags = {name: named.pop(name) for name in _RUN_FLAGS if name in named and name not in self.options}
+        flags = {
+            name: named.pop(name) for name in options_of(Measurement) if name in named and name not in self.options
+        }
         arguments.check_names(self.name, self.options, dict(zip(self.options, given, strict=False)) | named)
         values = dict(list(inspect.signature(self.function).bind(bench, *given, **named).arguments.items())[1:])
         experiment = UserExperiment(f"{self.path or ''}:{self.name}", function=self, **flags)
@@ -216,7 +217,7 @@ class UserExperiment(Routine[Records]):
             common["notes"].append("It is not finished.")
         if not ledger.finished and ledger.events and ledger.events[-1]["kind"] == "failed":
             common["warnings"].append(f"It ended with {ledger.events[-1]['text']}")
-        if doubtful := [path.name for path in runs if _has_warnings(path)]:
+        if doubtful := [path.name for path in runs if (read_result(path) or {}).get("warnings")]:
             common["warnings"].append(f"These runs inside it have warnings of their own: {', '.join(doubtful)}.")
         return Records(
             **common,
@@ -266,9 +267,7 @@ class UserExperiment(Routine[Records]):
         self._write_records(RunModel(folder), ledger)
         for _, answer in answers(ledger) if report else ():
             if isinstance(answer, dict) and answer.keys() == {"folder", "report"} and answer["report"]:
-                inner = RunFolder(folder.path / answer["folder"])
-                with suppress(InputError, DeviceError):
-                    _draw_report(inner, observer)
+                write_missing(folder.path / answer["folder"], report=True)
         return super().finish(folder, report, observer)
 
     def light(self, run: RunModel, plan: Plan) -> None:
@@ -294,22 +293,6 @@ class UserExperiment(Routine[Records]):
 
 def _records(ledger: Ledger) -> list[dict[str, Any]]:
     return [dict(answer) for verb, answer in answers(ledger) if verb == "record"]
-
-
-def _has_warnings(path: Path) -> bool:
-    with suppress(OSError, ValueError, AttributeError):
-        return bool(json.loads((path / "result.json").read_bytes()).get("warnings"))
-    return False
-
-
-def _draw_report(folder: RunFolder, observer: Observer) -> None:
-    if not (folder.path / "report.html").exists():
-        try:
-            experiment_of(folder).finish(folder, True, observer)
-        except StorageError:
-            raise
-        except LabctlError:
-            pass  # The function was told of that when it took the run.
 
 
 def _load(path: Path, name: str, digest: str | None) -> UserFunction:

@@ -7,14 +7,14 @@ from typing import Annotated
 
 from labctl import flags
 from labctl.analysis.datasets import open_dataset
-from labctl.analysis.estimate import METHODS, FitSettings, as_fitted, estimate_all, without_state
+from labctl.analysis.estimate import FitSettings, as_fitted, estimate_all, without_state
 from labctl.analysis.runs import RunModel
 from labctl.bench.replay import Recorded, Replay
 from labctl.errors import InputError, LabctlError, choose
 from labctl.experiments.base import Acquisition, Draft, Light, Measurement
 from labctl.experiments.setup import Setup
 from labctl.files.durable import write_file, write_output
-from labctl.flags import DatasetName
+from labctl.flags import METHODS, DatasetName
 from labctl.optics.model import Optics
 from labctl.optics.solve import prepare
 from labctl.options import Flag

@@ -143,7 +143,7 @@ class AxisSweep(Routine[Sweep]):
         if self.axis == "delay" and optics.bench.has_bell_mode and not self.at:
             state = self.state or self.target or optics.bench.layout.source_state or "Phi+"
             setting = dip_setting(optics, states.parse(state))
-            options = layout.options("bell", np.array([[setting[role] for role in optics.bench.analysers]]))
+            options = layout.bell_options(setting)
             visit = Visit("dip", "bell", dwell_s, options)
         else:
             visit = layout.visit(states.canonical(self.at or "HH"), dwell_s)
