@@ -19,7 +19,7 @@ def test_s_of_a_pure_state_is_gisins(seed):
     found = labctl.chsh(bench=["ideal", "dual"][seed % 2], state=written(ket), dwell=50, **QUICK)
     best = 2 * np.sqrt(1 + concurrence(pure(ket)) ** 2)
     assert found.expected_s == pytest.approx(best, abs=1e-5)
-    assert abs(found.s - best) < 4 * found.errors.s < 0.05
+    assert abs(found.s - best) < 4 * found.errors.s < 0.05 and found.violation == (found.s - 2) / found.errors.s
 
 
 def test_the_errors_match_the_scatter():
