@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+from labctl.bench import roles
 from labctl.bench.benchfile import differences, load_bench
 from labctl.bench.clock import Clock
 from labctl.errors import DeviceError, LabctlError
@@ -12,6 +13,7 @@ from labctl.experiments.moves import Move
 from labctl.experiments.runner import Runner
 from labctl.experiments.setup import Setup
 from labctl.records.campaignfolder import CampaignFolder
+from labctl.records.runfolder import RunFolder
 
 _MB_PER_RUN = 1
 
@@ -45,6 +47,20 @@ class Access:
             raise DeviceError(str(refusal)) from refusal
         if changes := differences(self._queue.identities, runner.station.identities):
             raise DeviceError(f"A device has changed since the launch: {'; '.join(changes)}. Check the ports.")
+
+    def put_back(self, folder: RunFolder) -> None:
+        """Return the source, the delay and further axes to where a user's own experiment found them."""
+        self.open()
+        runner, manifest, motions = self.runner, folder.manifest, self.runner.station.bench.motions
+        moved = folder.ledger().moved - set(roles.PROJECTING)
+        found = {role: x for role, x in manifest.positions.items() if role in moved and x is not None}
+        if lost := sorted(moved - (found.keys() - manifest.unhomed)):
+            runner.attendant.announce(
+                f"{manifest.name} moved {', '.join(lost)}, which had not been homed, and so cannot be put back."
+            )
+        targets = {role: motions[role].nearest_target(x) for role, x in found.items() if role not in lost}
+        with runner.working():
+            runner.station.move(targets)
 
     def park(self) -> bool:
         """Leave the bench measuring HH, and let it go. Tell whether it was open and got there."""

@@ -166,14 +166,9 @@ class Night:
 
     def _put_back(self, folder: RunFolder) -> None:
         """Leave the next job the bench as this one found it, even if a user's function has moved the source."""
-
-        def once() -> None:
-            self._access.open()
-            self._runner.put_back(folder)
-
         try:
             if folder.ledger().moved:
-                self._persist(once)
+                self._persist(lambda: self._access.put_back(folder))
         except (DeviceError, InputError, OutOfTime) as failure:
             self._supervisor.event(
                 "moved", f"What {folder.manifest.name} moved could not be put back. {failure}", notify=True

@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Generic, NamedTuple, Protocol,
 from labctl import flags
 from labctl.analysis.estimate import FitSettings
 from labctl.analysis.runs import RunModel
+from labctl.bench.clock import stamp
 from labctl.bench.rigs import Simulated
+from labctl.bench.station import Station
 from labctl.errors import InputError, suggest
 from labctl.experiments.setup import Setup
 from labctl.files.durable import write_output
@@ -20,11 +22,12 @@ from labctl.records.countsfile import csv_text, point_rows
 from labctl.records.entries import Ledger
 from labctl.records.headline import write_result
 from labctl.records.keyed import plain
-from labctl.records.runfolder import RunFolder
+from labctl.records.runfolder import Manifest, RunFolder
 from labctl.sequencer.engine import Engine, Observer
 from labctl.sequencer.layout import fixed_positions
 from labctl.sequencer.planner import Plan
 from labctl.tomography import states
+from labctl.version import VERSION
 
 if TYPE_CHECKING:
     from labctl.views.drawing import Drawing
@@ -55,6 +58,31 @@ class Draft:
     remarks: Sequence[str] = ()  # said before it starts
     gives_state: bool = False
     needs_same_devices: bool = True  # as its calibration was made with
+
+    def manifest(self, setup: Setup, station: Station) -> Manifest:
+        """Describe the run as it is about to begin, with the axes where they now stand."""
+        clock, experiment = station.clock, self.experiment
+        named = setup.named_calibration and (setup.calibration_path.resolve() if setup.calibration_path else "none")
+        return Manifest(
+            kind=experiment.kind(),
+            name=self.name,
+            options=experiment.stored_options(),
+            software=VERSION,
+            created_at=stamp(clock.now()),
+            origin=setup.origin,
+            bench=setup.bench.name,
+            bench_path=str(setup.file.file.path.resolve()),
+            essentials=setup.bench.essentials(),
+            identities=station.identities,
+            positions=station.readings(),
+            unhomed=station.unhomed,
+            calibration_path=str(named) if named else None,
+            state=self.state,
+            target=self.target,
+            rehearsal=self.rehearsal and replace(self.rehearsal, elapsed_s=clock.monotonic()),
+            notes=[*setup.file.notes, *setup.notes, *filter(None, [experiment.note]), *self.notes],
+            **self.for_analysis,
+        )
 
 
 @dataclass(frozen=True)

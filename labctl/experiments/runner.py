@@ -13,7 +13,7 @@ from typing import Any, Protocol, Self
 from labctl.analysis.runs import RunModel
 from labctl.bench import Reading, roles
 from labctl.bench.benchfile import differences
-from labctl.bench.clock import Clock, stamp
+from labctl.bench.clock import Clock
 from labctl.bench.rigs import Instruments, derived_seed
 from labctl.bench.station import Station
 from labctl.errors import InputError, Interrupted, LabctlError
@@ -24,17 +24,15 @@ from labctl.experiments.conditions import Conditions
 from labctl.experiments.edits import check_file_is_as_read, check_same_settings
 from labctl.experiments.moves import Move
 from labctl.experiments.registry import experiment_of
-from labctl.experiments.setup import Setup
+from labctl.experiments.setup import Setup, starting_positions
 from labctl.files.durable import json_text
 from labctl.optics.parameters import delays_from
-from labctl.optics.solve import prepare
 from labctl.records.calibrationfile import Calibration, values_of
 from labctl.records.entries import Ledger, Step
 from labctl.records.journal import Reader, Writer
 from labctl.records.runfolder import Manifest, RunFolder, next_folder
 from labctl.sequencer.engine import Engine
 from labctl.sequencer.planner import stored_plan
-from labctl.version import VERSION
 
 
 class Commands(Protocol):
@@ -74,7 +72,7 @@ class Runner:
         self._lock, self._tasks = threading.Lock(), 0  # Stop counts only while something is being done.
         self._runs, self._open_runs, self._is_untouched = 0, 0, True
         if setup.simulated:
-            self._set_up_twins()
+            self._place(starting_positions(self.setup))
         else:
             self.station.say = self._announce
 
@@ -236,7 +234,7 @@ class Runner:
                 draft.calibration.check(setup.bench, setup.origin, station.identities)
             files["calibration.yaml"] = draft.calibration.to_yaml()
         files["plan.json"] = json_text(draft.plan(station.positions()).to_json(), indent=None)
-        manifest = self._manifest(draft)
+        manifest = draft.manifest(setup, station)
         # Nothing below can be stopped, so a Stop leaves either no folder or one that can be resumed.
         folder = RunFolder(place or next_folder(*draft.numbered_in))
         with folder.held():
@@ -259,18 +257,6 @@ class Runner:
                 engine = Engine(station, journal, ledger, self.attendant, self.attendant.checkpoint)
                 with self._attended(experiment, folder, engine):
                     self._acquire(experiment, Acquisition(RunModel(folder), stored_plan(folder), engine, self))
-
-    def put_back(self, folder: RunFolder) -> None:
-        """Return the source, the delay and further axes to where a user's own experiment found them."""
-        manifest, motions = folder.manifest, self.station.bench.motions
-        moved = folder.ledger().moved - set(roles.PROJECTING)
-        found = {role: x for role, x in manifest.positions.items() if role in moved and x is not None}
-        if lost := sorted(moved - (found.keys() - manifest.unhomed)):
-            self._announce(
-                f"{manifest.name} moved {', '.join(lost)}, which had not been homed, and so cannot be put back."
-            )
-        with self.working():
-            self.station.move({role: motions[role].nearest_target(x) for role, x in found.items() if role not in lost})
 
     def try_out(self, steps: Sequence[Step]) -> Ledger:
         """Take some steps with a journal that is only in memory."""
@@ -353,53 +339,12 @@ class Runner:
         if changes := differences(manifest.identities, self.station.identities):
             raise InputError(f"A device has changed since the run began: {'; '.join(changes)}. Check the ports.")
 
-    def _manifest(self, draft: Draft) -> Manifest:
-        setup, clock, experiment = self._setup, self.station.clock, draft.experiment
-        named = setup.named_calibration and (setup.calibration_path.resolve() if setup.calibration_path else "none")
-        return Manifest(
-            kind=experiment.kind(),
-            name=draft.name,
-            options=experiment.stored_options(),
-            software=VERSION,
-            created_at=stamp(clock.now()),
-            origin=setup.origin,
-            bench=setup.bench.name,
-            bench_path=str(setup.file.file.path.resolve()),
-            essentials=setup.bench.essentials(),
-            identities=self.station.identities,
-            positions=self.station.readings(),
-            unhomed=self.station.unhomed,
-            calibration_path=str(named) if named else None,
-            state=draft.state,
-            target=draft.target,
-            rehearsal=draft.rehearsal and replace(draft.rehearsal, elapsed_s=clock.monotonic()),
-            notes=[*setup.file.notes, *setup.notes, *filter(None, [experiment.note]), *draft.notes],
-            **draft.for_analysis,
-        )
-
     def _announce(self, text: str) -> None:
         self.attendant.announce(text)
 
     def _set_delays(self, calibration: Calibration | None) -> None:
         bench = self.station.bench
         self.station.set_delays(delays_from(bench, values_of(bench, calibration)))
-
-    def _set_up_twins(self) -> None:
-        """Start as a lab's bench would: making its state, with the delay at the dip. The analysers are not homed."""
-        setup, bench = self.setup, self._setup.bench
-        try:
-            optics = setup.optics
-        except InputError:  # Whatever needs the calibration will say what is wrong with it.
-            optics = replace(setup, named_calibration="none").optics
-        positions = {role: motion.home for role, motion in bench.motions.items() if role not in roles.ROLES}
-        if optics.dip and bench.motions["delay"].limits[0] <= optics.dip.centre_mm <= bench.motions["delay"].limits[1]:
-            positions["delay"] = optics.dip.centre_mm
-        try:
-            positions |= prepare(optics, setup.simulated_state)
-        except InputError:  # A state that was asked for must be in reach, but the source's own need not be.
-            if setup.simulated and setup.simulated.set_up_for:
-                raise
-        self._place(positions)
 
     def _place(self, positions: Mapping[str, float]) -> None:
         self.rig.place(positions)

@@ -2,15 +2,17 @@
 
 import secrets
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
+from labctl.bench import roles
 from labctl.bench.benchfile import Bench, BenchFile, load_bench
 from labctl.bench.rigs import Simulated
 from labctl.errors import InputError
 from labctl.experiments.edits import disagreement, load_with_stated
 from labctl.optics.model import Optics
+from labctl.optics.solve import prepare
 from labctl.records.calibrationfile import Calibration, optics_of
 
 
@@ -74,3 +76,21 @@ class Setup:
     @cached_property
     def optics(self) -> Optics:
         return optics_of(self.bench, self.calibration)
+
+
+def starting_positions(setup: Setup) -> dict[str, float]:
+    """Twins start as a lab's bench would: making its state, with the delay at the dip. The analysers are not homed."""
+    bench = setup.bench
+    try:
+        optics = setup.optics
+    except InputError:  # Whatever needs the calibration will say what is wrong with it.
+        optics = replace(setup, named_calibration="none").optics
+    positions = {role: motion.home for role, motion in bench.motions.items() if role not in roles.ROLES}
+    if optics.dip and bench.motions["delay"].limits[0] <= optics.dip.centre_mm <= bench.motions["delay"].limits[1]:
+        positions["delay"] = optics.dip.centre_mm
+    try:
+        positions |= prepare(optics, setup.simulated_state)
+    except InputError:  # A state that was asked for must be in reach, but the source's own need not be.
+        if setup.simulated and setup.simulated.set_up_for:
+            raise
+    return positions

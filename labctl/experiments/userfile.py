@@ -1,4 +1,7 @@
-"""Loading a user's experiment from the user's own file. Only starting and resuming do this."""
+"""The user's own file: loading it, noticing that it has changed, and showing its errors.
+
+Only starting and resuming load it.
+"""
 
 import ast
 import hashlib
@@ -13,7 +16,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from labctl.errors import InputError
+from labctl.errors import InputError, LabctlError
 from labctl.files.text import read_text
 
 MAX_BYTES = 2_000_000
@@ -128,3 +131,30 @@ def own_frames(error: BaseException) -> list[traceback.FrameSummary]:
     modules = [frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in frames]
     summaries = traceback.extract_tb(error.__traceback__)
     return [each for each, module in zip(summaries, modules, strict=True) if module not in ("labctl", "contextlib")]
+
+
+def code_to_resume(path: Path) -> str:
+    if not path.is_file():
+        raise InputError(
+            f"{path}, from which this run began, is gone. "
+            "Put it back: code.txt in the folder of the run or the campaign has its text."
+        )
+    return code_of(path)
+
+
+def check_unchanged(where: Path | str, code: str, digest: str | None) -> None:
+    if digest and digest_of(code) != digest:
+        raise InputError(
+            f"{where} has changed since this began, so it might not go on in the same way. Nothing was altered. "
+            "Start it afresh, or undo the change: code.txt in the folder of the run or the campaign has the old text. "
+            "If you have only mended a mistake, labctl resume --edited goes on with a single run."
+        )
+
+
+def explained(error: BaseException, name: str, folder: Path) -> LabctlError:
+    kept = f"The motors are stopped, and all that {name} has measured is in {folder}."
+    kept += " If you mend its file, resume with --edited."
+    if isinstance(error, LabctlError) and (frames := own_frames(error)):
+        return type(error)(f"{frames[-1].filename}:{frames[-1].lineno}: {error} {kept}", cause=error.cause)
+    cause = f"{name} failed with {type(error).__name__}: {error}"
+    return LabctlError(f"{name} failed.\n{own_traceback(error)}\n{kept}", cause=cause)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 
 from labctl.analysis.estimate import FitSettings
 from labctl.analysis.runs import RunModel
-from labctl.errors import DeviceError, InputError, LabctlError, StorageError, suggest
+from labctl.errors import DeviceError, InputError, StorageError, suggest
 from labctl.experiments import arguments, userfile
 from labctl.experiments.base import Acquisition, Draft, Measurement
 from labctl.experiments.finishing import write_missing
@@ -165,9 +165,9 @@ class UserExperiment(Routine[Records]):
 
     def check_resumable(self) -> None:
         if self.function:
-            _check_unchanged(self.function.path or self.function.name, self.function.code, self.digest)
+            userfile.check_unchanged(self.function.path or self.function.name, self.function.code, self.digest)
         elif self.path:
-            _check_unchanged(self.path, _code_to_resume(self.path), self.digest)
+            userfile.check_unchanged(self.path, userfile.code_to_resume(self.path), self.digest)
         else:
             name = self._parts[1]
             raise InputError(f"{name} has no file of its own. Where it is defined, call: {name}.resume(bench, FOLDER)")
@@ -201,7 +201,7 @@ class UserExperiment(Routine[Records]):
             engine.record("event", kind="failed", text=f"{type(error).__name__}: {error}"[:500])
             if not is_loaded:
                 raise  # The user's own program called it, and Python will show the traceback.
-            raise _explained(error, function.name, folder) from error
+            raise userfile.explained(error, function.name, folder.path) from error
         finally:
             with suppress(StorageError):
                 self._write_records(acquisition.run, engine.ledger)
@@ -296,8 +296,8 @@ def _records(ledger: Ledger) -> list[dict[str, Any]]:
 
 
 def _load(path: Path, name: str, digest: str | None) -> UserFunction:
-    code = _code_to_resume(path) if digest else userfile.code_of(path)
-    _check_unchanged(path, code, digest)
+    code = userfile.code_to_resume(path) if digest else userfile.code_of(path)
+    userfile.check_unchanged(path, code, digest)
     members = vars(userfile.load(path, code)).values()
     found = {each.name: each for each in members if isinstance(each, UserFunction) and each.path == path.resolve()}
     if name in found or (not name and len(found) == 1):
@@ -309,30 +309,3 @@ def _load(path: Path, name: str, digest: str | None) -> UserFunction:
     raise InputError(
         f"{path} has several experiments: {', '.join(found)}. Name one, as in {path.name}:{next(iter(found))}"
     )
-
-
-def _code_to_resume(path: Path) -> str:
-    if not path.is_file():
-        raise InputError(
-            f"{path}, from which this run began, is gone. "
-            "Put it back: code.txt in the folder of the run or the campaign has its text."
-        )
-    return userfile.code_of(path)
-
-
-def _check_unchanged(where: Path | str, code: str, digest: str | None) -> None:
-    if digest and userfile.digest_of(code) != digest:
-        raise InputError(
-            f"{where} has changed since this began, so it might not go on in the same way. Nothing was altered. "
-            "Start it afresh, or undo the change: code.txt in the folder of the run or the campaign has the old text. "
-            "If you have only mended a mistake, labctl resume --edited goes on with a single run."
-        )
-
-
-def _explained(error: BaseException, name: str, folder: RunFolder) -> LabctlError:
-    kept = f"The motors are stopped, and all that {name} has measured is in {folder.path}."
-    kept += " If you mend its file, resume with --edited."
-    if isinstance(error, LabctlError) and (frames := userfile.own_frames(error)):
-        return type(error)(f"{frames[-1].filename}:{frames[-1].lineno}: {error} {kept}", cause=error.cause)
-    cause = f"{name} failed with {type(error).__name__}: {error}"
-    return LabctlError(f"{name} failed.\n{userfile.own_traceback(error)}\n{kept}", cause=cause)
