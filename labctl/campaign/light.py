@@ -45,7 +45,7 @@ class LightWatch:
         self._has_begun = True
 
     def check(self, engine: Engine, point: Point, is_last: bool) -> None:
-        is_doubtful = self._is_doubtful(engine, point)
+        is_doubtful = self._is_doubtful(engine, point) or self._was_mostly_dark(engine, point)
         if is_doubtful or is_last:
             self._confirm(engine, [point] if is_doubtful else [])
 
@@ -57,13 +57,20 @@ class LightWatch:
             noise = math.sqrt(expected + expected**2 / level.reading.total)
             if point.reading.total < 0.8 * expected - 3 * noise:
                 return True
-        singles = list(zip(_rates_hz(point)[1:], _rates_hz(level)[1:], strict=True))
-        are_singles_lit = any(0 < 0.4 * lit < now for now, lit in singles)
         if self._shows_pairs(engine, point):
-            # With no state to expect, only the singles can tell that most of the gate was dark.
-            has_singles = any(lit for _, lit in singles)
-            return share is None and has_singles and not are_singles_lit
-        return not are_singles_lit or len(self._suspects(engine)) > _MOST_DIM
+            return False
+        singles = zip(_rates_hz(point)[1:], _rates_hz(level)[1:], strict=True)
+        return not any(0 < 0.4 * lit < now for now, lit in singles) or len(self._suspects(engine)) > _MOST_DIM
+
+    def _was_mostly_dark(self, engine: Engine, point: Point) -> bool:
+        """With no state to expect, only the singles can tell that a gate which saw pairs lacked most of its light."""
+        if self._total_share(point) is not None or not self._shows_pairs(engine, point):
+            return False
+        if max(_rates_hz(point)[1:]) >= 0.4 * max(_rates_hz(self._level(engine))[1:]):
+            return False
+        # The setting may rightly dim the singles. A gap shows as a change that is far beyond any flicker.
+        lower_hz, higher_hz = sorted([point.rate_hz, self._again(engine, point).rate_hz])
+        return higher_hz > 1.5 * lower_hz
 
     def _total_share(self, point: Point) -> float | None:
         if point.step.purpose == "recentre":
@@ -116,7 +123,7 @@ class LightWatch:
             # The others may have been dim because the light went, so the brightest is counted again last.
             brightest = max(probes, key=lambda probe: probe.rate_hz)
             again = self._probe(engine, brightest.step.projector)
-            return again if again.rate_hz >= max(least_hz, 0.5 * brightest.rate_hz) else None
+            return again if brightest.rate_hz >= least_hz and again.rate_hz >= 0.5 * brightest.rate_hz else None
 
         if level is None and (found := lit_probe(floor_hz)):
             return found

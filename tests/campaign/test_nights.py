@@ -127,6 +127,15 @@ def test_a_gap_is_noticed_with_no_state_to_expect(from_s, for_s, has_singles):
     assert not [end_s for end_s in ends_s if from_s < end_s < from_s + for_s + 5]
 
 
+@pytest.mark.parametrize(
+    ("bench", "state", "routine"), [("dual", "HH", "fringes"), ("ideal", "0.8HH+0.4HV+0.4VH+0.2VV", "chsh")]
+)
+def test_singles_that_follow_the_setting_are_no_loss_of_light_though_the_source_flickers(bench, state, routine):
+    simulation = {"emits": [{"state": state, "weight": 1}], "pair_rate_hz": 2e4, "flicker": 0.06}
+    night(bench=bench, simulation=simulation, states=[], sequences=[], jobs=[{"routine": routine, "target": "Phi+"}])
+    assert "retake" not in events()
+
+
 def test_rightly_dark_projectors_are_no_loss_of_light():
     assert not any(
         run.retaken
