@@ -18,6 +18,7 @@ from labctl.errors import DeviceError, InputError, StorageError, quoted
 from labctl.experiments.base import Acquisition, Draft, Experiment, Measurement, R
 from labctl.experiments.moves import Move
 from labctl.experiments.runner import Runner
+from labctl.files.durable import write_file
 from labctl.records.entries import Ledger, Step
 from labctl.records.keyed import plain
 from labctl.records.runfolder import RunFolder
@@ -30,11 +31,16 @@ class Diverged(InputError):
 
 
 class Script:
-    def __init__(self, acquisition: Acquisition, defaults: Measurement[Any], beside: Path) -> None:
-        """The runs and counts that give no dwell or target take those of ``defaults``."""
+    def __init__(
+        self, acquisition: Acquisition, defaults: Measurement[Any], beside: Path, edited_code: str | None
+    ) -> None:
+        """The runs and counts that give no dwell or target take those of ``defaults``.
+
+        ``edited_code`` is the function's file, if that is no longer as the run began with it.
+        """
         self._runner: Runner = acquisition.runner
         self._engine, self._run, self._defaults = acquisition.engine, acquisition.run, defaults
-        self._beside = beside
+        self._beside, self._edited_code = beside, edited_code
         self._outer = self._runner.commands
         self._calls, self._runs = 0, 0
         self._left_at: dict[str, float] = {}  # where the calls so far have left the axes that they moved
@@ -56,7 +62,7 @@ class Script:
                 raise self._failure
         if asked := self._engine.ledger.decisions.get(f"call {self._calls + 1}"):
             raise self._diverged("ended", asked)
-        self._warn_of_unlike_values()
+        self._record_differences()
 
     def move(self, move: Move) -> dict[str, float]:
         def act() -> dict[str, float]:
@@ -161,6 +167,8 @@ class Script:
             if not _is_same(before := engine.decide(call, lambda: asked), asked):
                 raise self._diverged(f"asked for {_spelt(asked)}", before)
             is_repeat = answer in engine.ledger.decisions
+            if not is_repeat:
+                self._record_differences()
             if not is_repeat and verb != "record":
                 engine.checkpoint()
             stored = engine.decide(answer, lambda: {"value": act(), "left_at": self._positions_after(verb)})
@@ -188,13 +196,22 @@ class Script:
         if any((x := readings[role]) is None or not motions[role].is_at(x, to) for role, to in self._left_at.items()):
             self._runner.wait(self._waited_s)  # They need as long to settle as they were given before.
 
-    def _warn_of_unlike_values(self) -> None:
+    def _record_differences(self) -> None:
+        """Before anything new joins the old rows, put on record what may set them apart."""
+        if self._edited_code:
+            write_file(self._run.folder.path / "code-edited.txt", self._edited_code)
+            self._event_once("edited", "Its file was edited before it was resumed. code-edited.txt has the new text.")
         if self._unlike:
-            self._engine.event(
+            self._event_once(
                 "disturbed",
                 f"When it was resumed, it worked out other values of {', '.join(sorted(self._unlike))} than it had "
                 "recorded. The first were kept. Unless that is a clock, later rows may not be comparable with them.",
             )
+        self._edited_code, self._unlike = None, set()
+
+    def _event_once(self, kind: str, text: str) -> None:
+        if not any(event["text"] == text for event in self._engine.ledger.events):
+            self._engine.event(kind, text)
 
     @contextmanager
     def _minding(self) -> Iterator[None]:

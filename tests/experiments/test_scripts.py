@@ -281,6 +281,25 @@ def test_a_mended_file_goes_on_when_the_user_says_so(cli):
     assert "other values of rate" in found.warnings[0] and "SCALE = 2" in Path("run/code-edited.txt").read_text()
 
 
+def test_an_edit_is_on_record_before_the_new_code_adds_a_row(cli):
+    text = """
+    @labctl.experiment
+    def stops(bench):
+        for n in range(LAST):
+            bench.record(y=SCALE * (n + 1))
+        raise KeyboardInterrupt
+    SCALE, LAST = 1, 2
+    """
+    assert "--edited" not in cli("experiment", own(text), "--simulate", "--out", "run", status=130).stderr
+    own(text.replace("1, 2", "10, 3"))
+    message = cli("resume", "run", "--edited", status=130).stderr
+    cli(*message.split("To go on, run: labctl ")[-1].split(), status=130)
+    found = labctl.export("run", out="a.json")
+    assert [row["y"] for row in found.records] == [1, 2, 30] and "10, 3" in Path("run/code-edited.txt").read_text()
+    assert ["other values of y" in text for text in found.warnings] == [True]
+    assert sum("was edited" in note for note in found.notes) == 1
+
+
 def test_resuming_keeps_a_delay_set_by_hand_and_waits_for_what_it_puts_back(monkeypatch):
     own("""
     @labctl.experiment

@@ -20,7 +20,7 @@ from labctl.experiments.registry import experiment_of
 from labctl.experiments.routine import Routine, RoutineResult
 from labctl.experiments.script import Diverged, Script, answers, as_stored, inner_runs
 from labctl.experiments.setup import Setup
-from labctl.files.durable import write_file, write_output
+from labctl.files.durable import write_output
 from labctl.options import Flag, options_of
 from labctl.records.countsfile import csv_text
 from labctl.records.entries import Ledger, Step
@@ -173,7 +173,9 @@ class UserExperiment(Routine[Records]):
             raise InputError(f"{name} has no file of its own. Where it is defined, call: {name}.resume(bench, FOLDER)")
 
     def resume_command(self, folder: RunFolder) -> str:
-        return super().resume_command(folder) if self.path else f"{self._parts[1]}.resume(bench, {str(folder.path)!r})"
+        if self.path:
+            return super().resume_command(folder) + ("" if self.digest else " --edited")
+        return f"{self._parts[1]}.resume(bench, {str(folder.path)!r}{'' if self.digest else ', edited=True'})"
 
     def acquire(self, acquisition: Acquisition) -> None:
         engine, folder = acquisition.engine, acquisition.run.folder
@@ -181,18 +183,16 @@ class UserExperiment(Routine[Records]):
         values = {name: arguments.restored(value) for name, value in (self.values or {}).items()}
         bench, is_loaded = OpenBench(acquisition.runner), userfile.is_loaded(function.function)
         is_edited = not self.digest and userfile.digest_of(function.code) != acquisition.run.manifest.options["digest"]
+        beside = function.path.parent if function.path else Path()
         try:
             with (
                 in_use(bench),
                 userfile.importing_beside(function.path) if is_loaded and function.path else nullcontext(),
-                Script(acquisition, self, function.path.parent if function.path else Path()).following(),
+                Script(acquisition, self, beside, function.code if is_edited else None).following(),
             ):
                 if self.state:
                     bench.move(state=self.state)
                 returned = function.function(bench, **values)
-            if is_edited:
-                write_file(folder.path / "code-edited.txt", function.code)
-                engine.event("edited", "Its file was edited before it was resumed. code-edited.txt has the new text.")
             with suppress(InputError):
                 engine.decide("returned", lambda: as_stored("returned", returned))
         except (DeviceError, StorageError, Diverged):
