@@ -58,6 +58,14 @@ class Paths:
         photon_b = np.concatenate([aside / lag * arms[1], output_plate @ (straight * arms[1])])
         return cls(photon_a, photon_b, overlap)
 
+    def behind(self, cubes_deg: tuple[float, float]) -> "Paths":
+        """Resolve each arm's light along its polariser, which may be turned."""
+        if not any(cubes_deg):
+            return self
+        both = np.zeros((4, 4), complex)
+        both[:2, :2], both[2:, 2:] = map(turned, cubes_deg)
+        return Paths(both @ self.photon_a, both @ self.photon_b, self.overlap)
+
     def ways(self) -> Array:
         """Return the amplitudes from HH, HV, VH and VV (last axis) of photon A ending in one mode and B in another."""
         return np.reshape(self.photon_a[:, None, :, None] * self.photon_b[None, :, None, :], (4, 4, 4))

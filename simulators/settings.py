@@ -43,6 +43,9 @@ class TwinCounterDriver(CounterDriver):
         raise InputError("A twin runs only with --simulate.")
 
 
+_Detector = Annotated[str, one_of("detector", DETECTORS)]
+
+
 class Flaw(Model):
     """How one axis differs from what the bench file says of it."""
 
@@ -51,6 +54,11 @@ class Flaw(Model):
     backlash: float = Field(default=0.0, ge=0)
     wedge: float = Field(default=0.0, ge=0, lt=1)  # how far the coupling swings to each side of its mean
     wedge_deg: float = 0.0  # the position at which it is best
+    fibre_wedge: float = Field(default=0.0, ge=0, lt=1)  # a further swing, which each detector's fibre sees on its own
+    fibre_deg: dict[_Detector, float] = Field(default_factory=dict)  # where that is best, for each detector
+    eccentricity: float = 0.0  # the most by which the mount errs, once around its turn
+    eccentricity_deg: float = 0.0  # the position at which it does
+    repeatability: float = Field(default=0.0, ge=0)  # the standard deviation of where a move ends
 
 
 class Component(Model):
@@ -66,6 +74,14 @@ class Outage(Model):
     for_s: float = Field(gt=0)
 
 
+class Change(Model):
+    """From some time after the launch, a mount has slipped, the dip has moved, or a detector has gained a share."""
+
+    what: Annotated[str, one_of("axis or detector", [*ROLES, *DETECTORS])]
+    by: float
+    from_s: float = Field(default=0.0, ge=0)
+
+
 class Simulation(Model):
     pair_rate_hz: float = Field(default=2000.0, ge=0, le=1e10)
     efficiency_a: float = Field(default=1.0, ge=0, le=1)
@@ -77,9 +93,13 @@ class Simulation(Model):
     dead_time_ns: float = Field(default=0.0, ge=0, le=1e6)
     merges_photons: bool = False  # whether two photons in one detector make one click
     dark_hz: float = Field(default=0.0, ge=0, le=1e8)  # of each detector
+    room_light_hz: float = Field(default=0.0, ge=0, le=1e8)  # in each detector
+    room_light_flicker: float = Field(default=0.0, ge=0, le=1)
+    cube_a_deg: float = Field(default=0.0, ge=-45, le=45)  # by which a polariser is turned against the splitter's axes
+    cube_b_deg: float = Field(default=0.0, ge=-45, le=45)
     has_singles: bool = True
     # These two matter only to a time tagger.
-    cables_ns: dict[Annotated[str, one_of("detector", DETECTORS)], float] = Field(default_factory=dict)
+    cables_ns: dict[_Detector, float] = Field(default_factory=dict)
     jitter_ns: float = Field(default=0.2, gt=0, le=1e3)  # the standard deviation of a pair's time difference
     emits: tuple[Component, ...] = ()  # a mixture that replaces the source's state
     transmission: float = Field(default=0.5, gt=0, lt=1)
@@ -87,15 +107,18 @@ class Simulation(Model):
     splitter_phase_deg: float = 0.0  # by which it delays V against H on reflecting photon A
     overlap: float = Field(default=1.0, ge=0, le=1)
     bell_loss: float = Field(default=0.0, ge=0, lt=1)
+    bell_coupling_scatter: float = Field(default=0.0, ge=0, le=0.2)  # each time that the splitter is slid in
     dip_error_mm: float = 0.0
     dip_fwhm_mm: float | None = Field(default=None, gt=0)
     flicker: float = Field(default=0.0, ge=0, le=1)  # the relative scatter of the rate from gate to gate
+    pair_flicker: float = Field(default=0.0, ge=0, le=1)  # a further one, which the singles do not show
     # Drifts are the amplitudes of one slow sine wave.
     rate_drift: float = Field(default=0.0, ge=-1, le=1)
     dip_drift_mm: float = 0.0
     drift_period_s: float = Field(default=21600.0, gt=0)
     flaws: dict[str, Flaw] = Field(default_factory=dict)
     outages: tuple[Outage, ...] = ()
+    changes: tuple[Change, ...] = ()
 
     @field_validator("flaws", mode="before")
     @classmethod

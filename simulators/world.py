@@ -2,6 +2,8 @@
 
 import cmath
 import math
+import zlib
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +27,7 @@ class World:
     def __init__(self, file: BenchFile, clock: Clock, simulated: Simulated, speedup: float = 1.0) -> None:
         self.bench, self.clock = file.bench, clock
         self.truth = file.simulation.validate(Simulation)
+        self._seed = simulated.seed
         self.noise = np.random.default_rng(simulated.seed)
         self.motors = {
             role: Motor(motion, clock, self._flaw(role).backlash, speedup)
@@ -55,14 +58,26 @@ class World:
         truth, seconds, (first, second) = self.truth, ended - began, self._pairs
         slices = _SLICES if any(motor.arrives_at > began for motor in self.motors.values()) else 1
         rates = sum(self._rates(began + seconds * (n + 0.5) / slices) for n in range(slices)) / slices
-        lit_s = seconds - self.outage_s("light", began, ended)
-        if truth.flicker:
-            lit_s *= max(self.noise.normal(1, truth.flicker), 0)
+        lit_s = (seconds - self.outage_s("light", began, ended)) * self._flickered(truth.flicker)
         pairs, singles = np.split(rates * lit_s, [len(first)])
-        singles = singles + truth.dark_hz * seconds
+        pairs = pairs * self._flickered(truth.pair_flicker)
+        singles = singles + (truth.dark_hz + truth.room_light_hz * self._flickered(truth.room_light_flicker)) * seconds
         awake = 1 / (1 + singles / seconds * truth.dead_time_ns * 1e-9)
         pairs, singles = pairs * awake[first] * awake[second], singles * awake
         return pairs, singles, singles[first] * singles[second] * 1e-9 / seconds
+
+    def _flickered(self, scatter: float) -> float:
+        return max(self.noise.normal(1, scatter), 0) if scatter else 1.0
+
+    def _since_move(self, role: str, scatter: float) -> float:
+        """Return a random error that stays the same until an axis moves again."""
+        if not scatter:
+            return 0.0
+        key = zlib.crc32(f"{role} {self.motors[role].arrives_at:.6f}".encode())
+        return float(np.random.default_rng([self._seed, key]).normal(0, scatter))
+
+    def _changed(self, what: str, time: float) -> float:
+        return sum(each.by for each in self.truth.changes if each.what == what and time >= each.from_s)
 
     def _share_between(self, edges_ns: Array, pair: str) -> Array:
         """Return the share of a pair's true coincidences whose time difference falls in each bin."""
@@ -107,7 +122,9 @@ class World:
         if "splitter" in self.motors:
             transmitted = np.array([truth.transmission, truth.transmission_v or truth.transmission])
             if self._is_at("splitter", "bell", time):
-                kept = math.sqrt(1 - truth.bell_loss)
+                kept = math.sqrt(
+                    (1 - truth.bell_loss) * math.exp(self._since_move("splitter", truth.bell_coupling_scatter))
+                )
                 transmitted, reflected = kept * transmitted, kept * (1 - transmitted)
             elif not self._is_at("splitter", "local", time):
                 transmitted = np.zeros(2)  # Its holder is in the beam.
@@ -124,7 +141,7 @@ class World:
             reflected=reflected,
             phase_deg=truth.splitter_phase_deg,
             overlap=overlap,
-        )
+        ).behind((truth.cube_a_deg, truth.cube_b_deg))
 
     def state(self, time: float) -> Array:
         """Return the density matrix that reaches the analysis plates."""
@@ -138,12 +155,15 @@ class World:
     def _rates(self, time: float) -> Array:
         """Return the rate of each of the bench's pairs, and then of each detector."""
         truth, paths, rho = self.truth, self.paths(time), self.state(time)
-        kept_a = kept_b = 1.0
+        kept_a, kept_b = (self._into_fibres(arm, time) for arm in "ab")
         if "prep_hwp_a" in self.motors and not self._is_at("prep_slide", "removed", time):
-            kept_a, kept_b = (math.sqrt(self._coupling("prep_", arm, time)) for arm in "ab")
-        paths = Paths(paths.photon_a * kept_a, paths.photon_b * kept_b, paths.overlap)
-        pairs = self._response @ paths.pairs(rho) @ self._response.T
-        singles = self._response @ paths.singles(rho) - truth.merges_photons * pairs.diagonal() / 2
+            kept_a, kept_b = kept_a * self._coupling("prep_", "a", time), kept_b * self._coupling("prep_", "b", time)
+        paths = Paths(paths.photon_a * kept_a**0.5, paths.photon_b * kept_b**0.5, paths.overlap)
+        response = self._response
+        if truth.changes:
+            response = response * [[max(1 + self._changed(name, time), 0)] for name in self.bench.detectors]
+        pairs = response @ paths.pairs(rho) @ response.T
+        singles = response @ paths.singles(rho) - truth.merges_photons * pairs.diagonal() / 2
         per_pair = np.maximum(np.concatenate([pairs[*self._pairs], singles]), 0)
         return np.asarray(per_pair * truth.pair_rate_hz * (1 + truth.rate_drift * self._swing(time)))
 
@@ -166,6 +186,18 @@ class World:
             flaw = self._flaw(role := f"{prefix}{kind}_{arm}")
             if flaw.wedge and role in self.motors:
                 kept *= 1 + flaw.wedge * math.cos(math.radians(self.motors[role].optic(time) - flaw.wedge_deg))
+        return kept
+
+    def _into_fibres(self, arm: str, time: float) -> Any:
+        """Return, as a column, what each mode's own fibre makes of the wedges that one photon has passed."""
+        kept: Any = 1.0
+        for role in self.bench.analysers:
+            if role.endswith(arm) and (flaw := self._flaw(role)).fibre_wedge:
+                best_deg = np.zeros((4, 1))
+                best_deg[self._response.argmax(axis=1), 0] = [
+                    flaw.fibre_deg.get(name, 0) for name in self.bench.detectors
+                ]
+                kept = kept * (1 + flaw.fibre_wedge * np.cos(np.radians(self.motors[role].optic(time) - best_deg)))
         return kept
 
     def _emitted(self, time: float) -> Array:
@@ -218,7 +250,9 @@ class World:
         return mount.sense * (self._stands(role, time) - mount.zero_deg)
 
     def _stands(self, role: str, time: float) -> float:
-        return self.motors[role].optic(time) - self._flaw(role).zero_error
+        flaw, optic = self._flaw(role), self.motors[role].optic(time)
+        optic += flaw.eccentricity * math.cos(math.radians(optic - flaw.eccentricity_deg))
+        return optic + self._since_move(role, flaw.repeatability) - flaw.zero_error - self._changed(role, time)
 
     def _flaw(self, role: str) -> Flaw:
         return self.truth.flaws.get(role, _PERFECT)

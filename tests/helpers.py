@@ -20,6 +20,7 @@ from labctl.experiments.runner import Runner
 from labctl.experiments.setup import Setup
 from labctl.files.text import bundled
 from labctl.flags.campaign import NightOptions
+from labctl.optics.parameters import take_up_from
 from labctl.records.entries import Ledger
 from labctl.sequencer.engine import Engine, Observer
 from labctl.sequencer.planner import stored_plan
@@ -151,6 +152,7 @@ class Trial:
         rig = replace(self.model.manifest.rehearsal, seed=seed).rig(self.file)
         with Station(self.file.bench, rig) as station:
             station.home(station.bench.axes)
+            station.set_take_up(take_up_from(station.bench, getattr(self.model.calibration, "values", {})))
             began = rig.clock.monotonic()
             dataset = taken_in_memory(station, self.model, self.steps)
         result = estimate_all(dataset, FitSettings(resamples=resamples, seed=seed))

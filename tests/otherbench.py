@@ -18,6 +18,7 @@ from labctl.bench.station import Station
 from labctl.experiments.kinds.scan import Scan
 from labctl.experiments.runner import Runner
 from labctl.experiments.setup import Setup
+from labctl.optics.parameters import take_up_from
 from labctl.tomography import states
 
 PLATES = ("qwp_a", "hwp_a", "qwp_b", "hwp_b")
@@ -31,6 +32,11 @@ def retarder(axis_deg, waves):
     """A rotation of the Poincaré sphere about the plate's axis."""
     axis = np.cos(np.radians(2 * axis_deg)) * Z + np.sin(np.radians(2 * axis_deg)) * X
     return np.cos(np.pi * waves) * np.eye(2) - 1j * np.sin(np.pi * waves) * axis
+
+
+def swing(size_and_phase, angle_deg):
+    size, phase_deg = size_and_phase or (0, 0)
+    return size * np.sin(np.radians(angle_deg + phase_deg))
 
 
 @dataclass
@@ -56,11 +62,42 @@ class OtherBench:
     pairs: tuple = ("A-B",)
     has_singles: bool = True
     turning_output: bool = False
+    # The flaws of daily use.
+    fibre_wedge: dict = field(default_factory=dict)  # by plate: the size and the phase that each output sees
+    fibre_follows_arm: bool = False  # whether an output sees its own arm's wedges even in light from the other arm
+    cube_deg: tuple = (0.0, 0.0)
+    eccentric: dict = field(default_factory=dict)  # size in degrees, and phase
+    backlash: dict = field(default_factory=dict)
+    room_hz: float = 0.0
+    room_flicker: float = 0.0
+    room_is_shared: bool = True  # whether it changes alike in all the detectors
+    pair_flicker: float = 0.0
+    insertion_scatter: float = 0.0
+    # Further flaws, of which labctl's model has some and lacks others.
+    repeatability_deg: float = 0.0
+    twice_around: dict = field(default_factory=dict)  # the coupling's second harmonic: size and phase
+    diattenuation: dict = field(default_factory=dict)
+    scale_error: dict = field(default_factory=dict)
+    second_leak: float = 0.0  # what a cube's reflected port leaks beyond its transmitted one
+    bell_efficiency: tuple = (1.0, 1.0, 1.0, 1.0)
+    fluorescence: tuple = (0.0, 0.0)  # unpaired photons in each arm, over the pairs. They are partly polarized along D.
+    afterpulsing: float = 0.0
+    dip_is_lorentzian: bool = False
 
     def __post_init__(self):
         self.rng, self.time_s = np.random.default_rng(self.seed), 0.0
         self.at = dict.fromkeys([*PLATES, "delay"], 0.0) | {"splitter": 1.0, "output_plate": 1.0}
+        self.optic, self._scatter, self._insertion = dict(self.at), dict.fromkeys(self.at, 0.0), 1.0
         self.emit("HH")
+
+    def move(self, role, position):
+        """The optic is pushed by one side of the gap in its gears when it goes up, and by the other going down."""
+        if position != self.at[role] and role in PLATES and self.repeatability_deg:
+            self._scatter[role] = self.rng.normal(0, self.repeatability_deg)
+        if role == "splitter" and position == 2 != self.at[role] and self.insertion_scatter:
+            self._insertion = self.rng.normal(1, self.insertion_scatter)
+        self.at[role] = position
+        self.optic[role] = np.clip(self.optic[role], position, position + self.backlash.get(role, 0))
 
     @classmethod
     def drawn(cls, seed, any_angle=False, **changes):
@@ -83,6 +120,39 @@ class OtherBench:
         }
         return cls(seed, **flaws | {"dark_hz": 300, "window_ns": 10, "dead_ns": 50} | changes)
 
+    @classmethod
+    def in_daily_use(cls, seed, flaws=True, noise=True, further=True, **changes):
+        """Draw the ordinary flaws, and then those of daily use, its noise, and further ones."""
+        rng = np.random.default_rng([seed, 19])
+
+        def swings(low, high):
+            return {role: (rng.uniform(low, high), rng.uniform(0, 360)) for role in PLATES}
+
+        daily = {
+            "fibre_wedge": {role: (rng.uniform(0.015, 0.04, 4), rng.uniform(0, 360, 4)) for role in PLATES},
+            "fibre_follows_arm": seed % 4 > 1,
+            "cube_deg": tuple(rng.uniform(-1.5, 1.5, 2)),
+            "eccentric": swings(0.1, 0.3),
+            "backlash": {role: rng.uniform(0.1, 0.3) for role in PLATES} | {"delay": rng.uniform(0, 0.01)},
+        }
+        new_each_time = {"room_hz": 1500, "room_flicker": 0.1, "room_is_shared": seed % 3 > 0, "flicker": 0.015}
+        new_each_time |= {"pair_flicker": 0.022, "insertion_scatter": 0.02, "repeatability_deg": 0.05}
+        more = {
+            "twice_around": swings(0, 0.01),
+            "diattenuation": {role: rng.uniform(-0.005, 0.005) for role in PLATES},
+            "scale_error": {role: rng.uniform(-3e-4, 3e-4) for role in PLATES},
+            "second_leak": rng.uniform(0, 0.02),
+            "bell_efficiency": tuple(rng.uniform(0.97, 1.03, 4)),
+            "fluorescence": tuple(rng.uniform(0, 0.15, 2)),
+            "afterpulsing": 0.01,
+            "dip_is_lorentzian": seed % 5 == 0,
+        }
+        chosen = (daily if flaws else {}) | (new_each_time if noise else {}) | (more if further else {})
+        bench = cls.drawn(seed, **chosen | changes) if flaws else cls(seed, **chosen | changes)
+        if further:
+            bench.retardance["output_plate"] = rng.uniform(0.98, 1.02)
+        return bench
+
     def emit(self, state, mix=0.0):
         self.rho = noisy(states.parse(state), mix)
         weights, kets = np.linalg.eigh(self.rho)
@@ -100,44 +170,75 @@ class OtherBench:
         }
         return save(path, name=Path(path).stem, devices={k: v for k, v in devices.items() if k not in without})
 
-    def count(self, seconds):
+    def _arm(self, side):
+        jones = np.eye(2)
+        for role, waves in ((f"qwp_{side}", 0.25), (f"hwp_{side}", 0.5)):
+            turn = self.optic[role] * (1 + self.scale_error.get(role, 0)) + self._scatter[role]
+            axis_deg = turn + swing(self.eccentric.get(role), turn) - self.zero_deg.get(role, 0)
+            plate = retarder(axis_deg, waves * self.retardance.get(role, 1))
+            if loss := self.diattenuation.get(role):  # A retardance that is imaginary is a loss along one axis.
+                plate = plate @ retarder(axis_deg, 1j * loss / (2 * np.pi))
+            kept = (1 + swing(self.wedge.get(role), turn)) * (1 + swing(self.twice_around.get(role), 2 * turn))
+            jones = np.sqrt(kept) * plate @ jones
+        is_behind_window = self.bell_window and self.at["splitter"] == 2 and side == "a"
+        return retarder(*self.bell_window) @ jones if is_behind_window else jones
+
+    def _modes(self):
+        """Return the amplitudes from each photon's H and V to the four outputs."""
         at, is_bell = self.at, self.at["splitter"] == 2
-        arms = []
-        for side in "ab":
-            jones = np.eye(2)
-            for role, waves in ((f"qwp_{side}", 0.25), (f"hwp_{side}", 0.5)):
-                size, phase = self.wedge.get(role, (0, 0))
-                plate = retarder(at[role] - self.zero_deg.get(role, 0), waves * self.retardance.get(role, 1))
-                jones = np.sqrt(1 + size * np.sin(np.radians(at[role] + phase))) * plate @ jones
-            arms.append(retarder(*self.bell_window) @ jones if self.bell_window and is_bell and side == "a" else jones)
         t = np.diag(np.sqrt(self.transmission))
         r = np.diag(np.sqrt(1 - np.array(self.transmission)) * np.exp([0, 1j * np.radians(self.phase_deg)])) * is_bell
         output, offset = np.eye(2), self.zero_deg.get("output_plate", 0)
         if self.turning_output or at["output_plate"] == 2:
-            output = retarder((at["output_plate"] if self.turning_output else 45) - offset, 0.5)
-        modes = block_diag(np.eye(2), output) @ np.block([[t, -r.conj()], [r, t]]) @ block_diag(*arms)
-        modes = modes * (1 - self.bell_loss * is_bell) ** 0.25
+            axis_deg = (at["output_plate"] if self.turning_output else 45) - offset
+            output = retarder(axis_deg, 0.5 * self.retardance.get("output_plate", 1))
+        cubes = [np.cos(angle) * np.eye(2) + 1j * np.sin(angle) * Y for angle in np.radians(self.cube_deg)]
+        modes = block_diag(cubes[0], cubes[1] @ output) @ np.block([[t, -r.conj()], [r, t]])
+        modes = modes @ block_diag(self._arm("a"), self._arm("b"))
+        kept = np.ones((4, 2))  # by output and photon
+        for role, seen in self.fibre_wedge.items():
+            side, share = "ab".index(role[-1]), 1 + swing(seen, self.optic[role])
+            if self.fibre_follows_arm:
+                kept[2 * side : 2 * side + 2] *= share[2 * side : 2 * side + 2, None]
+            else:
+                kept[:, side] *= share
+        if is_bell:
+            kept *= np.sqrt((1 - self.bell_loss) * self._insertion) * np.array(self.bell_efficiency)[:, None]
+        return modes * np.sqrt(kept).repeat(2, axis=1)
+
+    def count(self, seconds):
+        modes, rng = self._modes(), self.rng
         # Photon B is partly in photon A's wave packet, and partly in another.
-        shared = self.overlap * 2 ** -(((at["delay"] - self.dip_mm) / 0.045) ** 2)
+        half_widths = (self.optic["delay"] - self.dip_mm) / 0.045
+        shared = self.overlap * (
+            (1 + 0.19 * half_widths**2) ** -4 if self.dip_is_lorentzian else 2 ** -(half_widths**2)
+        )
         a, b = np.kron([[1], [0]], modes[:, :2]), np.kron(np.sqrt([[shared], [1 - shared]]), modes[:, 2:])
         amplitudes = a @ self._kets @ b.T
         both = (np.abs(amplitudes + amplitudes.swapaxes(1, 2)) ** 2).sum(axis=0).reshape(2, 4, 2, 4).sum(axis=(0, 2))
         one = sum(
-            (np.abs(m @ k) ** 2).sum(axis=(0, 2))
-            for m, k in ((modes[:, :2], self._kets), (modes[:, 2:], self._kets.swapaxes(1, 2)))
+            (np.abs(m @ k) ** 2).sum(axis=(0, 2)) + stray * np.diag(m @ (np.eye(2) + 0.2 * X) @ m.conj().T).real / 2
+            for m, k, stray in zip(
+                (modes[:, :2], modes[:, 2:]), (self._kets, self._kets.swapaxes(1, 2)), self.fluorescence, strict=True
+            )
         )
-        seen = np.diag(self.efficiency) @ block_diag(*([[1 - e, e], [e, 1 - e]] for e in self.leak))
-        emitted = (
-            self.pair_hz * seconds * np.exp(self.drift_per_s * self.time_s) * (1 + self.flicker * self.rng.normal())
-        )
+        more = self.second_leak
+        seen = np.diag(self.efficiency) @ block_diag(*([[1 - e - more, e], [e + more, 1 - e]] for e in self.leak))
+        emitted = self.pair_hz * seconds * np.exp(self.drift_per_s * self.time_s) * (1 + self.flicker * rng.normal())
         self.time_s += seconds + 2
         pairs = emitted * seen @ both @ seen.T
         singles = emitted * seen @ one - pairs.diagonal() / 2 + self.dark_hz * seconds
+        if self.room_hz:
+            singles += self.room_hz * seconds * rng.normal(1, self.room_flicker, 1 if self.room_is_shared else 4)
+        if self.pair_flicker:
+            pairs *= rng.normal(1, self.pair_flicker)
         live = np.exp(-singles / seconds * self.dead_ns * 1e-9)
         pairs, singles = np.triu(pairs * np.outer(live, live), 1), singles * live
-        true = self.rng.poisson(pairs)
-        clicks = self.rng.poisson(np.maximum(singles - (pairs + pairs.T).sum(axis=0), 0)) + (true + true.T).sum(axis=0)
-        counts = true + true.T + self.rng.poisson(np.outer(singles, singles) * self.window_ns * 1e-9 / seconds)
+        true = rng.poisson(pairs)
+        clicks = rng.poisson(np.maximum(singles - (pairs + pairs.T).sum(axis=0), 0)) + (true + true.T).sum(axis=0)
+        if self.afterpulsing:
+            clicks += rng.binomial(clicks, self.afterpulsing)
+        counts = true + true.T + rng.poisson(np.outer(singles, singles) * self.window_ns * 1e-9 / seconds)
         by_name = {name: int(clicks[n]) for name, n in DETECTORS.items()} if self.has_singles else {}
         if self.pairs == ("A-B",):  # as drivers that were written for one detector in each arm do
             return Reading(int(counts[0, 2]), seconds, by_name.get("A"), by_name.get("B"))
@@ -149,7 +250,7 @@ class _Mount(Axis):
         self.role = role
 
     def start_move(self, position):
-        LAB["bench"].at[self.role] = position
+        LAB["bench"].move(self.role, position)
 
     def status(self):
         return AxisStatus(LAB["bench"].at[self.role], False, True)
@@ -198,11 +299,13 @@ class Scans:
         self.bench, self.file = bench, load_bench(path)
         with Runner(Setup(self.file, named_calibration=saved(calibration))) as runner:
             self.model, self.steps = drafted(runner, Scan(sequence, dwell=dwell_s))
+        self.take_up = take_up_from(self.file.bench, calibration.values if calibration else {})
 
     def take(self, state, mix=0.05, resamples=0):
         """Return the result, and the true state."""
         self.bench.emit(state, mix)
         with Station(self.file.bench, Instruments(self.file.bench)) as station:
+            station.set_take_up(self.take_up)
             dataset = taken_in_memory(station, self.model, self.steps)
         return estimate_all(dataset, FitSettings(target=Target(state), resamples=resamples)), self.bench.rho
 

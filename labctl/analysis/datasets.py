@@ -14,7 +14,7 @@ from labctl.analysis.runs import RunModel
 from labctl.errors import InputError, quoted
 from labctl.files.text import read_text
 from labctl.flags import DatasetName
-from labctl.optics.labelled import Labelled, possible_values
+from labctl.optics.labelled import Labelled
 from labctl.records import kwiat
 from labctl.records.assignments import has_assignments
 from labctl.records.calibrationfile import Calibration, load_calibration
@@ -30,6 +30,7 @@ from labctl.tables.reading import NEEDS_POSITIONS, datasets_of
 from labctl.tables.table import Hints
 from labctl.tables.text import text_grid
 from labctl.tomography import states
+from labctl.tomography.effects import CALIBRATION, Effect, Use
 from labctl.tomography.measurements import Measurements
 
 _CREDIT = "Bartkiewicz, Černoch, Lemr and Miranowicz, Priority Choice Experimental Two-qubit Tomography"
@@ -117,6 +118,7 @@ def _corrected(dataset: Dataset, calibration: Calibration) -> Dataset:
     """Apply what a self-calibration has learnt of each label."""
     if dataset.photons == 1 or dataset.matrix is not None:
         raise InputError("A self-calibration applies to the counts of two photons.")
+    dataset = dataset.by_labels or dataset
     learnt_with = calibration.layout.get("right_circular")
     if dataset.right_circular and learnt_with and dataset.right_circular != learnt_with:
         raise InputError(f"The calibration was learnt with R = {learnt_with}. Give --right-circular {learnt_with}.")
@@ -128,11 +130,11 @@ def _corrected(dataset: Dataset, calibration: Calibration) -> Dataset:
         note += (
             f" It has not seen {', '.join(unknown[:8])}{' and more' * (len(unknown) > 8)}, which are taken as named."
         )
-    model.values = possible_values({name: calibration.values.get(name, value) for name, value in model.values.items()})
+    model.values = model.possible({name: calibration.values.get(name, value) for name, value in model.values.items()})
     changes = ({name: by for name, by in each.items() if name in model.values} for each in calibration.deviations())
-    corrected = rows.measuring(model.operators(model.values) * rows.efficiency[:, None])
-    corrected = replace(corrected, sensitivity=model.shifts(changes) * rows.efficiency[:, None, None])
-    return replace(dataset, rows=corrected, model=model, refine=True, notes=(*dataset.notes, note))
+    doubt = Effect.numbered(CALIBRATION, model.shifts(changes) * rows.efficiency[:, None, None], Use.REFINE)
+    corrected = rows.measuring(model.operators(model.values) * rows.efficiency[:, None]).plus(doubt)
+    return replace(dataset, rows=corrected, model=model, notes=(*dataset.notes, note))
 
 
 def _run(folder: RunFolder, right_circular: str, calibration: Calibration | None) -> Dataset:

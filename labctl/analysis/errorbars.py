@@ -7,10 +7,11 @@ from typing import Any, Self
 import numpy as np
 
 from labctl.analysis.diagnosis import RIVAL, Suspect
-from labctl.analysis.statefit import fit_state
+from labctl.analysis.resampling import resample
+from labctl.analysis.statefit import StateFit
 from labctl.records.result import Errors, Intervals
 from labctl.tomography import measures, uncertainty
-from labctl.tomography.operators import Array
+from labctl.tomography.operators import Array, photons_of
 
 _FLAW_RESAMPLES = 200
 
@@ -33,18 +34,13 @@ class Bars:
             high={name: high for name, (_, high) in ends.items()},
         )
 
-    def covering(self, rho: Array, suspects: Sequence[Suspect], target: Array | None, seed: int) -> "Bars":
+    def covering(self, fitted: StateFit, suspects: Sequence[Suspect], target: Array | None, seed: int) -> "Bars":
         """Widen these to take in what each likely flaw allows. Its shift of the result counts as an error."""
-        bars, values = self, _quantities(rho, target)
-        for suspect in [each for each in suspects[:2] if each.evidence > suspects[0].evidence - RIVAL]:
-            refit, doubts = suspect.refit, suspect.doubts()
-            known = [each for each in (refit.rows.sensitivity, doubts) if each is not None]
-            rows = replace(refit.rows, sensitivity=np.concatenate(known, axis=1) if known else None)
-            plain = fit_state(rows, refit.nuisance.has_ratio, refit.nuisance.drift_degree)
-            samples = uncertainty.bootstrap(
-                plain.rows, plain.model, plain.fit, _FLAW_RESAMPLES, seed, suspect.dispersion
-            )
-            other, centre = Bars.of(plain.fit.rho[0], samples.rho, target), _quantities(plain.fit.rho[0], target)
+        bars, values, best = self, _quantities(fitted.rho, target), suspects[0].rank(fitted)
+        for suspect in [each for each in suspects[:2] if each.rank(fitted) > best - RIVAL]:
+            refit = replace(suspect.refit, rows=suspect.refit.rows.plus(suspect.doubt()))
+            samples = resample(refit, _FLAW_RESAMPLES, seed, suspect.evidence.dispersion)
+            other, centre = Bars.of(refit.rho, samples.rho, target), _quantities(refit.rho, target)
             bars = Bars(
                 error={
                     name: np.maximum(each, np.hypot(other.error[name], centre[name] - values[name]))
@@ -56,7 +52,7 @@ class Bars:
         return bars
 
     def errors(self, bell_to_local: float | None) -> Errors:
-        found: dict[str, Any] = {name: float(each) for name, each in self.error.items() if name in measures.RANGES}
+        found: dict[str, Any] = {name: float(each) for name, each in self.error.items() if name in measures.MEASURES}
         if "stokes" in self.error:
             found["stokes"] = self.error["stokes"].tolist()
         return Errors(**found, rho=self.error["real"] + 1j * self.error["imag"], bell_to_local=bell_to_local)
@@ -64,7 +60,7 @@ class Bars:
     def intervals(self) -> Intervals:
         found: dict[str, Any] = {
             name: np.clip([self.low[name], self.high[name]], *limits).tolist()
-            for name, limits in measures.RANGES.items()
+            for name, limits in measures.ranges(photons_of(self.low["real"])).items()
             if name in self.low
         }
         return Intervals(**found, rho=[end["real"] + 1j * end["imag"] for end in (self.low, self.high)])

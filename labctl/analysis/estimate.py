@@ -1,29 +1,31 @@
 """From a source's rows to a result, with its error bars and its verdict on the fit."""
 
 import math
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from labctl.analysis.changes import follow_changes
+from labctl.analysis.corrections import DRIFT, RATIO, UNSEEN_EFFICIENCY, drift_of, lacks_efficiencies
 from labctl.analysis.diagnosis import diagnose
 from labctl.analysis.errorbars import Bars
 from labctl.analysis.explaining import explain
-from labctl.analysis.onephoton import fit_photon
-from labctl.analysis.statefit import UNSEEN_EFFICIENCY, StateFit, fit_state
+from labctl.analysis.positioned import Positioned
+from labctl.analysis.resampling import Resamples, resample
+from labctl.analysis.statefit import StateFit, fit_state
 from labctl.analysis.targets import Target
 from labctl.errors import InputError, LabctlError
 from labctl.flags import RESAMPLES
 from labctl.records.dataset import Dataset
 from labctl.records.result import FitRow, FitTest, Result
 from labctl.tomography import linear, measures, uncertainty
+from labctl.tomography.effects import CALIBRATION, Use
 from labctl.tomography.measurements import Measurements, what_is_missing
-from labctl.tomography.mle import Fits, residuals
-from labctl.tomography.operators import TRACE, Array
+from labctl.tomography.operators import Array, trace
 from labctl.tomography.protocols import PROTOCOLS, complete, recognise
 
-_MANY_ROWS = 5000
+_ENOUGH_TO_TEST = 50  # resamples. Fewer tell less of the deviance's spread than χ² does.
 
 
 class Undetermined(InputError):
@@ -55,10 +57,8 @@ def estimate(dataset: Dataset, protocol: str | None, options: FitSettings) -> Re
     found: dict[str, Any] = {"warnings": list(dataset.warnings), "notes": list(dataset.notes), "method": options.method}
     if dataset.matrix is not None:
         found |= {"rho": dataset.matrix, "protocol": "custom", "method": "stored"}
-    elif dataset.photons == 1:
-        found |= _of_one_photon(dataset, protocol, options, target, found["warnings"])
     else:
-        _of_two_photons(dataset, protocol, options, target, found)
+        _add_from_counts(found, dataset, protocol, options, target)
     eigenvalues = np.linalg.eigvalsh(found["rho"])[::-1]
     if not (physical := bool(eigenvalues[-1] > -1e-9)):
         found["warnings"].append(
@@ -70,6 +70,10 @@ def estimate(dataset: Dataset, protocol: str | None, options: FitSettings) -> Re
         found["notes"].append(
             f"Assumed R = {dataset.right_circular} and L = {other}; the other handedness conjugates the matrix."
         )
+    if dataset.photons == 1:  # In the file's own handedness.
+        found["stokes"] = (
+            measures.stokes(found["rho"]) * [1, 1, -1 if dataset.right_circular == "H+iV" else 1]
+        ).tolist()
     found |= {name: float(value) for name, value in measures.measure(found["rho"], target).items()}
     return Result(
         source=dataset.name,
@@ -86,64 +90,65 @@ def estimate(dataset: Dataset, protocol: str | None, options: FitSettings) -> Re
     )
 
 
-def _of_one_photon(
-    dataset: Dataset, protocol: str | None, options: FitSettings, target: Array | None, warnings: list[str]
-) -> dict[str, Any]:
-    if protocol:
-        raise InputError(f"{dataset.name} holds one photon, and the {protocol} protocol needs two.")
-    try:
-        found = fit_photon(
-            dataset.rows,
-            options.method,
-            target,
-            options.resamples,
-            options.seed,
-            turned=dataset.right_circular == "H+iV",
-        )
-    except InputError as refusal:
-        raise Undetermined(f"{dataset.name}: {refusal}") from None
-    if "fit" in found:
-        warnings += _fit_warnings(found["fit"], dataset.rows, has_error_bars=options.resamples > 0)
-    return found | {"protocol": "one photon"}
-
-
-def _of_two_photons(
-    dataset: Dataset, protocol: str | None, options: FitSettings, target: Array | None, found: dict[str, Any]
+def _add_from_counts(
+    found: dict[str, Any], dataset: Dataset, protocol: str | None, options: FitSettings, target: Array | None
 ) -> None:
-    """Add to ``found`` the fields of a result that come from the fit."""
-    rows, protocol = select(dataset, protocol)
-    corrected, fitted, resampled = rows, None, None
-    if options.method == "mle" or dataset.fit_ratio or dataset.drift_degree or rows.gate is not None:
-        fitted = fit_state(rows, dataset.fit_ratio, dataset.drift_degree, dataset.refine)
-        rho, corrected = fitted.fit.rho[0], fitted.corrected
-        if options.method == "mle" or corrected is not rows:
-            found["rate_hz"] = float(fitted.fit.states[0] @ TRACE) * _mean_rate(fitted.fit)
-    if rows.reference.any():
-        corrected = corrected.take(~rows.reference)
-    inversion = linear.invert(corrected, protocol, dataset.observation_s)
-    if options.method == "linear":
-        if inversion.rho is None:
-            raise Undetermined(f"{dataset.name}: linear inversion leaves no positive trace. Try --method mle.")
-        rho = inversion.rho
-
+    """Add to ``found`` the fields of a result that come from the counts."""
+    rows, found["protocol"] = select(dataset, protocol)
+    # Linear inversion cannot fit anything beside the state, so it takes its corrections from the fit.
+    has_corrections = rows.gate is not None or bool(rows.effects_for(Use.FIT))
+    fitted = None
+    if options.method == "mle" or has_corrections:
+        fitted, changes = fit_dataset(dataset, rows)
+        found["warnings"] += changes
+    corrected = fitted.corrected if fitted and (has_corrections or fitted.rows.effects) else rows
+    scanned = corrected.take(~rows.reference) if rows.reference.any() else corrected
+    inversion = linear.invert(scanned, found["protocol"], dataset.observation_s)
+    found |= {"condition_number": inversion.condition_number, "radius": inversion.radius}
+    found["radius_strict"] = inversion.radius and inversion.radius * math.sqrt(2)
+    samples = None
     if fitted and options.method == "mle":
-        judged, resampled = _judge(fitted, dataset, target, np.linalg.eigvalsh(rho), options)
-        found |= judged
-        found["warnings"] += _fit_warnings(found["fit"], rows, has_error_bars=resampled is not None)
-    if fitted and fitted.lacks_efficiencies:
+        samples = resample(fitted, options.resamples, options.seed) if options.resamples else None
+        found |= {"rho": fitted.rho} | _judged(fitted, samples, dataset, target, options.seed)
+        found["warnings"] += _fit_warnings(found["fit"], fitted, has_error_bars=samples is not None)
+    elif inversion.rho is None:
+        raise Undetermined(f"{dataset.name}: linear inversion leaves no positive trace. Try --method mle.")
+    else:
+        found["rho"] = inversion.rho
+    if fitted:
+        _add_corrections(found, dataset, fitted, samples)
+    if rows.bell.any() and not rows.bell.all() and not rows.effect(RATIO):
+        found["bell_to_local"] = dataset.bell_ratio
+        if dataset.bell_ratio is None and not np.ptp(rows.efficiency):
+            found["notes"].append("Bell and local rows were taken to count at one rate. If not, use --bell-ratio.")
+
+
+def fit_dataset(dataset: Dataset, rows: Measurements) -> tuple[StateFit, list[str]]:
+    """Fit some of a source's rows. Say also what they show to have changed since its calibration."""
+    fitted, calibration = fit_state(rows), rows.effect(CALIBRATION)
+    if isinstance(dataset.model, Positioned) and calibration and calibration.use == Use.REFINE:
+        return follow_changes(fitted, dataset.model)
+    return fitted, []
+
+
+def _add_corrections(found: dict[str, Any], dataset: Dataset, fitted: StateFit, samples: Resamples | None) -> None:
+    """Add what was fitted beside the state."""
+    rows, factors, rates = fitted.rows, fitted.solution.factors[0], fitted.solution.rates
+    found["rate_hz"] = float(trace(fitted.state) * (rates.mean() if rates.size else 1))
+    if rows.effect(RATIO):
+        found["bell_to_local"] = _fitted_ratio(dataset, fitted)
+    if rows.effect(DRIFT) and rows.elapsed_s is not None:
+        own = fitted.places_of(DRIFT)
+        found["drift"] = drift_of(rows.elapsed_s, factors[own], samples.factors[:, own] if samples else None)
+    if lacks_efficiencies(rows):
         found["warnings"].append(
             "These settings cannot show whether an arm's two detectors are equally efficient, so the error bars allow "
             f"them to differ by {UNSEEN_EFFICIENCY:.0%}. Calibrate, or run the standard sequence."
         )
-    if rows.bell.any() and not rows.bell.all():
-        found["bell_to_local"] = dataset.bell_ratio
-        if fitted and fitted.nuisance.has_ratio:
-            found["bell_to_local"] = (dataset.bell_ratio or 1.0) * math.exp(fitted.fit.factors[0, 0])
-        elif dataset.bell_ratio is None and not np.ptp(rows.efficiency):
-            found["notes"].append("Bell and local rows were taken to count at one rate. If not, use --bell-ratio.")
-    found |= {"rho": rho, "protocol": protocol, "condition_number": inversion.condition_number}
-    found |= {"radius": inversion.radius, "radius_strict": inversion.radius and inversion.radius * math.sqrt(2)}
-    found["drift"] = fitted.nuisance.drift(fitted.fit.factors[0], resampled) if fitted else None
+
+
+def _fitted_ratio(dataset: Dataset, fitted: StateFit) -> float:
+    return (dataset.bell_ratio or 1.0) * math.exp(fitted.solution.factors[0, fitted.places_of(RATIO)].item())
 
 
 def without_state(dataset: Dataset, method: str, refusal: LabctlError) -> Result:
@@ -161,24 +166,11 @@ def without_state(dataset: Dataset, method: str, refusal: LabctlError) -> Result
     )
 
 
-def as_fitted(dataset: Dataset) -> Dataset:
-    """Take the gates' rates and the detectors' efficiencies into the rows, for formats that have no place for them."""
-    if dataset.rows.gate is not None:
-        with suppress(LabctlError):
-            rows = select(dataset, None)[0]
-            return replace(dataset, rows=fit_state(rows, refine=dataset.refine).corrected)
-    return dataset
-
-
-def _mean_rate(fit: Fits) -> float:
-    return float(fit.rates.mean()) if fit.rates.size else 1.0
-
-
 def select(dataset: Dataset, protocol: str | None) -> tuple[Measurements, str]:
     """Return the rows that a protocol uses, or all of them, and the protocol's name. Refuse rows that give no state."""
     rows = dataset.rows
-    if dataset.photons == 1:
-        raise Undetermined(f"{dataset.name} holds one photon, and this needs two.")
+    if dataset.photons == 1 and protocol:
+        raise InputError(f"{dataset.name} holds one photon, and the {protocol} protocol needs two.")
     if protocol in PROTOCOLS:
         wanted = PROTOCOLS[protocol].projectors
         if absent := [name for name in wanted if name not in rows.labels]:
@@ -199,7 +191,9 @@ def select(dataset: Dataset, protocol: str | None) -> tuple[Measurements, str]:
         raise Undetermined(
             f"{dataset.name} has no counts above the background, so there is no state. Was the light on?"
         )
-    if protocol not in PROTOCOLS:
+    if dataset.photons == 1:
+        protocol = "one photon"
+    elif protocol not in PROTOCOLS:
         protocol = recognise(scanned.labels)
         if protocol == "standard" and dataset.protocols == ("pauli",):
             protocol = "pauli"
@@ -209,50 +203,47 @@ def select(dataset: Dataset, protocol: str | None) -> tuple[Measurements, str]:
     return rows, protocol
 
 
-def _judge(
-    fitted: StateFit, dataset: Dataset, target: Array | None, eigenvalues: Array, options: FitSettings
-) -> tuple[dict[str, Any], Array | None]:
-    """Return a result's fit test and error bars, and the resampled factors."""
-    rows, fit, rho, samples = fitted.rows, fitted.fit, fitted.fit.rho[0], None
-    is_plain = not fit.factors.size and rows.gate is None and rows.sensitivity is None
-    if options.resamples and is_plain and len(rows.counts) > _MANY_ROWS + 3 * len(set(rows.labels)):
-        samples = uncertainty.pooled_bootstrap(rows, fit, options.resamples, options.seed)
-    elif options.resamples:
-        samples = uncertainty.bootstrap(rows, fitted.model, fit, options.resamples, options.seed)
-    signed = residuals(rows.counts, fit.means[0])
-    deviance, dof = float(signed @ signed + fit.penalty[0]), fitted.dof
-    if samples is not None and len(samples.deviance) >= 50:
-        p_value = uncertainty.p_value(deviance, samples.deviance)
-    else:
-        p_value = uncertainty.approximate_p_value(deviance, dof, eigenvalues)
+def _judged(
+    fitted: StateFit, samples: Resamples | None, dataset: Dataset, target: Array | None, seed: int
+) -> dict[str, Any]:
+    """Return a result's fit test and error bars."""
+    rows, model = fitted.rows, dataset.model
+    # Giving back the parameters that zero eigenvalues pin errs toward passing.
+    p_value = counting_p_value = uncertainty.approximate_p_value(fitted.deviance, fitted.dof + fitted.pinned)
+    if samples and len(samples.deviance) >= _ENOUGH_TO_TEST:
+        p_value = uncertainty.p_value(fitted.deviance, samples.deviance)
     passed = p_value >= uncertainty.SIGNIFICANCE
-    suspects = [] if passed or samples is None else diagnose(fitted, dataset.model)
-    columns = zip(rows.labels, rows.counts.tolist(), fit.means[0].tolist(), signed.tolist(), strict=True)
+    suspects = diagnose(fitted, model) if samples and not passed else []
+    columns = zip(rows.labels, rows.counts.tolist(), fitted.means.tolist(), fitted.residuals.tolist(), strict=True)
     test = FitTest(
-        deviance=deviance,
-        dof=dof,
+        deviance=fitted.deviance,
+        dof=fitted.dof,
         p_value=p_value,
+        counting_p_value=counting_p_value if rows.effects_for(Use.DOUBT) else p_value,
         passed=passed,
-        gap=float(fit.gap[0]),
+        gap=float(fitted.solution.gap[0]),
         rows=[FitRow(projector=label, counts=n, expected=mean, residual=r) for label, n, mean, r in columns],
-        diagnose=None if passed else lambda: explain(fitted, suspects or diagnose(fitted, dataset.model), target),
+        diagnose=None if passed else lambda: explain(fitted, suspects or diagnose(fitted, model), model, target),
     )
     if samples is None:
-        return {"fit": test}, None
-    counting, ratio_error = Bars.of(rho, samples.rho, target), None
-    if fitted.nuisance.has_ratio:
-        ratio_error = (dataset.bell_ratio or 1.0) * math.exp(fit.factors[0, 0]) * float(samples.factors[:, 0].std())
-    whole = counting if passed else counting.covering(rho, suspects, target, options.seed)
-    found = {"errors": whole.errors(ratio_error), "counting_errors": counting.errors(ratio_error)}
-    return found | {
+        return {"fit": test}
+    counting, ratio_error = Bars.of(fitted.rho, samples.rho, target), None
+    if rows.effect(RATIO):
+        ratio_error = _fitted_ratio(dataset, fitted) * float(samples.factors[:, fitted.places_of(RATIO)].std())
+    whole = counting if passed else counting.covering(fitted, suspects, target, seed)
+    return {
         "fit": test,
+        "errors": whole.errors(ratio_error),
         "intervals": whole.intervals(),
+        "counting_errors": counting.errors(ratio_error),
         "counting_intervals": counting.intervals(),
-    }, samples.factors
+    }
 
 
-def _fit_warnings(fit: FitTest, rows: Measurements, has_error_bars: bool) -> list[str]:
-    warnings = []
+def _fit_warnings(fit: FitTest, fitted: StateFit, has_error_bars: bool) -> list[str]:
+    warnings, rows = [], fitted.rows
+    if not fitted.has_converged:
+        warnings.append("The fit of the bench's own values did not converge, so the matrix may not be the likeliest.")
     if not fit.passed:
         worst = sorted(fit.rows, key=lambda row: -abs(row.residual))[:5]
         listed = ", ".join(f"{r.projector} {r.residual:+.1f} ({r.counts:g} for {r.expected:.0f})" for r in worst)

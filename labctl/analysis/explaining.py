@@ -6,6 +6,8 @@ import numpy as np
 
 from labctl.analysis.diagnosis import RIVAL, Suspect
 from labctl.analysis.statefit import StateFit
+from labctl.optics.adjustable import Adjustable
+from labctl.optics.labelled import placed_in
 from labctl.tomography import measures
 from labctl.tomography.operators import Array
 
@@ -31,53 +33,64 @@ _ADVICE = {
 }
 
 
-def explain(fitted: StateFit, suspects: Sequence[Suspect], target: Array | None) -> tuple[str, str]:
+def explain(
+    fitted: StateFit, suspects: Sequence[Suspect], model: Adjustable | None, target: Array | None
+) -> tuple[str, str]:
     """Return the cause, and its explanation."""
+    if fitted.rows.photons == 1:
+        return "unknown", "The rate may have changed between settings, or an analyser may be off."
     best = suspects[0]
     share = best.share_of(fitted)
     if not best.is_named(fitted):
         scatter = f"{np.sqrt(fitted.deviance / max(fitted.dof, 1)):.1f} times as much as counting noise"
         if best.form == "flicker":
-            scatter = f"by {best.size:.1%} from row to row, as under a flickering source"
+            scatter = f"by {best.evidence.size:.1%} from row to row, as under a flickering source"
         return (
             "unknown",
             f"No flaw that labctl knows explains the misfit: the counts scatter {scatter}. {_ADVICE['unknown']}",
         )
     name = "purity" if target is None else "fidelity"
-    before, after = (measures.measure(each.fit.rho[0], target) for each in (fitted, best.refit))
-    distance = float(measures.trace_distance(fitted.fit.rho[0], best.refit.fit.rho[0]))
+    before, after = (measures.measure(each.rho, target) for each in (fitted, best.refit))
+    distance = float(measures.trace_distance(fitted.rho, best.refit.rho))
     text = (
-        f"{_size(fitted, best)}, which explains {share:.0%} of the misfit; allowing for it moves the matrix by "
+        f"{_size(fitted, best, model)}, which explains {share:.0%} of the misfit; allowing for it moves the matrix by "
         f"{distance:.3f} and the {name} from {before[name]:.3f} to {after[name]:.3f}. "
     )
-    close = dict.fromkeys(each.cause for each in suspects if each.evidence > best.evidence - RIVAL)
+    close = dict.fromkeys(each.cause for each in suspects if each.rank(fitted) > best.rank(fitted) - RIVAL)
     if rivals := [_NAMES[cause] for cause in close if cause != best.cause]:
         text = f"{text[:-2]}, though these counts cannot tell it from {' or '.join(rivals)}. "
     return best.cause, text + (_ADVICE.get(best.form) or _ADVICE[best.cause])
 
 
-def _size(fitted: StateFit, suspect: Suspect) -> str:
-    flaw, errors = suspect.flaw, suspect.errors
+def _size(fitted: StateFit, suspect: Suspect, model: Adjustable | None) -> str:
+    """Say what a suspect is, and how large."""
+    offsets = suspect.offsets
     if suspect.row is not None:
         rows, row = fitted.rows, suspect.row
-        rate = np.mean(suspect.refit.gain) * fitted.rows.design[row] @ suspect.refit.fit.states[0]
+        signal = np.mean(suspect.refit.gain) * rows.design[row] @ suspect.refit.state
         named = f"Row {rows.number[row] + 1} ({rows.labels[row][:20]})"
-        return f"{named} has {rows.counts[row]:g} counts where the others suggest {rate + rows.background[row]:.0f}"
-    if flaw is None or errors is None:
-        if suspect.form == "ab":
-            return "L and R seem to be the other way round in both arms"
-        return "L and R seem to be the other way round in one arm"
-    if flaw.gains is None:
-        if suspect.cause == "analyser":
-            return f"The analysers are out by about {2 * suspect.size:.1f}° on the Poincaré sphere"
-        rate, visibility, *_ = (unit * error for unit, error in zip((flaw.units or {}).values(), errors, strict=True))
-        rate /= 100 * next(iter((flaw.units or {}).values()))
-        return f"Bell mode differs from its model, by {rate:+.0%} in its rate and {visibility:+.2f} in its visibility"
-    if suspect.cause == "detectors":
-        return "The two detectors of an arm differ, by {:.0%} in arm A and {:.0%} in arm B".format(
-            *-np.expm1(-np.abs(errors))
-        )
-    if suspect.cause == "bell":
-        return f"The Bell rows count {np.exp(errors[0]):.2f} times as fast as was assumed"
+        return f"{named} has {rows.counts[row]:g} counts where the others suggest {signal + rows.background[row]:.0f}"
+    if suspect.flaw is None:
+        return f"L and R seem to be the other way round in {'both arms' if suspect.form == 'ab' else 'one arm'}"
+    match suspect.form:
+        case "plates":
+            return f"The analysers are out by about {2 * suspect.evidence.size:.1f}° on the Poincaré sphere"
+        case "interference":
+            mode = placed_in(fitted.rows, model).model.of_bell_mode()
+            rate, visibility = offsets[mode.rate.name] / mode.rate.centre, offsets[mode.visibility.name]
+            return (
+                f"Bell mode differs from its model, by {rate:+.0%} in its rate and {visibility:+.2f} in its visibility"
+            )
+        case "ports":
+            a, b = (_shortfall(offsets[arm]) for arm in ("arm_a", "arm_b"))
+            return f"The two detectors of an arm differ, by {a:.0%} in arm A and {b:.0%} in arm B"
+        case "ratio":
+            return f"The Bell rows count {np.exp(offsets['ratio']):.2f} times as fast as was assumed"
     change = "differs between bases" if suspect.form == "basis" else "drifts during the scan"
-    return f"The rate {change}, by up to {-np.expm1(-np.ptp(flaw.gains @ errors)):.0%}"
+    log_rates = suspect.flaw.effect.slopes @ list(offsets.values())
+    return f"The rate {change}, by up to {_shortfall(np.ptp(log_rates)):.0%}"
+
+
+def _shortfall(log_ratio: float) -> float:
+    """Return by what share the lesser of two rates falls short of the greater."""
+    return float(-np.expm1(-abs(log_ratio)))

@@ -1,60 +1,55 @@
 """The kinds of flaw that can make a fit fail, each as the ways in which it could move the counts."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from labctl.optics.adjustable import Adjustable
+from labctl.optics.adjustable import Placed
 from labctl.optics.labelled import Labelled, bloch_vectors
+from labctl.tomography.effects import Effect
 from labctl.tomography.measurements import Measurements
-from labctl.tomography.operators import TRACE, Array
+from labctl.tomography.operators import Array
+from labctl.tomography.parameters import Parameter
 
 _MOST_FACTORS = 60
+# A plate's error tilts opposite settings together, which no count shows. Labels alone do not know that, and for
+# plates that are 1 to 3° out the unseen errors are this much larger than the seen ones.
+_UNSEEN_BY_LABELS = 1.6
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Flaw:
-    """Independent errors of one size. ``sizes`` is the range that this size may have, in the unit of the effects."""
+    """Independent errors of one size, which is counted in the spreads of the effect's parameters."""
 
-    cause: str
-    form: str
-    sizes: tuple[float, float]
-    gains: Array | None = None  # (rows, errors): changes of the rows' log-rates
-    shifts: Array | None = None  # (rows, errors, 16): changes of the operators
-    units: Mapping[str, float] | None = None  # of the named values behind the shifts
+    effect: Effect
+    form: str  # which of its cause's flaws this is
+    sizes: tuple[float, float]  # from what no lab could notice to what none could miss
     unseen: float = 1.0  # how much larger the errors that no count shows are taken to be
 
-    def as_shifts(self, rows: Measurements) -> Array:
-        if self.shifts is not None:
-            return self.shifts
-        assert self.gains is not None
-        return np.asarray(self.gains[:, :, None] * (rows.operators * rows.efficiency[:, None])[:, None])
+    def of_size(self, size: float) -> Effect:
+        return self.effect.with_spreads(size * self.effect.spreads)
 
 
-def possible_flaws(rows: Measurements, model: Adjustable, numbers: Array) -> Iterator[Flaw]:
-    """``numbers`` picks these rows from among the model's."""
-    # The rows may have been scaled since the model was made, as by a Bell-to-local ratio.
-    scale = rows.efficiency / (model.operators(model.values)[numbers] @ TRACE)
-
-    def shifting(cause: str, form: str, sizes: tuple[float, float], units: Mapping[str, float]) -> Flaw:
-        shifts = model.shifts({name: unit} for name, unit in units.items())[numbers] * scale[:, None, None]
-        return Flaw(cause=cause, form=form, sizes=sizes, shifts=shifts, units=units)
-
-    for units in model.of_analysers():
-        # A plate's error tilts opposite settings together, which no count shows. Labels alone do not know that.
-        yield replace(
-            shifting("analyser", "plates", (0.05, 8), units), unseen=1.6 if isinstance(model, Labelled) else 1
-        )
+def possible_flaws(rows: Measurements, placed: Placed) -> Iterator[Flaw]:
+    model = placed.model
+    for parameters in model.of_analysers():
+        unseen = _UNSEEN_BY_LABELS if isinstance(model, Labelled) else 1.0
+        yield Flaw(placed.effect("analyser", parameters), "plates", (0.05, 8), unseen)
     if rows.bell.any():
-        yield Flaw(cause="bell", form="ratio", sizes=(0.01, 1), gains=rows.bell[:, None].astype(float))
-        yield shifting("bell", "interference", (0.5, 80), model.of_bell_mode())
+        yield Flaw(Effect("bell", (Parameter("ratio"),), rows.bell[:, None].astype(float)), "ratio", (0.01, 1))
+        yield Flaw(placed.effect("bell", model.of_bell_mode().all), "interference", (0.5, 80))
     if rows.gate is None or len(np.unique(rows.gate)) == len(rows.gate):  # Otherwise these are fitted already.
         directions = bloch_vectors(rows.operators)
         yield from _rates(rows, directions)
         yield from _detectors(rows, directions)
+
+
+def flicker(rows: Measurements) -> Flaw:
+    """Return a scatter that grows with each count, and has no pattern."""
+    return Flaw(Effect.numbered("unknown", np.eye(len(rows.counts))), "flicker", (0.003, 0.7))
 
 
 def _rates(rows: Measurements, directions: Array) -> Iterator[Flaw]:
@@ -62,13 +57,14 @@ def _rates(rows: Measurements, directions: Array) -> Iterator[Flaw]:
     axes = np.einsum("rpi,rpj->rpij", directions, directions).reshape(len(directions), -1) * ~rows.bell[:, None]
     basis = np.unique((2 * axes).round() + 0.0, axis=0, return_inverse=True)[1].ravel()
     if 1 < basis.max() + 1 <= min(_MOST_FACTORS, len(basis) / 2):
-        yield Flaw(cause="rate", form="basis", sizes=(0.005, 0.7), gains=np.eye(basis.max() + 1)[basis])
+        yield Flaw(Effect.numbered("rate", np.eye(basis.max() + 1)[basis]), "basis", (0.005, 0.7))
     time = np.arange(len(basis), dtype=float) if rows.elapsed_s is None else rows.elapsed_s
     time = (time - time.min()) / max(np.ptp(time), 1e-9)
-    yield Flaw(cause="rate", form="drift", sizes=(0.005, 0.7), gains=legvander(2 * time - 1, 4)[:, 1:] / [1, 2, 4, 8])
+    smooth = legvander(2 * time - 1, 4)[:, 1:] / [1, 2, 4, 8]  # Each further bend is half as likely to be large.
+    yield Flaw(Effect.numbered("rate", smooth), "drift", (0.005, 0.7))
     steps = np.linspace(0, 1, min(len(time), _MOST_FACTORS) + 1)[1:-1]
-    wander = (time[:, None] > steps) / np.sqrt(len(steps))
-    yield Flaw(cause="rate", form="drift", sizes=(0.01, 1), gains=wander - wander.mean(axis=0))
+    random_walk = (time[:, None] > steps) / np.sqrt(len(steps))
+    yield Flaw(Effect.numbered("rate", random_walk - random_walk.mean(axis=0)), "drift", (0.01, 1))
 
 
 def _detectors(rows: Measurements, directions: Array) -> Iterator[Flaw]:
@@ -77,4 +73,4 @@ def _detectors(rows: Measurements, directions: Array) -> Iterator[Flaw]:
     if is_on_axis.any():
         for diagonal, circular in product((1, -1), repeat=2):
             ports = np.sign(directions @ [diagonal, circular, 1]) * is_on_axis
-            yield Flaw(cause="detectors", form="ports", sizes=(0.01, 1), gains=ports / 2)
+            yield Flaw(Effect("detectors", (Parameter("arm_a"), Parameter("arm_b")), ports / 2), "ports", (0.01, 1))

@@ -9,7 +9,8 @@ import numpy as np
 from labctl.bench.benchfile import Bench
 from labctl.optics.model import Optics
 from labctl.records.entries import Point
-from labctl.tomography.operators import TRACE, Array
+from labctl.tomography.accidentals import accidentals
+from labctl.tomography.operators import Array, trace
 
 
 class PointArrays:
@@ -21,6 +22,8 @@ class PointArrays:
         self.pairs = np.array([[each.coincidences for each in reading.outcomes] for reading in readings], float)
         by_name = [reading.singles for reading in readings]
         self.singles = np.array([[each[name] for name in bench.detectors] for each in by_name], float)  # or NaN
+        # Some counters fill in zeros for singles that they do not have.
+        self.singles[:, ~self.singles.any(axis=0)] = np.nan
         self.seconds = np.array([reading.seconds for reading in readings], float)
         self.bell = np.array([point.step.mode == "bell" for point in points], bool)
         # The two detectors of each pair.
@@ -28,15 +31,24 @@ class PointArrays:
 
     @property
     def has_singles(self) -> bool:
-        # Some counters fill in zeros for singles that they do not have.
-        return bool(np.isfinite(self.singles).all() and self.singles.any(axis=0).all())
+        return bool(np.isfinite(self.singles).all())
 
     def positions(self, with_delay: bool = False) -> dict[str, Array]:
-        """Return the read-back of every axis that all the points have. Without the delay, it is at the dip."""
+        """Return the read-back of every axis that all the points have, and where it came backward.
+
+        Without the delay, that is taken to be at the dip.
+        """
         shared = set.intersection(*(set(point.read_back) for point in self.points)) - (
             set() if with_delay else {"delay"}
         )
-        return {role: np.array([point.read_back[role] for point in self.points], float) for role in sorted(shared)}
+        found = {role: np.array([point.read_back[role] for point in self.points], float) for role in sorted(shared)}
+        for role in sorted(shared & {role for point in self.points for role in point.backward}):
+            found[f"{role}.backward"] = np.array([role in point.backward for point in self.points], float)
+        return found
+
+    def insertions(self) -> Array:
+        """Return how often the splitter had been slid in when each point was counted, or 0 in local mode."""
+        return np.asarray(np.cumsum(np.diff(self.bell.astype(int), prepend=0) == 1) * self.bell)
 
     def elapsed_s(self) -> Array:
         """Return the time of each gate's middle. Gates cannot overlap, whatever the PC's clock has done."""
@@ -51,9 +63,11 @@ class PointArrays:
     def background(self, optics: Optics) -> Array:
         """Return the chance coincidences: from the singles where they and the window are known."""
         steady = optics.background_hz * self.seconds[:, None]
-        window_s = np.nan if optics.window_ns is None else 1e-9 * optics.window_ns
-        accidentals = self.singles[:, self.first] * self.singles[:, self.second] * window_s / self.seconds[:, None]
-        return np.asarray(np.where(np.isnan(accidentals), steady, accidentals))
+        window_ns = np.nan if optics.window_ns is None else optics.window_ns
+        chance = accidentals(
+            self.singles[:, self.first], self.singles[:, self.second], self.seconds[:, None], window_ns
+        )
+        return np.asarray(np.where(np.isnan(chance), steady, chance))
 
 
 @dataclass(frozen=True)
@@ -67,7 +81,7 @@ class PairCounts:
     @classmethod
     def of(cls, optics: Optics, points: Sequence[Point]) -> Self:
         counted = PointArrays(optics.bench, points)
-        passed = optics.operators(counted.positions(), counted.bell).pairs @ TRACE
+        passed = trace(optics.operators(counted.positions(), counted.bell).pairs)
         exposure_s = (
             counted.seconds[:, None] * counted.live_share(optics)[0] * np.where(counted.bell[:, None], 1, passed)
         )

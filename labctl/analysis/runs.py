@@ -1,23 +1,28 @@
 """From a run's journal to the operators that its points really measured."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from labctl.analysis.brightness import follows_rate, gate_rates
+from labctl.analysis.brightness import brightness_of, follows_rate
+from labctl.analysis.corrections import DETECTORS, with_drift, with_free_ratio
 from labctl.analysis.pointarrays import PointArrays
 from labctl.analysis.positioned import Positioned
 from labctl.bench.readings import WITHIN
 from labctl.files.text import shell_word
-from labctl.optics.adjustable import Adjustable
-from labctl.optics.parameters import optics_from, stated_values
+from labctl.optics.parameters import optics_for_moving, stated_values
+from labctl.optics.quantities import detector_name
 from labctl.records.calibrationfile import LEARNT, Calibration, values_of
 from labctl.records.dataset import Dataset
 from labctl.records.entries import Ledger, Point
 from labctl.records.runfolder import RunFolder
+from labctl.tomography.effects import CALIBRATION, Effect, Use
+from labctl.tomography.gates import FREE
 from labctl.tomography.measurements import Measurements
 from labctl.tomography.operators import Array
+from labctl.tomography.parameters import Parameter
 
 
 class RunModel:
@@ -27,7 +32,7 @@ class RunModel:
         self.folder, self.manifest, self._bench = folder, folder.manifest, folder.bench_file.bench
         self.calibration = calibration or folder.calibration
         self._values = values_of(self._bench, self.calibration)
-        self.optics = optics_from(self._bench, self._values)
+        self.optics = optics_for_moving(self._bench, self._values)
         self._replayed = {row.projector: row for row in self.manifest.replay.rows} if self.manifest.replay else {}
 
     @property
@@ -60,22 +65,54 @@ class RunModel:
         """Return the rows with the operators that were really measured."""
         return self._modelled(self.as_named(points)[0], points)[0]
 
-    def _modelled(self, rows: Measurements, points: Sequence[Point]) -> tuple[Measurements, Adjustable | None]:
+    def unfitted(self, points: Sequence[Point]) -> Dataset:
+        """Return some points with the operators that they measured, and with nothing that depends on other points."""
+        rows, singles = self.as_named(points)
+        if points and not self._is_as_named:
+            counted = PointArrays(self._bench, points)
+            model = Positioned(self._bench, self._values, counted, self._outcomes(points), np.ones(len(points)))
+            rows = rows.measuring(model.operators(self._values))
+        return self._dataset_of(rows, singles, points)
+
+    def _dataset_of(self, rows: Measurements, singles: Array, points: Sequence[Point]) -> Dataset:
+        manifest = self.manifest
+        taken_for = tuple(point.step.protocol for point in points for _ in point.step.outcomes)
+        return Dataset(
+            name=str(self.folder.path),
+            rows=rows,
+            origin=self.origin,
+            target=manifest.target,
+            singles=singles,
+            protocols=tuple(manifest.protocols),
+            taken_for=taken_for if any(taken_for) else (),
+            observation_s=manifest.observation_s,
+            bell_ratio=1.0 if self._replayed else self.optics.splitter.bell_to_local,
+            has_bonus_rows=len(self._bench.pairs) > 1 and not (manifest.precision and manifest.precision["tailor"]),
+        )
+
+    @property
+    def _is_as_named(self) -> bool:
+        """With perfect plates the labels are the operators, and an error in the angles shows in the result."""
+        return bool(self._replayed) or (self.calibration is None and self.optics.has_perfect_plates)
+
+    def _modelled(self, rows: Measurements, points: Sequence[Point]) -> tuple[Measurements, Positioned | None]:
         if not points or self._replayed:
             return rows, None
-        counted, (gate, pair), brightness = (
-            PointArrays(self._bench, points),
-            self._outcomes(points),
-            np.ones(len(points)),
-        )
+        counted, (gate, pair) = PointArrays(self._bench, points), self._outcomes(points)
+        rates = np.ones(len(points))
         if follows_rate(self.optics):
-            brightness, spread = gate_rates(self.optics, counted)
-            rows = replace(rows, gate=gate, rate_spread=spread[gate], detectors=self._unknown_detectors(pair))
-        model = Positioned(self._bench, self._values, counted, (gate, pair), brightness)
-        # With perfect plates the labels are the operators, and an error in the angles shows in the result.
-        if self.calibration is None and self.optics.has_perfect_plates:
-            return replace(rows, efficiency=rows.efficiency * brightness[gate]), model
-        return rows.measuring(model.operators(self._values)), model
+            # A calibration from before the noise was measured must give the results that it gave.
+            known = self.calibration.values if self.calibration else {}
+            brightness = brightness_of(self.optics, counted, "noise.mount_deg" in known or "flicker" not in known)
+            rates, rows = brightness.rates, replace(rows, gate=gate, rate_spread=brightness.spreads[gate])
+            if brightness.unconfirmed is not None:
+                rows = rows.plus(Effect.numbered("singles", brightness.unconfirmed[gate, None]))
+            rows = rows.plus(self._unknown_detectors(pair))
+        model = Positioned(self._bench, self._values, counted, (gate, pair), rates)
+        if self._is_as_named:
+            return replace(rows, efficiency=rows.efficiency * rates[gate]), model
+        rows = rows.measuring(model.operators(self._values))
+        return replace(rows, effects=(*rows.effects, *model.noise())), model
 
     def _outcomes(self, points: Sequence[Point]) -> tuple[Array, Array]:
         """Return, for each row, the number of its point and of its pair of detectors."""
@@ -85,49 +122,40 @@ class RunModel:
         ).T
         return gate, pair
 
-    def _unknown_detectors(self, pair: Array) -> Array | None:
-        """Mark where each detector took part whose efficiency no calibration gives. A's is the unit."""
-        names = [self._bench.pairs[n].split("-") for n in range(len(self._bench.pairs))]
-        known = self.calibration.efficiencies if self.calibration else ()
-        columns = [
-            [name in each for each in names]
-            for name in ("A2", "B2")
-            if name in self._bench.detectors and name not in known
-        ]
-        marks = np.array(columns, float).reshape(-1, len(names)).T[pair]
-        if "B" not in known and any(self._bench.pairs[n] in WITHIN for n in set(pair.tolist())):
+    def _unknown_detectors(self, pair: Array) -> Effect:
+        """Leave the efficiency of each detector free, if no calibration gives it. A's is the unit."""
+        bench, known = self._bench, self.calibration.efficiencies if self.calibration else ()
+        in_pairs = [name.split("-") for name in bench.pairs]
+        unknown = [name for name in ("A2", "B2") if name in bench.detectors and name not in known]
+        slopes: dict[str, list[float]] = {name: [float(name in each) for each in in_pairs] for name in unknown}
+        if "B" not in known and any(bench.pairs[n] in WITHIN for n in set(pair.tolist())):
             # Arm B's efficiency is in every pair across the arms once, so only the pairs within them show it.
-            in_arm_b = np.array([sum(name.startswith("B") for name in each) - 1 for each in names])
-            marks = np.column_stack([marks, in_arm_b[pair]])
-        return marks if marks.size else None
+            slopes["B"] = [sum(name.startswith("B") for name in each) - 1 for each in in_pairs]
+        parameters = tuple(Parameter(detector_name(name, "efficiency"), spread=math.inf) for name in slopes)
+        return Effect(DETECTORS, parameters, np.reshape(list(slopes.values()), (-1, len(in_pairs))).T[pair])
+
+    def _with_corrections(self, rows: Measurements, model: Positioned | None) -> Measurements:
+        """Add the effects that a result needs, and that a first look during the run can do without."""
+        if model is None:
+            return rows
+        if self._bench.layout.bell_to_local is None and "bell_to_local" not in getattr(self.calibration, "values", ()):
+            rows = with_free_ratio(rows)
+        # Where the four pairs of every gate give its rate, there is no drift left to fit.
+        if rows.rate_spread is None or (rows.rate_spread < FREE).any():
+            rows = with_drift(rows, self.manifest.drift_degree)
+        if self.calibration:
+            # Version 1 gave its results without refining, and they must stay what they were.
+            use = Use.REFINE if self.calibration.version > 1 else Use.DOUBT
+            rows = rows.plus(Effect.numbered(CALIBRATION, model.shifts(self.calibration.deviations()), use))
+        return rows
 
     def dataset(self, ledger: Ledger) -> Dataset:
-        manifest, points, bench = self.manifest, ledger.measured, self.optics.bench
-        rows, singles = self.as_named(points)
+        rows, singles = self.as_named(points := ledger.measured)
         rows, model = self._modelled(rows, points)
-        if model and self.calibration:
-            rows = replace(rows, sensitivity=model.shifts(self.calibration.deviations()))
-        ratio = self.optics.splitter.bell_to_local
-        unknown = bench.layout.bell_to_local is None and "bell_to_local" not in getattr(self.calibration, "values", ())
-        taken_for = tuple(point.step.protocol for point in points for _ in point.step.outcomes)
-        return Dataset(
-            str(self.folder.path),
-            rows,
-            self.origin,
-            tuple(self.notes(ledger)),
-            manifest.target,
-            singles=singles,
-            protocols=tuple(manifest.protocols),
-            taken_for=taken_for if any(taken_for) else (),
-            observation_s=manifest.observation_s,
-            bell_ratio=1.0 if self._replayed else ratio,
-            fit_ratio=unknown and not self._replayed,
-            # With a second detector every gate has its own rate, which leaves no drift to fit.
-            drift_degree=0 if self._replayed or len(bench.pairs) > 1 else manifest.drift_degree,
-            # Version 1 gave its results without this, and they must stay what they were.
-            refine=bool(self.calibration and self.calibration.version > 1),
+        return replace(
+            self._dataset_of(self._with_corrections(rows, model), singles, points),
             model=model,
-            has_bonus_rows=len(bench.pairs) > 1 and not (manifest.precision and manifest.precision["tailor"]),
+            notes=tuple(self.notes(ledger)),
             remedy="" if ledger.finished else f" The run is not finished: labctl resume {shell_word(self.folder.path)}",
             details=self.details(ledger),
             conditions=self.conditions(ledger),

@@ -1,6 +1,6 @@
 """Fitting a sinusoid or a dip to the counts of the pair A-B."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,11 +9,13 @@ from scipy.special import chdtrc
 from labctl.analysis.pointarrays import PairCounts
 from labctl.optics.elements import bell_curve
 from labctl.records.keyed import Keyed
-from labctl.tomography.fitting import Fit, Guess, fit_counts
+from labctl.tomography.countfit import CUSHION, CountFit, Noise, fit_counts, independent
 from labctl.tomography.mle import deviances
 from labctl.tomography.operators import Array
+from labctl.tomography.parameters import Parameter, Values
+from labctl.tomography.uncertainty import SIGNIFICANCE
 
-Shape = Callable[[Mapping[str, float], Array], Array]  # values by name, and positions → the rate
+Shape = Callable[[Values, Array], Array]  # values by name, and positions → the rate
 _FINE = 200
 
 
@@ -45,13 +47,14 @@ class SweepFit(Keyed):
 @dataclass(frozen=True)
 class Fitted:
     shape: Shape
-    fit: Fit
+    fit: CountFit
     excess: float  # by which the errors were widened, if the counts scatter more than their noise
     summary: SweepFit
 
     def warnings(self, what: str) -> list[str]:
         text = f"{what} scatter {self.excess:.1f} times more than their noise about the fit. The errors include that."
-        return [text] if self.excess > 1 else []
+        unsettled = f"The fit to {what[0].lower()}{what[1:]} did not converge, so its figures may be wrong."
+        return [text] * (self.excess > 1) + [unsettled] * (not self.fit.has_converged)
 
 
 def curve(name: str, x: Array, counts: PairCounts, fitted: Fitted | None) -> Curve:
@@ -76,11 +79,11 @@ def sinusoid(x: Array, counts: PairCounts, period: float, harmonics: Sequence[in
     if len(x) <= len(names) or np.linalg.cond(terms(x)) > 100 or mean_hz is None:
         return None
 
-    def shape(values: Mapping[str, float], at: Array) -> Array:
+    def shape(values: Values, at: Array) -> Array:
         return np.asarray(terms(at) @ [values[name] for name in names])
 
-    guesses = {name: Guess(mean_hz * (name == names[0]), 30 * mean_hz) for name in names}
-    fit, excess = _fit(shape, x, counts, guesses)
+    parameters = [Parameter(name, mean_hz * (name == names[0]), 30 * mean_hz) for name in names]
+    fit, excess = _fit(shape, x, counts, parameters)
     # The visibility and the highest point follow from the curve, and their errors from curves within the fit's.
     best = np.array([fit.values[name] for name in names])
     drawn = np.random.default_rng(0).multivariate_normal(best, excess**2 * fit.covariance, 1000, method="eigh")
@@ -102,7 +105,7 @@ def dip(x: Array, counts: PairCounts) -> Fitted | None:
     if len(x) < 6 or not span or mean_hz is None:
         return None
 
-    def shape(values: Mapping[str, float], at: Array) -> Array:
+    def shape(values: Values, at: Array) -> Array:
         return np.asarray(
             values["level"] * (1 - values["visibility"] * bell_curve(at - values["centre"], values["fwhm"]))
         )
@@ -111,13 +114,13 @@ def dip(x: Array, counts: PairCounts) -> Fitted | None:
     tried = []
     for at in (rates.argmin(), rates.argmax()):
         for fwhm in (span / 15, span / 4):
-            guesses = {
-                "level": Guess(mean_hz, 30 * mean_hz, 1e-3 * mean_hz),
-                "visibility": Guess(1 - rates[at] / mean_hz, 10, high=1.5),
-                "centre": Guess(float(x[at]), 3 * span),
-                "fwhm": Guess(fwhm, 3 * span, span / len(x) / 2),
-            }
-            tried.append(_fit(shape, x, counts, guesses))
+            parameters = [
+                Parameter("level", mean_hz, 30 * mean_hz, low=1e-3 * mean_hz),
+                Parameter("visibility", 1 - rates[at] / mean_hz, 10, high=1.5),
+                Parameter("centre", float(x[at]), 3 * span),
+                Parameter("fwhm", fwhm, 3 * span, low=span / len(x) / 2),
+            ]
+            tried.append(_fit(shape, x, counts, parameters))
     fit, excess = min(tried, key=lambda each: _deviance(each[0], counts))
     values = {name: fit.values[name] for name in ("visibility", "centre", "fwhm")}
     errors = {name: excess * fit.error(name) for name in values}
@@ -133,18 +136,20 @@ def _mean_hz(counts: PairCounts) -> float | None:
     return float((seen - background) / counts.exposure_s[:, 0].sum()) if seen - background > 5 * seen**0.5 else None
 
 
-def _deviance(fit: Fit, counts: PairCounts) -> float:
-    return float(deviances(counts.counts[:, :1] + 0.5, np.maximum(fit.expected + 0.5, 0.05)).sum())
+def _deviance(fit: CountFit, counts: PairCounts) -> float:
+    return float(deviances(counts.counts[:, :1] + CUSHION, np.maximum(fit.expected, 0) + CUSHION).sum())
 
 
-def _fit(shape: Shape, x: Array, counts: PairCounts, guesses: Mapping[str, Guess]) -> tuple[Fit, float]:
-    def means(values: Mapping[str, float]) -> tuple[Array, Array]:
-        return shape(values, x)[:, None] * counts.exposure_s[:, :1], counts.background[:, :1]
+def _fit(shape: Shape, x: Array, counts: PairCounts, parameters: Sequence[Parameter]) -> tuple[CountFit, float]:
+    """Return the fit, and by how much its errors must be widened."""
+
+    def means(values: Values) -> Array:
+        return np.asarray(shape(values, x)[:, None] * counts.exposure_s[:, :1] + counts.background[:, :1])
 
     seen = counts.counts[:, :1]
-    rough = fit_counts(means, seen, guesses, cushion=float(seen.mean()))
-    fit = fit_counts(means, seen, guesses, start=rough.values, tolerance=1e-3)
-    deviance, dof = _deviance(fit, counts), len(x) - len(guesses)
-    if chdtrc(dof, deviance) >= 0.01:
-        return fit, 1.0
-    return fit, (deviance / dof) ** 0.5
+    # At first all points weigh alike, so that one bright count which the start holds dark cannot rule the fit.
+    even = Noise(independent(np.full(seen.shape, seen.mean())))
+    rough = fit_counts(seen, means, parameters, noise=lambda *_: even)
+    fit = fit_counts(seen, means, parameters, start=rough.values, tolerance=1e-3)
+    deviance, dof = _deviance(fit, counts), len(x) - len(parameters)
+    return fit, 1.0 if chdtrc(dof, deviance) >= SIGNIFICANCE else (deviance / dof) ** 0.5

@@ -1,143 +1,221 @@
-"""The likeliest state of some rows, together with all that has to be fitted beside it."""
+"""The likeliest state of some rows, together with every effect that is fitted beside it."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from labctl.analysis.nuisance import Nuisance, shows_efficiencies
+from labctl.analysis.corrections import determinable
+from labctl.tomography.effects import Effect, Use
+from labctl.tomography.fitting import Fit, fit
 from labctl.tomography.gates import Gates
 from labctl.tomography.measurements import Measurements
-from labctl.tomography.mle import Fits, Likelihood, deviances
-from labctl.tomography.operators import BASIS, Array, from_spectrum, to_coordinates, to_matrix
+from labctl.tomography.mle import Solutions, StateSolver, deviances, residuals
+from labctl.tomography.operators import Array, from_spectrum, space_of, to_coordinates
+from labctl.tomography.parameters import Priors
+from labctl.tomography.quadratic import Quadratic
 
-UNSEEN_EFFICIENCY = 0.2  # how unequal two detectors may be, where the counts cannot say
+ZERO_EIGENVALUE = 1e-6  # Below this, an eigenvalue is one that the fit holds at zero.
+_WORTH_REFINING = 0.5  # of information: the counts then narrow a calibration's error by a fifth
+_FAINT = 0.01  # counts. A row that is darker than this has no rate to speak of.
 
 
 @dataclass(frozen=True)
 class StateFit:
-    rows: Measurements
-    nuisance: Nuisance
+    rows: Measurements  # with every parameter at its centre
+    dispersion: Array | float  # each row's variance, over that of counting alone
     gates: Gates | None
-    model: Likelihood
-    fit: Fits
-    gain: Array | float  # of each row, from the factors and its gate's rate
-    lacks_efficiencies: bool = False
+    solver: StateSolver  # It takes counts that are divided by the dispersion.
+    solution: Solutions
+    has_converged: bool = True
+
+    @property
+    def rho(self) -> Array:
+        return np.asarray(self.solution.rho[0])
+
+    @property
+    def state(self) -> Array:
+        """The coordinates of rate · ρ."""
+        return np.asarray(self.solution.states[0])
+
+    @cached_property
+    def means(self) -> Array:
+        return np.asarray(self.solution.means[0] * self.dispersion)
+
+    @property
+    def signal(self) -> Array:
+        return np.asarray(self.means - self.rows.background)
+
+    @cached_property
+    def gain(self) -> Array:
+        """What the fitted factors and its gate's rate multiply each row by."""
+        rates = self.solution.rates[0, self.gates.of_row] if self.gates else 1.0
+        return np.asarray(rates * np.exp(_factors(self.rows)[0] @ self.solution.factors[0]))
 
     @property
     def corrected(self) -> Measurements:
-        """The rows with everything that was fitted taken into their efficiencies."""
-        return (
-            self.rows
-            if isinstance(self.gain, float)
-            else replace(self.rows, efficiency=self.rows.efficiency * self.gain)
-        )
+        """The rows with all that was fitted taken into their efficiencies."""
+        return replace(self.rows, efficiency=self.rows.efficiency * self.gain)
+
+    @property
+    def residuals(self) -> Array:
+        return np.asarray(residuals(self.rows.counts, self.means) / np.sqrt(self.dispersion))
+
+    @cached_property
+    def deviance(self) -> float:
+        return float((deviances(self.rows.counts, self.means) / self.dispersion).sum() + self.solution.penalty[0])
 
     @property
     def dof(self) -> int:
-        free_rates = min(int(self.gates.is_free.sum()), len(self.gates.starts) - 1) if self.gates else 0
-        return int(len(self.rows.counts) - 16 - self.nuisance.covariates.shape[1] - free_rates)
+        """The spare counts. A parameter with a prior costs none, since its prior counts as one more row."""
+        free = sum(each.is_free for effect in self.rows.effects for each in effect.parameters)
+        if self.gates:
+            free += min(int(self.gates.is_free.sum()), len(self.gates.starts) - 1)
+        return len(self.rows.counts) - len(self.state) - free
 
     @property
-    def deviance(self) -> float:
-        return float(deviances(self.rows.counts, self.fit.means[0]).sum() + self.fit.penalty[0])
+    def pinned(self) -> int:
+        """How many of the state's parameters its zero eigenvalues hold still."""
+        return int((np.linalg.eigvalsh(self.rho) < ZERO_EIGENVALUE).sum()) ** 2
 
-    @property
-    def flaw(self) -> Array:
-        """The factors that have a prior, in its standard deviations."""
-        return np.asarray(self.fit.factors[0, self.nuisance.covariates.shape[1] :])
-
-    def effects(self, shifts: Array) -> Array:
-        """Return how some shifts of the operators would move each count, in its standard errors."""
-        return np.asarray((shifts @ self.fit.states[0]) * (self.rows.seconds * self.gain / self._noise)[:, None])
-
-    @property
-    def misses(self) -> Array:
-        """Each count less its mean, in its standard errors. What a gate's rate has taken up is put back."""
-        signal = self.fit.means[0] - self.rows.background
-        taken = signal * (1 - 1 / self.fit.rates[0, self.gates.of_row]) if self.gates else 0
-        return np.asarray((self.rows.counts - self.fit.means[0] + taken) / self._noise)
-
-    def beyond_state(self, columns: Array, at_boundary: bool = False) -> Array:
-        """Take from changes of the counts all that another state, or other rates, could imitate.
-
-        With ``at_boundary``, a state may not change in the ways that would give it a negative eigenvalue.
-        """
-        signal, ways = (self.fit.means[0] - self.rows.background) / self._noise, np.eye(16)
-        if at_boundary:
-            values, vectors = np.linalg.eigh(self.fit.rho[0])
-            empty = from_spectrum(values < 1e-6, vectors)
-            ways = ways - to_coordinates(empty @ BASIS @ empty)
-        free = np.hstack(
-            [self.corrected.design @ ways / self._noise[:, None], signal[:, None] * self.nuisance.covariates]
+    def places_of(self, cause: str) -> Array:
+        """Tell which of the solver's factors belong to an effect."""
+        return np.array(
+            [effect.cause == cause for effect in self.rows.effects_for(Use.FIT) for _ in effect.parameters], bool
         )
-        both = np.hstack([free / np.maximum(np.linalg.norm(free, axis=0).max(), 1e-300), columns])
+
+    def count_slopes(self, effect: Effect) -> Array:
+        """Return (rows, parameters): how each mean moves with an effect."""
+        if effect.is_gain:
+            return np.asarray(effect.slopes * self.signal[:, None])
+        return np.asarray((effect.slopes @ self.state) * (self.rows.seconds * self.gain)[:, None])
+
+    def as_gain(self, effect: Effect) -> Effect:
+        """Return the gain that moves the counts of this state as an effect does."""
+        if effect.is_gain:
+            return effect
+        return replace(effect, slopes=self.count_slopes(effect) / np.maximum(self.signal, _FAINT)[:, None])
+
+    def quadratic(self, count_slopes: Array, keep_physical: bool = False) -> Quadratic:
+        """Return the misfit for further parameters, while the state, the factors and the gates' rates follow them.
+
+        With ``keep_physical``, the state may not change in the ways that would give it a negative eigenvalue.
+        """
+        gains, spreads = _factors(self.rows)
+        by_state = self.corrected.design @ self._physical_ways if keep_physical else self.corrected.design
+        # One count is added, since a mean of zero has no less noise to be feared than a mean of one.
+        noise = np.sqrt((self.means + 1) * self.dispersion)
+        slopes = np.hstack([gains * self.signal[:, None], by_state, count_slopes]) / noise[:, None]
+        whole = Quadratic.of((self.rows.counts - self.means) / noise, slopes)
+        precision, factors = np.zeros(slopes.shape[1]), np.zeros(slopes.shape[1])
+        precision[: len(spreads)], factors[: len(spreads)] = spreads**-2.0, self.solution.factors[0]
+        whole += Quadratic(float(self.solution.penalty[0]), -precision * factors, np.diag(precision))
         if gates := self.gates:
-            size = gates.total(signal**2) + 1e-12
-            share = (1 - np.sqrt(gates.strength / (gates.strength + size))) / size
-            both = both - signal[:, None] * (share[:, None] * gates.total(signal[:, None] * both, axis=0))[gates.of_row]
-        free, rest = both[:, : free.shape[1]], both[:, free.shape[1] :]
-        free = free / np.maximum(np.linalg.norm(free, axis=0), 1e-12)
-        return np.asarray(rest - free @ np.linalg.lstsq(free, rest, rcond=1e-6)[0])
+            # Each rate is at its best already, so letting it follow changes only the curvature.
+            by_rate = self.signal / noise
+            shared, own = gates.total(by_rate[:, None] * slopes, axis=0), gates.total(by_rate**2) + gates.strength
+            whole = replace(whole, curvature=whole.curvature - (shared.T / own) @ shared)
+        return whole.beyond(slopes.shape[1] - count_slopes.shape[1])
 
-    def with_gains(self, gains: Array) -> "StateFit":
-        """Fit again with further factors on the rows' log-rates, each with a standard normal prior."""
-        return self._again(self.rows, gains)
+    def spare_misfit(self, keep_physical: bool = False) -> float:
+        """Return the misfit that no other matrix could take away."""
+        return self.quadratic(np.zeros((len(self.means), 0)), keep_physical).misfit
 
-    def with_shifts(self, shifts: Array) -> "StateFit":
-        """Fit again with the operators free to move along some shifts, each with a standard normal prior."""
-        rows, found = self.rows, self
-        made, taken = rows.operators * rows.efficiency[:, None], np.zeros(shifts.shape[1])
-        # Each round takes a shift's effect as a change of each row's rate, which holds near the round before.
-        for _ in range(3):
-            values, vectors = np.linalg.eigh(to_matrix(made + taken @ shifts))
-            moved, state = to_coordinates(from_spectrum(np.maximum(values, 1e-9), vectors)), found.fit.states[0]
-            slopes = shifts @ state / (moved @ state + 1 / rows.seconds)[:, None]
-            slopes /= np.maximum(np.abs(slopes).max(axis=1, keepdims=True), 1)
-            # The part of the shifts that is in the operators already must not be applied twice.
-            found = self._again(rows.measuring(moved * np.exp(-slopes @ taken)[:, None]), slopes)
-            taken = found.flaw
-        settled = replace(found.rows, efficiency=found.rows.efficiency * np.exp(slopes @ taken))
-        model, gain = self._model(settled, slopes), found.gain * np.exp(-slopes @ taken)
-        return replace(found, rows=settled, model=model, gain=gain)
+    def effect_quadratic(self, effect: Effect, keep_physical: bool = False) -> Quadratic:
+        """Return the misfit for an effect's parameters, each in its own spread."""
+        return self.quadratic(self.count_slopes(effect) * effect.spreads, keep_physical)
 
-    def _model(self, rows: Measurements, known: Array) -> Likelihood:
-        covariates = np.hstack([self.nuisance.covariates, known])
-        is_known = np.arange(covariates.shape[1]) >= self.nuisance.covariates.shape[1]
-        return Likelihood(rows.design, rows.background, covariates, is_known, self.gates)
+    @cached_property
+    def _physical_ways(self) -> Array:
+        """As columns, the changes of the state that leave its null space N empty: those with N · change · N = 0."""
+        values, vectors = np.linalg.eigh(self.rho)
+        null = from_spectrum(values < ZERO_EIGENVALUE, vectors)
+        within_null, ways = np.linalg.eigh(to_coordinates(null @ space_of(self.state).basis @ null))
+        return np.asarray(ways[:, within_null < 0.5])
 
-    def _again(self, rows: Measurements, known: Array) -> "StateFit":
-        model = self._model(rows, known)
-        fit = model.fit(rows.counts[None])
-        return replace(self, rows=rows, model=model, fit=fit, gain=model.gain(fit))
+    def again(self, rows: Measurements) -> "StateFit":
+        """Fit the same counts under another model, with the same weights."""
+        return replace(_solved(rows, self.dispersion), has_converged=self.has_converged)
 
-    @property
-    def _noise(self) -> Array:
-        return np.asarray(np.sqrt(self.fit.means[0] + 1))
+    def with_effect(self, effect: Effect) -> tuple["StateFit", Fit]:
+        """Fit an effect's parameters. The fit that is returned has their values taken into its rows."""
+        problem = _Effected(self, effect)
+        found = fit(problem, effect.parameters)
+        return replace(problem.at(found.array), has_converged=self.has_converged and found.has_converged), found
 
+    def adopting(self, effect: Effect) -> tuple["StateFit", Fit]:
+        """Fit an effect, and keep it among the rows' own, so that each resample can fit it too.
 
-def fit_state(rows: Measurements, fit_ratio: bool = False, drift_degree: int = 0, refine: bool = False) -> StateFit:
-    """With ``refine``, what the calibration leaves uncertain is fitted too, within its errors."""
-    gates = None
-    if rows.gate is not None and rows.rate_spread is not None:
-        gates = Gates.of(rows.gate, rows.rate_spread)
-    lacks_efficiencies = rows.detectors is not None and not shows_efficiencies(rows)
-    if lacks_efficiencies:
-        rows, refine = _with_unknown_efficiencies(rows), True
-    nuisance = Nuisance.of(rows, fit_ratio, drift_degree)
-    model = Likelihood(rows.design, rows.background, nuisance.covariates, gates=gates)
-    fit = model.fit(rows.counts[None])
-    found = StateFit(rows, nuisance, gates, model, fit, model.gain(fit), lacks_efficiencies)
-    if refine and rows.sensitivity is not None and rows.sensitivity.size:
-        # Only those errors are fitted that these counts could show, and that rival their noise.
-        _, sizes, directions = np.linalg.svd(found.beyond_state(found.effects(rows.sensitivity)), full_matrices=False)
-        if (sizes > 0.7).any():
-            return found.with_shifts(directions[sizes > 0.7] @ rows.sensitivity)
-    return found
+        The solver knows only gains, so the rows get the fitted operators, and the gain that matches the effect there.
+        """
+        refit, found = self.with_effect(effect)
+        gain = refit.as_gain(replace(effect, use=Use.FIT))
+        at_centre = refit.rows.efficiency * np.exp(-_tamed(gain) @ (found.array - found.priors.centres))
+        return refit.again(replace(refit.rows, efficiency=at_centre, effects=(*refit.rows.effects, gain))), found
 
 
-def _with_unknown_efficiencies(rows: Measurements) -> Measurements:
-    assert rows.detectors is not None
-    shifts = UNSEEN_EFFICIENCY * rows.detectors[:, :, None] * (rows.operators * rows.efficiency[:, None])[:, None]
-    if rows.sensitivity is not None:
-        shifts = np.concatenate([rows.sensitivity, shifts], axis=1)
-    return replace(rows, sensitivity=shifts, detectors=None)
+def fit_state(rows: Measurements) -> StateFit:
+    fitted = _solved(determinable(rows), 1.0)
+    if noises := fitted.rows.effects_for(Use.NOISE):
+        variance = sum(((fitted.count_slopes(each) * each.spreads) ** 2).sum(axis=1) for each in noises)
+        fitted = _solved(fitted.rows, 1 + variance / (fitted.means + 1))
+    for effect in fitted.rows.effects_for(Use.REFINE):
+        fitted = _refined(fitted, effect)
+    return fitted
+
+
+def _refined(fitted: StateFit, effect: Effect) -> StateFit:
+    """Fit those combinations of an effect's parameters that these counts can show. The rest stay doubts."""
+    information, directions = fitted.effect_quadratic(effect).principal()
+    is_seen = information > _WORTH_REFINING
+    others = tuple(each for each in fitted.rows.effects if each is not effect)
+    doubt = effect.along(directions[:, ~is_seen], Use.DOUBT)
+    fitted = replace(fitted, rows=replace(fitted.rows, effects=others).plus(doubt))
+    return fitted.adopting(effect.along(directions[:, is_seen], Use.FIT))[0] if is_seen.any() else fitted
+
+
+def _solved(rows: Measurements, dispersion: Array | float) -> StateFit:
+    """A count whose variance is φ times Poisson's is weighed as 1/φ of that count, which has Poisson's."""
+    gates = None if rows.gate is None or rows.rate_spread is None else Gates.of(rows.gate, rows.rate_spread)
+    design = rows.operators * (rows.exposure / dispersion)[:, None]
+    solver = StateSolver(design, rows.background / dispersion, *_factors(rows), gates)
+    return StateFit(rows, dispersion, gates, solver, solver.solve((rows.counts / dispersion)[None]))
+
+
+def _factors(rows: Measurements) -> tuple[Array, Array]:
+    """Return the slopes and the spreads of all that the solver fits beside the state."""
+    if not (effects := rows.effects_for(Use.FIT)):
+        return np.zeros((len(rows.counts), 0)), np.zeros(0)
+    return np.hstack([_tamed(each) for each in effects]), np.concatenate([each.spreads for each in effects])
+
+
+def _tamed(gain: Effect) -> Array:
+    """Return a gain's slopes, cut so that one spread changes no row by more than a factor of e.
+
+    A shift can fill a dark row many times over, which as an exponential would run away.
+    """
+    reach = np.abs(gain.slopes * np.where(np.isinf(gain.spreads), 0, gain.spreads)).max(axis=1, initial=1)
+    return np.asarray(gain.slopes / reach[:, None])
+
+
+class _Effected:
+    """The problem of one effect's parameters. At each of their values, the solver finds the state."""
+
+    def __init__(self, fitted: StateFit, effect: Effect) -> None:
+        self._effect, self._start = effect, fitted
+        self._centres = np.array([each.centre for each in effect.parameters])
+        self._fits = {self._centres.tobytes(): fitted}
+
+    def at(self, values: Array) -> StateFit:
+        if values.tobytes() not in self._fits:
+            self._fits[values.tobytes()] = self._start.again(
+                self._start.rows.moved(self._effect, values - self._centres)
+            )
+        return self._fits[values.tobytes()]
+
+    def expand(self, values: Array, priors: Priors) -> tuple[Quadratic, Priors]:
+        fitted = self.at(values)
+        return fitted.quadratic(fitted.count_slopes(self._effect), keep_physical=True), priors
+
+    def misfit(self, values: Array) -> float:
+        return self.at(values).deviance

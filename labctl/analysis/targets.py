@@ -7,7 +7,7 @@ import numpy as np
 
 from labctl.errors import InputError, quoted
 from labctl.tomography import states
-from labctl.tomography.operators import Array, density
+from labctl.tomography.operators import Array, density, one_photon_of, photons_of
 
 
 @dataclass(frozen=True)
@@ -45,18 +45,11 @@ class Target:
         """Return the ket or matrix. For one photon, a two-photon target gives photon A's part."""
         state = self.state
         if state is None and photons == 1 and not re.search("[hvdalr]{2}|p[hs]i|[φψ]", self.name.lower()):
-            try:
-                return states.parse(re.sub("(?i)[hvdal]|(?<!sq)r", r"\g<0>H", self.name), right_circular)[::2]
-            except InputError:
-                raise InputError(
-                    f"{quoted(self.name)} is not a state of one photon, such as D or 0.6H+0.8iV."
-                ) from None
+            return states.parse(self.name, right_circular, photons)
         if state is None:
             state = states.parse(self.name, right_circular)
-        if len(state) == 2 * photons:
+        if photons_of(state) == photons:
             return state
         if photons == 2:
             raise InputError("The target is a state of one photon, and the counts are of two.")
-        return np.asarray(
-            np.trace((density(state) if state.ndim == 1 else state).reshape(2, 2, 2, 2), axis1=1, axis2=3)
-        )
+        return one_photon_of(density(state) if state.ndim == 1 else state, 0)

@@ -141,6 +141,13 @@ class Bench:
             return {}
         return {"prep_slide": self.mount("prep_slide", roles.Slide).positions.inserted}
 
+    def with_more_backlash(self, more: Mapping[str, float]) -> "Bench":
+        motions = {
+            role: replace(self.motions[role], backlash=self.motions[role].backlash + x) for role, x in more.items()
+        }
+        axes = {role: replace(self.axes[role], motion=motion) for role, motion in motions.items()}
+        return replace(self, axes=self.axes | axes) if more else self
+
     def check(self, targets: Mapping[str, float]) -> None:
         """Refuse a position that its axis cannot take."""
         for role, target in targets.items():

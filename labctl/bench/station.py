@@ -33,6 +33,9 @@ class Station:
         self.bench, self.rig, self.clock = bench, rig, rig.clock
         self.say: Callable[[str], None] = lambda text: None  # told of any motion that nobody asked for
         self.sent: dict[str, float] = {}  # where each axis was last sent
+        # The axes whose last move went backward, with only the bench file's backlash to take up the play.
+        self.came_backward: set[str] = set()
+        self._take_up: dict[str, float] = {}
         self._roles = list(bench.drivers if roles is None else roles)
         self._axes: dict[str, Axis] = {}
         self._counter: Counter | None = None
@@ -117,6 +120,15 @@ class Station:
         if delays_ns and isinstance(self._counter, TimingCounter):
             self._call("counter", "setting its delays", self._counter.set_delays, delays_ns)
 
+    def set_take_up(self, distances: Mapping[str, float]) -> None:
+        """Have some axes overshoot by so much more than their file's backlash, from now on."""
+        for role in distances.keys() - self._take_up.keys():
+            self._reached.pop(role, None)  # It may have stopped with its play open.
+        self._take_up = dict(distances)
+
+    def _backlash(self, role: str) -> float:
+        return self.bench.motions[role].backlash + self._take_up.get(role, 0.0)
+
     def histograms(self, seconds: float, pairs: Sequence[str], reach_ns: float, bin_ns: float) -> dict[str, Histogram]:
         assert isinstance(self._counter, TimingCounter)
         found = self._call("counter", "timing", self._counter.histograms, seconds, pairs, reach_ns, bin_ns)
@@ -129,6 +141,7 @@ class Station:
                 self.status(role, "homing")  # Nothing starts after a halt.
                 self._started.add(role)
                 self._reached.pop(role, None)
+                self.came_backward.discard(role)
                 self._call(role, "homing", self._axes[role].start_home)
             began = self.clock.monotonic()
             while waiting := [role for role in waiting if not self._is_home(role, began)]:
@@ -153,6 +166,9 @@ class Station:
             status = statuses[role]
             if legs := self._legs(role, status, target):
                 moves.append(_Travel(role, legs))
+                self.came_backward.discard(role)
+                if status.position is not None and legs[0] < status.position and role not in self._take_up:
+                    self.came_backward.add(role)
             elif status.position is not None:
                 read_back[role] = status.position
         try:
@@ -166,17 +182,18 @@ class Station:
 
     def _legs(self, role: str, status: AxisStatus, target: float) -> list[float]:
         motion, here, last = self.bench.motions[role], status.position, self._reached.get(role)
+        backlash = self._backlash(role)
         if here is not None and not status.moving:
             if last is not None and abs(here - last) <= motion.tolerance:
                 if abs(target - last) < 1e-6:
                     return []
                 if target > last:
                     return [target]
-            elif not motion.backlash and abs(target - here) <= motion.tolerance:
+            elif not backlash and abs(target - here) <= motion.tolerance:
                 return []
-            elif target - here >= motion.backlash:
+            elif target - here >= backlash:
                 return [target]
-        before = max(target - motion.backlash, motion.limits[0])
+        before = max(target - backlash, motion.limits[0])
         return [before, target] if before < target else [target]
 
     def _send(self, move: _Travel, here: float | None) -> None:
@@ -220,7 +237,7 @@ class Station:
                 return
             # Coming back from beyond the target would leave the backlash on the wrong side.
             if move.attempts < _ATTEMPTS and not (
-                motion.backlash and (status.position or 0) > target and len(move.legs) == 1
+                self._backlash(move.role) and (status.position or 0) > target and len(move.legs) == 1
             ):
                 self._send(move, status.position)
                 return

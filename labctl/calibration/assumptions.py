@@ -2,7 +2,8 @@
 
 from labctl.bench import roles
 from labctl.bench.benchfile import Bench
-from labctl.optics.parameters import stated_values, zero_name
+from labctl.optics.parameters import stated_values
+from labctl.optics.quantities import zero_name
 from labctl.records.calibrationfile import Assumption, Calibration
 from labctl.tomography import states
 

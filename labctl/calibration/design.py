@@ -1,51 +1,75 @@
 """Choosing the settings that tell most about what a fit still leaves uncertain."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from labctl.calibration import unknowns
-from labctl.calibration.benchfit import BenchFit
+from labctl.analysis.noise import bench_noise
+from labctl.calibration.benchfit import UNEXPLAINED, BenchFit
 from labctl.calibration.prediction import Prediction
+from labctl.calibration.tour import Settings
 from labctl.optics.parameters import optics_from
+from labctl.tomography.countfit import slopes_of
 from labctl.tomography.operators import Array
 
-_DARKEST, _OTHERS = 100, 400  # candidates that are looked at closely
+_DARKEST, _OTHERS = 3, 7  # of the settings near each stop that are looked at closely
+_FLOOR = 2.0  # counts. The model is not sure enough of a dark setting to promise fewer.
 
 
-def most_telling(
-    found: BenchFit, at: Mapping[str, Array], bell: Array, *, sought: Sequence[str], how_many: int, dwell_s: float
-) -> list[int]:
-    """Pick, one by one, the candidates that most reduce the errors of the values sought, weighed by what matters."""
-    data, values = found.data, found.values
+def brightest(found: BenchFit, near: Settings, stops: int) -> Settings:
+    """Pick the brightest of the settings near each stop."""
+    return near.take(_by_brightness(found, near, stops)[:, -1])
+
+
+def most_telling(found: BenchFit, near: Settings, stops: int, sought: Sequence[str], dwell_s: float) -> Settings:
+    """Pick a setting near each stop, so as to reduce Σ (error / the error that matters)² of the values sought."""
+    fit, ranked = found.fit, _by_brightness(found, near, stops)
     # Nearly dark settings tell most of leaks and angles, and are rare among random ones.
-    shares = Prediction(data.bench, data.emitter, at, bell, with_singles=False).shares(values)[:, 0]
-    darkest = [np.flatnonzero(mode)[shares[mode].argsort()[:_DARKEST]] for mode in (bell, ~bell)]
-    short = np.unique(np.concatenate([*darkest, np.arange(0, len(bell), len(bell) // _OTHERS)]))
-    at = {role: positions[short] for role, positions in at.items()}
-    prediction = Prediction(data.bench, data.emitter, at, bell[short], data.has_singles)
-    names = [name for name in found.fit.values if not name.startswith("stage.")]
-    emitted = dwell_s * np.exp(values[f"stage.{list(data.stages)[-1]}.rate"])
-    means = emitted * prediction.shares(values)
-    slopes = [(emitted * prediction.shares(values | {name: values[name] + 1e-6}) - means) / 1e-6 for name in names]
-    # The next stage has a rate of its own. Singles follow the flicker, and pairs alone must bear it.
-    unsteady = 0.003 if data.has_singles else found.flicker
-    dispersion = found.dispersion.max(axis=0)
-    noise = np.sqrt(dispersion * (np.abs(means) + 2) + (unsteady * means) ** 2)
-    rows = np.stack([*slopes, means], axis=2) / noise[:, :, None]
-    kept = [list(found.fit.values).index(name) for name in names]
-    covariance = np.eye(len(names) + 1)
-    covariance[:-1, :-1] = found.fit.covariance[np.ix_(kept, kept)]
-    optics = optics_from(data.bench, values)
-    worth = np.array([*(unknowns.kind_of(optics, name).matters ** -2 if name in sought else 0 for name in names), 0])
-    chosen: list[int] = []
+    others = np.linspace(0, ranked.shape[1] - 1, _OTHERS + 1)[1:].astype(int)
+    short = ranked[:, [*range(_DARKEST), *others]]
+    kept = [n for n, name in enumerate(fit.values) if not (name.startswith("stage.") or found.is_negligible(name))]
+    rows = _whitened_slopes(found, near.take(short.ravel()), kept, dwell_s)
+    covariance = np.eye(len(kept) + 1)  # The last is for the next stage's own rate.
+    covariance[:-1, :-1] = fit.covariance[np.ix_(kept, kept)]
+    parameters = [fit.priors.parameters[n] for n in kept]
+    worth = np.array([*(each.matters**-2 * (each.name in sought) for each in parameters), 0])
+    chosen = np.full(stops, -1)
     flat = rows.reshape(-1, len(worth))
-    for _ in range(min(how_many, len(rows))):
+    for _ in range(stops):
+        # A count with the slopes g takes C g gᵀ C / (1 + gᵀ C g) from the covariance C.
         pull = flat @ covariance
         gain = ((pull**2 @ worth) / (1 + (pull * flat).sum(axis=1))).reshape(rows.shape[:2]).sum(axis=1)
-        gain[chosen] = -1
-        chosen.append(int(gain.argmax()))
-        for row in rows[chosen[-1]]:
+        best = int(np.where((chosen < 0).repeat(short.shape[1]), gain, -1).argmax())
+        chosen[best // short.shape[1]] = short.flat[best]
+        for row in rows[best]:
             moved = covariance @ row
             covariance -= np.outer(moved, moved) / (1 + moved @ row)
-    return [int(number) for number in short[chosen]]
+    return near.take(chosen)
+
+
+def _by_brightness(found: BenchFit, near: Settings, stops: int) -> Array:
+    """Return the numbers of each stop's settings, the darkest first."""
+    shares = _prediction(found, near, with_singles=False).shares(found.values)[:, 0].reshape(stops, -1)
+    return np.asarray(shares.argsort(axis=1) + shares.shape[1] * np.arange(stops)[:, None])
+
+
+def _prediction(found: BenchFit, settings: Settings, with_singles: bool) -> Prediction:
+    data = found.data
+    at = settings.positions(optics_from(data.bench, found.values))
+    return Prediction(data.bench, data.emitter, at, settings.bell, with_singles)
+
+
+def _whitened_slopes(found: BenchFit, settings: Settings, kept: Sequence[int], dwell_s: float) -> Array:
+    """Return (settings, counts, parameters and the rate): the slopes of independent counts, over their errors."""
+    data, fit, bell = found.data, found.fit, settings.bell
+    prediction = _prediction(found, settings, data.has_singles)
+    emitted = dwell_s * np.exp(found.values[f"stage.{list(data.stages)[-1]}.rate"])
+    parameters = [fit.priors.parameters[n] for n in kept]
+    signal, slopes = (
+        emitted * prediction.shares(found.values),
+        emitted * slopes_of(prediction.shares, found.values, parameters),
+    )
+    by_angle = slopes[:, :, [each.name.endswith("zero_deg") for each in parameters]]
+    noise = bench_noise(data.columns, np.abs(signal) + _FLOOR, signal, np.full(len(bell), dwell_s), bell, by_angle, 1)
+    root = np.linalg.cholesky(noise.covariance(fit.sizes, UNEXPLAINED))
+    return np.linalg.solve(root, np.concatenate([slopes, signal[:, :, None]], axis=2))

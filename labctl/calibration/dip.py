@@ -17,26 +17,27 @@ from labctl.calibration.procedure import MOST_STRETCH, Knowledge, PartFit, Proce
 from labctl.calibration.search import likeness
 from labctl.errors import InputError
 from labctl.optics.parameters import optics_from, physical
+from labctl.optics.quantities import declared
 from labctl.optics.solve import dip_setting
 from labctl.records.entries import Point, Step
 from labctl.sequencer.engine import Engine
 from labctl.sequencer.layout import Layout, Visit
 from labctl.sequencer.recentre import dip_depths, within_travel
-from labctl.tomography.fitting import Guess
 from labctl.tomography.operators import Array
 
 _MOST_COARSE = 400
-_FINE = np.linspace(-1.5, 1.5, 19)  # in widths
+# In widths. Going there and back shows the slack of the stage.
+_FINE = np.concatenate([np.linspace(-1.5, 1.5, 10), np.linspace(4 / 3, -4 / 3, 9)])
 _SIGMAS = 6  # Noise alone stays well below this, even with hundreds of places to look.
 _ENOUGH_PAIRS = 400  # at a point of the coarse scan, to show any dip worth having
-_PHASE = "splitter.phase_deg"
+_PHASE, _SLACK = "splitter.phase_deg", "delay.slack_mm"
 
 
 class Dip(Procedure):
     name = "dip"
 
     def __init__(self, known: Knowledge, dwell_s: float) -> None:
-        super().__init__(known, dwell_s)
+        super().__init__(known.forgetting([_SLACK] * ("delay" in known.bench.axes)), dwell_s)
         optics = known.optics
         if not optics.dip:
             raise InputError(f"The bench {self.bench.name} has no delay stage, so its dip cannot be scanned.")
@@ -73,7 +74,7 @@ class Dip(Procedure):
             fine_s = min(max(dwell_s, dwell_s / 3 * _ENOUGH_PAIRS / pairs), MOST_STRETCH * self.dwell_s)
             self.take(engine, partial(self._scan, "fine", phase_deg, centre + width * _FINE, fine_s))
             found = self._fit(centre, width, np.array([phase_deg]))
-        names = ["dip.centre_mm", "dip.fwhm_mm"]
+        names = ["dip.centre_mm", "dip.fwhm_mm", _SLACK]
         # An entangled source's impurity would pass for poor visibility. The rates can tell the two apart.
         if not (self.known.emitter.is_free and "dip.visibility" in self.known.errors):
             names.append("dip.visibility")
@@ -104,12 +105,14 @@ class Dip(Procedure):
         emitter = replace(self.known.emitter, is_free=False, is_pure=True)
         data = Data(self.bench, emitter, self.points, first_pair_only=True)
         start = self.known.values | {"dip.centre_mm": centre, "dip.fwhm_mm": width, "dip.visibility": 0.7}
-        start = data.rough(start, {})
+        start = data.rough(start)
         start[_PHASE] = max(phases_deg.tolist(), key=lambda phase: likeness(data, start | {_PHASE: phase}))
-        guesses = self.guesses(start, ["dip.visibility", _PHASE])
-        guesses["dip.centre_mm"] = Guess(centre, 3 * width)
-        guesses["dip.fwhm_mm"] = Guess(width, 3 * width, width / 10, 10 * width)
-        return data.fit(data.rough(start, guesses), guesses)
+        parameters = [
+            *self.parameters(start, ["dip.visibility", _PHASE]),
+            replace(declared("dip.centre_mm"), centre=centre, spread=3 * width),
+            replace(declared("dip.fwhm_mm"), centre=width, spread=3 * width, low=width / 10, high=10 * width),
+        ]
+        return data.fit(data.rough(start, parameters), parameters + self.parameters(start, [_SLACK]))
 
     def _problem(self, found: BenchFit, significance: float) -> str | None:
         centre, width, visibility = (found.values[f"dip.{key}"] for key in ("centre_mm", "fwhm_mm", "visibility"))

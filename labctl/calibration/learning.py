@@ -1,247 +1,216 @@
 """Learning the analysers from the counts of several unknown states.
 
-Each state is fitted on its own, and the values then take a Gauss-Newton step on what the states leave over. How large
-the flaws are likely to be is learnt too, so that clean counts leave the values where they were.
+The one fit moves the analysers' values, and at each of them the solver finds every state. How large the flaws are
+likely to be is learnt too, so that clean counts leave the values where they were.
 """
 
 from collections import ChainMap
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
+from functools import reduce
+from operator import add
 
 import numpy as np
 
+from labctl.analysis.corrections import with_free_ratio
 from labctl.analysis.statefit import StateFit, fit_state
+from labctl.calibration.variety import alike, check_variety
 from labctl.errors import InputError
-from labctl.optics.adjustable import Adjustable
-from labctl.optics.labelled import possible_values
-from labctl.optics.parameters import physical
+from labctl.optics.adjustable import Adjustable, Placed
 from labctl.records.dataset import Dataset
+from labctl.tomography.fitting import Fit, fit
 from labctl.tomography.measurements import Measurements
-from labctl.tomography.measures import trace_distance
-from labctl.tomography.operators import PAULI, TRACE, Array
+from labctl.tomography.operators import Array
+from labctl.tomography.parameters import Parameter, Priors, Values
+from labctl.tomography.quadratic import Quadratic
 
-FEWEST_STATES = 5
-_ALIKE = 0.15  # States nearer than this trace distance count as one.
+_USUAL_SIZE = 2.0  # of a flaw, in errors like 1° of a plate. The size of each kind is learnt from there.
 _BELL_MODE_SIZE = 20.0  # These values are too few to show their own size.
+_FRAME_HELD = 1e4  # the misfit for a turn of a whole arm by about 1°, which no count can show
+_BLIND_SIZE = 3.0  # A direction is blind if an error like this many degrees of a plate would not show.
+_SIZE_ROUNDS = 30
+_TOLERANCE = 0.06  # of deviance for each state
+_STRANGE = 5.0  # times the typical misfit, and no better than before: such a state is not of this bench
 
 
 @dataclass(frozen=True)
 class Sample:
-    """One state's rows. ``numbers`` picks them from among the model's."""
+    """One state's rows."""
 
     dataset: Dataset
     rows: Measurements
-    model: Adjustable
-    numbers: Array
-    fit_ratio: bool
+    placed: Placed
 
-    def fit(self, values: Mapping[str, float]) -> StateFit:
-        own = {name: values[name] for name in self.model.values}
-        rows = self.rows.measuring(self.model.operators(own)[self.numbers] * self.scale[:, None])
-        return fit_state(replace(rows, sensitivity=None), self.fit_ratio, self.dataset.drift_degree)
+    @property
+    def model(self) -> Adjustable:
+        return self.placed.model
 
-    @cached_property
-    def scale(self) -> Array:
-        """The part of each row's efficiency that is not the model's."""
-        return np.asarray(self.rows.efficiency / (self.model.operators(self.model.values)[self.numbers] @ TRACE))
+    def own(self, values: Values) -> dict[str, float]:
+        return self.model.possible({name: values.get(name, value) for name, value in self.model.values.items()})
 
+    def fit(self, values: Values) -> StateFit:
+        return fit_state(self.rows.measuring(self.placed.operators(self.own(values))))
 
-class _Normal(NamedTuple):
-    """The normal equations of a least-squares step."""
-
-    curvature: Array
-    pull: Array
-    misfit: float
+    def with_own_ratio(self) -> "Sample":
+        """Give a table's Bell rows a rate of their own, if its rows can show one."""
+        with suppress(InputError):
+            return replace(self, rows=fit_state(with_free_ratio(self.rows)).rows)
+        return self
 
 
 @dataclass(frozen=True)
 class Learnt:
-    values: dict[str, float]  # all of the model's
-    names: list[str]  # of those that were learnt
+    """Each list of fits has one for each sample."""
+
+    values: dict[str, float]  # of the parameters
     covariance: Array
     before: list[StateFit]
     after: list[StateFit]
     left_out: list[StateFit]  # each with the values that the other states give
     confirmed: bool
+    has_converged: bool
     blind: list[dict[str, float]]  # directions that the counts do not fix, as each value's share
+    strangers: Sequence[int] = ()  # the samples that are not of this bench, and that taught nothing
 
 
-class Learner:
-    def __init__(self, samples: Sequence[Sample]) -> None:
-        self._samples, models = samples, list({id(each.model): each.model for each in samples}.values())
-        self._start = {name: value for model in models for name, value in model.values.items()}
-        self._units: dict[str, float] = {}
-        for model in models:
-            self._units |= {**model.of_analysers()[-1], **model.of_bell_mode()}
-        shared = {name for model in models for name in model.of_bell_mode()}
-        # Values of one kind, such as the angles of all the plates, have errors of one size.
-        self._kinds = np.array(["" if name in shared else _kind(name) for name in self._units])
-        turns = [[each.get(name, 0) / unit for name, unit in self._units.items()] for each in _merged_turns(models)]
-        self._held = 1e4 * np.array(turns).T @ np.array(turns)
+def learn(samples: Sequence[Sample]) -> Learnt:
+    """Learn from all the samples and, if some prove to be of another bench, again from the rest."""
+    learnt = _learn(samples)
+    if not learnt.confirmed or not (strangers := _strangers(learnt)):
+        return learnt
+    learnt = _learn([sample for n, sample in enumerate(samples) if n not in strangers])
+    for n in strangers:
+        learnt.before.insert(n, samples[n].fit({}))
+        learnt.after.insert(n, samples[n].fit(learnt.values))
+        learnt.left_out.insert(n, learnt.after[n])
+    return replace(learnt, strangers=strangers)
 
-    def learn(self) -> Learnt:
-        before = [sample.fit(self._start) for sample in self._samples]
-        groups = _alike([each.fit.rho[0] for each in before])
-        _check_variety(before, groups)
-        centre = steps = self._best_phase()
-        fits = [sample.fit(self._values(steps)) for sample in self._samples] if steps.any() else before
-        for round_number in range(1, 11):
-            free, bounded = self._equations(fits, steps)
-            # Sizes come from free states alone: near a pure one, mere noise could be fitted away as a flaw.
-            prior, dispersion = self._sizes(_total(free), steps - centre, sum(each.dof for each in fits))
-            whole = _total(bounded)
-            curvature, pull = whole.curvature / dispersion + prior, whole.pull / dispersion - prior @ (steps - centre)
-            move = np.linalg.solve(curvature, pull)
-            if move @ pull < 0.06 * len(fits) or round_number == 10:
-                break
-            steps = self._steps(self._values(steps + move))
-            fits = [sample.fit(self._values(steps)) for sample in self._samples]
-        left_out = list(fits)
+
+def _learn(samples: Sequence[Sample]) -> Learnt:
+    parameters = _parameters(samples)
+    problem = _States(samples, parameters)
+    before = problem.fits(np.array([each.centre for each in parameters]))
+    groups = alike([each.rho for each in before])
+    check_variety(before, groups)
+    found = fit(problem, _with_rough_phase(parameters, samples), tolerance=_TOLERANCE * len(samples))
+    left_out = problem.each_left_out(found, groups)
+    gains = np.array([sum(before[n].spare_misfit() - left_out[n].spare_misfit() for n in group) for group in groups])
+    is_confirmed = np.mean(gains > 0) > 2 / 3 and gains.sum() > 10 + 0.1 * sum(each.spare_misfit() for each in before)
+    possible = ChainMap(*(model_sample.own(found.values) for model_sample in _one_of_each_model(samples)))
+    return Learnt(
+        values={name: possible[name] for name in found.values},
+        covariance=found.covariance,
+        before=list(before),
+        after=list(problem.fits(found.array)),
+        left_out=left_out,
+        confirmed=bool(is_confirmed),
+        has_converged=found.has_converged,
+        blind=problem.blind_directions(),
+    )
+
+
+def _one_of_each_model(samples: Sequence[Sample]) -> list[Sample]:
+    """Tables with the same rows share a model."""
+    return list({id(each.model): each for each in samples}.values())
+
+
+def _parameters(samples: Sequence[Sample]) -> list[Parameter]:
+    found: dict[str, Parameter] = {}
+    for model in (each.model for each in _one_of_each_model(samples)):
+        found |= {each.name: replace(each, spread=_USUAL_SIZE * each.spread) for each in model.of_analysers()[-1]}
+        if model.has_bell_rows:
+            found |= {
+                each.name: replace(each, spread=_BELL_MODE_SIZE * each.spread) for each in model.of_bell_mode().all
+            }
+    return list(found.values())
+
+
+def _with_rough_phase(parameters: Sequence[Parameter], samples: Sequence[Sample]) -> list[Parameter]:
+    """Centre the splitter's phase where a few states fit best, since it may be anything."""
+    some = [sample for sample in samples if sample.rows.bell.any()]
+    some = some[:: len(some) // 6 + 1]
+
+    def centred(phase: Parameter) -> Parameter:
+        tried = (phase.centre + turn for turn in range(-150, 181, 30))
+        return replace(phase, centre=min(tried, key=lambda x: sum(each.fit({phase.name: x}).deviance for each in some)))
+
+    return [centred(each) if each.name == "splitter.phase_deg" else each for each in parameters]
+
+
+class _States:
+    """The problem of the analysers' values."""
+
+    def __init__(self, samples: Sequence[Sample], parameters: Sequence[Parameter]) -> None:
+        self._samples, self._priors = samples, Priors.of(parameters)
+        self._fits: dict[bytes, list[StateFit]] = {}
+        self._dispersion = 1.0
+        turns = [ChainMap(*same) for same in zip(*(s.model.turns() for s in _one_of_each_model(samples)), strict=True)]
+        # Each row takes the values' offsets to how far they turn an arm's frame.
+        units = self._priors.spreads / _USUAL_SIZE
+        turning = np.array([[turn.get(name, 0) for name in self._priors.names] for turn in turns]) / units**2
+        self._turning = np.sqrt(_FRAME_HELD) * turning
+
+    def fits(self, values: Array) -> list[StateFit]:
+        if (key := values.tobytes()) not in self._fits:
+            newest = dict(list(self._fits.items())[-1:])  # A step is judged against the one before, and no earlier.
+            self._fits = newest | {key: [sample.fit(self._priors.named(values)) for sample in self._samples]}
+        return self._fits[key]
+
+    def misfit(self, values: Array) -> float:
+        return sum(each.deviance for each in self.fits(values)) / self._dispersion + self._frame(values).misfit
+
+    def expand(self, values: Array, priors: Priors) -> tuple[Quadratic, Priors]:
+        fits, named, free, self._each = self.fits(values), priors.named(values), [], []
+        slopes_of: dict[int, Array] = {}
+        for sample, fitted in zip(self._samples, fits, strict=True):
+            if id(sample.model) not in slopes_of:
+                slopes_of = {id(sample.model): sample.model.slopes(priors.parameters, sample.own(named))}
+            count_slopes = fitted.count_slopes(sample.placed.shifting(priors.parameters, slopes_of[id(sample.model)]))
+            free.append(fitted.quadratic(count_slopes))
+            self._each.append(fitted.quadratic(count_slopes, keep_physical=True))
+        # Sizes come from free states alone: near a pure one, mere noise could be fitted away as a flaw.
+        self._free = reduce(add, free)
+        priors = self._learn_sizes(values, priors, sum(each.dof for each in fits))
+        return reduce(add, self._each) / self._dispersion + self._frame(values), priors
+
+    def _learn_sizes(self, values: Array, priors: Priors, dof: int) -> Priors:
+        """Revise the priors, and with them the dispersion: the misfit that is left, over the counts that are spare."""
+        for _ in range(_SIZE_ROUNDS):
+            of_counts = self._free / self._dispersion + self._frame(values)
+            posterior = of_counts + priors.around(values)
+            covariance = posterior.covariance()
+            taken_up = np.vdot(covariance, self._free.curvature) / self._dispersion
+            self._dispersion = max(self._free.at(covariance @ posterior.pull) / max(dof - taken_up, 1), 1.0)
+            priors = priors.learnt(of_counts, values)
+        return priors
+
+    def _frame(self, values: Array) -> Quadratic:
+        return Quadratic.of(-self._turning @ (values - self._priors.centres), self._turning)
+
+    def each_left_out(self, found: Fit, groups: Sequence[Sequence[int]]) -> list[StateFit]:
+        """Fit each state with the values that one step without its group leads to."""
+        values, left_out = found.array, dict[int, StateFit]()
+        whole = reduce(add, self._each) / self._dispersion + self._frame(values) + found.priors.around(values)
         for group in groups:
-            own = _total([bounded[n] for n in group])
-            others = steps + np.linalg.solve(curvature - own.curvature / dispersion, pull - own.pull / dispersion)
-            for n in group:
-                left_out[n] = self._samples[n].fit(self._values(others))
-        gains = np.array(
-            [sum(_spare_misfit(before[n]) - _spare_misfit(left_out[n]) for n in group) for group in groups]
-        )
-        is_confirmed = np.mean(gains > 0) > 2 / 3 and gains.sum() > 10 + 0.1 * sum(map(_spare_misfit, before))
-        units = np.array(list(self._units.values()))
-        return Learnt(
-            values=self._values(steps),
-            names=list(self._units),
-            covariance=np.linalg.inv(curvature) * np.outer(units, units),
-            before=before,
-            after=fits,
-            left_out=left_out,
-            confirmed=bool(is_confirmed),
-            blind=self._blind(_total(free).curvature),
-        )
+            others = whole - reduce(add, (self._each[n] for n in group)) / self._dispersion
+            named = found.priors.named(values + others.covariance() @ others.pull)
+            left_out |= {n: self._samples[n].fit(named) for n in group}
+        return [left_out[n] for n in range(len(self._samples))]
 
-    def _values(self, steps: Array) -> dict[str, float]:
-        moved = {
-            name: self._start[name] + unit * step
-            for (name, unit), step in zip(self._units.items(), steps.tolist(), strict=True)
-        }
-        values = self._start | moved
-        return physical(values) if "dip.visibility" in values else possible_values(values)
-
-    def _steps(self, values: Mapping[str, float]) -> Array:
-        return np.array([(values[name] - self._start[name]) / unit for name, unit in self._units.items()])
-
-    def _best_phase(self) -> Array:
-        """Return a start with the splitter's phase roughly right, since it may be anything."""
-        if "splitter.phase_deg" not in self._units:
-            return np.zeros(len(self._units))
-        some = [sample for sample in self._samples if sample.rows.bell.any()]
-        some = some[:: len(some) // 6 + 1]
-        tried = [
-            self._start | {"splitter.phase_deg": self._start["splitter.phase_deg"] + turn}
-            for turn in range(-150, 181, 30)
-        ]
-        return self._steps(min(tried, key=lambda values: sum(sample.fit(values).deviance for sample in some)))
-
-    def _equations(self, fits: Sequence[StateFit], steps: Array) -> tuple[list[_Normal], list[_Normal]]:
-        """Return each state's equations with any matrix allowed, and with only physical ones."""
-        values, free, bounded = self._values(steps), list[_Normal](), list[_Normal]()
-        shifts_of: dict[int, Array] = {}
-        for sample, fit in zip(self._samples, fits, strict=True):
-            model = sample.model
-            if id(model) not in shifts_of:  # Tables with the same rows share a model.
-                changes = ({name: unit} if name in model.values else {} for name, unit in self._units.items())
-                shifts_of = {id(model): model.shifts(changes, {name: values[name] for name in model.values})}
-            effects = fit.effects(shifts_of[id(model)][sample.numbers] * sample.scale[:, None, None])
-            for found, at_boundary in ((free, False), (bounded, True)):
-                beyond = fit.beyond_state(np.column_stack([fit.misses, effects]), at_boundary)
-                misses, slopes = beyond[:, 0], beyond[:, 1:]
-                found.append(_Normal(slopes.T @ slopes, slopes.T @ misses, float(misses @ misses)))
-        return free, bounded
-
-    def _sizes(self, whole: _Normal, steps: Array, dof: int) -> tuple[Array, float]:
-        """Return the prior's precision and the counts' dispersion with the most evidence, by MacKay's iteration."""
-        sizes, dispersion = np.where(self._kinds == "", _BELL_MODE_SIZE, 2.0), 1.0
-        for _ in range(30):
-            prior = np.diag(sizes**-2.0) + self._held
-            covariance = np.linalg.inv(whole.curvature / dispersion + prior)
-            move = covariance @ (whole.pull / dispersion - prior @ steps)
-            seen = np.diag(covariance @ whole.curvature) / dispersion
-            for kind in set(self._kinds.tolist()) - {""}:
-                own = self._kinds == kind
-                sizes[own] = np.clip(np.sqrt(((steps + move)[own] ** 2).sum() / max(seen[own].sum(), 1e-3)), 0.02, 10)
-            left = whole.misfit - 2 * move @ whole.pull + move @ whole.curvature @ move
-            dispersion = max(float(left / max(dof - seen.sum(), 1)), 1.0)
-        return np.diag(sizes**-2.0) + self._held, dispersion
-
-    def _blind(self, curvature: Array) -> list[dict[str, float]]:
-        """Return the directions, besides a turn of the frame, in which an error like 3° of a plate would not show."""
-        own = self._kinds != ""
-        precision, directions = np.linalg.eigh((curvature + self._held)[np.ix_(own, own)])
-        names = [name for name, is_own in zip(self._units, own, strict=True) if is_own]
-        return [dict(zip(names, (each**2).tolist(), strict=True)) for each in directions.T[precision < 3.0**-2]]
+    def blind_directions(self) -> list[dict[str, float]]:
+        """Return the directions, besides a turn of the frame, that the counts do not fix."""
+        own = [n for n, each in enumerate(self._priors.parameters) if each.kind]
+        units, names = self._priors.spreads[own] / _USUAL_SIZE, [self._priors.names[n] for n in own]
+        curvature = (self._free + self._frame(self._priors.centres)).curvature[np.ix_(own, own)]
+        information, directions = np.linalg.eigh(curvature * np.outer(units, units))
+        blind = directions.T[information < _BLIND_SIZE**-2]
+        return [dict(zip(names, (each**2).tolist(), strict=True)) for each in blind]
 
 
-def with_free_ratio(sample: Sample) -> Sample:
-    """Give a table's Bell rows a rate of their own, if its rows can show one."""
-    with suppress(InputError):
-        if fit_state(sample.rows, fit_ratio=True).nuisance.has_ratio:
-            return replace(sample, fit_ratio=True)
-    return sample
-
-
-def _kind(name: str) -> str:
-    key = name.rpartition(".")[2]
-    return ("bell " if name.startswith("bell.") else "") + ("angle" if key.endswith("_deg") else key[:5])
-
-
-def _merged_turns(models: Sequence[Adjustable]) -> list[dict[str, float]]:
-    return [dict(ChainMap(*same)) for same in zip(*(model.turns() for model in models), strict=True)]
-
-
-def _total(each: Sequence[_Normal]) -> _Normal:
-    curvatures, pulls, misfits = zip(*each, strict=True)
-    return _Normal(np.sum(curvatures, axis=0), np.sum(pulls, axis=0), sum(misfits))
-
-
-def _spare_misfit(fit: StateFit) -> float:
-    """Return the misfit that no matrix at all could take away."""
-    return float((fit.beyond_state(fit.misses[:, None]) ** 2).sum())
-
-
-def _alike(states: Sequence[Array]) -> list[list[int]]:
-    """Group repeats of a state, which must be left out together for the test to mean anything."""
-    groups: list[list[int]] = []
-    for n, rho in enumerate(states):
-        group = next((each for each in groups if trace_distance(states[each[0]], rho) < _ALIKE), None)
-        if group is None:
-            groups.append(group := [])
-        group.append(n)
-    return groups
-
-
-def _check_variety(fits: Sequence[StateFit], groups: Sequence[Sequence[int]]) -> None:
-    remedy = "Eight varied states, some of them entangled, are enough."
-    if len(groups) < FEWEST_STATES:
-        held = (
-            f"only {len(fits)} states"
-            if len(groups) == len(fits)
-            else f"states too similar, only {len(groups)} of them different"
-        )
-        raise InputError(
-            f"Too few to self-calibrate: the sources hold {held}, and {FEWEST_STATES} are the least. {remedy}"
-        )
-    if sum(max(fit.dof, 0) for fit in fits) < 8 * FEWEST_STATES:
-        raise InputError(
-            "These sources have too few rows beyond the 16 that a state needs, so they cannot show a flaw. "
-            "Use the standard or optimal protocol."
-        )
-    paulis = np.array([np.eye(2), *PAULI])
-    indexed = np.array([fits[group[0]].fit.rho[0] for group in groups]).reshape(-1, 2, 2, 2, 2)
-    correlations = np.einsum("sabcd,ica,jdb->sij", indexed, paulis, paulis).real
-    for photon, stacked in (("A", correlations.swapaxes(1, 2)), ("B", correlations)):
-        if np.linalg.svd(stacked.reshape(-1, 4), compute_uv=False)[-1] < 0.1 * np.sqrt(len(groups)):
-            raise InputError(
-                f"The states are too similar: photon {photon} keeps to one part of the Poincaré sphere. {remedy}"
-            )
+def _strangers(learnt: Learnt) -> list[int]:
+    """List the states that what the others teach does nothing for, and that fit far worse than the others do."""
+    before, after = (np.array([each.deviance for each in fits]) for fits in (learnt.before, learnt.left_out))
+    dof = np.array([max(each.dof + each.pinned, 1) for each in learnt.left_out])
+    typical = max(float(np.median(after / dof)), 1.0)
+    return np.flatnonzero((after > _STRANGE * typical * dof) & (after > 0.8 * before)).tolist()

@@ -10,13 +10,46 @@ import numpy as np
 from labctl.bench import roles
 from labctl.bench.benchfile import Bench
 from labctl.calibration.source import Emitter
-from labctl.optics.parameters import Values, optics_from
-from labctl.tomography.operators import Array
+from labctl.optics.parameters import optics_from
+from labctl.tomography.operators import STOKES, Array, to_coordinates, trace
+from labctl.tomography.parameters import Parameter, Values
 
 T = TypeVar("T")
 
 _OF_THE_STATE = ("source.", "pump.", "compensator.", "prep_")
 _AFTER_THE_OPTICS = ("stage.", "singles.", "window_ns", "background_hz")
+# Light that passes the plates but never had a partner, such as fluorescence, has a Stokes vector in each arm.
+_UNPOLARIZED = ["singles.unpolarized_a", "singles.unpolarized_b"]
+_POLARIZED = [f"singles.stokes_{arm}{n}" for arm in "ab" for n in (1, 2, 3)]
+_BY_STOKES = to_coordinates(np.array([*np.kron(STOKES, np.eye(2)), *np.kron(np.eye(2), STOKES)])) / 4
+
+
+def singles_parameters(bench: Bench, at: Mapping[str, Array], bell: Array, gain: float) -> list[Parameter]:
+    """List the ways in which the singles may differ from the pairs. Their sizes are learnt, so the pairs decide.
+
+    ``gain`` is roughly how many singles there are for each pair.
+    """
+    found = [Parameter(name, 0, 0.2 * gain) for name in _UNPOLARIZED]
+    found += [Parameter(name, 0, 0.02 * gain, kind="stray light") for name in _POLARIZED]
+    found += [each for each, slopes in _singles_own_gains(bench, at, bell).items() if slopes.any()]
+    if np.ptp(at.get("prep_slide", [0])):
+        found += [Parameter(f"slide.{side}", 1, 0.2, low=0.05) for side in "ab"]  # the preparation plates' loss
+    return found
+
+
+def _singles_own_gains(bench: Bench, at: Mapping[str, Array], bell: Array) -> dict[Parameter, Array]:
+    """Return slopes of (settings, detectors). A fibre may take in more light without taking in more pairs."""
+    found, names = {}, np.array(bench.detectors)
+    for name in bench.detectors:
+        found[Parameter(f"singles.{name}.in_bell_mode", 0, 0.03, kind="singles in Bell mode")] = np.outer(
+            bell, names == name
+        )
+    for role in bench.analysers:
+        in_arm = np.char.startswith(names, role[-1].upper())
+        for part in (np.cos, np.sin):
+            wedge = Parameter(f"singles.{role}.{part.__name__}", 0, 0.003, kind="singles' wedge")
+            found[wedge] = np.outer(part(np.radians(at[role])), in_arm)
+    return found
 
 
 class Prediction:
@@ -33,6 +66,8 @@ class Prediction:
         if "prep_slide" in at:
             slide, stands = bench.mount("prep_slide", roles.Slide).positions, self._at["prep_slide"]
             self._inserted = np.abs(stands - slide.inserted) < np.abs(stands - slide.removed)
+        own = _singles_own_gains(bench, self._at, self._bell)
+        self._own_names, self._own_slopes = [each.name for each in own], np.array([x.ravel() for x in own.values()])
         self._states = _remembered(
             self._states_for, lambda name: name.startswith(_OF_THE_STATE) and "wedge" not in name
         )
@@ -40,13 +75,23 @@ class Prediction:
 
     def shares(self, values: Values) -> Array:
         """Return, for each setting, the rate of each pair and then of each detector, over the source's rate."""
-        shares = np.einsum("sok,sk->so", self._operators(values), self._states(values))
+        operators, states, pairs = self._operators(values), self._states(values), len(self._bench.pairs)
+        shares = (operators @ states[:, :, None])[:, :, 0]
         if self._with_singles:
-            shares[:, len(self._bench.pairs) :] *= [values[f"singles.{name}"] for name in self._bench.detectors]
+            own_gains = np.array([values.get(name, 0.0) for name in self._own_names]) @ self._own_slopes
+            shares[:, pairs:] *= [values[f"singles.{name}"] for name in self._bench.detectors]
+            shares[:, pairs:] += self._stray(operators[:, pairs:], values)
+            shares[:, pairs:] *= 1 + own_gains.reshape(len(shares), -1)
         return np.asarray(shares[self._setting.ravel()])
 
+    def _stray(self, singles: Array, values: Values) -> Array:
+        polarized = np.array([values.get(name, 0.0) for name in _POLARIZED]) @ _BY_STOKES
+        unpolarized = [values.get(_UNPOLARIZED["AB".index(name[0])], 0.0) for name in self._bench.detectors]
+        return np.asarray(singles @ polarized + trace(singles) / 4 * unpolarized)
+
     def _states_for(self, values: Values) -> Array:
-        return self._emitter.arriving(optics_from(self._bench, values), values, self._at, self._inserted)
+        optics = optics_from(self._bench, values)
+        return self._emitter.arriving(optics, values, optics.with_slack(self._at), self._inserted)
 
     def _operators_for(self, values: Values) -> Array:
         optics = optics_from(self._bench, values)

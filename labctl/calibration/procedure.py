@@ -1,5 +1,6 @@
 """What the parts of a calibration have in common."""
 
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,25 +10,27 @@ import numpy as np
 
 from labctl.analysis.pointarrays import PointArrays
 from labctl.bench.benchfile import Bench
-from labctl.calibration import unknowns, verdict
+from labctl.calibration import verdict
 from labctl.calibration.benchfit import BenchFit
-from labctl.calibration.design import most_telling
+from labctl.calibration.design import brightest, most_telling
 from labctl.calibration.source import Emitter
-from labctl.errors import InputError
+from labctl.calibration.tour import Settings, Tour
 from labctl.optics.model import Optics
-from labctl.optics.parameters import optics_from, physical, zero_name
-from labctl.optics.solve import nearest_turn, usable
+from labctl.optics.parameters import optics_for_moving, physical
+from labctl.optics.quantities import parameters_of, zero_name
+from labctl.optics.solve import nearest_turn
 from labctl.records.calibrationfile import Check
 from labctl.records.entries import Point, Step
 from labctl.sequencer.engine import Engine
 from labctl.sequencer.layout import Layout, Visit
-from labctl.tomography.fitting import Guess
 from labctl.tomography.operators import Array
+from labctl.tomography.parameters import Parameter
 
 MOST_STRETCH = 16  # A dim measurement gets up to this many times the dwell.
 CHECKED = 12  # settings
 _ENOUGH_PAIRS = {True: 150, False: 700}  # at a typical setting, by whether singles show the polarization too
-_CANDIDATES = 6000
+LONGER_WHEN_BRIGHT = 3
+_NEAR_EACH, _REACH_DEG = 200, 18.0  # how many settings are looked at around each stop of a tour, and how far
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,11 @@ class Knowledge:
 
     @property
     def optics(self) -> Optics:
-        return optics_from(self.bench, physical(self.values))
+        return optics_for_moving(self.bench, physical(self.values))
+
+    def forgetting(self, flaws: Iterable[str]) -> "Knowledge":
+        """Set some flaws to zero, so that they are measured from nothing. A slack is then no longer taken up."""
+        return replace(self, values=self.values | dict.fromkeys(flaws, 0.0))
 
     def resting(self) -> dict[str, float]:
         """Return the positions in which the preparation lets the reference state through."""
@@ -54,19 +61,6 @@ class Knowledge:
     def resting_ket(self) -> Array:
         at, optics = self.resting(), self.optics
         return optics.through_preparation(optics.source_ket(at, self.emitter.stated), at)
-
-
-@dataclass(frozen=True)
-class Settings:
-    """Rows of positions of some axes, each in a mode, while the other axes stay ``fixed``."""
-
-    axes: tuple[str, ...]
-    rows: Array
-    bell: Array
-    fixed: Mapping[str, float]
-
-    def take(self, chosen: Sequence[int]) -> "Settings":
-        return replace(self, rows=self.rows[list(chosen)], bell=self.bell[list(chosen)])
 
 
 @dataclass
@@ -98,13 +92,17 @@ class Procedure(ABC):
     @abstractmethod
     def measure(self, engine: Engine) -> PartFit: ...
 
-    def unseen(self) -> Settings | None:
-        """Return new settings to check the fit on, if this part's model covers any."""
+    def tour(self) -> Tour | None:
+        """Return the settings that this part's model covers, if its fit can be checked on new ones."""
         return None
 
     def whole_outline(self) -> list[Step]:
-        unseen = self.unseen() if self.is_checked else None
-        return self.outline() + (self.route("check", unseen, {}) if unseen else [])
+        tour = self.tour() if self.is_checked else None
+        return self.outline() + (self.sketch(tour, CHECKED) if tour else [])
+
+    def sketch(self, tour: Tour, how_many: int, longer: float = 1.0) -> list[Step]:
+        """Return steps that take as long as so many settings of a tour."""
+        return self.route(self.name, tour.settings(how_many, {}, seed=0), {}, longer)
 
     def take(self, engine: Engine, choose: Callable[[Mapping[str, float]], list[Step]]) -> list[Point]:
         """Take the next stage. Its steps are chosen once, given where the axes stand, and kept in the journal."""
@@ -118,69 +116,73 @@ class Procedure(ABC):
         self.points = self.points + points
         return points
 
-    def visit(self, engine: Engine, label: str, settings: Callable[[], Settings]) -> list[Point]:
-        return self.take(engine, lambda start: self.route(label, settings(), start))
+    def visit(self, engine: Engine, label: str, tour: Tour, how_many: int) -> list[Point]:
+        return self.take(engine, lambda start: self.route(label, tour.settings(how_many, start, self._seed), start))
 
-    def survey(self, engine: Engine, label: str, settings: Settings) -> bool:
+    def visit_telling(
+        self, engine: Engine, label: str, tour: Tour, how_many: int, found: BenchFit, sought: Sequence[str]
+    ) -> None:
+        """Take settings that are chosen for what they tell of the values sought."""
+
+        def steps(start: Mapping[str, float]) -> list[Step]:
+            near = self._near_stops(tour, how_many, start)
+            return self.route(label, most_telling(found, near, how_many, sought, self.dwell_s), start)
+
+        self.take(engine, steps)
+
+    def visit_bright(self, engine: Engine, tour: Tour, how_many: int, found: BenchFit) -> None:
+        """Stay longer at some bright settings, since only many counts can show a flicker of the pairs."""
+
+        def steps(start: Mapping[str, float]) -> list[Step]:
+            near = self._near_stops(tour, how_many, start)
+            return self.route("bright", brightest(found, near, how_many), start, LONGER_WHEN_BRIGHT)
+
+        self.take(engine, steps)
+
+    def _near_stops(self, tour: Tour, how_many: int, start: Mapping[str, float]) -> Settings:
+        # Choosing within a reach adds to each move, so the stops themselves are closer together.
+        return tour.around(tour.settings(how_many, start, self._seed, pace=0.75), _NEAR_EACH, _REACH_DEG, self._seed)
+
+    @property
+    def _seed(self) -> int:
+        return zlib.crc32(f"{self.name}{self._stages}".encode())
+
+    def survey(self, engine: Engine, label: str, tour: Tour, how_many: int) -> bool:
         """Take a first stage, and lengthen the dwell if it is dim. Tell whether there is any light."""
-        points = self.visit(engine, label, lambda: settings)
+        points = self.visit(engine, label, tour, how_many)
         pairs = sum(point.reading.total for point in points)
         if pairs < 3:
             return False
         singles_help = PointArrays(self.bench, points).has_singles and not self.known.emitter.is_free
-        wanted = _ENOUGH_PAIRS[singles_help] * len(settings.rows)
-        stretch = round(min(max(wanted / pairs, 1), MOST_STRETCH), 1)
+        stretch = round(min(max(_ENOUGH_PAIRS[singles_help] * how_many / pairs, 1), MOST_STRETCH), 1)
         self.dwell_s *= stretch
         if stretch > 1:
             engine.tally.foresee(self.whole_outline()[0 if stretch > 3 else len(points) :])
         if stretch > 3:
             engine.observer.say(f"The counts are low, so the {self.name} get {stretch:g} times as long.")
-            self.visit(engine, label, lambda: settings)
+            self.visit(engine, label, tour, how_many)
         return True
 
-    def route(self, label: str, settings: Settings, start: Mapping[str, float]) -> list[Step]:
-        """Lay out two gates at each setting. How they differ is flicker; how they both miss is not."""
+    def route(self, label: str, settings: Settings, start: Mapping[str, float], longer: float = 1.0) -> list[Step]:
+        """Lay out two gates at each setting. How they differ is new at each gate; how they both miss is not."""
         fixed = {role: position for role, position in settings.fixed.items() if role not in settings.axes}
-        # A wedge repeats only after a whole turn, and shows once the plates have been all the way round.
-        layout = Layout(self.known.optics, fixed, settings.axes, whole_turns=label in ("survey", "analysis"))
-        gate_s = max(round(self.dwell_s / 2, 3), 0.001)
+        layout = Layout(self.known.optics, fixed, settings.axes, whole_turns=True)
+        gate_s = max(round(longer * self.dwell_s / 2, 3), 0.001)
         visits = [
             Visit(label, mode, gate_s, layout.options(mode, row[None]), self.name)
             for row, mode in zip(settings.rows, np.where(settings.bell, "bell", "local").tolist(), strict=True)
         ]
-        return layout.steps([visit for visit in layout.shortest(visits, start, 0.1) for _ in range(2)], start)
+        return layout.steps([visit for visit in visits for _ in range(2)], start)
 
-    def draw(self, axes: Sequence[str], how_many: int, fixed: Mapping[str, float], bell_share: float = 0.0) -> Settings:
-        """Draw settings evenly over a whole turn of each analyser, and a period of each other axis."""
-        generator, columns = np.random.default_rng([self._stages, how_many]), []
-        for role in axes:
-            (low, high), home = usable(self.bench.motions[role]), self.bench.motions[role].home
-            span = 360.0 if role in self.bench.analysers else self.known.optics.period(role)
-            if high - low < span / 8:
-                raise InputError(f"The limits of {role} are too narrow to calibrate it.")
-            first = max(min(home, high - span), low)
-            columns.append(first + min(span, high - low) * (generator.permutation(how_many) + 0.5) / how_many)
-        bell = np.arange(how_many) < bell_share * how_many
-        return Settings(tuple(axes), np.column_stack(columns).round(3), bell, fixed)
-
-    def telling(self, found: BenchFit, like: Settings, sought: Sequence[str], how_many: int) -> Settings:
-        """Return settings of the kind of ``like``, chosen for what they tell of the values sought."""
-        drawn = self.draw(like.axes, _CANDIDATES, like.fixed, float(like.bell.mean()))
-        at = {role: np.full(_CANDIDATES, position) for role, position in like.fixed.items()}
-        at |= dict(zip(drawn.axes, drawn.rows.T, strict=True)) | self.known.optics.modes_at(drawn.bell)
-        return drawn.take(most_telling(found, at, drawn.bell, sought=sought, how_many=how_many, dwell_s=self.dwell_s))
-
-    def guesses(
-        self, values: Mapping[str, float], sought: Iterable[str], besides: Iterable[str] = ()
-    ) -> dict[str, Guess]:
+    def parameters(
+        self, centres: Mapping[str, float], sought: Iterable[str], besides: Sequence[str] = ()
+    ) -> list[Parameter]:
         """Leave the values sought wide open. Those ``besides`` may move by their errors, if they have been measured."""
-        optics, errors = self.known.optics, self.known.errors
-        found = {
-            name: unknowns.guess(optics, name, values[name], errors.get(name))
-            for name in besides
-            if errors.get(name) != 0
-        }
-        return found | {name: unknowns.guess(optics, name, values[name]) for name in sought}
+        declared, errors = parameters_of(self.bench), self.known.errors
+        found = {name: declared[name] for name in besides if name not in errors}
+        found |= {name: replace(declared[name], spread=errors[name], kind="") for name in besides if errors.get(name)}
+        found |= {name: declared[name] for name in sought}
+        return [replace(each, centre=centres[name]) for name, each in found.items()]
 
     def learn(self, found: BenchFit) -> None:
         """Lay out further steps with what a fit has found."""
@@ -190,8 +192,8 @@ class Procedure(ABC):
         """Take settings that the fit has not used, and see whether it predicts them."""
         if finding.fit and not finding.problem:
             self.learn(finding.fit)
-            if settings := self.unseen():
-                points = self.visit(engine, "check", lambda: settings)
+            if tour := self.tour():
+                points = self.visit(engine, "check", tour, CHECKED)
                 finding.check, expected = verdict.predict(finding.fit, points)
                 finding.expected = {
                     point.step.id: mean for point, mean in zip(points, expected[:, 0].tolist(), strict=True)

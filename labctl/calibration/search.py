@@ -7,13 +7,14 @@ from itertools import islice, product
 import numpy as np
 
 from labctl.bench import roles
-from labctl.calibration import unknowns
 from labctl.calibration.benchfit import Data
 from labctl.optics.elements import times
 from labctl.optics.model import Optics
-from labctl.optics.parameters import Values, mirrored, optics_from, turned, zero_name
+from labctl.optics.parameters import mirrored, optics_from, turned
+from labctl.optics.quantities import parameters_of, zero_name
 from labctl.tomography import states
 from labctl.tomography.operators import Array
+from labctl.tomography.parameters import Values
 
 _MOST_TRIED = 6
 
@@ -21,15 +22,12 @@ _MOST_TRIED = 6
 def find_zeros(data: Data, start: Values, axes: Sequence[str]) -> dict[str, float]:
     """Return the values with some zeros moved to where the counts put them. Of equally good places, the nearest."""
     data = Data(data.bench, replace(data.emitter, is_free=False), data.points, first_pair_only=True)
-    optics, tried = optics_from(data.bench, start), []
+    declared, tried = parameters_of(data.bench), []
     # A perfect half-wave plate repeats after 90°, which halves the search.
     perfect = {**start, **{f"{role}.retardance_waves": 0.5 for role in axes if "hwp" in role}}
     for zeros in islice(_grid_search(data, optics_from(data.bench, perfect), start, axes), _MOST_TRIED):
-        guesses = {
-            name: unknowns.guess(optics, name, zero, 3 * unknowns.kind_of(optics, name).spread)
-            for name, zero in zeros.items()
-        }
-        values = data.rough(perfect | zeros, guesses)
+        loose = [replace(declared[name], centre=x, spread=3 * declared[name].spread) for name, x in zeros.items()]
+        values = data.rough(perfect | zeros, loose)
         tried.append((likeness(data, values), {name: values[name] for name in zeros}))
         if tried[-1][0] > 0.97:
             break
@@ -50,7 +48,7 @@ def hold_frame(data: Data, found: Values, start: Values) -> dict[str, float]:
         moved = turned(turned(held, optics.analysers[0], turn_a), optics.analysers[1], turn_b)
         option = {**moved, **{k: v for k, v in mirrored(moved, arms).items() if k.startswith(data.bench.analysers)}}
         options.append(nearest_equivalent(option, start, data.bench.analysers))
-    nuisances = {name: each.value for name, each in data.nuisances(held).items()}
+    nuisances = {name: each.centre for name, each in data.nuisances(held).items()}
     scores = [likeness(data, option | nuisances) for option in options]
     good = [option for option, score in zip(options, scores, strict=True) if score > max(scores) - 0.1]
     return min(good, key=lambda option: distance(option, start, data.bench.analysers))
@@ -74,7 +72,7 @@ def distance(values: Values, start: Values, axes: Sequence[str]) -> float:
 
 def likeness(data: Data, values: Values) -> float:
     """Return the correlation of the pairs that were counted with those that some values predict."""
-    counted, expected = (each[data.is_pair] for each in (data.counts, data.means(values)[0]))
+    counted, expected = (each[:, : data.pairs].ravel() for each in (data.counts, data.signal_and_background(values)[0]))
     return float(np.corrcoef(counted, expected)[0, 1]) if np.ptp(counted) and np.ptp(expected) else 0.0
 
 

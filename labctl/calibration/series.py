@@ -18,7 +18,7 @@ from labctl.calibration.rates import Rates
 from labctl.calibration.source import Emitter
 from labctl.calibration.timing import Timing
 from labctl.errors import InputError
-from labctl.optics.parameters import delays_from, mirrored, stated_values
+from labctl.optics.parameters import delays_from, mirrored, stated_values, take_up_from
 from labctl.records.calibrationfile import Calibration
 from labctl.records.entries import Ledger, Step
 from labctl.sequencer.engine import Engine
@@ -89,6 +89,7 @@ class Series:
         for name in self._parts:
             if (key := f"{name} fit") not in engine.ledger.decisions:
                 procedure = self._procedure(name, known)
+                engine.station.set_take_up(take_up_from(known.bench, procedure.known.values))
                 finding = procedure.measure(engine)
                 if procedure.is_checked:
                     procedure.check(engine, finding)
@@ -100,22 +101,27 @@ class Series:
                 break
             known = _after(known, found)
             engine.station.set_delays(delays_from(known.bench, known.values))
+        engine.station.set_take_up(take_up_from(known.bench, known.values))
         engine.station.move(self._parked(known, before))
 
     def _stored(self, finding: PartFit, known: Knowledge, date: str) -> dict[str, Any]:
         stored: dict[str, Any] = {"date": date, "problem": finding.problem, "reference": self._reference}
         if not (found := finding.fit):
             return stored | {"values": {}, "expected": {}} | finding.direct
-        data, scatter = found.data, verdict.Scatter(*found.scatter(found.data.is_pair))
+        data, scatter = found.data, verdict.scatter_of(found)
         stored |= {
             "deviance": round(scatter.deviance, 2),
             "dof": round(scatter.dof),
             "p_value": float(f"{scatter.p_value:.3g}"),
         }
-        names, is_dip = list(finding.names), "dip.centre_mm" in finding.names
-        values = found.values | {"flicker": found.unsteadiness}
-        if not is_dip:
-            names.append("flicker")
+
+        def worth_keeping(names: Sequence[str]) -> list[str]:
+            """A flaw that has proved negligible is left out, unless it must replace an earlier value."""
+            return [name for name in names if name in known.errors or not found.is_negligible(name)]
+
+        names, values = worth_keeping(finding.names), found.values | found.noises
+        if "dip.centre_mm" not in names:
+            names += found.noises
             if data.has_singles:  # for a counter that later gives none
                 values["background_hz"] = float(
                     (data.counted.background(known.optics)[:, 0] / data.counted.seconds).min()
@@ -127,12 +133,10 @@ class Series:
             stored["source"] = states.describe(np.linalg.eigh(rho)[1][:, -1])
         stored |= _summary(found, values, names)
         if finding.revised:
-            revised = list(finding.revised)
+            revised = worth_keeping(finding.revised)
             stored["revised"] = _summary(found, values, revised)
             stored["beside"] = dict(zip(revised, _correlation(found, revised, names), strict=True))
-        expected = {
-            point.step.id: mean for point, mean in zip(data.points, found.fit.expected[:, 0].tolist(), strict=True)
-        }
+        expected = {point.step.id: mean for point, mean in zip(data.points, found.expected[:, 0].tolist(), strict=True)}
         return stored | {
             "mirrored": finding.mirrored,
             "check": finding.check and finding.check.model_dump(),

@@ -6,10 +6,9 @@ import numpy as np
 
 from labctl.optics.elements import Positions, kron
 from labctl.optics.model import Optics
-from labctl.optics.parameters import Values
 from labctl.tomography import states
-from labctl.tomography.fitting import Guess
-from labctl.tomography.operators import TRACE, TRACELESS, Array, density, to_coordinates, to_matrix
+from labctl.tomography.operators import TWO_PHOTONS, Array, density, to_coordinates, to_matrix
+from labctl.tomography.parameters import Parameter, Values
 
 _ELEMENTS = [f"source.element_{n}" for n in range(15)]
 _BOTH_OPPOSITE = np.fliplr(np.diag([1, -1, -1, 1]))
@@ -24,20 +23,22 @@ class Emitter:
     is_free: bool
     is_pure: bool = False  # for counts that cannot tell an impurity from a flaw
 
-    def guesses(self, optics: Optics) -> dict[str, Guess]:
+    def parameters(self, optics: Optics) -> list[Parameter]:
         if self.is_free:
-            centre = TRACELESS @ to_coordinates(density(states.parse(self.stated)))
-            return {name: Guess(0.96 * value, 0.3) for name, value in zip(_ELEMENTS, centre.tolist(), strict=True)}
+            centre = 0.96 * TWO_PHOTONS.traceless @ to_coordinates(density(states.parse(self.stated)))
+            return [Parameter(name, value, 0.3) for name, value in zip(_ELEMENTS, centre.tolist(), strict=True)]
         if self.is_pure:
-            return {}
+            return []
         # The impurity is white noise, or pairs with both photons opposite. One photon alone would look like a leak.
-        guesses = {"source.both_opposite": Guess(0, 0.03), "source.white_share": Guess(0.5, 0.4)}
-        return guesses | ({"source.dephasing": Guess(0, 0.2)} if "pump" in optics.elements else {})
+        impurity = [Parameter("source.both_opposite", 0, 0.03), Parameter("source.white_share", 0.5, 0.4)]
+        return impurity + [Parameter("source.dephasing", 0, 0.2)] * ("pump" in optics.elements)
 
     def emitted(self, optics: Optics, values: Values, at: Positions) -> Array:
         """Return the density matrix at each setting, or one for all."""
         if self.is_free:
-            return to_matrix(TRACE / 4 + np.array([values[name] for name in _ELEMENTS]) @ TRACELESS)
+            return to_matrix(
+                TWO_PHOTONS.identity / 4 + np.array([values[name] for name in _ELEMENTS]) @ TWO_PHOTONS.traceless
+            )
         ket = optics.source_ket(at, self.stated)
         both, white, dephasing = (
             values.get(f"source.{key}", 0.0) for key in ("both_opposite", "white_share", "dephasing")

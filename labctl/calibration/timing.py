@@ -9,8 +9,10 @@ from scipy.special import pdtrc
 
 from labctl.bench import Histogram
 from labctl.calibration.procedure import MOST_STRETCH, Knowledge, PartFit, Procedure
+from labctl.calibration.tour import Tour
 from labctl.errors import InputError
-from labctl.optics.parameters import delays_from, detector_name
+from labctl.optics.parameters import delays_from
+from labctl.optics.quantities import detector_name
 from labctl.records.entries import Step
 from labctl.sequencer.engine import Engine
 
@@ -64,7 +66,9 @@ class Timing(Procedure):
         return self._steps({})
 
     def _steps(self, start: Mapping[str, float]) -> list[Step]:
-        settings = self.draw(self.bench.analysers, _SETTINGS, self.known.resting())
+        settings = Tour(self.known.optics, self.bench.analysers, self.known.resting()).settings(
+            _SETTINGS, start, seed=0
+        )
         histogram = {"pairs": self._pairs, "reach_ns": REACH_NS, "bin_ns": _BIN_NS}
         return [replace(step, histogram=histogram) for step in self.route("timing", settings, start)[::2]]
 

@@ -1,18 +1,22 @@
 """Judging a fit: by its own counts, and by settings that it never saw."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import chdtrc
 
-from labctl.calibration.benchfit import BenchFit, Data
+from labctl.calibration.benchfit import UNEXPLAINED, BenchFit, Data
 from labctl.records.calibrationfile import Check
 from labctl.records.entries import Point
+from labctl.tomography.countfit import CUSHION, slopes_of
 from labctl.tomography.operators import Array
 
 SIGNIFICANCE = 0.001  # Several tests are made, and a sound bench should pass them all.
 _MOST_FLICKER = 0.12  # More, with nothing else in a gate to vouch for it, is a wrong model.
+# Mounts and fibres do not scatter by more than this, so a flaw that the model lacks must be posing as their noise.
+_ORDINARY = {"noise.mount_deg": 0.35, "noise.bell_mount_deg": 0.35, "noise.coupling": 0.025}
 
 
 @dataclass(frozen=True)
@@ -26,18 +30,37 @@ class Scatter:
 
     @property
     def is_poor(self) -> bool:
-        # Real benches scatter a little more than counting noise. That widens the errors; much more is a wrong model.
+        # Real benches scatter a little more than the model's noise. That widens the errors; much more is a wrong model.
         return self.p_value < 1e-4 and self.deviance > 3 * self.dof
 
     def __str__(self) -> str:
         return f"deviance {self.deviance:.0f} on {self.dof:.0f} degrees of freedom"
 
 
+def pair_weights(covariance: Array, is_pair: Array) -> Array:
+    """Return the weights that give the χ² of the pairs, once the singles have told what they can of the noise.
+
+    That is the χ² of all the counts, less that of the singles alone.
+    """
+    weights, (rows, columns) = np.linalg.inv(covariance), np.ix_(~is_pair, ~is_pair)
+    weights[..., rows, columns] -= np.linalg.inv(covariance[..., rows, columns])
+    return weights
+
+
+def scatter_of(found: BenchFit, settings: Array | slice = slice(None)) -> Scatter:
+    """Return the χ² of the pairs at some settings, and what the noise alone would give."""
+    fit, is_pair = found.fit, np.tile(found.data.columns.is_pair, found.data.gates)
+    whole, explained = (fit.noise.covariance(fit.sizes, without)[settings] for without in ((), UNEXPLAINED))
+    misses, slopes = fit.misses[settings], fit.slopes[settings]
+    # The misses have the covariance of the counts, less that of the fit which follows them.
+    of_misses = whole - CUSHION * np.eye(len(is_pair)) - slopes @ fit.covariance @ slopes.swapaxes(1, 2)
+    chi_square = np.einsum("bi,bij,bj->", misses, pair_weights(explained, is_pair), misses)
+    return Scatter(float(chi_square), max(float(np.vdot(pair_weights(whole, is_pair), of_misses)), 1.0))
+
+
 def by_mode(found: BenchFit) -> dict[str, Scatter]:
-    bell, is_pair = found.data.counted.bell[:, None], found.data.is_pair
-    return {
-        mode: Scatter(*found.scatter(own & is_pair)) for mode, own in (("local", ~bell), ("Bell", bell)) if own.any()
-    }
+    bell = found.data.counted.bell[:: found.data.gates]
+    return {mode: scatter_of(found, own) for mode, own in (("local", ~bell), ("Bell", bell)) if own.any()}
 
 
 def misfit(found: BenchFit) -> str | None:
@@ -45,57 +68,45 @@ def misfit(found: BenchFit) -> str | None:
     for mode, scatter in by_mode(found).items():
         if scatter.is_poor:
             return f"the counts in {mode} mode do not follow the model ({scatter})."
-    if found.likeliest_flicker > _MOST_FLICKER * (1 if found.data.counts.shape[1] == 1 else 3):
-        return f"the counts scatter by {found.likeliest_flicker:.0%} about the model."
-    return None
+    flicker = math.hypot(found.size("flicker"), found.size("noise.pair_flicker"))
+    if flicker > _MOST_FLICKER * (1 if found.data.counts.shape[1] == 1 else 3):
+        return f"the counts scatter by {flicker:.0%} about the model."
+    return None if found.fit.has_converged else "the fit did not converge."
 
 
 def doubts(found: BenchFit) -> list[str]:
     """List the signs of a flaw that the model lacks, in a fit that is still good enough to use."""
-    data = found.data
     signs = [f"in {mode} mode ({each})" for mode, each in by_mode(found).items() if each.p_value < SIGNIFICANCE]
-    if data.counts.shape[1] == 1 and found.repetition > 3:
-        signs.append(f"by {found.likeliest_flicker:.1%}, alike in both gates of a setting")
-    for mode, own in (("local", ~data.counted.bell), ("Bell", data.counted.bell)):
-        cells = own[:, None] & ~data.is_pair
-        if cells.any():
-            singles = Scatter(*found.scatter(cells))
-            excess = np.sqrt(max(singles.deviance / singles.dof - 1, 0) / max(data.counts[cells].mean(), 1))
-            if singles.is_poor and excess > 0.01:
-                signs.append(f"in the singles of {mode} mode, by {excess:.1%}")
+    for name, ordinary in _ORDINARY.items():
+        # The size must be beyond the ordinary by two standard errors of its square.
+        if (size := found.size(name)) and size**2 - 2 * found.fit.variance_error(name) > ordinary**2:
+            cause = f"each mount erred by {size:.1f}°" if "mount" in name else f"each fibre changed by {size:.0%}"
+            signs.append(f"{'in Bell mode' if 'bell' in name else 'from setting to setting'}: it is as if {cause}")
     return [f"The model does not fit the counts {sign}." for sign in signs]
 
 
 def predict(found: BenchFit, points: Sequence[Point]) -> tuple[Check, Array]:
     """Compare new points with the fit, given only the source's rate. Return also the counts that were expected."""
-    old, data = found.data, Data(found.data.bench, found.data.emitter, points)
-    drift = {name: guess for name, guess in data.nuisances(found.values).items() if name.startswith("stage.")}
-    values = found.values | {name: guess.value for name, guess in drift.items()}
-    signal, background = data.means(values)
-    expected, names = signal + background, [*found.fit.values, *drift]
-    slopes = np.array(
-        [(sum(data.means(values | {name: values[name] + 1e-6})) - expected).ravel() / 1e-6 for name in names]
+    data, fit = Data(found.data.bench, found.data.emitter, points), found.fit
+    drift = [each for name, each in data.nuisances(found.values).items() if name.startswith("stage.")]
+    values = found.values | {each.name: each.centre for each in drift}
+    expected = data.means(values)
+    by_fit, by_drift = (
+        slopes_of(data.means, values, parameters).reshape(expected.size, -1)
+        for parameters in (fit.priors.parameters, drift)
     )
-    known = np.diag([0.0] * len(found.fit.values) + [guess.spread**2 for guess in drift.values()])
-    known[: len(found.fit.values), : len(found.fit.values)] = found.fit.covariance
-    dispersion = np.array([found.dispersion[old.counted.bell == bell][0] for bell in data.counted.bell])
-    noise = (np.where(data.is_pair, 1, dispersion) * (np.maximum(expected, 0) + 1)).ravel()
-    same_gate = np.kron(np.eye(len(points)), np.ones((data.counts.shape[1],) * 2))
-    covariance = np.diag(noise) + slopes.T @ known @ slopes + found.flicker**2 * same_gate * np.outer(signal, signal)
-    misses = (data.counts - expected).ravel()
-
-    def chi_square(cells: Array) -> float:
-        return float(misses[cells] @ np.linalg.solve(covariance[np.ix_(cells, cells)], misses[cells]))
-
-    # The singles serve only to give each gate's rate.
-    is_single = ~data.is_pair.ravel()
-    dof = (expected / (expected + 1))[data.is_pair & (expected > 0)].sum() - (not data.has_singles)
-    scatter = Scatter(chi_square(np.ones(len(misses), bool)) - chi_square(is_single), max(float(dof), 1))
+    noise = data.noise(values).covariance(fit.sizes, UNEXPLAINED)
+    covariance = np.einsum("bij,bc->bicj", noise, np.eye(len(noise))).reshape(expected.size, -1)
+    covariance += by_fit @ fit.covariance @ by_fit.T + (by_drift * [each.spread**2 for each in drift]) @ by_drift.T
+    misses, is_pair = data.counts.ravel() - expected.ravel(), np.tile(data.columns.is_pair, len(points))
+    weights = pair_weights(covariance, is_pair)
+    dof = is_pair.sum() - CUSHION * np.trace(weights) - (not data.has_singles)
+    scatter = Scatter(float(misses @ weights @ misses), max(float(dof), 1))
     check = Check(
-        settings=len({tuple(point.step.positions.values()) for point in points}),
+        settings=len(noise),
         deviance=round(scatter.deviance, 2),
         dof=round(scatter.dof),
         p_value=float(f"{scatter.p_value:.3g}"),
         passed=scatter.p_value >= SIGNIFICANCE,
     )
-    return check, expected
+    return check, expected.reshape(data.counts.shape)

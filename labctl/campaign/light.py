@@ -16,7 +16,7 @@ from labctl.optics.model import Optics
 from labctl.records.entries import Point
 from labctl.sequencer.engine import Engine
 from labctl.sequencer.layout import Layout
-from labctl.tomography.operators import BASIS_STATES
+from labctl.tomography.operators import TWO_PHOTONS
 from labctl.views.formatting import duration
 
 _PROBE_S = 1.0
@@ -27,7 +27,7 @@ _MOST_DIM = 4  # points in a row that singles alone may vouch for, since singles
 class LightWatch:
     def __init__(self, supervisor: Supervisor, recovery: Recovery, optics: Optics, light: Light) -> None:
         self._supervisor, self._recovery, self._share = supervisor, recovery, light.share
-        self._layout, self._has_begun, self._flicker = Layout(optics, light.fixed), False, optics.flicker
+        self._layout, self._has_begun, self._flicker = Layout(optics, light.fixed), False, optics.pair_scatter
 
     def begin(self, engine: Engine) -> None:
         if self._has_begun:
@@ -114,7 +114,11 @@ class LightWatch:
     def _wait_for_light(self, engine: Engine, level: Point | None) -> Point:
         """Return a lit probe. With no level to go by, any of four projectors may be the bright one."""
         supervisor, floor_hz = self._supervisor, self._recovery.dark_below_hz
-        labels = [level.step.projector] if level else sorted(BASIS_STATES, key=lambda label: -(self._share(label) or 0))
+        labels = (
+            [level.step.projector]
+            if level
+            else sorted(TWO_PHOTONS.states, key=lambda label: -(self._share(label) or 0))
+        )
 
         def lit_probe(least_hz: float) -> Point | None:
             probes = (self._probe(engine, label) for label in labels)

@@ -5,7 +5,7 @@ Commands, scripts, the console and campaigns all move, count and take runs throu
 
 import threading
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager, nullcontext
+from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Protocol, Self
@@ -26,7 +26,7 @@ from labctl.experiments.moves import Move
 from labctl.experiments.registry import experiment_of
 from labctl.experiments.setup import Setup, starting_positions
 from labctl.files.durable import json_text
-from labctl.optics.parameters import delays_from
+from labctl.optics.parameters import delays_from, take_up_from
 from labctl.records.calibrationfile import Calibration, values_of
 from labctl.records.entries import Ledger, Step
 from labctl.records.journal import Reader, Writer
@@ -154,6 +154,8 @@ class Runner:
                 asked_for = (*move.axes, *roles.PROJECTING)
                 self.alignment.announce_undoing([{role: x for role, x in targets.items() if role not in asked_for}])
             self.set_up_for(move.state)
+            with suppress(InputError):  # An axis can be moved by name even if the calibration is refused.
+                self._set_take_up(setup.calibration)
             self._is_untouched = False
             self.alignment.by_name |= move.axes
             return self.station.move(targets)
@@ -276,6 +278,7 @@ class Runner:
     def _acquire(self, experiment: Experiment[Any], acquisition: Acquisition) -> None:
         run, plan, engine = acquisition.run, acquisition.plan, acquisition.engine
         self._set_delays(run.calibration)
+        self._set_take_up(run.calibration)
         self.commands.will_move(plan.axes)
         conditions = Conditions(acquisition, self.attendant)
         conditions.take_up()
@@ -345,6 +348,9 @@ class Runner:
     def _set_delays(self, calibration: Calibration | None) -> None:
         bench = self.station.bench
         self.station.set_delays(delays_from(bench, values_of(bench, calibration)))
+
+    def _set_take_up(self, calibration: Calibration | None) -> None:
+        self.station.set_take_up(take_up_from(self.station.bench, calibration.values if calibration else {}))
 
     def _place(self, positions: Mapping[str, float]) -> None:
         self.rig.place(positions)

@@ -22,9 +22,9 @@ from labctl.records.keyed import plain
 from labctl.records.runfolder import RunFolder
 from labctl.sequencer.planner import stored_plan
 from labctl.sequencer.tally import Tally
-from labctl.tomography import measures, states
+from labctl.tomography import linear, measures, states
 from labctl.tomography.measurements import Measurements
-from labctl.tomography.operators import BASIS, TRACE, to_matrix
+from labctl.tomography.operators import TWO_PHOTONS, to_matrix, trace
 from labctl.views import formatting
 
 _MOST_LISTED = 30
@@ -119,17 +119,18 @@ def _estimate(rows: Measurements, state: str | None) -> dict[str, Any] | None:
     _, values, vectors = np.linalg.svd(rows.operators, full_matrices=False)
     seen = vectors[values > 1e-4 * values[0]]
     if len(seen) == 16:
-        rho = fit_state(rows).fit.rho[0]
+        rho = fit_state(rows).rho
         fidelity = float(measures.measure(rho, states.parse(state))["fidelity"]) if state else None
         return {"rho": plain(rho), "known": plain(np.ones((4, 4)) + 1j), "parameters": 16, "fidelity": fidelity}
+    solution = linear.invert(rows).state
     # Until the trace is measured, the scale is a guess: on average a projector passes a quarter.
-    rates = (rows.counts - rows.background) / rows.exposure
-    solution = np.linalg.lstsq(rows.operators, rates, rcond=1e-4)[0]
-    trace = solution @ TRACE if ((seen @ TRACE) ** 2).sum() > 3.96 else 4 * rates.mean()
+    scale = trace(solution) if (trace(seen) ** 2).sum() > 3.96 else 4 * (rows.operators @ solution).mean()
     is_open = (seen**2).sum(axis=0) < 0.98
-    known = (np.abs(BASIS[is_open].real).sum(axis=0) == 0) + 1j * (np.abs(BASIS[is_open].imag).sum(axis=0) == 0)
+    known = (np.abs(TWO_PHOTONS.basis[is_open].real).sum(axis=0) == 0) + 1j * (
+        np.abs(TWO_PHOTONS.basis[is_open].imag).sum(axis=0) == 0
+    )
     return {
-        "rho": plain(to_matrix(solution / max(trace, 1e-9))),
+        "rho": plain(to_matrix(solution / max(scale, 1e-9))),
         "known": plain(known),
         "parameters": len(seen),
         "fidelity": None,

@@ -10,6 +10,7 @@ import numpy as np
 from labctl.tomography.operators import Array
 
 Positions = Mapping[str, Any]  # role → a position, or an array of them
+Wedges = Mapping[str, tuple[float, float]]  # role → the parts in the cosine and the sine of its position
 
 
 def waveplate(axis_deg: Any, retardance_waves: float) -> Array:
@@ -33,6 +34,18 @@ def kron(first: Array, second: Array) -> Array:
     return np.reshape(both, (*both.shape[:-4], 4, 4))
 
 
+def once_around(position_deg: Any, parts: tuple[float, float]) -> Any:
+    """Return a cos θ + b sin θ."""
+    if parts == (0, 0):
+        return 0.0
+    return parts[0] * np.cos(np.radians(position_deg)) + parts[1] * np.sin(np.radians(position_deg))
+
+
+def wedged(wedges: Wedges, at: Positions) -> Any:
+    """Return the share of the light that some wedges leave, relative to its mean. One with no position leaves that."""
+    return math.prod(1 + once_around(at[role], parts) for role, parts in wedges.items() if role in at)
+
+
 def bell_curve(offset_mm: Any, fwhm_mm: Any) -> Array:
     return np.asarray(np.exp(-4 * math.log(2) * (offset_mm / fwhm_mm) ** 2))
 
@@ -49,26 +62,24 @@ class Element:
     wedge: tuple[float, float] = (0.0, 0.0)
     # Retardance at 45° to the axis. A half-wave plate's error has such a part when its arm is described turned.
     skew_waves: float = 0.0
+    # An encoder that is off centre errs once around the turn, again with a part in the cosine and one in the sine.
+    eccentric_deg: tuple[float, float] = (0.0, 0.0)
 
     def angle_deg(self, position: Any) -> Any:
-        """Return the optical axis when the mount stands at ``position``."""
+        """Return the optical axis when the mount stands at ``position``, its eccentricity aside."""
         return self.sense * (position - self.zero_deg)
 
     def position(self, angle_deg: Any) -> Any:
         return self.zero_deg + self.sense * angle_deg
 
     def jones(self, position: Any) -> Array:
+        axis_deg = self.angle_deg(position + once_around(position, self.eccentric_deg))
         if self.retardance_waves is not None:
-            plate = waveplate(self.angle_deg(position), self.retardance_waves)
-            return times(plate, waveplate(self.angle_deg(position) + 45, self.skew_waves)) if self.skew_waves else plate
+            plate = waveplate(axis_deg, self.retardance_waves)
+            return times(plate, waveplate(axis_deg + 45, self.skew_waves)) if self.skew_waves else plate
         # To turn a polariser is to turn the light the other way before a fixed one. A half-wave plate does that,
         # and mirrors it too, which no polariser at 0° can tell.
-        return waveplate(self.angle_deg(position) / 2, 0.5)
-
-    def coupling(self, position: Any) -> Any:
-        if self.wedge == (0, 0):
-            return 1.0
-        return 1 + self.wedge[0] * np.cos(np.radians(position)) + self.wedge[1] * np.sin(np.radians(position))
+        return waveplate(axis_deg / 2, 0.5)
 
 
 @dataclass(frozen=True)
@@ -87,7 +98,7 @@ class Arm:
 
     def coupling(self, at: Positions) -> Array:
         """Return the share of the light that stays in the beam, relative to its mean."""
-        return np.asarray(self.arriving * math.prod(each.coupling(at[each.role]) for each in self.elements), float)
+        return np.asarray(wedged({each.role: each.wedge for each in self.elements}, at), float)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -127,11 +138,37 @@ class Detector:
     leak: float  # of the other polarization
     dark_hz: float
     dead_time_ns: float
+    bell_excess: float  # its efficiency in Bell mode over that in local mode, less 1
+    # Its own fibre sees each wedge from its own side. These are beyond the wedges that all the detectors see.
+    fibre: tuple[Wedges, Wedges]  # in the light that has passed arm A's plates, and arm B's
+    sway: Wedges  # in all its light, as its own arm's mounts turn
+
+    @property
+    def side(self) -> int:
+        return "AB".index(self.name[0])
 
     @property
     def response(self) -> Array:
         """Its efficiency for H and for V."""
         return np.asarray(self.efficiency * np.array([self.leak, 1.0] if self.passes_v else [1.0, self.leak]))
+
+
+@dataclass(frozen=True)
+class Cube:
+    """An arm's polariser. Its axes define H and V, so that the plates' zeros are those that local mode shows."""
+
+    turn_deg: float  # against the splitter's own axes
+    ellipticity_deg: float  # of the polarization that it passes
+
+    @property
+    def from_splitter(self) -> Array:
+        """The matrix that takes amplitudes along the splitter's axes to those along its own."""
+        cos, sin = math.cos(math.radians(self.turn_deg)), math.sin(math.radians(self.turn_deg))
+        return np.array([[cos, sin], [-sin, cos]])
+
+    def resolved(self, light: Array) -> Array:
+        """Return the amplitudes at its two outputs."""
+        return times(waveplate(45, self.ellipticity_deg / 180), light) if self.ellipticity_deg else light
 
 
 @dataclass(frozen=True)

@@ -4,26 +4,33 @@ Each polarization that an arm is set to has a direction on the Poincaré sphere 
 projector has a turn and an efficiency, and all of them share a rate and a visibility.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from labctl.optics.adjustable import Adjustable
+from labctl.optics.adjustable import Adjustable, BellMode, Placed
 from labctl.optics.elements import kron
-from labctl.optics.parameters import Values
 from labctl.tomography import states
-from labctl.tomography.operators import PAULI, Array, to_coordinates, to_matrix
+from labctl.tomography.measurements import Measurements
+from labctl.tomography.operators import PAULI, Array, one_photon_of, photons_of, to_coordinates, to_matrix
+from labctl.tomography.parameters import Parameter, Values
 
 MOST_SETTINGS = 40
 # The axes are those of the Pauli matrices.
 _NAMED = {(0, 0, 1): "H", (0, 0, -1): "V", (1, 0, 0): "D", (-1, 0, 0): "A", (0, 1, 0): "L", (0, -1, 0): "R"}
 _TILTS, _TURNS = ("tilt_1_deg", "tilt_2_deg"), ("turn_x_deg", "turn_y_deg", "turn_z_deg")
+_BELL_MODE = BellMode(
+    rate=Parameter("bell.rate", 1.0, 0.01),
+    visibility=Parameter("bell.visibility", 1.0, 0.01, low=0, high=1),
+    others=(Parameter("bell.white", 0.0, 0.004, low=0, high=0.5),),
+)
 
 
 def bloch_vectors(operators: Array) -> Array:
-    """Return (rows, 2, 3): the direction on the sphere that each row favours for photon A, and for photon B."""
-    indexed = to_matrix(operators).reshape(-1, 2, 2, 2, 2)
-    photons = np.stack([indexed.trace(axis1=2, axis2=4), indexed.trace(axis1=1, axis2=3)], axis=1)
+    """Return (rows, photons, 3): the direction on the sphere that each row favours for each photon."""
+    matrices = to_matrix(operators)
+    photons = np.stack([one_photon_of(matrices, photon) for photon in range(photons_of(matrices))], axis=1)
     vectors = np.einsum("rpij,kji->rpk", photons, PAULI).real
     return np.asarray(vectors / np.maximum(np.linalg.norm(vectors, axis=2, keepdims=True), 1e-12))
 
@@ -47,10 +54,11 @@ class Labelled(Adjustable):
         self._axes = {
             name: _across(self.directions[name]) if name in self.directions else np.eye(3) for name in self.settings
         }
+        self.has_bell_rows = bool(bell.any())
         self.values = {f"{name}.{key}": 0.0 for name in self.settings for key in self._keys(name)}
         self.values |= {f"{name}.efficiency": 1.0 for name in self.settings}
-        if bell.any():
-            self.values |= {"bell.rate": 1.0, "bell.visibility": 1.0, "bell.white": 0.0}
+        if self.has_bell_rows:
+            self.values |= {each.name: each.centre for each in _BELL_MODE.all}
             # Photons that can be told apart pass as the Bell state with the other sign would, as much as the right one.
             is_z = np.abs(self._matrices[:, 0, 0] + self._matrices[:, 3, 3] - 0.5) > 0.25
             flips = kron(np.where(is_z[:, None, None], PAULI[2], PAULI[0]), np.eye(2))
@@ -64,7 +72,7 @@ class Labelled(Adjustable):
         unitaries = _rotations(np.array([*turns, np.zeros(3)]))
         gain = np.array([*(values[f"{name}.efficiency"] for name in self.settings), 1.0])[self._setting].prod(axis=1)
         matrices = self._matrices
-        if self._bell.any():
+        if self.has_bell_rows:
             other, white = (1 - values["bell.visibility"]) / 2, values["bell.white"]
             blurred = (1 - other - white) * matrices + other * self._partners + white * np.eye(4) / 4
             matrices = np.where(self._bell[:, None, None], values["bell.rate"] * blurred, matrices)
@@ -72,25 +80,54 @@ class Labelled(Adjustable):
         made = to_coordinates(both @ matrices @ both.conj().swapaxes(1, 2)) * gain[:, None]
         return np.asarray(made[self._row])
 
-    def of_analysers(self) -> Sequence[Mapping[str, float]]:
+    def possible(self, values: Values) -> dict[str, float]:
+        return {
+            **values,
+            **{each.name: each.clipped(values[each.name]) for each in _BELL_MODE.all if each.name in values},
+        }
+
+    def of_analysers(self) -> Sequence[Sequence[Parameter]]:
         if len(self.settings) > MOST_SETTINGS:
             return []
-        tilts = {name: 2.0 for name in self.values if name.endswith("_deg")}
-        efficiencies = {name: 0.025 for name in self.values if name.endswith(".efficiency")}
-        bell = {name: 4 * unit for name, unit in self.of_bell_mode().items()}
-        whole = tilts | efficiencies | bell
-        # A Bell projector takes the errors of both arms' plates, and the splitter's too.
-        return [tilts, whole, {name: unit * (2 if name.startswith("bell.") else 1) for name, unit in whole.items()}]
+        of_mode = self.of_bell_mode().all if self.has_bell_rows else ()
+        tilts = self._tilts(bell_factor=1)
 
-    def of_bell_mode(self) -> Mapping[str, float]:
-        return {"bell.rate": 0.01, "bell.visibility": 0.01, "bell.white": 0.004} if self._bell.any() else {}
+        def whole(bell_factor: float) -> list[Parameter]:
+            shared = [replace(each, spread=4 * bell_factor * each.spread) for each in of_mode]
+            return [*self._tilts(bell_factor), *self._efficiencies(bell_factor), *shared]
+
+        # A Bell projector takes the errors of both arms' plates, and the splitter's too.
+        return [tilts, whole(bell_factor=1), whole(bell_factor=2)]
+
+    def _tilts(self, bell_factor: float) -> list[Parameter]:
+        """A plate's error of 1° moves a polarization by 2° on the sphere."""
+        return [
+            self._parameter(setting, key, 2.0, "angle", bell_factor, unit="deg")
+            for setting in self.settings
+            for key in self._keys(setting)
+        ]
+
+    def _efficiencies(self, bell_factor: float) -> list[Parameter]:
+        return [self._parameter(setting, "efficiency", 0.025, "efficiency", bell_factor) for setting in self.settings]
+
+    def _parameter(
+        self, setting: str, key: str, spread: float, kind: str, bell_factor: float, unit: str = ""
+    ) -> Parameter:
+        if setting not in self.directions:
+            spread, kind = bell_factor * spread, f"bell {kind}"
+        name = f"{setting}.{key}"
+        return Parameter(name, self.values[name], spread, unit=unit, kind=kind)
+
+    def of_bell_mode(self) -> BellMode:
+        rate, visibility, *others = (replace(each, centre=self.values[each.name]) for each in _BELL_MODE.all)
+        return BellMode(rate, visibility, tuple(others))
 
     def mirrored(self, arms: str) -> Array:
         indexed = self._matrices.reshape(-1, 2, 2, 2, 2)
         for side in arms:
             indexed = indexed.swapaxes(*((1, 3) if side == "a" else (2, 4)))
         flipped = indexed.reshape(-1, 4, 4)
-        if self._bell.any():
+        if self.has_bell_rows:
             # Of the Bell projectors, only those like DL+iAR are written with L and R, and those are photon B's.
             has_circular = (np.abs(self._matrices[:, 0, 0] + self._matrices[:, 3, 3] - 0.5) < 0.25) & ("b" in arms)
             swap = np.kron(np.eye(2), PAULI[2])
@@ -114,10 +151,11 @@ class Labelled(Adjustable):
         return _TILTS if name in self.directions else _TURNS
 
 
-def possible_values(values: Values) -> dict[str, float]:
-    """Bring back what noise has taken beyond the possible, so that every operator is positive."""
-    limits = {"bell.visibility": (0.0, 1.0), "bell.white": (0.0, 0.5)}
-    return {name: float(np.clip(value, *limits[name])) if name in limits else value for name, value in values.items()}
+def placed_in(rows: Measurements, model: Adjustable | None) -> Placed:
+    """Place rows in the model of their bench or, if they have none, in that of their labels."""
+    if model:
+        return Placed.of(rows, model, rows.number)
+    return Placed.of(rows, Labelled(rows.operators, rows.bell), np.arange(len(rows.counts)))
 
 
 def _photon_name(vector: Array) -> str:

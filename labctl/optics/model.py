@@ -1,7 +1,7 @@
 """The one model of the bench: the operator of every outcome of a setting, singles included."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,6 +14,7 @@ from labctl.errors import InputError
 from labctl.optics.elements import (
     Arm,
     Compensator,
+    Cube,
     Detector,
     Dip,
     Element,
@@ -23,6 +24,7 @@ from labctl.optics.elements import (
     kron,
     times,
     waveplate,
+    wedged,
 )
 from labctl.tomography import states
 from labctl.tomography.operators import Array, to_coordinates, to_matrix
@@ -45,7 +47,19 @@ class Optics:
     double_hits: float  # the chance that two photons which reach one detector would both be detected, over one's
     window_ns: float | None  # the full width
     background_hz: float  # of each pair of detectors, where the singles cannot give the accidentals
-    flicker: float  # the relative scatter of the source's rate from gate to gate
+    cubes: tuple[Cube, Cube]
+    slack: Mapping[str, float]  # by role: the play in its gears that the bench file's backlash does not take up
+    noise: Mapping[str, float]  # the size of each kind, by its parameter's name
+
+    @property
+    def flicker(self) -> float:
+        """The relative scatter of the source's rate from gate to gate, in the singles too."""
+        return self.noise["flicker"]
+
+    @property
+    def pair_scatter(self) -> float:
+        """The same of the pairs, with what the singles do not show."""
+        return math.hypot(self.flicker, self.noise["noise.pair_flicker"])
 
     def period(self, role: str) -> float:
         """Return the travel after which an axis does the same to the polarization again."""
@@ -60,25 +74,44 @@ class Optics:
 
     def operators(self, at: Positions, bell: Array) -> "Operators":
         """Return what some settings measure. Unless ``at`` has the delay, it is taken to be at the dip."""
-        splitter, is_bell = self.splitter, np.asarray(bell)[..., None, None]
-        a, b = (arm.jones(at) * np.sqrt(arm.coupling(at))[..., None, None] for arm in self.analysers)
+        at, splitter, is_bell = self.with_slack(at), self.splitter, np.asarray(bell)[..., None, None]
+        at_cubes, couplings = self._amplitudes(at, is_bell), [arm.coupling(at) for arm in self.analysers]
+        reach = {}
+        for detector in self.detectors:
+            light = at_cubes[detector.side] * np.sqrt(self._kept(detector, at, couplings, bell))[..., None, :]
+            reach[detector.name] = times(light.conj().swapaxes(-1, -2) * detector.response, light)
+        overlap: Any = splitter.overlap
+        if self.dip and "delay" in at:
+            overlap = overlap * bell_curve(at["delay"] - self.dip.centre_mm, self.dip.fwhm_mm)[..., None, None]
+        return Operators(self, reach, overlap * is_bell if is_bell.any() else None, is_bell)
+
+    def with_slack(self, at: Positions) -> Positions:
+        """Return where the optics stand. One that is marked ``ROLE.backward`` trails its motor by the slack."""
+        trailing = {role: slack for role, slack in self.slack.items() if role in at and f"{role}.backward" in at}
+        return {**at, **{role: at[role] + slack * at[f"{role}.backward"] for role, slack in trailing.items()}}
+
+    def _amplitudes(self, at: Positions, is_bell: Array) -> tuple[Array, Array]:
+        """Return, for each arm's cube, the amplitudes of its two outputs (rows) from A's H and V and B's H and V."""
+        splitter, (turn_a, turn_b) = self.splitter, (cube.from_splitter for cube in self.cubes)
+        a, b = times(turn_a.T, self.analysers[0].jones(at)), times(turn_b.T, self.analysers[1].jones(at))
         # In local mode the reflections are lost. The gains give the pair A-B a trace of 1, or of bell_to_local.
         local_gain = math.prod(splitter.transmission[int(each.passes_v)] for each in self.detectors[:2]) ** -0.25
         bell_gain = (splitter.bell_to_local / sum(splitter.ways)) ** 0.25
         through = np.sqrt(splitter.transmission)[:, None] * np.where(is_bell, bell_gain, local_gain)
         turned_a = splitter.reflection(splitter.phase_a_deg)[:, None] * (is_bell * bell_gain)
         turned_b = splitter.reflection(splitter.phase_b_deg)[:, None] * (is_bell * bell_gain)
-        # For each arm's polariser: the amplitudes of H and V there (rows), from A's H and V and B's H and V.
-        arm_a = np.concatenate([through * a, turned_b * b], axis=-1)
-        arm_b = times(self._output_plate(at), np.concatenate([turned_a * a, through * b], axis=-1))
-        reach = {}
-        for detector in self.detectors:
-            light = arm_a if detector.name.startswith("A") else arm_b
-            reach[detector.name] = times(light.conj().swapaxes(-1, -2) * detector.response, light)
-        overlap: Any = splitter.overlap
-        if self.dip and "delay" in at:
-            overlap = overlap * bell_curve(at["delay"] - self.dip.centre_mm, self.dip.fwhm_mm)[..., None, None]
-        return Operators(self, reach, overlap * is_bell if is_bell.any() else None, is_bell)
+        arm_a = times(turn_a, np.concatenate([through * a, turned_b * b], axis=-1))
+        arm_b = times(self._output_plate(at) @ turn_b, np.concatenate([turned_a * a, through * b], axis=-1))
+        return self.cubes[0].resolved(arm_a), self.cubes[1].resolved(arm_b)
+
+    def _kept(self, detector: Detector, at: Positions, couplings: Sequence[Array], bell: Array) -> Array:
+        """Return the share of A's H and V, and of B's H and V, that a detector's fibre takes in."""
+        common = (1 + detector.bell_excess * np.asarray(bell)) * wedged(detector.sway, at)
+        a, b = (
+            common * arm.arriving * coupling * wedged(fibre, at)
+            for arm, coupling, fibre in zip(self.analysers, couplings, detector.fibre, strict=True)
+        )
+        return np.stack(np.broadcast_arrays(a, a, b, b), axis=-1)
 
     def behind_analysers(self, mode: str) -> Array:
         """Return the 4×4 operator of the pair A-B for light that has already passed the analysers."""
@@ -145,7 +178,7 @@ class Optics:
         if not (named := self.bench.mount("output_plate", roles.OutputPlate).positions):
             return plate.jones(position)
         is_in = np.abs(position - named.bell) < np.abs(position - named.local)
-        return np.where(is_in[..., None, None], waveplate(45 - plate.zero_deg, 0.5), _ONE)
+        return np.where(is_in[..., None, None], waveplate(45 - plate.zero_deg, plate.retardance_waves or 0.5), _ONE)
 
 
 @dataclass(frozen=True)

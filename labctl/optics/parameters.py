@@ -1,85 +1,33 @@
-"""The model's numbers by name, which is how the calibration file and the fitter see them."""
+"""From the model's numbers by name, as the calibration file and the fits have them, to its optics."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
 
 from labctl.bench import roles
 from labctl.bench.benchfile import Bench
-from labctl.optics.elements import Arm, Compensator, Detector, Dip, Element, Splitter
+from labctl.optics.elements import Arm, Compensator, Cube, Detector, Dip, Element, Splitter, Wedges
 from labctl.optics.model import Optics
+from labctl.optics.quantities import NOISES, declared, detector_name, parameters_of, slack_name, wedge_names, zero_name
+from labctl.tomography.parameters import Values
 
-Values = Mapping[str, float]
-
-
-def zero_name(role: str) -> str:
-    """Name an axis's zero. A compensator may slide, so its name has no unit."""
-    return f"{role}.zero" if role == "compensator" else f"{role}.zero_deg"
-
-
-def detector_name(detector: str, key: str) -> str:
-    return f"detector_{detector.lower()}.{key}"
+_OF_BOTH_ARMS = (
+    "splitter.phase_deg",
+    "splitter.phase_sum_deg",
+    "compensator.sense",
+    "output_plate.retardance_error_waves",
+)
+_TAKE_UP = 3  # times the slack, so that an error in it or its growth with wear leaves some to spare
 
 
 def stated_values(bench: Bench) -> dict[str, float]:
     """Return every number that a calibration can measure, as the bench file gives it or else free of flaws."""
-    values = {
-        "transmission": 0.5,  # the mean of H's and V's
-        "splitter.transmission_h_less_v": 0.0,
-        "splitter.phase_deg": 0.0,  # photon A's
-        "splitter.phase_sum_deg": 0.0,  # of photon A's and photon B's
-        "splitter.singles_gain": 1.0,
-        "dip.visibility": 1.0,
-        "bell_to_local": bench.layout.bell_to_local or 2.0,
-        "double_hits": 0.0,
-        "window_ns": 0.0,  # used only where the bench file has none
-        "background_hz": 0.0,
-        "flicker": 0.0,
-    }
-    for role, part in bench.axes.items():
-        mount = part.mount
-        if isinstance(mount, roles.Turning):
-            is_fixed = isinstance(mount, roles.OutputPlate) and mount.positions
-            values[zero_name(role)] = 0.0 if is_fixed else mount.zero_deg
-        if isinstance(mount, roles.Plate):
-            values[f"{role}.retardance_waves"] = mount.retardance_waves
-        if role in (*bench.analysers, *roles.PREPARATION):
-            values |= {f"{role}.wedge_cos": 0.0, f"{role}.wedge_sin": 0.0}
-        if role in ("hwp_a", "hwp_b"):
-            values[f"{role}.skew_waves"] = 0.0
-        if isinstance(mount, roles.Compensator):
-            values |= {zero_name(role): mount.zero, "compensator.sense": 1.0}
-        if isinstance(mount, roles.Delay):
-            values |= {"dip.centre_mm": mount.dip_mm, "dip.fwhm_mm": mount.dip_fwhm_mm}
-    for detector in bench.detectors:
-        flawless = {"efficiency": 1.0, "leak": 0.0, "dark_hz": 0.0, "dead_time_ns": 0.0}
-        values |= {detector_name(detector, key): value for key, value in flawless.items()}
-    if delays_ns := bench.counter.stated_delays_ns():
-        values |= {detector_name(detector, "delay_ns"): delay for detector, delay in delays_ns.items()}
-        values["suggested_window_ns"] = bench.counter.window_ns or 0.0
-    return values
+    return {name: each.centre for name, each in parameters_of(bench).items()}
 
 
-class FileKey(NamedTuple):
-    key: str  # in the bench file
-    part: str  # of a calibration, which measures it
-    rounding: float  # by how much someone who copies the measured value into the file may round it
-
-
-def file_key(name: str) -> FileKey | None:
-    """Return where the bench file states a value, if it can."""
-    owner, _, last = name.partition(".")
-    if last in ("zero_deg", "zero", "retardance_waves"):
-        rounding = {"zero_deg": 0.1, "zero": 0.01, "retardance_waves": 0.002}[last]
-        return FileKey(name, "rates" if owner == "output_plate" else "plates", rounding)
-    if last == "delay_ns":
-        return FileKey(f"counter.delays_ns.{owner.removeprefix('detector_').upper()}", "timing", 0.1)
-    return {
-        "dip.centre_mm": FileKey("delay.dip_mm", "dip", 0.005),
-        "dip.fwhm_mm": FileKey("delay.dip_fwhm_mm", "dip", 0.005),
-        "bell_to_local": FileKey("optics.bell_to_local", "rates", 0.05),
-    }.get(name)
+def take_up_from(bench: Bench, values: Values) -> dict[str, float]:
+    """Return how much further than its file says each axis must overshoot, to take up the slack that was found."""
+    slacks = {role: values.get(slack_name(role), 0.0) for role in bench.axes}
+    return {role: _TAKE_UP * x for role, x in slacks.items() if x > declared(slack_name(role)).matters / 2}
 
 
 def delays_from(bench: Bench, values: Values) -> dict[str, float]:
@@ -94,15 +42,21 @@ def physical(values: Values) -> dict[str, float]:
     return kept | {"dip.visibility": min(values["dip.visibility"], _splitter(values).contrast)}
 
 
+def optics_for_moving(bench: Bench, values: Values) -> Optics:
+    """Return the optics with a bench whose moves take up the slack, so that routes and times allow for that."""
+    return optics_from(bench.with_more_backlash(take_up_from(bench, values)), values)
+
+
 def optics_from(bench: Bench, values: Values) -> Optics:
     elements = {
         role: Element(
             role=role,
             zero_deg=values[zero_name(role)],
             sense=part.mount.sense,
-            retardance_waves=0.5 if role in ("pump", "output_plate") else values.get(f"{role}.retardance_waves"),
+            retardance_waves=_retardance_waves(role, values),
             wedge=(values.get(f"{role}.wedge_cos", 0.0), values.get(f"{role}.wedge_sin", 0.0)),
             skew_waves=values.get(f"{role}.skew_waves", 0.0),
+            eccentric_deg=(values.get(f"{role}.eccentric_cos_deg", 0.0), values.get(f"{role}.eccentric_sin_deg", 0.0)),
         )
         for role, part in bench.axes.items()
         if isinstance(part.mount, roles.Turning)
@@ -129,8 +83,19 @@ def optics_from(bench: Bench, values: Values) -> Optics:
         double_hits=values["double_hits"],
         window_ns=(values["window_ns"] or None) if window_ns is None else window_ns,
         background_hz=values["background_hz"],
-        flicker=values["flicker"],
+        cubes=(
+            Cube(values["splitter.turn_deg"], values["cube_a.ellipticity_deg"]),
+            Cube(values["splitter.turn_deg"] + values["cube_b.turn_deg"], values["cube_b.ellipticity_deg"]),
+        ),
+        slack={role: values[slack_name(role)] for role in bench.axes if values.get(slack_name(role))},
+        noise={each.name: values[each.name] for each in NOISES},
     )
+
+
+def _retardance_waves(role: str, values: Values) -> float | None:
+    if role in ("pump", "output_plate"):  # A bench file states none for these.
+        return 0.5 + values.get(f"{role}.retardance_error_waves", 0.0)
+    return values.get(f"{role}.retardance_waves")
 
 
 def _splitter(values: Values) -> Splitter:
@@ -149,7 +114,15 @@ def _splitter(values: Values) -> Splitter:
 
 def _detector(bench: Bench, name: str, values: Values) -> Detector:
     passed = bench.layout.passes_a if name.startswith("A") else bench.layout.passes_b
+
+    def wedges(quantity: str, arm: str) -> Wedges:
+        names = {role: wedge_names(name, role, quantity) for role in bench.analysers if role[-1] == arm}
+        return {role: (values[cos], values[sin]) for role, (cos, sin) in names.items() if values[cos] or values[sin]}
+
     return Detector(
+        fibre=(wedges("fibre", "a"), wedges("fibre", "b")),
+        sway=wedges("sway", name[0].lower()),
+        bell_excess=values[detector_name(name, "bell_excess")],
         name=name,
         passes_v=(passed == "V") != name.endswith("2"),
         efficiency=values[detector_name(name, "efficiency")],
@@ -168,9 +141,9 @@ def mirror_image(name: str, arms: str) -> tuple[int, float]:
             return 1, 90.0
         if "hwp" in role and key == "retardance_waves":
             return -1, 1.0
-        if key == "skew_waves":
+        if "hwp" in role and key == "skew_waves":
             return -1, 0.0
-    if len(arms) == 2 and name in ("splitter.phase_deg", "splitter.phase_sum_deg", "compensator.sense"):
+    if name in [f"cube_{arm}.ellipticity_deg" for arm in arms] or (len(arms) == 2 and name in _OF_BOTH_ARMS):
         return -1, 0.0
     return 1, 0.0
 

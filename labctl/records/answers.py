@@ -154,6 +154,7 @@ class LearntState(Keyed):
     purity: float
     concurrence_before: float
     concurrence: float
+    from_another_bench: bool = False  # Such a source taught nothing, and is not corrected.
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -171,3 +172,4 @@ class SelfCalibration(Keyed):
     blind_directions: int
     states: list[LearntState]
     notes: list[str]
+    warnings: list[str]

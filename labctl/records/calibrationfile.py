@@ -15,35 +15,15 @@ from labctl.errors import InputError
 from labctl.files.text import read_text
 from labctl.files.yamlfile import MAX_BYTES, KeyProblem, Model, one_of, parse_yaml
 from labctl.optics.model import Optics
-from labctl.optics.parameters import (
-    detector_name,
-    file_key,
-    mirror_image,
-    mirrored,
-    optics_from,
-    physical,
-    stated_values,
-)
+from labctl.optics.parameters import mirror_image, mirrored, optics_for_moving, physical, stated_values
+from labctl.optics.quantities import declared, detector_name, file_key
 from labctl.tomography import states
 from labctl.tomography.operators import Array
 
 PARTS = ("timing", "plates", "dip", "rates")
 LEARNT = "learnt"  # the part that a self-calibration writes
-VERSION = 3
-# By the last word of a value's name.
-_RANGES = {
-    "retardance_waves": (1e-3, 0.999),
-    "fwhm_mm": (1e-5, 1e3),
-    "visibility": (0, 1.5),
-    "transmission": (0.01, 0.99),
-    "bell_to_local": (1e-6, 1e6),
-    "background_hz": (0, 1e9),
-    "dark_hz": (0, 1e9),
-    "efficiency": (1e-3, 1e3),
-    "wedge_cos": (-0.6, 0.6),
-    "wedge_sin": (-0.6, 0.6),
-    "flicker": (0, 1),
-}
+VERSION = 4
+_LARGEST = 1e9
 
 
 class Value(Model):
@@ -91,7 +71,7 @@ class Part(Model):
         if any(len(row) != len(self.values) for row in self.beside.values()):
             raise KeyProblem("needs one column for each value.", "beside")
         for name, measured in self.values.items():
-            low, high = _RANGES.get(name.split(".")[-1], (-1e4, 1e4))
+            low, high = max(declared(name).low, -_LARGEST), min(declared(name).high, _LARGEST)
             if not low <= measured.value <= high:
                 raise KeyProblem(f"should be between {low:g} and {high:g}.", "values", name)
         return self
@@ -299,4 +279,4 @@ def values_of(bench: Bench, calibration: Calibration | None) -> dict[str, float]
 
 
 def optics_of(bench: Bench, calibration: Calibration | None) -> Optics:
-    return optics_from(bench, values_of(bench, calibration))
+    return optics_for_moving(bench, values_of(bench, calibration))

@@ -3,16 +3,15 @@
 import csv
 import io
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from labctl.records.dataset import Dataset
 from labctl.records.entries import Ledger
+from labctl.records.modelcolumns import model_columns
 from labctl.tomography import states
-from labctl.tomography.measurements import Measurements
-from labctl.tomography.operators import Array, to_matrix
+from labctl.tomography.operators import to_matrix
 
 COLUMNS = ("projector", "counts", "seconds", "singles_a", "singles_b", "efficiency", "background", "origin")
 
@@ -32,20 +31,15 @@ def _cell(value: object) -> str:
     return "" if value is None else str(value)
 
 
-def counts_table(dataset: Dataset) -> str:
-    """Write a source's rows with R = H-iV, whichever handedness they were read with."""
-    rows, labels = dataset.rows, list(dataset.rows.labels)
+def counts_table(dataset: Dataset, has_headings: bool = True) -> str:
+    """Write a source's rows with R = H-iV, whichever handedness they were read with. Its effects must be gains."""
+    rows, labels, model = dataset.rows, list(dataset.rows.labels), model_columns(dataset)
     if dataset.right_circular == "H+iV":
         labels = [states.describe(ket) for ket in np.linalg.eigh(to_matrix(rows.operators))[1][:, :, -1]]
-    if dataset.photons == 1:  # The second letter is only a stand-in.
-        labels = [label[0] if len(label) == 2 else label for label in labels]
     singles = np.full((len(labels), 2), np.nan) if dataset.singles is None else dataset.singles
-    return csv_text([COLUMNS]) + counts_lines(replace(rows, labels=tuple(labels)), singles, dataset.origin)
-
-
-def counts_lines(rows: Measurements, singles: Array, origin: str) -> str:
-    numbers = np.column_stack([rows.counts, rows.seconds, singles, rows.efficiency, rows.background]).tolist()
-    return csv_text([label, *row, origin] for label, row in zip(rows.labels, numbers, strict=True))
+    numbers = np.column_stack([rows.counts, rows.seconds, singles, rows.efficiency, rows.background]).T.tolist()
+    lines = zip(labels, *numbers, [dataset.origin] * len(labels), *model.values(), strict=True)
+    return csv_text([(*COLUMNS, *model)] * has_headings) + csv_text(lines)
 
 
 def point_rows(ledger: Ledger, origin: str) -> list[list[Any]]:

@@ -24,17 +24,19 @@ class Dataset:
     taken_for: tuple[str | None, ...] = ()  # each row's protocol, when they were taken separately
     observation_s: float | None = None
     bell_ratio: float | None = None  # the Bell-to-local ratio that the efficiencies hold, if that is known
-    fit_ratio: bool = False
-    drift_degree: int = 0
-    refine: bool = False  # whether the fit may adjust the calibration within its errors
     has_bonus_rows: bool = False  # whether its settings counted projectors besides those that were asked for
     model: Adjustable | None = None  # how a run's operators follow from its bench's values
     remedy: str = ""  # what to do if rows are missing
     warnings: tuple[str, ...] = ()
-    photons: int = 2  # The rows of one photon are written as if a second were beside it, and H.
     layout: str | None = None  # of a file, with the heading that each role was read from
     columns: dict[str, str] | None = None
     group: str | None = None  # its value in the column by which its file was split
     matrix: Array | None = None  # of a file that holds no counts
     conditions: dict[str, float | None] | None = None  # of a run: the axes that stood still
+    fitted_gain: Array | None = None  # for an export: the part of each row's efficiency that comes from the fit
+    by_labels: "Dataset | None" = None  # of an export that was read back: the same without its model
     details: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def photons(self) -> int:
+        return self.rows.photons

@@ -58,6 +58,7 @@ class Point:
     at: str  # when its gate ended
     motion_s: float
     read_back: dict[str, float]
+    backward: tuple[str, ...] = ()  # the axes that came backward, and whose slack was not taken up
     histograms: dict[str, Histogram] = field(default_factory=dict)  # by pair; the reading then holds their sums
 
     @property
@@ -92,6 +93,8 @@ class Point:
             "read_back": self.read_back,
             "outcomes": [{"projector": labels.get(each.pair), **vars(each)} for each in self.reading.outcomes],
         }
+        if self.backward:
+            record["backward"] = list(self.backward)
         if step.label:
             record["label"] = step.label
         if self.histograms:
@@ -123,6 +126,7 @@ class Point:
             at=record["at"],
             motion_s=record["motion_s"],
             read_back=record["read_back"],
+            backward=tuple(record.get("backward", ())),
             histograms={pair: _histogram_from(each) for pair, each in record.get("histograms", {}).items()},
         )
 

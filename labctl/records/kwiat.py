@@ -15,24 +15,23 @@ from labctl.files.text import read_text
 from labctl.records.assignments import Assignments, complex_number, is_number
 from labctl.records.dataset import MAX_BYTES, MAX_COUNT, MAX_ROWS, Dataset
 from labctl.tomography import states
+from labctl.tomography.accidentals import accidentals
 from labctl.tomography.measurements import Measurements
 from labctl.tomography.operators import Array, density, to_coordinates
 
 WIDTHS = (5, 7, 8, 13)  # one qubit, then two, each with one or two detectors per photon
 _TOO_MANY = "labctl reconstructs one or two qubits only."
-_H = [1, 0]  # stands beside a lone photon
 
 
 @dataclass(frozen=True)
 class _Outcome:
-    kets: Array  # of the two photons, at their transmitted ports
-    ports: int  # 0 to 3 for TT, TR, RT, RR
+    kets: Array  # of each photon, at their transmitted ports
+    ports: int  # 0 to 3 for TT, TR, RT and RR, or 0 and 1 for one photon's T and R
     counts: float
     seconds: float
     singles: tuple[float, float]
     efficiency: float
     window_ns: float
-    photons: int = 2
 
 
 def has_columns(rows: list[tuple[int, list[str]]]) -> bool:
@@ -52,7 +51,7 @@ def read_columns(path: Path, rows: list[tuple[int, list[str]]]) -> Dataset:
                 raise ValueError(f"{quoted(grouped)} is ambiguous: write it without the comma, or with a point.")
             row = [complex_number(cell.replace(",", ".")) for cell in cells]
             outcomes += _row_outcomes(row, len(rows[0][1]), 1.0, np.ones(4), np.zeros(4))
-    return _source(path, outcomes, np.eye(4), [])
+    return _source(path, outcomes, None, [])
 
 
 def read_text_form(path: Path, text: str) -> Dataset:
@@ -84,11 +83,11 @@ def read_text_form(path: Path, text: str) -> Dataset:
     # One photon has two ports. Its settings are often left at the size for two photons.
     ports = 2 if len(rows[0]) in (5, 7) and np.size(values.numbers("efficiency", 1)) != 4 else 4
     intensity, efficiency = setting("intensity", 1, (len(rows),)), setting("efficiency", 1, (ports,))
-    crosstalk: Array
+    crosstalk: Array | None
     if len(rows[0]) in (5, 7):
-        window, crosstalk = np.zeros(4), np.eye(4)
+        window, crosstalk = np.zeros(4), None
         if np.size(values.numbers("crosstalk", 1)) == 4:
-            crosstalk = np.kron(setting("crosstalk", 1, (2, 2)), np.eye(2))
+            crosstalk = setting("crosstalk", 1, (2, 2))
     else:
         window = setting("window", 0, (4,)) * values.switch("doaccidentalcorrection", True)
         crosstalk = setting("crosstalk", 1, (4, 4))
@@ -106,8 +105,11 @@ def read_json_form(path: Path, file: dict[str, Any]) -> Dataset:
             raise ValueError(_TOO_MANY)
         kets = {name: [complex_number(x) for x in ket] for name, ket in file["measurement_states"].items()}
         crosstalk = _reals(file.get("crosstalk", np.eye(4).tolist()))
-        crosstalk = np.kron(crosstalk.reshape(2, 2), np.eye(2)) if qubits == 1 and crosstalk.size == 4 else crosstalk
-        crosstalk = np.kron(*crosstalk) if crosstalk.shape == (2, 2, 2) else crosstalk.reshape(4, 4)
+        if qubits == 1 and crosstalk.size == 4:
+            crosstalk = crosstalk.reshape(2, 2)
+        else:
+            crosstalk = np.kron(*crosstalk) if crosstalk.shape == (2, 2, 2) else crosstalk.reshape(4, 4)
+            crosstalk = crosstalk[::2, ::2] if qubits == 1 else crosstalk  # It is often left at the size for two.
         efficiency = _reals(file.get("relative_efficiency", 1))
         window = _reals(file.get("coincidence_window", 0)) * _wants_accidentals(path, notes)
         data = list(file["data"])
@@ -142,17 +144,16 @@ def read_json_form(path: Path, file: dict[str, Any]) -> Dataset:
 
 def _lone_outcome(datum: dict[str, Any], kets: dict[str, Any], efficiency: Array) -> _Outcome:
     (name,), (port,) = datum["basis"], datum.get("detectors_used", [0])[:1]
-    first, second = _unit_kets([kets[name], _H])
+    (ket,) = _unit_kets([kets[name]])
     gain = efficiency.flat[port % efficiency.size] * _reals(datum.get("relative_intensity", 1))
     return _Outcome(
-        kets=np.array([_across(first) if port else first, second]),
+        kets=np.array([_across(ket) if port else ket]),
         ports=0,
         counts=float(_reals(datum["counts"]).flat[-1]),
         seconds=_positive("integration_time", datum.get("integration_time", 1)),
         singles=(0, 0),
         efficiency=_positive("the efficiency or intensity", gain),
         window_ns=0,
-        photons=1,
     )
 
 
@@ -174,10 +175,10 @@ def _row_outcomes(row: list[Any], width: int, intensity: float, efficiency: Arra
         )
     if width in (5, 7):
         seconds, *counts = _reals(row[:-2]).tolist()
-        kets, seconds = _unit_kets([row[-2:], _H]), _positive("the time", seconds)
+        kets, seconds = _unit_kets([row[-2:]]), _positive("the time", seconds)
         gains = [_positive("the efficiency or intensity", intensity * each) for each in efficiency[: len(counts) // 2]]
         return [
-            _Outcome(kets, 2 * port, counts[len(gains) + port], seconds, (0, 0), gain, window_ns=0, photons=1)
+            _Outcome(kets, port, counts[len(gains) + port], seconds, (0, 0), gain, window_ns=0)
             for port, gain in enumerate(gains)
         ]
     seconds, *counts = _reals(row[:-4]).tolist()
@@ -196,38 +197,42 @@ def _row_outcomes(row: list[Any], width: int, intensity: float, efficiency: Arra
     ]
 
 
-def _source(path: Path, outcomes: list[_Outcome], crosstalk: Array, notes: list[str]) -> Dataset:
+def _source(path: Path, outcomes: list[_Outcome], crosstalk: Array | None, notes: list[str]) -> Dataset:
     if not 0 < len(outcomes) <= MAX_ROWS:
         raise InputError(f"{path} should hold between 1 and {MAX_ROWS} counts, not {len(outcomes)}.")
     ports = np.array([outcome.ports for outcome in outcomes])
+    photons = len(outcomes[0].kets)
+    if crosstalk is None:
+        crosstalk = np.eye(2**photons)
     if not crosstalk[ports].sum(axis=1).all():
         raise InputError(f"{path}: a row of the crosstalk matrix is all zero.")
     transmitted = np.array([outcome.kets for outcome in outcomes])
     bases = np.stack([transmitted, _across(transmitted)], axis=2)
-    kets = np.einsum("rpi,rqj->rpqij", bases[:, 0], bases[:, 1]).reshape(-1, 4, 4)
+    kets = bases[:, 0]  # (rows, ports, amplitudes)
+    if photons == 2:
+        kets = np.einsum("rpi,rqj->rpqij", kets, bases[:, 1]).reshape(-1, 4, 4)
     weights = crosstalk[ports] / crosstalk[ports].sum(axis=1, keepdims=True)
     seconds, singles = np.array([o.seconds for o in outcomes]), np.array([o.singles for o in outcomes])
-    background = singles.prod(axis=1) * [o.window_ns for o in outcomes] * 1e-9 / seconds
+    background = accidentals(singles[:, 0], singles[:, 1], seconds, np.array([o.window_ns for o in outcomes]))
     if background.any():
         notes.append("Accidentals, from the singles and the coincidence window, are in the model.")
     rows = Measurements.of(
         [states.describe(ket) for ket in kets[np.arange(len(kets)), ports]],
         [outcome.counts for outcome in outcomes],
+        photons=photons,
         operators=np.einsum("rl,rlk->rk", weights, to_coordinates(density(kets))),
         seconds=seconds,
         efficiency=np.array([outcome.efficiency for outcome in outcomes]),
         background=background,
     )
     notes.append("The file gives amplitudes, so no handedness was assumed. Rows are named here with R = H-iV.")
-    return Dataset(
-        str(path), rows, notes=tuple(notes), singles=singles, photons=outcomes[0].photons, layout="the Kwiat library's"
-    )
+    return Dataset(str(path), rows, notes=tuple(notes), singles=singles, layout="the Kwiat library's")
 
 
 def _unit_kets(amplitudes: Any) -> Array:
     kets = np.array(amplitudes, complex)
-    if kets.shape != (2, 2) or not np.abs(kets).sum(axis=1).all():
-        raise ValueError("each of the two photons needs two amplitudes, not both zero.")
+    if kets.shape[1:] != (2,) or not np.abs(kets).sum(axis=1).all():
+        raise ValueError("each photon needs two amplitudes, not both zero.")
     return np.asarray(kets / np.linalg.norm(kets, axis=1, keepdims=True))
 
 

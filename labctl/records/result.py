@@ -47,6 +47,7 @@ class FitTest(Keyed):
     deviance: float
     dof: int
     p_value: float
+    counting_p_value: float  # the same if the calibration were exact
     passed: bool
     gap: float
     rows: list[FitRow]

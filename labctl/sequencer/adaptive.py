@@ -1,15 +1,15 @@
 """Spending time where it lowers the error most, until a precision is reached."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
+from labctl.analysis.resampling import resample
 from labctl.analysis.statefit import fit_state
 from labctl.sequencer.sequence import Precision
-from labctl.tomography import uncertainty
 from labctl.tomography.measurements import Measurements, projector
 from labctl.tomography.measures import trace_distance
-from labctl.tomography.operators import BASIS, TRACE, Array, to_coordinates, to_matrix
+from labctl.tomography.operators import TWO_PHOTONS, Array, to_coordinates, to_matrix, trace
 
 _RESAMPLES = 200
 _CHUNKS = 60
@@ -34,32 +34,31 @@ class Outlook:
     def of(cls, rows: Measurements, precision: Precision, state: str | None, options: Array) -> "Outlook":
         """``options`` holds the operators of the settings to choose from."""
         # More counting does nothing for the calibration's own error, so that is no part of the goal.
-        fitted = fit_state(rows.pooled() if rows.gate is None else replace(rows, sensitivity=None))
-        rows, fit = fitted.corrected, fitted.fit
-        samples = uncertainty.bootstrap(fitted.rows, fitted.model, fit, _RESAMPLES, seed=1).rho
-        rho, sampled = to_coordinates(fit.rho[0]), to_coordinates(samples)
+        fitted = fit_state(rows.pooled() if rows.gate is None else rows)
+        rows, samples = fitted.corrected, resample(fitted, _RESAMPLES, seed=1).rho
+        rho, sampled = to_coordinates(fitted.rho), to_coordinates(samples)
         rest, within_rest = _beside_main_state(rho)
         if precision.fidelity_error and state:
             error, loss = float((sampled @ projector(state)).std()), np.outer(projector(state), projector(state))
         else:
             # A false admixture adds to the trace distance directly, and other errors in quadrature.
-            error = float(trace_distance(samples, fit.rho[0]).mean())
+            error = float(trace_distance(samples, fitted.rho).mean())
             loss = np.eye(16) + _MIXING_WEIGHT * np.outer(rest, rest)
         # A count is added, since a projector that has shown none so far may not be truly dark.
-        information = (rows.design.T / (fit.means[0] + 1)) @ rows.design
-        pinning = _pinning(rows.design[rows.counts == 0], fit.states[0]).reshape(-1, 16)
+        information = (rows.design.T / (fitted.means + 1)) @ rows.design
+        pinning = _pinning(rows.design[rows.counts == 0], fitted.state).reshape(-1, 16)
         information += pinning.T @ pinning
         # In a nearly pure state, positivity keeps the elements among the minor eigenvectors smaller than their sum.
-        bound_hz = (rest @ rho + (sampled @ rest).mean() + 1e-5) * (fit.states[0] @ TRACE)
+        bound_hz = (rest @ rho + (sampled @ rest).mean() + 1e-5) * trace(fitted.state)
         covariance = np.linalg.inv(information + _POSITIVITY * within_rest / bound_hz**2)
 
-        rates_hz = np.maximum(options @ fit.states[0], 0) + rows.background.sum() / rows.seconds.sum()
+        rates_hz = np.maximum(options @ fitted.state, 0) + rows.background.sum() / rows.seconds.sum()
         rates_hz += 0.5 * np.sqrt(((options @ covariance) * options).sum(axis=-1))
-        normalise = np.eye(16) - np.outer(rho, TRACE)
+        normalise = np.eye(16) - np.outer(rho, TWO_PHOTONS.identity)
         gradients = options / np.sqrt(rates_hz + 1e-9)[..., None]
         if (is_dark := _has_stayed_dark(rows, options)).any():
             pins = np.zeros((*options.shape[:2], 2, 16))
-            pins[is_dark] = _pinning(options[is_dark], fit.states[0])
+            pins[is_dark] = _pinning(options[is_dark], fitted.state)
             gradients = np.concatenate([gradients, pins.reshape(len(options), -1, 16)], axis=1)
         return cls(error, gradients, covariance, normalise.T @ loss @ normalise)
 
@@ -95,7 +94,7 @@ def _has_stayed_dark(rows: Measurements, options: Array) -> Array:
     """Mark the outcomes among the options that have been counted, and have never shown a pair."""
     pooled = rows.pooled()
     dark = pooled.operators[pooled.counts == 0]
-    return np.asarray((options @ dark.T > 0.999 * (options @ TRACE)[..., None] + 1e-6).any(axis=-1))
+    return np.asarray((options @ dark.T > 0.999 * trace(options)[..., None] + 1e-6).any(axis=-1))
 
 
 def _pinning(operators: Array, state: Array) -> Array:
@@ -108,7 +107,7 @@ def _pinning(operators: Array, state: Array) -> Array:
     weights, kets = np.linalg.eigh(to_matrix(operators))
     between = kets[:, :, -1, None] * main.conj()
     parts = np.stack([between, 1j * between], axis=1)
-    scale = np.sqrt(_PINNING * weights[:, -1] / (state @ TRACE))
+    scale = np.sqrt(_PINNING * weights[:, -1] / trace(state))
     return np.asarray(to_coordinates(parts + parts.conj().swapaxes(-1, -2)) / 2 * scale[:, None, None])
 
 
@@ -117,4 +116,4 @@ def _beside_main_state(rho: Array) -> tuple[Array, Array]:
     vectors = np.linalg.eigh(to_matrix(rho))[1][:, :3]
     rest = vectors @ vectors.conj().T
     flat = to_coordinates(rest)
-    return flat, to_coordinates(rest @ BASIS @ rest) - np.outer(flat, flat) / 3
+    return flat, to_coordinates(rest @ TWO_PHOTONS.basis @ rest) - np.outer(flat, flat) / 3

@@ -105,6 +105,7 @@ class Engine:
             at=stamp(clock.now()),
             motion_s=motion_s,
             read_back=read_back,
+            backward=tuple(role for role in read_back if role in station.came_backward),
             histograms=histograms,
         )
         self._journal.append(point.to_json())

@@ -14,7 +14,7 @@ from labctl.optics.parameters import optics_from, physical, stated_values
 from labctl.records.calibrationfile import Calibration
 from labctl.tables.headings import ANGLES
 from labctl.tables.table import Table
-from labctl.tomography.operators import Array
+from labctl.tomography.operators import Array, one_photon_of, to_coordinates, to_matrix
 
 _MOST_UNCERTAIN = 5000  # rows; beyond this, a calibration's errors would take too much memory
 
@@ -48,7 +48,8 @@ def operators_of(
     def made(shift: dict[str, float]) -> Array:
         optics = optics_from(bench, physical({name: value + shift.get(name, 0) for name, value in values.items()}))
         bell = np.zeros(len(table.lines), bool)
-        return optics.operators(at | optics.modes_at(bell), bell).pairs[:, 0]
+        pair = optics.operators(at | optics.modes_at(bell), bell).pairs[:, 0]
+        return pair if len(arms) == 2 else to_coordinates(one_photon_of(to_matrix(pair), 0))
 
     operators, shifts = made({}), None
     if calibration and len(operators) <= _MOST_UNCERTAIN and (deviations := calibration.deviations()):

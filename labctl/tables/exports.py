@@ -10,9 +10,10 @@ import numpy as np
 from labctl.errors import InputError
 from labctl.files.durable import check_format
 from labctl.records.dataset import Dataset
+from labctl.records.modelcolumns import PREFIX, with_model
 from labctl.tomography import states
 from labctl.tomography.measurements import Measurements
-from labctl.tomography.operators import Array, to_coordinates
+from labctl.tomography.operators import Array, photons_of, to_coordinates
 
 _ORIGINS = ("simulated", "emulated", "replayed", "measured", "published")
 
@@ -43,17 +44,23 @@ def exported(path: Path, content: Any) -> Dataset | None:
 
 def _counts(path: Path, arrays: Mapping[str, Any]) -> Dataset:
     operators, labels = np.array(arrays["operators"], complex), [str(each) for each in arrays["projectors"]]
-    if (photons := operators.shape[-1] // 2) == 1:
-        operators = np.kron(operators, [[1, 0], [0, 0]])
+    if operators.shape[1:] not in ((2, 2), (4, 4)) or len(operators) != len(labels):
+        raise ValueError
+    if (photons := photons_of(operators)) == 1:  # Older exports name an imagined second photon too.
+        labels = [states.describe(ket) for ket in np.linalg.eigh(operators)[1][:, :, -1]]
     columns: dict[str, Any] = {
         name: np.array(arrays[name], float).reshape(len(labels))
         for name in ("counts", "seconds", "efficiency", "background")
     }
     if not (np.isfinite(operators).all() and all(((each >= 0) & (each < np.inf)).all() for each in columns.values())):
         raise ValueError
-    rows = Measurements.of(labels, operators=to_coordinates(operators).reshape(len(labels), 16), **columns)
+    rows = Measurements.of(labels, photons=photons, operators=to_coordinates(operators), **columns)
     note = "The export gives each row's operator, so no handedness was assumed."
-    return Dataset(str(path), rows, _origin(arrays["origin"]), (note,), photons=photons, layout="a labctl export")
+    dataset = Dataset(str(path), rows, _origin(arrays["origin"]), (note,), layout="a labctl export")
+    model = {name: np.ravel(cells).tolist() for name, cells in arrays.items() if name.startswith(PREFIX)}
+    if any(len(cells) != len(labels) for cells in model.values()):
+        raise ValueError
+    return with_model(dataset, model) if model else dataset
 
 
 def _matrix_text(path: Path, text: str) -> Dataset | None:
@@ -75,10 +82,9 @@ def _matrix(path: Path, rho: Array, origin: Any) -> Dataset:
     note = "The file holds a matrix and no counts, so there are no error bars and no fit test."
     return Dataset(
         str(path),
-        Measurements.of([], []),
+        Measurements.of([], [], photons=photons_of(rho)),
         _origin(origin),
         (note,),
-        photons=len(rho) // 2,
         layout="a stored matrix",
         matrix=rho,
     )

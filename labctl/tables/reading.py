@@ -9,6 +9,7 @@ import numpy as np
 from labctl.errors import InputError, quoted
 from labctl.records.calibrationfile import Calibration
 from labctl.records.dataset import Dataset
+from labctl.records.modelcolumns import PREFIX, with_model
 from labctl.tables import headings, series
 from labctl.tables.angles import operators_of
 from labctl.tables.grid import Grid, is_numeric
@@ -16,6 +17,8 @@ from labctl.tables.headings import ANGLES, letter, meaning, projector
 from labctl.tables.layouts import outcome_label, table_of
 from labctl.tables.table import Hints, Table
 from labctl.tomography import states
+from labctl.tomography.accidentals import accidentals
+from labctl.tomography.effects import CALIBRATION, Effect, Use
 from labctl.tomography.measurements import Measurements
 from labctl.tomography.operators import Array, to_coordinates, to_matrix
 
@@ -25,7 +28,7 @@ NEEDS_POSITIONS = (
 )
 _SECONDS = dict.fromkeys(("s", "sec", "secs", "seconds"), 1.0)
 _SECONDS |= {"ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9, "ps": 1e-12, "min": 60.0}
-_TYPICAL_WINDOW_S, _MATTERS = 10e-9, 0.003  # Accidentals matter from this share of the counts.
+_TYPICAL_WINDOW_NS, _MATTERS = 10, 0.003  # Accidentals matter from this share of the counts.
 # What an unused column's heading may hold, by the role that it would have.
 _LOOKS_LIKE = {
     "background": (
@@ -58,7 +61,7 @@ def datasets_of(grid: Grid, hints: Hints, right_circular: str, calibration: Cali
 
 def _dataset(table: Table, hints: Hints, right_circular: str, calibration: Calibration | None) -> Dataset:
     roles, warnings = table.roles, _suspicious(table, hints)
-    rows, photons, notes = _projectors(table, hints, right_circular, calibration)
+    rows, notes = _projectors(table, hints, right_circular, calibration)
     seconds = np.ones(len(table.lines))
     if "seconds" in roles:
         seconds = np.array(table.numbers("seconds", positive=True)) * _time_unit(table, "seconds", "s")
@@ -90,15 +93,22 @@ def _dataset(table: Table, hints: Hints, right_circular: str, calibration: Calib
         singles = np.column_stack([counted(role, np.nan) for role in ("singles_a", "singles_b")])
     background = counted("background", 0.0) if "background" in roles else 0 * counts
     efficiency = np.array(table.numbers("efficiency", positive=True)) if "efficiency" in roles else 1.0
+    # The shifts are of efficiency · operator.
+    effects = tuple(replace(each, slopes=each.slopes * np.reshape(efficiency, (-1, 1, 1))) for each in rows.effects)
     rows = replace(
-        rows, counts=counts, seconds=seconds * gates, efficiency=rows.efficiency * efficiency, background=background
+        rows,
+        effects=effects,
+        counts=counts,
+        seconds=seconds * gates,
+        efficiency=rows.efficiency * efficiency,
+        background=background,
     )
     rows = _with_accidentals(rows, singles, table, hints, notes, warnings)
     origins = {cell.lower() for cell in set(roles["origin"].cells)} if "origin" in roles else set()
-    columns = {role: column.heading for role, column in roles.items()}
+    columns = {role: column.heading for role, column in roles.items() if not role.startswith(PREFIX)}
     understood = "; ".join(f"{role} from {heading or 'the first column'}" for role, heading in columns.items())
     unused = [quoted(each.heading) for each in table.others[:40] if each.heading and each.heading != hints.by]
-    return Dataset(
+    dataset = Dataset(
         name=str(table.grid.path),
         rows=rows,
         origin=next((o for o in ("simulated", "emulated", "replayed", "measured") if o in origins), "imported"),
@@ -113,16 +123,21 @@ def _dataset(table: Table, hints: Hints, right_circular: str, calibration: Calib
         if roles.keys() & set(ANGLES) or any(map(states.uses_circular, set(rows.labels)))
         else None,
         singles=singles,
-        photons=photons,
         layout=table.layout,
         columns=columns,
     )
+    if not (model := {role: column.cells for role, column in roles.items() if role not in columns}):
+        return dataset
+    if right_circular != "H-iV" or hints.labels:
+        warning = f"The rows were read by their labels, so any calibration in the {PREFIX} columns was not used."
+        return replace(dataset, warnings=(*dataset.warnings, warning))
+    return with_model(dataset, model)
 
 
 def _projectors(
     table: Table, hints: Hints, right_circular: str, calibration: Calibration | None
-) -> tuple[Measurements, int, list[str]]:
-    """Return rows without counts, the number of photons, and notes. A lone photon stands beside one that is H."""
+) -> tuple[Measurements, list[str]]:
+    """Return rows without counts, and notes."""
     roles, nothing = table.roles, np.zeros(len(table.lines))
     if angles := roles.keys() & set(ANGLES):
         if (arms := {role[-1] for role in angles}) == {"b"}:
@@ -132,9 +147,11 @@ def _projectors(
             made, shifts = _conjugate(made), None if shifts is None else _conjugate(shifts)
         distinct, where = np.unique(made.round(9), axis=0, return_inverse=True)
         names = [states.describe(ket, 0.002) for ket in np.linalg.eigh(to_matrix(distinct))[1][:, :, -1]]
-        rows = Measurements.of([names[n] for n in where], nothing, bell=nothing > 0, sensitivity=shifts)
+        rows = Measurements.of([names[n] for n in where], nothing, photons=len(arms), bell=nothing > 0)
+        if shifts is not None:
+            rows = rows.plus(Effect.numbered(CALIBRATION, shifts, Use.DOUBT))
         table.layout = "plate angles"
-        return rows.measuring(made), len(arms), [note]
+        return rows.measuring(made), [note]
     if "projector" in roles:
         written = roles["projector"].cells
     elif "photon2" not in roles:
@@ -163,8 +180,8 @@ def _projectors(
             except InputError as problem:
                 cause = problem if photons == 2 else f"{quoted(cell)} is not one of H, V, D, A, R and L."
                 raise InputError(f"{table.grid.path}:{table.lines[written.index(cell)]}: projector: {cause}") from None
-        names_of[cell] = f"{name}{'H' * (photons == 1)}"
-    return Measurements.of([names_of[cell] for cell in written], nothing, right_circular), photons, []
+        names_of[cell] = str(name)
+    return Measurements.of([names_of[cell] for cell in written], nothing, right_circular, photons), []
 
 
 def _conjugate(operators: Array) -> Array:
@@ -174,36 +191,36 @@ def _conjugate(operators: Array) -> Array:
 def _with_accidentals(
     rows: Measurements, singles: Array | None, table: Table, hints: Hints, notes: list[str], warnings: list[str]
 ) -> Measurements:
-    window_s: Array | float | None = None if hints.window_ns is None else 1e-9 * hints.window_ns
-    if window_s is None and "window" in table.roles:
+    window_ns: Array | float | None = hints.window_ns
+    if window_ns is None and "window" in table.roles:
         stated = np.array(table.numbers("window"))
-        window_s = stated * _time_unit(table, "window", "s" if 0 < stated.max() < 1e-4 else "ns")
+        window_ns = 1e9 * stated * _time_unit(table, "window", "s" if 0 < stated.max() < 1e-4 else "ns")
     if rows.background.any():
         if hints.window_ns is not None:
             warnings.append("The table gives its accidentals, so --window-ns was not used.")
         return rows
     if singles is None or np.isnan(singles).all():
-        if window_s is not None:
+        if window_ns is not None:
             warnings.append(
                 "A window is given, but no singles, so accidentals are not in the model. "
                 "Name them with --column singles_a=NAME and singles_b=NAME."
             )
         return rows
-    per_second_of_window = np.nan_to_num(singles.prod(axis=1)) / rows.seconds
-    if window_s is None:
-        if (share := _TYPICAL_WINDOW_S * per_second_of_window.sum() / max(rows.counts.sum(), 1)) > _MATTERS:
+    singles_a, singles_b = np.nan_to_num(singles).T
+    if window_ns is None:
+        typical = accidentals(singles_a, singles_b, rows.seconds, _TYPICAL_WINDOW_NS)
+        if (share := typical.sum() / max(rows.counts.sum(), 1)) > _MATTERS:
             warnings.append(
                 f"With these singles, a window of 10 ns would make {share:.1%} of the counts accidentals. None are in "
                 "the model, which lowers the purity. Give the window's full width with --window-ns."
             )
         return rows
     notes.append(
-        "Accidentals are in the model, "
-        f"from the singles and a window of {1e9 * np.mean(window_s):.4g} ns in full width."
+        f"Accidentals are in the model, from the singles and a window of {np.mean(window_ns):.4g} ns in full width."
     )
     if "seconds" not in table.roles and not _rate_unit(table, "singles_a"):
         warnings.append("The table has no dwell, so the accidentals were worked out for 1 s. Add a column of seconds.")
-    background = per_second_of_window * window_s
+    background = accidentals(singles_a, singles_b, rows.seconds, window_ns)
     if background.sum() > rows.counts.sum():
         raise InputError(
             f"{table.grid.path}: its singles and window give more accidentals than counts. "

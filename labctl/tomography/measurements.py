@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from labctl.tomography import states
-from labctl.tomography.operators import COORDINATE_NAMES, TRACE, Array, density, to_coordinates
-from labctl.tomography.protocols import PROJECTORS
+from labctl.tomography.effects import Effect, Use
+from labctl.tomography.operators import Array, density, from_spectrum, space, space_of, to_coordinates, to_matrix, trace
 
 
 @dataclass(frozen=True)
 class Measurements:
-    """Rows whose mean count is ``rate · seconds · efficiency · tr(operator · ρ) + background``."""
+    """Rows whose mean count is ``rate · seconds · efficiency · tr(operator · ρ) + background``, but for effects."""
 
     labels: tuple[str, ...]
-    operators: Array  # (rows, 16) coordinates, each of unit trace
+    operators: Array  # (rows, d²) coordinates, each of unit trace
     counts: Array
     seconds: Array
     efficiency: Array
@@ -26,24 +26,31 @@ class Measurements:
     reference: Array  # True where the row was taken only to follow the rate
     number: Array  # each row's place in its source, which it keeps when others are left out
     elapsed_s: Array | None = None
-    # (rows, causes, 16): how efficiency · operator moves with one standard error of each calibrated value.
-    sensitivity: Array | None = None
     # Rows that were counted together are neighbours, and share a number here and one rate of the source.
     gate: Array | None = None
     rate_spread: Array | None = None  # how well that rate is known, relative to its size; 1 means not at all
-    # (rows, detectors): 1 where a detector whose efficiency is not known took part.
-    detectors: Array | None = None
+    effects: tuple[Effect, ...] = ()
 
     @classmethod
-    def of(cls, labels: Sequence[str], counts: Any, right_circular: str = "H-iV", **columns: Any) -> "Measurements":
+    def of(
+        cls, labels: Sequence[str], counts: Any, right_circular: str = "H-iV", photons: int = 2, **columns: Any
+    ) -> "Measurements":
         """Build rows of ideal projectors; ``columns`` gives any other field, as a number or an array."""
-        names, operators, bell = _ideal(tuple(labels), right_circular)
-        numbers = {
+        names, operators, bell = _ideal(tuple(labels), right_circular, photons)
+        numbers: dict[str, Any] = {
             name: np.full(len(names), columns.pop(name, default), float)
             for name, default in (("seconds", 1.0), ("efficiency", 1.0), ("background", 0.0))
         }
-        given = {"operators": operators, "bell": bell, "reference": np.zeros(len(names), bool)} | columns
+        given: dict[str, Any] = {
+            "operators": operators,
+            "bell": bell,
+            "reference": np.zeros(len(names), bool),
+        } | columns
         return cls(names, number=np.arange(len(names)), counts=np.asarray(counts, float), **numbers, **given)
+
+    @property
+    def photons(self) -> int:
+        return space_of(self.operators).photons
 
     @property
     def exposure(self) -> Array:
@@ -56,17 +63,38 @@ class Measurements:
 
     def measuring(self, made: Array) -> "Measurements":
         """Return the same counts for other operators, given as efficiency · operator."""
-        return replace(self, operators=made / (made @ TRACE)[:, None], efficiency=made @ TRACE)
+        return replace(self, operators=made / trace(made)[:, None], efficiency=trace(made))
+
+    def effect(self, cause: str) -> Effect | None:
+        return next((each for each in self.effects if each.cause == cause), None)
+
+    def effects_for(self, use: Use) -> list[Effect]:
+        return [each for each in self.effects if each.use == use]
+
+    def plus(self, effect: Effect | None) -> "Measurements":
+        return replace(self, effects=(*self.effects, effect)) if effect and effect.parameters else self
+
+    def without(self, cause: str) -> "Measurements":
+        return replace(self, effects=tuple(each for each in self.effects if each.cause != cause))
+
+    def moved(self, effect: Effect, offsets: Array) -> "Measurements":
+        """Return the rows as they are when an effect's parameters are so far from their centres."""
+        if effect.is_gain:
+            return replace(self, efficiency=self.efficiency * np.exp(effect.slopes @ offsets))
+        # A straight line leaves the positive operators at once, so each is brought back to them.
+        values, vectors = np.linalg.eigh(to_matrix(self.operators * self.efficiency[:, None] + offsets @ effect.slopes))
+        return self.measuring(to_coordinates(from_spectrum(np.maximum(values, 1e-9), vectors)))
 
     def take(self, keep: Array) -> "Measurements":
-        """Keep the rows where ``keep`` is true."""
+        """Keep the rows where ``keep`` is true, or those whose places it lists."""
         arrays = {
             field.name: value[keep]
             for field in fields(self)
             if isinstance(value := getattr(self, field.name), np.ndarray)
         }
-        labels = tuple(label for label, kept in zip(self.labels, keep, strict=True) if kept)
-        return replace(self, labels=labels, **arrays)
+        labels = tuple(self.labels[n] for n in np.arange(len(self.labels))[keep].tolist())
+        effects = tuple(replace(each, slopes=each.slopes[keep]) for each in self.effects)
+        return replace(self, labels=labels, effects=effects, **arrays)
 
     def pooled(self) -> "Measurements":
         """Add up the rows that share a label."""
@@ -95,44 +123,45 @@ class Measurements:
 
 
 @lru_cache(maxsize=4096)
-def projector(label: str, right_circular: str = "H-iV") -> Array:
+def projector(label: str, right_circular: str = "H-iV", photons: int = 2) -> Array:
     """Return the coordinates of a label's ideal projector."""
-    return to_coordinates(density(states.parse(label, right_circular)))
+    return to_coordinates(density(states.parse(label, right_circular, photons)))
 
 
 @lru_cache(maxsize=8)
-def _ideal(labels: tuple[str, ...], right_circular: str) -> tuple[tuple[str, ...], Array, Array]:
+def _ideal(labels: tuple[str, ...], right_circular: str, photons: int) -> tuple[tuple[str, ...], Array, Array]:
     distinct = {label: n for n, label in enumerate(dict.fromkeys(labels))}
-    names, places = [states.canonical(label) for label in distinct], [distinct[label] for label in labels]
+    names, places = [states.canonical(label, photons) for label in distinct], [distinct[label] for label in labels]
     return (
         tuple(names[n] for n in places),
-        np.array([projector(label, right_circular) for label in distinct]).reshape(-1, 16)[places],
-        np.array([not states.is_product(label) for label in distinct], bool)[places],
+        np.array([projector(label, right_circular, photons) for label in distinct]).reshape(-1, 4**photons)[places],
+        np.array([photons == 2 and not states.is_product(label) for label in distinct], bool)[places],
     )
 
 
 def what_is_missing(operators: Array) -> str | None:
     """Say why these operators cannot determine a state, or return None if they can."""
-    return _missing_from((operators.T @ operators).tobytes())
+    return _missing_from((operators.T @ operators).tobytes(), space_of(operators).photons)
 
 
 @lru_cache(maxsize=16)  # Many tables have the same rows.
-def _missing_from(products: bytes) -> str | None:
-    gram = np.frombuffer(products).reshape(16, 16)
+def _missing_from(products: bytes, photons: int) -> str | None:
+    size, usual = space(photons).size, states.usual_names(photons)
+    gram = np.frombuffer(products).reshape(size, size)
     values = np.linalg.eigvalsh(gram)
     # Rounded amplitudes make dependent rows look faintly independent.
     unseen = int(np.sum(values <= 1e-8 * values[-1]))
     if not unseen:
         return None
     blind = np.linalg.eigh(gram)[1][:, :unseen]
-    elements = [name for name, row in zip(COORDINATE_NAMES, blind, strict=True) if row @ row > 1e-6]
-    named, remedy = np.array([projector(name) for name in PROJECTORS]) @ blind, []
+    elements = [name for name, row in zip(space(photons).names, blind, strict=True) if row @ row > 1e-6]
+    named, remedy = np.array([projector(name, photons=photons) for name in usual]) @ blind, []
     for _ in range(unseen):
         best = int(np.round(np.sum(named**2, axis=1), 9).argmax())
-        remedy.append(PROJECTORS[best])
+        remedy.append(usual[best])
         direction = named[best] / np.linalg.norm(named[best])
         named = named - np.outer(named @ direction, direction)
     return (
-        f"they fix only {16 - unseen} of its 16 parameters, and leave open {', '.join(elements)}. "
+        f"they fix only {size - unseen} of its {size} parameters, and leave open {', '.join(elements)}. "
         f"Adding {', '.join(remedy)} would complete them."
     )

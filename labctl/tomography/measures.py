@@ -11,35 +11,41 @@ from labctl.tomography.operators import PAULI, STOKES, Array, density, from_spec
 T = TypeVar("T")
 
 
-def _measure(title: str, low: float, high: float) -> Any:
-    return field(default=None, metadata={"title": title, "range": (low, high)})
+def _measure(title: str) -> Any:
+    return field(default=None, metadata={"title": title})
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Measures(Generic[T]):
-    """Every measure, with the range that a physical state allows.
+    """Every measure. The first two need a target, and the last five need two photons."""
 
-    The first two need a target, and the last five need two photons.
-    """
-
-    fidelity: T | None = _measure("Fidelity", 0.0, 1.0)
-    trace_distance: T | None = _measure("Trace distance", 0.0, 1.0)
-    purity: T | None = _measure("Purity", 0.25, 1.0)
-    entropy: T | None = _measure("Entropy (bits)", 0.0, 2.0)
-    linear_entropy: T | None = _measure("Linear entropy", 0.0, 1.0)
-    concurrence: T | None = _measure("Concurrence", 0.0, 1.0)
-    tangle: T | None = _measure("Tangle", 0.0, 1.0)
-    entanglement_of_formation: T | None = _measure("Entanglement of formation", 0.0, 1.0)
-    negativity: T | None = _measure("Negativity", 0.0, 0.5)
-    chsh: T | None = _measure("Largest CHSH value", 0.0, 2 * math.sqrt(2))
+    fidelity: T | None = _measure("Fidelity")
+    trace_distance: T | None = _measure("Trace distance")
+    purity: T | None = _measure("Purity")
+    entropy: T | None = _measure("Entropy (bits)")
+    linear_entropy: T | None = _measure("Linear entropy")
+    concurrence: T | None = _measure("Concurrence")
+    tangle: T | None = _measure("Tangle")
+    entanglement_of_formation: T | None = _measure("Entanglement of formation")
+    negativity: T | None = _measure("Negativity")
+    chsh: T | None = _measure("Largest CHSH value")
 
 
 MEASURES: dict[str, str] = {each.name: each.metadata["title"] for each in fields(Measures)}
-RANGES: dict[str, tuple[float, float]] = {each.name: each.metadata["range"] for each in fields(Measures)}
 LEADING = ("fidelity", "purity", "concurrence")  # what a student looks for first
 
 _CORRELATORS = np.array([np.kron(a, b).T.ravel() for a in PAULI for b in PAULI]).T
 _SPIN_FLIP = np.kron(PAULI[1], PAULI[1])
+
+
+def ranges(photons: int) -> dict[str, tuple[float, float]]:
+    """Return the least and the most that each measure of a physical state can be."""
+    return dict.fromkeys(MEASURES, (0.0, 1.0)) | {
+        "purity": (2.0**-photons, 1.0),
+        "entropy": (0.0, float(photons)),
+        "negativity": (0.0, 0.5),
+        "chsh": (0.0, 2 * math.sqrt(2)),
+    }
 
 
 def trace_distance(first: Array, second: Array) -> Array:

@@ -2,12 +2,13 @@
 
 import re
 from contextlib import suppress
-from functools import lru_cache
+from functools import cache, lru_cache, reduce
+from itertools import product
 
 import numpy as np
 
 from labctl.errors import InputError, quoted
-from labctl.tomography.operators import BASIS_STATES, STOKES, Array
+from labctl.tomography.operators import STOKES, Array, basis_of, photons_of
 from labctl.tomography.protocols import PROJECTORS
 
 HANDEDNESS = ("H-iV", "H+iV")
@@ -24,18 +25,18 @@ _SPELLINGS = str.maketrans(
     | dict.fromkeys("|>⟩〉*_^")
 )
 _NUMBER = r"(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?"
-_TERM = re.compile(rf"([+-]?)(\([^()]*\)|i{_NUMBER}|{_NUMBER}i?|i|)([hvdalr])([hvdalr])")
+_TERM = re.compile(rf"([+-]?)(\([^()]*\)|i{_NUMBER}|{_NUMBER}i?|i|)([hvdalr]+)")
 _NORMALISED = re.compile(r"\((.*)\)/sqrt(?:2|\(2\))")
 
 
 def describe(ket: Array, slack: float = 1e-9) -> str:
     """Write a ket so that `parse` reads it back: by its usual name where it has one."""
-    overlaps = np.abs(_named_kets().conj() @ ket)
+    overlaps = np.abs(_named_kets(photons_of(ket)).conj() @ ket)
     if overlaps.max() > 1 - slack:
-        return PROJECTORS[int(overlaps.argmax())]
+        return usual_names(photons_of(ket))[int(overlaps.argmax())]
     terms = [
         f"({value.real:.9g}{value.imag:+.9g}i){name}"
-        for value, name in zip(ket, BASIS_STATES, strict=True)
+        for value, name in zip(ket, basis_of(ket), strict=True)
         if abs(value) > 1e-9
     ]
     return "+".join(terms)
@@ -57,24 +58,26 @@ def as_text(state: object) -> str:
 
 
 @lru_cache(maxsize=4096)
-def canonical(text: str) -> str:
+def canonical(text: str, photons: int = 2) -> str:
     """Return a projector's usual name, or else the text as written, without spaces."""
-    name = describe(parse(text))
-    return name if name in PROJECTORS else "".join(text.split())
+    name = describe(parse(text, photons=photons))
+    return name if name in usual_names(photons) else "".join(text.split())
 
 
 @lru_cache(maxsize=4096)
-def parse(text: str, right_circular: str = "H-iV") -> Array:
-    """Return the normalised ket, in the order HH, HV, VH, VV."""
+def parse(text: str, right_circular: str = "H-iV", photons: int = 2) -> Array:
+    """Return the normalised ket. For two photons its order is HH, HV, VH, VV."""
     plain = "".join(text.split()).lower().translate(_SPELLINGS)
-    if plain in _PAPER:
+    if plain in _PAPER and photons == 2:
         ket = _PAPER[plain]
     else:
         if right_circular == "H+iV":
             plain = _BELL.get(plain, plain).translate(str.maketrans("lr", "rl")).replace("sqlt", "sqrt")
         try:
-            ket = _sum_of_terms(_BELL.get(plain, plain))
+            ket = _sum_of_terms(_BELL.get(plain, plain), photons)
         except ValueError:
+            if photons == 1:
+                raise InputError(f"{quoted(text)} is not a state of one photon, such as D or 0.6H+0.8iV.") from None
             raise InputError(
                 f"{quoted(text)} is not a two-photon state. Write two of H, V, D, A, L, R (as in HV); "
                 "Phi+, Phi-, Psi+ or Psi-; psi1 to psi17; or a sum such as DL+iAR or 0.79HV-0.61VH."
@@ -135,30 +138,36 @@ def is_product(text: str) -> bool:
     return bool(schmidt(parse(text))[0][1] < 2e-3)
 
 
-def _sum_of_terms(plain: str) -> Array:
+def _sum_of_terms(plain: str, photons: int = 2) -> Array:
     if len(plain) > MAX_LENGTH or not plain:
         raise ValueError
     if wrapped := _NORMALISED.fullmatch(plain):
         plain = wrapped[1]
-    ket, at = np.zeros(4, complex), 0
+    ket, at = np.zeros(2**photons, complex), 0
     while at < len(plain):
         term = _TERM.match(plain, at)
-        if term is None or (at and not term[1]):
+        if term is None or (at and not term[1]) or len(term[3]) != photons:
             raise ValueError
-        sign, factor, first, second = term.groups()
+        sign, factor, letters = term.groups()
         if factor.startswith("i"):
             factor = factor[1:] + "i"
         weight = complex(factor.replace("i", "j") or "1")
         if not abs(weight) < 1e100:
             raise ValueError
-        ket += (-weight if sign == "-" else weight) * np.outer(_PHOTONS[first], _PHOTONS[second]).ravel()
+        ket += (-weight if sign == "-" else weight) * reduce(np.outer, map(_PHOTONS.__getitem__, letters)).ravel()
         at = term.end()
     return ket
 
 
-@lru_cache(maxsize=1)
-def _named_kets() -> Array:
-    return np.array([parse(name) for name in PROJECTORS])
+@cache
+def usual_names(photons: int) -> tuple[str, ...]:
+    """List the products of H, V, D, A, L and R and, for two photons, the protocols' entangled projectors."""
+    return PROJECTORS if photons == 2 else tuple(map("".join, product("HVDALR", repeat=photons)))
+
+
+@cache
+def _named_kets(photons: int) -> Array:
+    return np.array([parse(name, photons=photons) for name in usual_names(photons)])
 
 
 # The states that the paper's supplement lists.

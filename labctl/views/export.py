@@ -8,15 +8,16 @@ from typing import Any, cast
 
 import numpy as np
 
-from labctl.analysis.onephoton import own_operators
 from labctl.errors import InputError, LabctlError
 from labctl.records.countsfile import counts_table, csv_text
 from labctl.records.dataset import Dataset
+from labctl.records.modelcolumns import model_columns
 from labctl.records.result import Result
 from labctl.tomography import states
+from labctl.tomography.accidentals import accidentals
 from labctl.tomography.measurements import what_is_missing
 from labctl.tomography.measures import MEASURES
-from labctl.tomography.operators import Array, basis_of, to_matrix
+from labctl.tomography.operators import Array, basis_of, space, to_matrix
 from labctl.views.verdicts import METHOD_NAMES
 
 SUFFIXES = {
@@ -49,11 +50,12 @@ def _arrays(dataset: Dataset, result: Result) -> dict[str, Any]:
         "version": 1,
         "origin": result.origin,
         "result_json": json.dumps(result.to_json()),
-        "basis": list(basis_of(np.eye(2 * dataset.photons))),
+        "basis": list(space(rows.photons).states),
         **({} if result.rho is None else {"rho": result.rho}),
         "projectors": list(rows.labels),
-        "operators": to_matrix(rows.operators) if dataset.photons == 2 else own_operators(rows),
+        "operators": to_matrix(rows.operators),
         **{name: getattr(rows, name) for name in ("counts", "seconds", "efficiency", "background")},
+        **{name: cells for name, cells in model_columns(dataset).items() if cells},
         **{name: value for name in MEASURES if (value := getattr(result, name)) is not None},
         **{f"{name}_error": error for name, error in errors.items()},
     }
@@ -130,12 +132,12 @@ def _kwiat(dataset: Dataset, result: Result) -> str:
     if dataset.singles is not None:
         singles = np.nan_to_num(dataset.singles[~dataset.rows.bell])
     # It works the background out from the singles and a whole number of ns, so the singles must give ours.
-    longest_s, products = rows.seconds.max(), singles.prod(axis=1) / rows.seconds
-    window_ns = round(1e9 * rows.background.sum() / products.sum()) if products.sum() else 0
-    if np.allclose(products * window_ns * 1e-9, rows.background):
+    longest_s, per_ns = rows.seconds.max(), accidentals(singles[:, 0], singles[:, 1], rows.seconds, 1)
+    window_ns = round(rows.background.sum() / per_ns.sum()) if per_ns.sum() else 0
+    if np.allclose(per_ns * window_ns, rows.background):
         singles = singles * np.sqrt(longest_s / rows.seconds)[:, None]
     else:
-        window_ns, singles = 1, np.sqrt(rows.background * longest_s * 1e9)[:, None] * [1, 1]
+        window_ns, singles = 1, np.sqrt(rows.background / accidentals(1, 1, longest_s, 1))[:, None] * [1, 1]
     kets = np.linalg.eigh(to_matrix(rows.operators))[1][:, :, -1]
     table = [
         [f"{number:.10g}" for number in (longest_s, *pair, counts)] + _amplitudes(ket)

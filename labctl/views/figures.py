@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from labctl.records.dataset import Dataset
 from labctl.records.result import Result
 from labctl.tomography.measures import stokes
-from labctl.tomography.operators import BASIS_STATES, Array
+from labctl.tomography.operators import TWO_PHOTONS, Array
 from labctl.views.drawing import BLUE, GREY, ORANGE, RED, Drawing
 
 _MOST_LABELS = 60
@@ -74,7 +74,7 @@ def _bars(axes: Axes, values: Array, bottom: float, top: float) -> None:
     for z in ticks:
         axes.text(*page(4, -0.1, z), f"{z + 0.0:.2f}", ha="right", va="center", size=8)
     backing = {"boxstyle": "round,pad=0.12", "facecolor": "white", "edgecolor": "none", "alpha": 0.85}
-    for n, name in enumerate(BASIS_STATES):
+    for n, name in enumerate(TWO_PHOTONS.states):
         axes.text(*page(4.2, n + 0.5), f"|{name}⟩", ha="center", va="top", size=8, bbox=backing)
         axes.text(*page(n + 0.5, 4.2), f"⟨{name}|", ha="left", va="center", size=8, bbox=backing)
     axes.set(xlim=(-3.0, 4.2), ylim=(min(scale * bottom, -0.4) - 2.5, scale * top + 0.1))

@@ -9,7 +9,6 @@ from labctl.calibration.learning import Learnt
 from labctl.optics.labelled import bloch_vectors
 from labctl.records.answers import SelfCalibration
 from labctl.records.calibrationfile import LEARNT, Calibration
-from labctl.tomography.mle import residuals
 from labctl.views import formatting, verdicts
 from labctl.views.drawing import BLUE, GREY, ORANGE, data_url
 from labctl.views.figures import VIEW, draw_sphere
@@ -60,7 +59,7 @@ def _draw_residuals(learnt: Learnt, figure: Figure) -> None:
         (learnt.left_out, "after, each state left out", BLUE, 0.17),
     ):
         x = np.array([place[label] for fit in fits for label in fit.rows.labels])
-        y = np.concatenate([residuals(fit.rows.counts, fit.fit.means[0]) for fit in fits])
+        y = np.concatenate([fit.residuals for fit in fits])
         shown = np.random.default_rng(0).permutation(len(x))[:_MOST_POINTS]
         axes.plot(x[shown] + offset, y[shown], ".", ms=2.5, color=colour, label=name)
     axes.axhspan(-2, 2, color="#eeeeee", zorder=0)

@@ -124,7 +124,7 @@ def self_calibration_text(result: SelfCalibration) -> str:
         heading(f"Self-calibration from the {result.model} of {len(result.states)} states", result.origin),
         textwrap.fill(learning_verdict(result), 110),
         table(learnt_rows(result), "<>>>>>>>>"),
-        remarks([], result.notes),
+        remarks(result.warnings, result.notes),
         saved,
     )
 

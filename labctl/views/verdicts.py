@@ -7,6 +7,7 @@ from labctl.records.answers import Repeats, SelfCalibration, state_label
 from labctl.records.calibrationfile import Calibration, Part
 from labctl.records.result import FitTest, Result
 from labctl.tomography.measures import LEADING, MEASURES
+from labctl.tomography.uncertainty import SIGNIFICANCE
 from labctl.views.formatting import with_error
 
 METHOD_NAMES = {"mle": "maximum likelihood", "linear": "linear inversion", "stored": "as stored"}
@@ -53,6 +54,8 @@ def verdict(result: Result) -> str:
         return f"{text} Linear inversion gives no error bars and no test of the fit."
     if not fit.passed:
         return f"{text} But the counts do not fit any one state: see the warning."
+    if fit.counting_p_value < SIGNIFICANCE:
+        return f"{text} The counts fit it only as well as the uncertain calibration allows."
     return f"{text} {'The counts fit it' if fit.dof > 0 else 'There are no spare counts to check it with'}."
 
 
@@ -63,6 +66,11 @@ def _fit_in_words(fit: FitTest) -> str:
     if fit.dof <= 0:
         return (
             f"says little: the state uses up all the counts, and any misfit comes from keeping it physical ({figures})"
+        )
+    if fit.counting_p_value < SIGNIFICANCE:
+        return (
+            "passed, but only because of the calibration's own uncertainty: the counts miss the best state by more "
+            f"than their noise ({figures})"
         )
     return f"passed: the counts miss the best state by no more than their noise ({figures})"
 

@@ -19,6 +19,7 @@ from labctl.experiments.runner import Runner
 from labctl.records.entries import Point
 from labctl.records.runfolder import RunFolder
 from labctl.sequencer.tally import Tally
+from labctl.tomography.accidentals import accidentals
 from labctl.views import formatting
 
 GATES_S = (0.1, 0.2, 0.5, 1.0, 2.0)
@@ -163,7 +164,7 @@ class Controls(Attendant):
                 "singles": {name: None if n is None else n / seconds for name, n in reading.singles.items()},
                 "accidentals": None
                 if a is None or b is None or window_ns is None
-                else a * b * window_ns * 1e-9 / seconds**2,
+                else accidentals(a, b, seconds, window_ns) / seconds,
                 "ratio": reading.coincidences / (a * b) ** 0.5 if a and b else None,
             }
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from labctl.analysis.comparison import Comparison, compare_protocols
+from labctl.analysis.corrections import RATIO, with_free_ratio
 from labctl.analysis.datasets import open_dataset, open_datasets
 from labctl.analysis.estimate import FitSettings, estimate, estimate_all
 from labctl.analysis.targets import Target
@@ -95,10 +96,10 @@ def _with_ratio(dataset: Dataset, bell_ratio: float | str | None) -> Dataset:
     if bell_ratio is None:
         return dataset
     if (ratio := parse_ratio(bell_ratio)) is None:
-        return replace(dataset, fit_ratio=True)
-    rows, factor = dataset.rows, ratio / (dataset.bell_ratio or 1.0)
+        return replace(dataset, rows=with_free_ratio(dataset.rows))
+    rows, factor = dataset.rows.without(RATIO), ratio / (dataset.bell_ratio or 1.0)
     scaled = replace(rows, efficiency=rows.efficiency * (1 + (factor - 1) * rows.bell))
-    return replace(dataset, rows=scaled, bell_ratio=ratio, fit_ratio=False)
+    return replace(dataset, rows=scaled, bell_ratio=ratio)
 
 
 def fit_settings(options: FitOptions) -> FitSettings:

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from labctl.analysis.datasets import calibration_for
-from labctl.analysis.estimate import FitSettings, Undetermined, as_fitted, without_state
+from labctl.analysis.estimate import FitSettings, Undetermined, without_state
+from labctl.analysis.exporting import as_fitted
 from labctl.analysis.runs import RunModel
 from labctl.errors import InputError, choose
 from labctl.experiments.base import Experiment

@@ -3,21 +3,23 @@
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from scipy.special import chdtrc
 
+from labctl.analysis.corrections import RATIO
 from labctl.analysis.datasets import each_dataset
 from labctl.analysis.estimate import select
 from labctl.analysis.positioned import Positioned
 from labctl.analysis.statefit import StateFit
 from labctl.bench.clock import stamp
-from labctl.calibration.learning import Learner, Learnt, Sample, with_free_ratio
+from labctl.calibration.learning import Learnt, Sample, learn
 from labctl.errors import InputError, choose
 from labctl.files.durable import write_file
 from labctl.flags import DatasetName
 from labctl.flags.analysis import ReadOptions
+from labctl.optics.adjustable import Placed
 from labctl.optics.labelled import MOST_SETTINGS, Labelled
 from labctl.options import public
 from labctl.records.answers import LearntState, SelfCalibration
@@ -25,10 +27,12 @@ from labctl.records.calibrationfile import LEARNT, VERSION, Assumption, Calibrat
 from labctl.records.dataset import Dataset
 from labctl.records.runfolder import RunFolder
 from labctl.tomography import measures, states
+from labctl.tomography.effects import CALIBRATION
 from labctl.tomography.protocols import PROTOCOLS
 from labctl.workflows import reconstruction
 
 MOST_SOURCES = 2000
+T = TypeVar("T")
 
 
 @public
@@ -48,8 +52,9 @@ def self_calibrate(
     if not 0 < len(names) <= MOST_SOURCES:
         raise InputError(f"Give between 1 and {MOST_SOURCES} sources of counts, not {len(names)}.")
     opened = [reconstruction.read(name, ReadOptions(right_circular=right_circular)) for name in names]
+    opened = [each.by_labels or each for each in opened]
     samples = _samples(opened, protocol and choose("protocol", protocol, PROTOCOLS))
-    learnt = Learner(samples).learn()
+    learnt = learn(samples)
     calibration = _calibration(samples, learnt)
     page = path.with_suffix(".html") if report else None
     result = SelfCalibration(
@@ -64,6 +69,7 @@ def self_calibrate(
         blind_directions=len(learnt.blind),
         states=[_state(sample.dataset, learnt, n) for n, sample in enumerate(samples)],
         notes=[f"{each.assumed} To settle it: {each.check}" for each in _assumptions(learnt)],
+        warnings=_warnings(samples, learnt),
     )
     write_file(path, calibration.to_yaml())
     if page:
@@ -95,9 +101,11 @@ def _samples(datasets: Sequence[Dataset], protocol: str | None) -> list[Sample]:
         _check_one_bench(datasets)
     samples, models = [], dict[bytes, Labelled]()
     for dataset in datasets:
-        rows = select(dataset, protocol)[0]
+        if dataset.photons != 2:
+            raise InputError(f"{dataset.name} holds one photon, and this needs two.")
+        rows = select(dataset, protocol)[0].without(CALIBRATION)
         if dataset.model:
-            samples.append(Sample(dataset, rows, dataset.model, rows.number, dataset.fit_ratio))
+            samples.append(Sample(dataset, rows, Placed.of(rows, dataset.model, rows.number)))
             continue
         if (key := rows.operators.tobytes()) not in models:
             models[key] = Labelled(rows.operators, rows.bell)
@@ -105,7 +113,9 @@ def _samples(datasets: Sequence[Dataset], protocol: str | None) -> list[Sample]:
             raise InputError(
                 f"{dataset.name} has more than the limit of {MOST_SETTINGS} different settings of the analysers."
             )
-        samples.append(with_free_ratio(Sample(dataset, rows, models[key], np.arange(len(rows.counts)), False)))
+        samples.append(
+            Sample(dataset, rows, Placed.of(rows, models[key], np.arange(len(rows.counts)))).with_own_ratio()
+        )
     return samples
 
 
@@ -150,7 +160,7 @@ def _calibration(samples: Sequence[Sample], learnt: Learnt) -> Calibration:
     return Calibration(
         format="labctl-calibration",
         version=VERSION,
-        learnt_from=tuple(each.dataset.name for each in samples),
+        learnt_from=tuple(each.dataset.name for each in _without(samples, learnt.strangers)),
         assumptions=tuple(_assumptions(learnt)),
         **keys,
     )
@@ -160,25 +170,40 @@ def _part(learnt: Learnt) -> Part:
     spreads = np.sqrt(np.diag(learnt.covariance))
     values = {
         name: {"value": round(learnt.values[name], 6), "error": float(f"{error:.6g}")}
-        for name, error in zip(learnt.names, spreads, strict=True)
+        for name, error in zip(learnt.values, spreads, strict=True)
     }
     correlation = np.clip(learnt.covariance / np.outer(spreads, spreads), -1, 1).round(5) + 0.0
-    if ratios := [each.fit.factors[0, 0] for each in learnt.after if each.nuisance.has_ratio]:
+    after, left_out = (_without(fits, learnt.strangers) for fits in (learnt.after, learnt.left_out))
+    if ratios := [each.solution.factors[0, each.places_of(RATIO)].item() for each in after if each.rows.effect(RATIO)]:
         # The next state's Bell rate is as uncertain as these were scattered.
         name = "bell.rate" if "bell.rate" in values else "bell_to_local"
-        ratio, at = learnt.values[name] * float(np.exp(np.mean(ratios))), learnt.names.index(name)
+        ratio, at = learnt.values[name] * float(np.exp(np.mean(ratios))), list(learnt.values).index(name)
         values[name] = {"value": round(ratio, 6), "error": round(ratio * max(float(np.std(ratios)), 0.002), 6)}
         correlation[at] = correlation[:, at] = np.eye(len(values))[at]
-    deviance, dof = sum(each.deviance for each in learnt.left_out), sum(each.dof for each in learnt.left_out)
+    deviance, dof = sum(each.deviance for each in left_out), sum(each.dof for each in left_out)
     keys = {
         "date": stamp(datetime.now(UTC)),
-        "data": f"{len(learnt.after)} states",
+        "data": f"{len(after)} states",
         "deviance": round(deviance, 2),
         "dof": dof,
     }
     return Part.model_validate(
         keys | {"p_value": float(f"{chdtrc(dof, deviance):.3g}"), "values": values, "correlation": correlation.tolist()}
     )
+
+
+def _without(each: Sequence[T], numbers: Sequence[int]) -> list[T]:
+    return [item for n, item in enumerate(each) if n not in numbers]
+
+
+def _warnings(samples: Sequence[Sample], learnt: Learnt) -> list[str]:
+    found = ["The fit did not converge, so the values may not be the likeliest."] * (not learnt.has_converged)
+    if names := [samples[n].dataset.name for n in learnt.strangers]:
+        found.append(
+            f"These seem to be from another bench, or from this one after a change: {', '.join(names)}. What the other "
+            "states teach does not fit them, so they were left out. Do not use this calibration for them."
+        )
+    return found
 
 
 def _assumptions(learnt: Learnt) -> list[Assumption]:
@@ -217,12 +242,13 @@ def _state(dataset: Dataset, learnt: Learnt, number: int) -> LearntState:
     target = states.parse(dataset.target) if dataset.target else None
 
     def measured(fit: StateFit) -> dict[str, float]:
-        return {name: float(value) for name, value in measures.measure(fit.fit.rho[0], target).items()}
+        return {name: float(value) for name, value in measures.measure(fit.rho, target).items()}
 
     before = measured(learnt.before[number])
-    after = measured(learnt.after[number]) if learnt.confirmed else before
+    after = measured(learnt.after[number]) if learnt.confirmed and number not in learnt.strangers else before
     return LearntState(
         source=dataset.name,
+        from_another_bench=number in learnt.strangers,
         deviance_before=learnt.before[number].deviance,
         deviance_left_out=learnt.left_out[number].deviance,
         fidelity_before=before.get("fidelity"),

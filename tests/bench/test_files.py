@@ -21,7 +21,7 @@ def load(text, encoding="utf-8", reader=load_bench):
 
 @pytest.mark.parametrize("name", bundled("labctl.config"))
 def test_bundled_benches_plan(name):
-    assert len(labctl.plan("jkmw", bench=name).steps) == (9 if name in ("dual", "tagger") else 16)
+    assert len(labctl.plan("jkmw", bench=name).steps) == (9 if name in ("daily", "dual", "tagger") else 16)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])

@@ -72,7 +72,8 @@ def test_every_flaw_against_the_fock_space_bench(seed):
     optics = optics_from(bench := load_bench(path).bench, stated_values(bench) | values | {"double_hits": 0.2 * t_h})
     for mode in ("local", "bell"):
         at = dict(zip(PLATES, rng.uniform(0, 360, 4), strict=True)) | optics.mode_positions(mode)
-        other.at |= at | {"delay": other.dip_mm}
+        for role, position in (at | {"delay": other.dip_mm}).items():
+            other.move(role, position)
         reading, made = other.count(1e9), optics.operators(at, np.array(mode == "bell"))
         pairs, singles = (each @ to_coordinates(pure(KET)) * 1e9 * other.pair_hz for each in (made.pairs, made.singles))
         assert [each.coincidences for each in reading.outcomes] == pytest.approx(

@@ -30,7 +30,7 @@ from labctl.records.runfolder import RunFolder
 from labctl.sequencer.engine import Observer
 from labctl.sequencer.planner import Plan
 from labctl.tomography import states
-from labctl.tomography.operators import BASIS_STATES
+from labctl.tomography.operators import TWO_PHOTONS
 from labctl.views.terminal import calibration_text
 
 RESULT = "calibrated.yaml"
@@ -142,7 +142,7 @@ class Calibrate(Experiment[Calibration]):
     def light(self, run: RunModel, plan: Plan) -> Light:
         assert run.manifest.state
         reference = series.knowledge_of(run.optics.bench, run.calibration, run.manifest.state)
-        shares = dict(zip(BASIS_STATES, (np.abs(reference.resting_ket()) ** 2).tolist(), strict=True))
+        shares = dict(zip(TWO_PHOTONS.states, (np.abs(reference.resting_ket()) ** 2).tolist(), strict=True))
         return Light(reference.resting(), shares.get)
 
     def new_calibration(self, folder: RunFolder) -> Path:

@@ -181,7 +181,7 @@ def _correlation(optics: Optics, counts: PairCounts, background: Array) -> tuple
     if (seen - chance).sum() < _FEWEST_PAIRS:
         return None
     rates = (seen - chance) / exposure_s
-    variances = np.maximum(seen, 1) / exposure_s**2 + (optics.flicker * rates) ** 2
+    variances = np.maximum(seen, 1) / exposure_s**2 + (optics.pair_scatter * rates) ** 2
     value = float(_AGREE @ rates / rates.sum())
     error = math.sqrt((_AGREE - value) ** 2 @ variances) / rates.sum()
     return value, float(error), float(rates.sum()), math.sqrt(variances.sum())

@@ -7,7 +7,8 @@ from typing import Annotated
 
 from labctl import flags
 from labctl.analysis.datasets import open_dataset
-from labctl.analysis.estimate import FitSettings, as_fitted, estimate_all, without_state
+from labctl.analysis.estimate import FitSettings, estimate_all, without_state
+from labctl.analysis.exporting import as_fitted
 from labctl.analysis.runs import RunModel
 from labctl.bench.replay import Recorded, Replay
 from labctl.errors import InputError, LabctlError, choose
@@ -18,7 +19,7 @@ from labctl.flags import METHODS, DatasetName
 from labctl.optics.model import Optics
 from labctl.optics.solve import prepare
 from labctl.options import Flag
-from labctl.records.countsfile import counts_lines, counts_table
+from labctl.records.countsfile import counts_table
 from labctl.records.dataset import Dataset
 from labctl.records.entries import Ledger, Point
 from labctl.records.headline import write_result
@@ -126,14 +127,14 @@ class _GrowingTable(Observer):
     def __init__(self, run: RunModel, ledger: Ledger) -> None:
         self._run, self._path, self._is_whole = run, run.folder.path / "counts.csv", False
         with suppress(OSError, LabctlError):
-            write_file(self._path, counts_table(run.dataset(ledger)), patience_s=0.5)
+            write_file(self._path, counts_table(run.unfitted(ledger.measured)), patience_s=0.5)
             self._is_whole = True
 
     def point(self, point: Point, tally: Tally) -> None:
         if self._is_whole and point.enters_matrix:
             self._is_whole = False  # A table with a row missing from its middle would mislead.
             with suppress(OSError), self._path.open("ab", buffering=0) as table:
-                table.write(counts_lines(*self._run.as_named([point]), self._run.origin).encode())
+                table.write(counts_table(self._run.unfitted([point]), has_headings=False).encode())
                 self._is_whole = True
 
 
@@ -152,7 +153,7 @@ def _share(optics: Optics, state: str, label: str) -> float:
 def _recording(name: DatasetName) -> tuple[Replay, str | None]:
     """Return a source's counts as a replay, and its target."""
     dataset = open_dataset(name)
-    rows = dataset.rows.pooled()
+    rows = (dataset.by_labels or dataset).rows.pooled()
     numbers = (column.tolist() for column in (rows.counts, rows.seconds, rows.efficiency, rows.background))
     recorded = tuple(Recorded(*row) for row in zip(rows.labels, *numbers, strict=True))
     return Replay(dataset.name, dataset.notes, recorded), dataset.target

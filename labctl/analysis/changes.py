@@ -1,0 +1,72 @@
+"""Following a bench that has changed since its calibration, where a scan's own counts show how.
+
+That is done only for efficiencies and the overlap, which drift as a matter of course. A plate that has slipped hides
+partly in the state, so it is reported and not followed.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from labctl.analysis import evidence
+from labctl.analysis.diagnosis import FAILED_FITS, RIVAL, screened
+from labctl.analysis.flaws import Flaw, possible_flaws
+from labctl.analysis.positioned import Positioned
+from labctl.analysis.statefit import StateFit
+from labctl.optics.labelled import placed_in
+from labctl.optics.quantities import detector_name
+from labctl.tomography.fitting import Fit
+from labctl.tomography.parameters import Parameter
+
+CHANGED = "changed"  # the cause of the effect
+_CONVINCING = 3.0  # of log-evidence over an unchanged bench, which gives about one false report in a hundred scans
+_SIZES = (0.3, 2.0)  # of a change, in the spreads below
+_EFFICIENCY_SPREAD, _OVERLAP_SPREAD = 0.05, 0.1  # as after peaking the fibres again, and as the dip wanders in a day
+
+
+def follow_changes(fitted: StateFit, model: Positioned) -> tuple[StateFit, list[str]]:
+    """Return the fit with the likeliest change, if one is convincing and nothing else explains the counts better."""
+    placed = placed_in(fitted.rows, model)
+    unchanged = evidence.of_scatter(fitted.spare_misfit(keep_physical=True), fitted.dof + fitted.pinned)
+    weighed = [
+        (screened(fitted, flaw).log, flaw)
+        for parameters in _candidates(model)
+        for flaw in [Flaw(placed.effect(CHANGED, parameters), CHANGED, _SIZES)]
+    ]
+    best, flaw = max(weighed, key=lambda each: each[0], default=(unchanged.log, None))
+    if flaw is None or best < unchanged.log + _CONVINCING:
+        return fitted, []
+    rivals = (each for each in possible_flaws(fitted.rows, placed) if each.effect.cause != "bell")
+    if any(screened(fitted, rival).log > best + RIVAL / 2 for rival in rivals):
+        return fitted, []
+    try:
+        refit, found = fitted.adopting(flaw.effect)
+    except FAILED_FITS:
+        return fitted, []
+    return refit, [_note(found)]
+
+
+def _candidates(model: Positioned) -> Iterator[list[Parameter]]:
+    """Yield the sets of parameters that may have changed together."""
+    bench, efficiencies, bell_mode = model.bench, [], []
+    # With one detector in each arm an efficiency changes only the rate. Otherwise A's is the unit.
+    for name in (detector_name(detector, "efficiency") for detector in bench.detectors if len(bench.pairs) > 1):
+        efficiencies.append(Parameter(name, model.values[name], _EFFICIENCY_SPREAD * model.values[name], low=0))
+    if model.has_bell_rows:
+        rate, visibility, _ = model.of_bell_mode()
+        bell_mode = [
+            [replace(visibility, spread=_OVERLAP_SPREAD)],
+            [replace(rate, spread=_EFFICIENCY_SPREAD * rate.centre)],
+        ]
+    yield from filter(None, [efficiencies, *bell_mode])
+    if efficiencies and bell_mode:
+        yield efficiencies + bell_mode[0]
+
+
+def _note(found: Fit) -> str:
+    changes = [
+        f"{each.name} from {each.centre:.3f} to {found.values[each.name]:.3f}" for each in found.priors.parameters
+    ]
+    return (
+        f"These counts show that the bench has changed since the calibration, so the result uses new values: "
+        f"{', '.join(changes)}. To mend the calibration, run: labctl check --update"
+    )
