@@ -20,6 +20,7 @@ __all__ = [
     "Result",
     "calibrate",
     "campaign_status",
+    "check",
     "chsh",
     "compare",
     "console",
@@ -56,7 +57,7 @@ if TYPE_CHECKING:
     from labctl.web.console import console
     from labctl.workflows.doctor import doctor
     from labctl.workflows.firstday import emulate, init
-    from labctl.workflows.functions import calibrate, chsh, experiment, fringes, run, sweep
+    from labctl.workflows.functions import calibrate, check, chsh, experiment, fringes, run, sweep
     from labctl.workflows.handedness import flip_handedness
     from labctl.workflows.listing import runs
     from labctl.workflows.opening import open_bench, resume

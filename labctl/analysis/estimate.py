@@ -86,6 +86,7 @@ def estimate(dataset: Dataset, protocol: str | None, options: FitSettings) -> Re
         columns=dataset.columns,
         group=dataset.group,
         conditions=dataset.conditions,
+        calibration_age_s=dataset.calibration_age_s,
         **found,
     )
 
@@ -161,6 +162,7 @@ def without_state(dataset: Dataset, method: str, refusal: LabctlError) -> Result
         protocol=protocol,
         method=method,
         conditions=dataset.conditions,
+        calibration_age_s=dataset.calibration_age_s,
         warnings=[str(refusal), *dataset.warnings],
         notes=list(dataset.notes),
     )

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from labctl.analysis import age
 from labctl.analysis.brightness import brightness_of, follows_rate
 from labctl.analysis.corrections import DETECTORS, with_drift, with_free_ratio
 from labctl.analysis.pointarrays import PointArrays
@@ -159,6 +160,7 @@ class RunModel:
             remedy="" if ledger.finished else f" The run is not finished: labctl resume {shell_word(self.folder.path)}",
             details=self.details(ledger),
             conditions=self.conditions(ledger),
+            calibration_age_s=self.calibration_age_s,
             warnings=tuple(self.warnings(ledger)),
         )
 
@@ -189,6 +191,7 @@ class RunModel:
 
     def warnings(self, ledger: Ledger) -> list[str]:
         found = [event["text"] for event in ledger.events if event["kind"] == "disturbed"]
+        found += filter(None, [self.about_last_check()])
         stated = stated_values(self._bench)
         if far := [
             name for name in self._unchecked() if "zero_deg" in name and abs(self._values[name] - stated[name]) > 5
@@ -207,6 +210,16 @@ class RunModel:
                 if edit.part == "plates"
             ]
         return found
+
+    @property
+    def calibration_age_s(self) -> float | None:
+        return (
+            age.age_s(self.calibration, self.manifest.created_at) if self.calibration and not self._replayed else None
+        )
+
+    def about_last_check(self) -> str | None:
+        """Warn if the last check had found that the calibration no longer held."""
+        return age.about_failed_check(self.calibration) if self.calibration and not self._replayed else None
 
     def notes(self, ledger: Ledger) -> list[str]:
         manifest = self.manifest
@@ -227,7 +240,8 @@ class RunModel:
         if self.calibration is None:
             return ["This run has no calibration, so the bench was taken to be as its file says. See: labctl calibrate"]
         needed = ["plates", *["rates"] * self._bench.has_bell_mode]
-        notes = [
+        notes = [age.about_age(self.calibration, self.manifest.created_at, self.calibration is self.folder.calibration)]
+        notes += [
             f"Its calibration lacks the {name}."
             for name in needed
             if not {name, LEARNT} & self.calibration.parts.keys()

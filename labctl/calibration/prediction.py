@@ -81,7 +81,8 @@ class Prediction:
             own_gains = np.array([values.get(name, 0.0) for name in self._own_names]) @ self._own_slopes
             shares[:, pairs:] *= [values[f"singles.{name}"] for name in self._bench.detectors]
             shares[:, pairs:] += self._stray(operators[:, pairs:], values)
-            shares[:, pairs:] *= 1 + own_gains.reshape(len(shares), -1)
+            changes = [values.get(f"singles.{name}.change", 0.0) for name in self._bench.detectors]  # for a check
+            shares[:, pairs:] *= 1 + own_gains.reshape(len(shares), -1) + changes
         return np.asarray(shares[self._setting.ravel()])
 
     def _stray(self, singles: Array, values: Values) -> Array:

@@ -83,7 +83,7 @@ class Procedure(ABC):
         self.known, self.bench, self.dwell_s = known, known.bench, dwell_s
         self.points: list[Point] = []
         self.is_checked = False  # whether it ends with settings that its fit has not used
-        self._stages = 0
+        self.stages = 0
 
     @abstractmethod
     def outline(self) -> list[Step]:
@@ -106,8 +106,8 @@ class Procedure(ABC):
 
     def take(self, engine: Engine, choose: Callable[[Mapping[str, float]], list[Step]]) -> list[Point]:
         """Take the next stage. Its steps are chosen once, given where the axes stand, and kept in the journal."""
-        self._stages += 1
-        prefix = f"{self.name}{self._stages}"
+        self.stages += 1
+        prefix = f"{self.name}{self.stages}"
 
         def named() -> list[Step]:
             return [replace(step, id=f"{prefix}.{step.id}") for step in choose(engine.station.positions())]
@@ -145,7 +145,7 @@ class Procedure(ABC):
 
     @property
     def _seed(self) -> int:
-        return zlib.crc32(f"{self.name}{self._stages}".encode())
+        return zlib.crc32(f"{self.name}{self.stages}".encode())
 
     def survey(self, engine: Engine, label: str, tour: Tour, how_many: int) -> bool:
         """Take a first stage, and lengthen the dwell if it is dim. Tell whether there is any light."""

@@ -21,10 +21,13 @@ from labctl.errors import InputError
 from labctl.optics.parameters import delays_from, mirrored, stated_values, take_up_from
 from labctl.records.calibrationfile import Calibration
 from labctl.records.entries import Ledger, Step
+from labctl.records.runfolder import Manifest
 from labctl.sequencer.engine import Engine
+from labctl.sequencer.recentre import within_travel
 from labctl.tomography import states
 
 DWELL_S = 3.0
+_OF_THE_LIGHT = ("source.", "singles.")
 _CHECKED = ("plates", "rates")  # The last of these ends with settings that its fit has not seen.
 _PARTS: dict[str, type[Procedure]] = {"timing": Timing, "plates": Plates, "dip": Dip, "rates": Rates}
 
@@ -80,11 +83,8 @@ class Series:
         procedure.is_checked = [name] == [each for each in self._parts if each in _CHECKED][-1:]
         return procedure
 
-    def run(self, engine: Engine, before: Mapping[str, float | None]) -> None:
-        """Measure and fit each part, up to the first that fails. The findings become decisions in the journal.
-
-        ``before`` is where the axes stood when the calibration began.
-        """
+    def run(self, engine: Engine, manifest: Manifest) -> None:
+        """Measure and fit each part, up to the first that fails. The findings become decisions in the journal."""
         known = self._known
         for name in self._parts:
             if (key := f"{name} fit") not in engine.ledger.decisions:
@@ -102,7 +102,10 @@ class Series:
             known = _after(known, found)
             engine.station.set_delays(delays_from(known.bench, known.values))
         engine.station.set_take_up(take_up_from(known.bench, known.values))
-        engine.station.move(self._parked(known, before))
+        resting = parked(known, manifest, moves_delay=bool({"dip", "rates"} & set(self._parts)))
+        if "prep_slide" in known.bench.axes and "plates" in self._parts:
+            resting["prep_slide"] = known.bench.mount("prep_slide", roles.Slide).positions.inserted
+        engine.station.move(resting)
 
     def _stored(self, finding: PartFit, known: Knowledge, date: str) -> dict[str, Any]:
         stored: dict[str, Any] = {"date": date, "problem": finding.problem, "reference": self._reference}
@@ -127,6 +130,7 @@ class Series:
                     (data.counted.background(known.optics)[:, 0] / data.counted.seconds).min()
                 )
                 names.append("background_hz")
+            stored["light"] = {n: float(f"{x:.6g}") for n, x in found.fit.values.items() if n.startswith(_OF_THE_LIGHT)}
             stored["doubts"] = verdict.doubts(found)
         if data.emitter.is_free:
             rho = data.emitter.emitted(known.optics, values, {})
@@ -143,19 +147,18 @@ class Series:
             "expected": {step: round(mean, 3) for step, mean in (expected | finding.expected).items()},
         }
 
-    def _parked(self, known: Knowledge, before: Mapping[str, float | None]) -> dict[str, float]:
-        """Leave the source as it was found, and the delay at the dip if it was moved."""
-        bench = known.bench
-        parked = {
-            role: bench.motions[role].nearest_target(x)
-            for role, x in before.items()
-            if role in bench.preparers and x is not None
-        }
-        if (dip := known.optics.dip) and bench.has_bell_mode and {"dip", "rates"} & set(self._parts):
-            parked["delay"] = dip.centre_mm
-        if "prep_slide" in bench.axes and "plates" in self._parts:
-            parked["prep_slide"] = bench.mount("prep_slide", roles.Slide).positions.inserted
-        return parked
+
+def parked(known: Knowledge, manifest: Manifest, moves_delay: bool = True) -> dict[str, float]:
+    """Return the positions that leave the source as a run found it, and the delay at the dip."""
+    bench = known.bench
+    found = {
+        role: bench.motions[role].nearest_target(x)
+        for role, x in manifest.positions.items()
+        if role in bench.preparers and role not in manifest.unhomed and x is not None
+    }
+    if (dip := known.optics.dip) and bench.has_bell_mode and moves_delay:
+        found["delay"] = within_travel(known.optics, dip.centre_mm)
+    return found
 
 
 def _after(known: Knowledge, found: Mapping[str, Any]) -> Knowledge:

@@ -10,7 +10,8 @@ from labctl.tomography import states
 from labctl.tomography.operators import TWO_PHOTONS, Array, density, to_coordinates, to_matrix
 from labctl.tomography.parameters import Parameter, Values
 
-_ELEMENTS = [f"source.element_{n}" for n in range(15)]
+_ELEMENTS = [f"source.element_{n}" for n in range(len(TWO_PHOTONS.traceless))]
+CHANGES = [f"source.change_{n}" for n in range(len(_ELEMENTS))]  # since a calibration, for a check
 _BOTH_OPPOSITE = np.fliplr(np.diag([1, -1, -1, 1]))
 _HH_WITH_VV = np.fliplr(np.diag([1, 0, 0, 1]))
 
@@ -35,6 +36,10 @@ class Emitter:
 
     def emitted(self, optics: Optics, values: Values, at: Positions) -> Array:
         """Return the density matrix at each setting, or one for all."""
+        change = np.array([values.get(name, 0.0) for name in CHANGES]) @ TWO_PHOTONS.traceless
+        return np.asarray(self._as_calibrated(optics, values, at) + to_matrix(change))
+
+    def _as_calibrated(self, optics: Optics, values: Values, at: Positions) -> Array:
         if self.is_free:
             return to_matrix(
                 TWO_PHOTONS.identity / 4 + np.array([values[name] for name in _ELEMENTS]) @ TWO_PHOTONS.traceless

@@ -32,3 +32,5 @@ def show_outcome(kind: str, result: Any, as_json: bool) -> None:
     page = getattr(result, "folder", None) and result.folder / "report.html"
     ending = f"\n\nReport: {page}" if page and page.exists() else ""
     show(as_json, result.to_json, lambda: registry.experiment_class(kind).text(result) + ending)
+    if getattr(result, "calls_for_action", False):
+        raise typer.Exit(1)

@@ -11,11 +11,12 @@ from labctl.errors import InputError
 from labctl.files.text import read_text, shell_word
 from labctl.files.yamlfile import MAX_BYTES
 from labctl.records.calibrationfile import LEARNT, Calibration, Edit, load_calibration
+from labctl.records.checkfile import with_last_check
 from labctl.records.runfolder import RunFolder
 
 
 def load_with_stated(path: Path) -> Calibration:
-    """Read a calibration together with what the bench file stated when it was made.
+    """Read a calibration together with what the bench file stated when it was made, and its last check.
 
     Before format version 3 a calibration did not keep what the file stated, but the folder of its counts did.
     """
@@ -25,7 +26,7 @@ def load_with_stated(path: Path) -> Calibration:
             folder = path.parent if path.parent.name == part.data else path.parent / Path(part.data).name
             if then := _calibrated_bench(folder.resolve()):
                 parts[name] = part.made_on(then)
-    return calibration.model_copy(update={"parts": parts})
+    return with_last_check(path, calibration.model_copy(update={"parts": parts}))
 
 
 @lru_cache(maxsize=8)

@@ -23,6 +23,7 @@ P = ParamSpec("P")
 
 if TYPE_CHECKING:
     from labctl.experiments.kinds.calibration import Calibrate
+    from labctl.experiments.kinds.check import Check
     from labctl.experiments.kinds.chsh import Chsh
     from labctl.experiments.kinds.fringes import FringeScan
     from labctl.experiments.kinds.scan import Scan
@@ -40,6 +41,7 @@ class OpenBench:
         fringes = _typed(FringeScan)
         chsh = _typed(Chsh)
         calibrate = _typed(Calibrate)
+        check = _typed(Check)
 
         def experiment(self, file: str | Path, *, set: Mapping[str, Any] | None = None, **flags: Any) -> Any: ...
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 from labctl.analysis.runs import RunModel
 from labctl.analysis.shapes import Curve
-from labctl.experiments.base import Draft, Measurement
+from labctl.experiments.base import Draft, Experiment, Measurement
 from labctl.experiments.setup import Setup
 from labctl.records.entries import Ledger, Step
 from labctl.records.keyed import Keyed
@@ -42,6 +42,16 @@ class RoutineResult(Keyed):
     curves: list[Curve]
     warnings: list[str]
     notes: list[str]
+    calibration_age_s: float | None = None  # at its start, since its calibration was made or last found to hold
+
+    @property
+    def calls_for_action(self) -> bool:
+        """Whether its command should end with the status 1."""
+        return False
+
+    @property
+    def has_figure(self) -> bool:
+        return bool(self.curves)
 
     def rows(self) -> list[list[str]]:
         """Return the figures that the finding's sentence leaves out, under a row of headings."""
@@ -70,7 +80,7 @@ class RoutineResult(Keyed):
     def image(self) -> str | None:
         from labctl.views.drawing import data_url
 
-        return data_url(self.draw, self.origin) if self.curves else None
+        return data_url(self.draw, self.origin) if self.has_figure else None
 
     def _repr_html_(self) -> str:
         image = self.image()
@@ -81,15 +91,8 @@ R = TypeVar("R", bound=RoutineResult, covariant=True)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Routine(Measurement[R], ABC):
-    @abstractmethod
-    def steps(self, setup: Setup, start: Mapping[str, float]) -> list[Step]:
-        """Lay out the steps from where the axes stand, or refuse a bench that cannot take them."""
-
-    def draft(self, setup: Setup) -> Draft:
-        aimed, name = self.aimed(setup), self.kind()
-        aimed.steps(setup, {})
-        return aimed.drafted(setup, name, lambda at: Plan.of(name, setup.bench, aimed.steps(setup, at), self.state))
+class Narrated(Experiment[R], ABC):
+    """An experiment whose result is a `RoutineResult`."""
 
     def common(self, run: RunModel, ledger: Ledger) -> dict[str, Any]:
         """Return the fields that every routine's result fills in the same way."""
@@ -103,6 +106,7 @@ class Routine(Measurement[R], ABC):
             "conditions": run.conditions(ledger),
             "notes": run.notes(ledger),
             "warnings": run.warnings(ledger),
+            "calibration_age_s": run.calibration_age_s,
         }
 
     def analysis_flags(self) -> tuple[str, ...]:
@@ -113,7 +117,7 @@ class Routine(Measurement[R], ABC):
         return result.text()
 
     def figures(self, result: RoutineResult) -> "dict[str, Drawing]":
-        return {"curves": result.draw} if result.curves else {}
+        return {"curves": result.draw} if result.has_figure else {}
 
     def details(self, run: RunModel, ledger: Ledger, result: RoutineResult) -> dict[str, str]:
         """Say how the data was taken."""
@@ -136,3 +140,15 @@ class Routine(Measurement[R], ABC):
             details=self.details(run, ledger, result),
             links=self.links(run, result),
         )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Routine(Narrated[R], Measurement[R], ABC):
+    @abstractmethod
+    def steps(self, setup: Setup, start: Mapping[str, float]) -> list[Step]:
+        """Lay out the steps from where the axes stand, or refuse a bench that cannot take them."""
+
+    def draft(self, setup: Setup) -> Draft:
+        aimed, name = self.aimed(setup), self.kind()
+        aimed.steps(setup, {})
+        return aimed.drafted(setup, name, lambda at: Plan.of(name, setup.bench, aimed.steps(setup, at), self.state))

@@ -42,6 +42,7 @@ class Setup:
     notes: Sequence[str] = ()
     is_plan: bool = False  # whether nothing is about to start
     is_unattended: bool = False
+    calibrates_first: bool = False  # whether a campaign will have made a calibration by the time that this runs
 
     @property
     def bench(self) -> Bench:

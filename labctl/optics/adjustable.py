@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from labctl.tomography.countfit import slopes_along
 from labctl.tomography.effects import Effect
 from labctl.tomography.measurements import Measurements
 from labctl.tomography.operators import Array, trace
 from labctl.tomography.parameters import Parameter, Values
-
-_NUDGE = 1e-4
 
 
 class BellMode(NamedTuple):
@@ -59,11 +58,7 @@ class Adjustable(ABC):
 
     def shifts(self, changes: Iterable[Values], values: Values | None = None) -> Array:
         """Return (rows, changes, d²): how the operators move with each of some changes, to first order."""
-        here = dict(values or self.values)
-        made = self.operators(here)
-        nudged = ({name: here[name] + _NUDGE * by for name, by in each.items()} for each in changes)
-        moved = [self.operators(here | each) - made for each in nudged]
-        return np.stack(moved, axis=1) / _NUDGE if moved else np.zeros((len(made), 0, made.shape[1]))
+        return slopes_along(self.operators, values or self.values, changes).swapaxes(1, 2)
 
     def slopes(self, parameters: Sequence[Parameter], values: Values | None = None) -> Array:
         """The same for one unit of each parameter. One that this model lacks moves nothing."""

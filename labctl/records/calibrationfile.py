@@ -1,6 +1,8 @@
 """The calibration file: what was measured on one bench, when, and how well."""
 
+import zlib
 from collections.abc import Collection, Mapping
+from datetime import datetime
 from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self
@@ -26,6 +28,17 @@ VERSION = 4
 _LARGEST = 1e9
 
 
+def _valid_date(text: str) -> str:
+    try:
+        datetime.fromisoformat(text)
+    except ValueError:
+        raise ValueError("should be a date and time, such as 2027-03-27T22:30:00+01:00.") from None
+    return text
+
+
+Date = Annotated[str, AfterValidator(_valid_date)]
+
+
 class Value(Model):
     value: float
     error: float = Field(ge=0)
@@ -39,6 +52,18 @@ class Check(Model):
     dof: int
     p_value: float
     passed: bool
+
+
+class LastCheck(Model):
+    """The verdict of `labctl check`."""
+
+    date: Date
+    moved: tuple[str, ...]
+    updated: bool = False  # whether the calibration was amended for what had moved
+
+    @property
+    def holds(self) -> bool:
+        return self.updated or not self.moved
 
 
 class Assumption(Model):
@@ -63,6 +88,7 @@ class Part(Model):
     check: Check | None = None
     doubts: tuple[str, ...] = ()  # signs of a flaw that the model lacks
     stated: dict[str, float] = Field(default_factory=dict)  # what the bench file gave for these values
+    light: dict[str, float] = Field(default_factory=dict)  # the source's state and the singles' scales, for a check
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -101,6 +127,32 @@ class Part(Model):
         }
         return Part.model_validate(dict(self) | changes)
 
+    def amended(self, offsets: Mapping[str, float], covariance: Array) -> "Part":
+        """Add offsets to some values, and their ``covariance`` to that of the errors."""
+        names, errors = list(self.values), np.array([each.error for each in self.values.values()])
+        whole, places = np.outer(errors, errors) * self.correlation, [names.index(name) for name in offsets]
+        whole[np.ix_(places, places)] += covariance
+        wider = np.sqrt(np.diag(whole))
+        units = np.where(wider > 0, wider, 1)
+        correlation = np.where(np.eye(len(names)), 1, np.clip(whole / np.outer(units, units), -1, 1))
+        values = {
+            name: Value(
+                value=declared(name).clipped(round(self.values[name].value + offset, 6)), error=float(f"{wider[n]:.6g}")
+            )
+            for (name, offset), n in zip(offsets.items(), places, strict=True)
+        }
+        changes = {
+            "values": self.values | values,
+            "correlation": (correlation.round(5) + 0.0).tolist(),
+            "beside": {name: (row * errors / units).round(5).tolist() for name, row in self.beside.items()},
+        }
+        return Part.model_validate(dict(self) | changes)
+
+    def with_exact(self, values: Mapping[str, float]) -> "Part":
+        """Add values that it has not measured, with no error."""
+        exact = {name: Value(value=value, error=0) for name, value in values.items()}
+        return self.after(self.model_copy(update={"values": exact, "stated": {}}))
+
     def mirrored(self, arms: str) -> "Part":
         signs = np.array([mirror_image(name, arms)[0] for name in self.values])
         flipped = mirrored({name: each.value for name, each in self.values.items()}, arms)
@@ -112,6 +164,7 @@ class Part(Model):
             "beside": {
                 name: (mirror_image(name, arms)[0] * signs * row + 0.0).tolist() for name, row in self.beside.items()
             },
+            "light": {},  # A check must then learn the light afresh.
             "source": states.describe(states.parse(self.source).conj())
             if self.source and len(arms) == 2
             else self.source,
@@ -145,6 +198,7 @@ class Calibration(Model):
     parts: dict[Annotated[str, one_of("part", (*PARTS, LEARNT))], Part]
     learnt_from: tuple[str, ...] = ()  # the sources of a self-calibration
     assumptions: tuple[Assumption, ...] = ()
+    last_check: LastCheck | None = None
 
     @property
     def values(self) -> dict[str, float]:
@@ -173,6 +227,38 @@ class Calibration(Model):
     @property
     def date(self) -> str:
         return max((part.date for part in self.parts.values()), default="")
+
+    @property
+    def fingerprint(self) -> int:
+        """A number that changes with any of its values."""
+        return zlib.crc32(repr((self.date, sorted(self.values.items()))).encode())
+
+    def light_of(self, reference: str) -> dict[str, float]:
+        """Return what its latest part with this reference state saw of the light."""
+        same = [
+            part.light for part in self.parts.values() if part.light and part.reference == states.canonical(reference)
+        ]
+        return same[-1] if same else {}
+
+    def amended(self, offsets: Mapping[str, float], covariance: Array, stated: Mapping[str, float]) -> "Calibration":
+        """Move some values by ``offsets``. One that was never measured starts from what was ``stated`` for it."""
+        owners, parts = {name: owner for owner, part in self.parts.items() for name in part.values}, dict(self.parts)
+        # New values go with the other offsets, since the errors of those may be tied to theirs.
+        home = next((owners[name] for name in offsets if name in owners and "efficiency" in name), list(parts)[-1])
+        parts[home] = parts[home].with_exact({name: stated[name] for name in offsets if name not in owners})
+        for owner in parts:
+            own = [n for n, name in enumerate(offsets) if owners.get(name, home) == owner]
+            theirs = {name: offset for n, (name, offset) in enumerate(offsets.items()) if n in own}
+            parts[owner] = parts[owner].amended(theirs, covariance[np.ix_(own, own)]) if own else parts[owner]
+        # A value's correlations with later parts are thinned by as much as its own error has grown.
+        before, after = self.errors, self.model_copy(update={"parts": parts}).errors
+        thinning = {name: before.get(name, 0) / after[name] for name in offsets if after[name]}
+        for owner, part in parts.items():
+            beside = {
+                name: tuple(round(x * thinning.get(name, 1), 5) for x in row) for name, row in part.beside.items()
+            }
+            parts[owner] = part.model_copy(update={"beside": beside})
+        return self.model_copy(update={"parts": parts})
 
     def deviations(self) -> list[dict[str, float]]:
         """Return independent shifts of the values, each of one standard error."""

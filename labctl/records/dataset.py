@@ -33,6 +33,7 @@ class Dataset:
     group: str | None = None  # its value in the column by which its file was split
     matrix: Array | None = None  # of a file that holds no counts
     conditions: dict[str, float | None] | None = None  # of a run: the axes that stood still
+    calibration_age_s: float | None = None
     fitted_gain: Array | None = None  # for an export: the part of each row's efficiency that comes from the fit
     by_labels: "Dataset | None" = None  # of an export that was read back: the same without its model
     details: dict[str, str] = field(default_factory=dict)

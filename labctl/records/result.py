@@ -130,6 +130,7 @@ class Result(Keyed, Measures[float], Drawn):
     columns: dict[str, str] | None = None  # the heading that each role was read from
     group: str | None = None  # its value in the column by which its file was split
     conditions: dict[str, float | None] | None = None  # of a run: every axis that stood still, by its name
+    calibration_age_s: float | None = None  # of a run: since its calibration was made or last found to hold
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     protocols: list["Result"] | None = None

@@ -8,7 +8,7 @@ with one term for each kind of noise. The values minimise Σ missesᵀ V⁻¹ mi
 Poisson's noise alone that is the maximum of the likelihood. The sizes maximise the restricted likelihood.
 """
 
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -19,7 +19,7 @@ from labctl.tomography.parameters import Parameter, Priors, Values
 from labctl.tomography.quadratic import Quadratic
 
 CUSHION = 0.5  # counts, added to every variance so that a mean may pass through zero. It biases nothing.
-_NUDGE = 1e-6  # of a parameter's spread, for its slope
+_NUDGE = 1e-6  # of a change, for the slope along it
 _LEARNING_ROUNDS = 3  # of the noise's sizes and the priors' spreads, in each step of the fit
 _LEARNING_STEPS = 8  # After these the noise stands, since two kinds that look alike could trade places for ever.
 _CLEAR = (
@@ -114,13 +114,18 @@ def fit_counts(
     )
 
 
-def slopes_of(means: Means, values: Values, parameters: Iterable[Parameter]) -> Array:
-    """Return (blocks, counts, parameters): how the means change with each parameter."""
-    here, columns = means(values), []
-    for each in parameters:
-        nudge = _NUDGE * each.spread
-        columns.append((means({**values, each.name: values[each.name] + nudge}) - here) / nudge)
+def slopes_along(means: Means, values: Values, changes: Iterable[Values]) -> Array:
+    """Return, along a further last axis, how the means move with each of some changes of the values."""
+    here = means(values)
+    nudged = ({name: values[name] + _NUDGE * by for name, by in each.items()} for each in changes)
+    columns = [(means({**values, **each}) - here) / _NUDGE for each in nudged]
     return np.stack(columns, axis=-1) if columns else np.zeros((*here.shape, 0))
+
+
+def slopes_of(means: Means, values: Values, parameters: Sequence[Parameter]) -> Array:
+    """The same for one unit of each parameter."""
+    by_spread = slopes_along(means, values, ({each.name: each.spread} for each in parameters))
+    return np.asarray(by_spread / [each.spread for each in parameters])
 
 
 class _Counts:

@@ -58,3 +58,7 @@ def remarks(warnings: Iterable[str], notes: Iterable[str] = ()) -> str:
 
 def heading(text: str, origin: str) -> str:
     return f"{text} [{caution(origin)}]" if caution(origin) else text
+
+
+def listed(names: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))

@@ -16,6 +16,7 @@ from labctl.workflows.opening import function_for
 
 if TYPE_CHECKING:
     from labctl.experiments.kinds.calibration import Calibrate
+    from labctl.experiments.kinds.check import Check
     from labctl.experiments.kinds.chsh import Chsh
     from labctl.experiments.kinds.fringes import FringeScan
     from labctl.experiments.kinds.scan import Scan
@@ -40,11 +41,15 @@ if TYPE_CHECKING:
     @dataclass(frozen=True)
     class _Calibrate(Calibrate, BenchOptions): ...
 
+    @dataclass(frozen=True)
+    class _Check(Check, BenchOptions): ...
+
     run = _typed(_Scan)
     sweep = _typed(_AxisSweep)
     fringes = _typed(_FringeScan)
     chsh = _typed(_Chsh)
     calibrate = _typed(_Calibrate)
+    check = _typed(_Check)
 
 
 @overload

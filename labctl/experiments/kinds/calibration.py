@@ -14,6 +14,7 @@ from labctl.analysis.estimate import FitSettings
 from labctl.analysis.runs import RunModel
 from labctl.calibration import series
 from labctl.calibration.assumptions import assumptions
+from labctl.calibration.movables import parts_measuring
 from labctl.calibration.series import Series
 from labctl.errors import InputError, LabctlError, choose
 from labctl.experiments.base import Acquisition, Draft, Experiment, Light
@@ -22,7 +23,7 @@ from labctl.experiments.setup import Setup
 from labctl.files.durable import write_file, write_output
 from labctl.files.text import shell_word
 from labctl.options import Flag
-from labctl.records.calibrationfile import PARTS, VERSION, Calibration, Part, layout_of, load_calibration
+from labctl.records.calibrationfile import PARTS, VERSION, Calibration, LastCheck, Part, layout_of, load_calibration
 from labctl.records.campaignfolder import CampaignFolder
 from labctl.records.entries import Ledger
 from labctl.records.headline import write_result
@@ -100,8 +101,7 @@ class Calibrate(Experiment[Calibration]):
         engine, folder = acquisition.engine, acquisition.run.folder
         assert self.what and folder.manifest.state
         parts = Series(engine.station.bench, folder.calibration, self.what, folder.manifest.state, self.dwell)
-        manifest = folder.manifest
-        parts.run(engine, before={role: x for role, x in manifest.positions.items() if role not in manifest.unhomed})
+        parts.run(engine, folder.manifest)
 
     def analyse(self, run: RunModel, ledger: Ledger, fit: FitSettings) -> Calibration:
         return _assemble(run.folder, series.findings(ledger))
@@ -140,10 +140,7 @@ class Calibrate(Experiment[Calibration]):
         return calibration
 
     def light(self, run: RunModel, plan: Plan) -> Light:
-        assert run.manifest.state
-        reference = series.knowledge_of(run.optics.bench, run.calibration, run.manifest.state)
-        shares = dict(zip(TWO_PHOTONS.states, (np.abs(reference.resting_ket()) ** 2).tolist(), strict=True))
-        return Light(reference.resting(), shares.get)
+        return reference_light(run)
 
     def new_calibration(self, folder: RunFolder) -> Path:
         return Path(self.out) if self.out else folder.path / RESULT
@@ -154,6 +151,18 @@ class Calibrate(Experiment[Calibration]):
         left = "; ".join(f"labctl calibrate {name}" for name in self.what or () if name not in kept)
         where = f"What was found for the {' and the '.join(kept)} is in {self.out or copy}."
         return f"{where} To go on, run with the same flags: {left}." if self.out else where
+
+
+def reference_light(run: RunModel) -> Light:
+    assert run.manifest.state
+    reference = series.knowledge_of(run.optics.bench, run.calibration, run.manifest.state)
+    shares = dict(zip(TWO_PHOTONS.states, (np.abs(reference.resting_ket()) ** 2).tolist(), strict=True))
+    return Light(reference.resting(), shares.get)
+
+
+def is_labs_own(calibration_path: Path) -> bool:
+    """Tell a file that may be replaced from the copy that a run or a campaign keeps."""
+    return not (RunFolder(calibration_path.parent).exists or CampaignFolder(calibration_path.parent).exists)
 
 
 def _check_needs_no_operator(source_state: str | None, parts: Sequence[str]) -> None:
@@ -168,7 +177,7 @@ def _default_file(setup: Setup) -> Path | None:
     if setup.is_unattended:  # A campaign's calibrations stay in its folder.
         return None
     path, is_real = setup.calibration_path, setup.bench.counter_name != "twin-counter"
-    if path and not (RunFolder(path.parent).exists or CampaignFolder(path.parent).exists):
+    if path and is_labs_own(path):
         is_rehearsal = is_real and setup.origin == "simulated"
         if path.exists() and setup.named_calibration:
             is_rehearsal = load_calibration(path).origin != setup.origin
@@ -215,6 +224,14 @@ def _say_what_next(folder: RunFolder, out: Path, calibration: Calibration, obser
     observer.say(f"Saved to {out}." + ("" if is_named else f" Use it with --calibration {shell_word(out)}"))
 
 
+def _still_open(earlier: Calibration | None, measured: set[str]) -> LastCheck | None:
+    """Keep the verdict of a check that failed, for whatever these parts have not measured again."""
+    if not (earlier and (last := earlier.last_check) and not last.holds):
+        return None
+    left = tuple(name for name in last.moved if not measured & parts_measuring(name))
+    return last.model_copy(update={"moved": left}) if left else None
+
+
 def _assemble(folder: RunFolder, found: Mapping[str, Mapping[str, Any]]) -> Calibration:
     """Put the parts that succeeded on top of the earlier calibration."""
     manifest, bench = folder.manifest, folder.bench_file.bench
@@ -239,5 +256,6 @@ def _assemble(folder: RunFolder, found: Mapping[str, Mapping[str, Any]]) -> Cali
         layout=layout_of(bench),
         identities=manifest.identities,
         parts=parts,
+        last_check=_still_open(folder.calibration, {name for name, each in found.items() if not each["problem"]}),
     )
     return calibration.model_copy(update={"assumptions": tuple(assumptions(bench, calibration))})

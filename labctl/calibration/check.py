@@ -1,0 +1,179 @@
+"""The procedure of a check. It counts in short rounds until every limit is settled, or its time is up."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from labctl.bench.clock import stamp
+from labctl.calibration import probes
+from labctl.calibration.dip import Dip
+from labctl.calibration.explanation import Explanation
+from labctl.calibration.inspection import Baseline, Inspection, inspect
+from labctl.calibration.movables import SOURCE
+from labctl.calibration.procedure import MOST_STRETCH, Knowledge
+from labctl.calibration.series import DWELL_S as CALIBRATION_DWELL_S
+from labctl.calibration.tour import Settings
+from labctl.optics.elements import bell_curve
+from labctl.records.entries import Point, Step
+from labctl.sequencer.engine import Engine
+from labctl.sequencer.layout import Layout, Visit
+from labctl.sequencer.planner import step_s
+from labctl.tomography.parameters import Parameter
+
+NAME = "check"
+VERDICT = "check fit"  # the key of its decision in the journal
+DWELL_S = 2.5
+_ROUND, _USUAL_ROUNDS = 4, 3  # settings in a round, and the rounds that a sound bench needs after the first settings
+# The times below are for a source that gives this many pairs at a bright setting. A dimmer one gets longer.
+_USUAL_HZ = 400
+# No round begins after so many seconds: with no sign of a change, with one, and with one that is to be measured.
+_SOUND_S, _SUSPECT_S, _UPDATE_S = 98.0, 190.0, 260.0
+_SETTLED = 4.0  # the logarithm of the odds at which a question is closed
+_SUSPICIOUS = 3.0  # A change that is no further than this behind the likeliest verdict is worth more time.
+_PRECISION = 1 / 6  # of its limit, to which an update measures a change
+_DIP_LOST = 0.5  # of the calibrated visibility
+
+
+def outline(known: Knowledge, dwell_s: float) -> list[Step]:
+    """Return steps that take about as long as the check of a sound bench."""
+    first = _steps(known, probes.first_settings(known, {}), {}, dwell_s)
+    return first + [replace(first[-1], motion_s=2.0)] * (_ROUND * _USUAL_ROUNDS)
+
+
+def _steps(known: Knowledge, settings: Settings, start: Mapping[str, float], dwell_s: float) -> list[Step]:
+    plates = known.bench.analysers
+    layout, visits = Layout(known.optics, settings.fixed, plates, whole_turns=True), []
+    for row, is_bell in zip(settings.rows, settings.bell, strict=True):
+        mode, delay = "bell" if is_bell else "local", dict(zip(["delay"], row[len(plates) :].tolist(), strict=False))
+        options = layout.options(mode, row[None, : len(plates)])
+        visits.append(Visit(mode, mode, max(round(dwell_s, 3), 0.001), options, NAME, also=delay))
+    return layout.steps(visits, start)
+
+
+class Checker:
+    def __init__(self, baseline: Baseline, reference: str, dwell_s: float, updates: bool) -> None:
+        self._reference = reference
+        self._baseline, self._known, self._dwell_s, self._updates = baseline, baseline.known, dwell_s, updates
+        self._points: list[Point] = []
+        self._far: dict[str, float] = {}  # values that a search has found beyond the reach of the fit
+        self._stretch, self._spent_s = 1.0, 0.0
+
+    def run(self, engine: Engine) -> None:
+        """Leave the verdict in the journal. After a break it starts over, as the bench may have changed."""
+        if VERDICT in engine.ledger.decisions:
+            return
+        if earlier := [point.step.id for point in engine.ledger.taken]:
+            engine.void(earlier, "a check is taken in one go")
+        verdict = self._verdict(engine) | {"date": stamp(engine.station.clock.now())}
+        engine.tally.close()
+        engine.record("decision", key=VERDICT, value=verdict)
+
+    def _verdict(self, engine: Engine) -> dict[str, Any]:
+        self._take(engine, probes.first_settings(self._known, engine.station.positions()))
+        if sum(point.reading.total for point in self._points) < 3:
+            return {"problem": f"there is no light. Check the counter, and that the source emits {self._reference}."}
+        self._stretch = float(np.clip(_USUAL_HZ / max(point.rate_hz for point in self._points), 1, MOST_STRETCH))
+        if self._stretch > 2:
+            engine.observer.say(f"The counts are low, so the check gets {self._stretch:.0f} times as long.")
+        while True:
+            found = inspect(self._baseline, self._points, self._far)
+            if self._updates and not self._far and self._has_lost_dip(found) and self._find_dip(engine):
+                continue
+            if not (in_question := self._in_question(found)):
+                return self._stored(found)
+            # The next settings follow the bench as it now seems to be.
+            known = replace(self._known, values={name: found.values[name] for name in self._known.values})
+            dwell_s, start = self._stretch * self._dwell_s, engine.station.positions()
+            self._take(engine, probes.next_settings(known, found, in_question, start, how_many=_ROUND, dwell_s=dwell_s))
+
+    def _take(self, engine: Engine, settings: Settings) -> None:
+        steps = _steps(self._known, settings, engine.station.positions(), self._stretch * self._dwell_s)
+        first = len(engine.ledger.points) + len(engine.ledger.voided) + 1
+        self._points += engine.take([replace(step, id=f"{NAME}.{n}") for n, step in enumerate(steps, first)])
+        self._spent_s += sum(step_s(self._known.bench, step) - step.dwell_s + DWELL_S for step in steps)
+
+    def _in_question(self, found: Inspection) -> list[Parameter]:
+        """Return the parameters that more counts should be chosen for, or none if the check is over."""
+        explanation = found.explanation
+        (rival, lead), best = explanation.rival, explanation.best
+        has_moved = bool(explanation.moved(best)) or not found.is_explained
+        limit_s = _SUSPECT_S if has_moved or lead < _SUSPICIOUS else _SOUND_S
+        if self._spent_s > (_UPDATE_S if has_moved and self._updates else limit_s):
+            return []
+        found_out: list[Parameter] = []
+        for n, movable in enumerate(explanation.movables):
+            is_disputed = n in best ^ rival and lead < (_SETTLED if has_moved else _SUSPICIOUS / 2)
+            for each in movable.parameters if movable.is_harmful else ():
+                if n in best:
+                    wanted = _PRECISION * min(each.matters, each.spread)
+                    is_open = self._updates and explanation.alone(each.name)[1] > wanted
+                else:
+                    is_open = math.isfinite(each.matters) and explanation.exclusion(each) < _SETTLED
+                found_out += [each] * (is_open or is_disputed)
+        return found_out
+
+    def _has_lost_dip(self, found: Inspection) -> bool:
+        """Tell whether the photons hardly interfere any more, at the delay that the calibration gives."""
+        values, before = found.values, self._known.values
+        if "dip.centre_mm" not in before or not self._known.bench.has_bell_mode or len(self._points) < 2 * _ROUND:
+            return False
+        overlap = bell_curve(values["dip.centre_mm"] - before["dip.centre_mm"], before["dip.fwhm_mm"])
+        is_faint = values["dip.visibility"] < _DIP_LOST * before["dip.visibility"]
+        return bool(is_faint or overlap < _DIP_LOST**4)
+
+    def _find_dip(self, engine: Engine) -> bool:
+        """Search for the dip as a calibration does, and tell whether it was found."""
+        engine.observer.say("The dip is not where it was, so it is searched for.")
+        search = Dip(self._known, CALIBRATION_DWELL_S / 2)
+        search.stages = len(engine.ledger.decisions)  # An earlier try may have left its steps in the journal.
+        found = search.measure(engine)
+        centre_mm = found.fit.values["dip.centre_mm"] if found.fit and not found.problem else None
+        self._far = {"dip.centre_mm": self._known.values["dip.centre_mm"] if centre_mm is None else centre_mm}
+        self._spent_s = max(self._spent_s, _SUSPECT_S)
+        return centre_mm is not None
+
+    def _stored(self, found: Inspection) -> dict[str, Any]:
+        explanation = found.explanation
+        if not found.is_explained:
+            return {
+                "problem": f"the counts do not follow the calibration, and no ordinary change explains them "
+                f"({found.scatter}). Check that the source emits {self._reference}. If it does, calibrate again."
+            }
+        (rival, lead), best = explanation.rival, explanation.best
+        verdict: dict[str, Any] = {"moved": explanation.moved(best)}
+        verdict["rival"] = explanation.moved(rival) if lead < _SETTLED / 2 else None
+        offsets, covariance = explanation.amendment()
+        if self._has_lost_dip(found) and abs(offsets.get("dip.centre_mm", 0)) < self._known.values["dip.fwhm_mm"]:
+            verdict, offsets = {"moved": ["delay"], "rival": None, "has_lost_dip": True}, {}
+        return verdict | {
+            "problem": None,
+            "source_changed": any(explanation.movables[n].name == SOURCE for n in best),
+            "quantities": _quantities(explanation),
+            "offsets": offsets,
+            "covariance": covariance.tolist() if offsets else [],
+        }
+
+
+def _quantities(explanation: Explanation) -> list[dict[str, Any]]:
+    """List what was found of everything that could spoil the calibration."""
+    found = []
+    for n, movable in enumerate(explanation.movables):
+        for each in movable.parameters if movable.is_harmful else ():
+            change, error = explanation.alone(each.name)
+            if n in explanation.best or math.isfinite(each.matters):
+                found.append(
+                    {
+                        "name": each.name,
+                        "of": movable.name,
+                        "calibrated": each.centre,
+                        "change": change,
+                        "error": error,
+                        "limit": min(each.matters, each.spread),
+                        "moved": n in explanation.best,
+                        "settled": n in explanation.best or explanation.exclusion(each) >= _SETTLED / 2,
+                    }
+                )
+    return found

@@ -1,0 +1,128 @@
+"""Which changes of a bench best explain some counts, when the counts are taken as linear in all of them."""
+
+import math
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from labctl.bench.readings import DETECTORS
+from labctl.calibration.movables import Movable
+from labctl.tomography.operators import Array
+from labctl.tomography.parameters import Parameter
+from labctl.tomography.quadratic import Quadratic
+
+Changes = frozenset[int]  # places in the list of movables
+
+_FURTHER_DETECTOR = -1.0  # log-odds. Whoever peaks one fibre peaks them all.
+
+
+def parameters_of(movables: Sequence[Movable]) -> dict[str, Parameter]:
+    return {parameter.name: parameter for each in movables for parameter in each.parameters}
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """``misfit`` is for the offsets of all the movables' parameters from the calibration."""
+
+    movables: Sequence[Movable]
+    misfit: Quadratic
+
+    @cached_property
+    def names(self) -> list[str]:
+        return list(parameters_of(self.movables))
+
+    def variances(self, changes: Collection[int]) -> Array:
+        """Return the prior variance of each offset, if these things have changed and no others."""
+        found = np.zeros(len(self.names))
+        for parameter in (each for n in changes for each in self.movables[n].parameters):
+            found[self.names.index(parameter.name)] += parameter.spread**2
+        return found
+
+    def posterior(self, variances: Array) -> tuple[Array, Array]:
+        """Return the likeliest offsets, and their covariance (1/prior + information)⁻¹."""
+        root = np.sqrt(variances)
+        inner = np.eye(len(root)) + np.outer(root, root) * self.misfit.curvature
+        covariance = np.outer(root, root) * np.linalg.inv(inner)
+        return covariance @ self.misfit.pull, covariance
+
+    def log_probability(self, changes: Changes) -> float:
+        """Return ln P(these changes) + ln P(counts | them), but for a constant.
+
+        The offsets are integrated out, which gives −½ (χ² left by the best + ln det(1 + prior × information)).
+        """
+        variances = self.variances(changes)
+        left = self.misfit.misfit - self.misfit.pull @ self.posterior(variances)[0]
+        occam_penalty = np.linalg.slogdet(np.eye(len(variances)) + variances[:, None] * self.misfit.curvature)[1]
+        odds = [self.movables[n].log_odds for n in changes if self.movables[n].name not in DETECTORS]
+        detectors = [self.movables[n].log_odds for n in changes if self.movables[n].name in DETECTORS]
+        odds += detectors[:1] + [_FURTHER_DETECTOR] * len(detectors[1:])
+        return float(sum(odds) - (left + occam_penalty) / 2)
+
+    @cached_property
+    def best(self) -> Changes:
+        """The likeliest changes, found by adding, dropping or exchanging one at a time."""
+        harmless = frozenset(n for n, each in enumerate(self.movables) if not each.is_harmful)
+        detectors = frozenset(n for n, each in enumerate(self.movables) if each.name in DETECTORS)
+        return max(map(self._climb, {frozenset(), harmless, detectors}), key=self.log_probability)
+
+    def _climb(self, changes: Changes) -> Changes:
+        while (better := max([changes, *self._neighbours(changes)], key=self.log_probability)) != changes:
+            changes = better
+        return changes
+
+    def _neighbours(self, changes: Changes) -> Iterator[Changes]:
+        for n in range(len(self.movables)):
+            yield changes ^ {n}
+            if n not in changes:
+                yield from (changes ^ {n, other} for other in changes)
+
+    def moved(self, changes: Changes) -> list[str]:
+        """Name those of some changes that spoil the calibration."""
+        return list(dict.fromkeys(self.movables[n].name for n in sorted(changes) if self.movables[n].is_harmful))
+
+    @cached_property
+    def rival(self) -> tuple[Changes, float]:
+        """The likeliest other verdict, and by how much of a logarithm it is behind."""
+        verdict = self.moved(self.best)
+        near = {*self._neighbours(self.best)}
+        # Another culprit may need a change of the source beside it.
+        near |= {each | {n} for each in near for n, movable in enumerate(self.movables) if not movable.is_harmful}
+        others = [each for each in near if self.moved(each) != verdict]
+        rival = max(others, key=self.log_probability)
+        return rival, self.log_probability(self.best) - self.log_probability(rival)
+
+    def alone(self, name: str) -> tuple[float, float]:
+        """Return one offset and its error with no prior on it, while the likeliest other changes are allowed for."""
+        at, variances = self.names.index(name), self.variances(self.best)
+        variances[at] = 1e4 * parameters_of(self.movables)[name].spread ** 2
+        offsets, covariance = self.posterior(variances)
+        return float(offsets[at]), math.sqrt(covariance[at, at])
+
+    def exclusion(self, parameter: Parameter) -> float:
+        """Return ln of how much likelier the counts are with no offset than with one at the parameter's limit."""
+        offset, error = self.alone(parameter.name)
+        return ((parameter.matters - abs(offset)) ** 2 - offset**2) / (2 * error**2)
+
+    def amendment(self) -> tuple[dict[str, float], Array]:
+        """Return the offsets that the calibration should take, and their covariance."""
+        moved = {n for n in self.best if self.movables[n].is_harmful}
+        # The efficiencies were measured together, and those that changed less are worth having too.
+        detectors = {n for n, each in enumerate(self.movables) if each.name in DETECTORS}
+        moved |= detectors if moved & detectors else set()
+        # The ordinary size of a change must not pull a large one back.
+        variances = self.variances(moved | self.best) + 100 * self.variances(moved - detectors)
+        offsets, covariance = self.posterior(variances)
+        places = np.flatnonzero(self.variances(moved))
+        return {self.names[n]: float(offsets[n]) for n in places}, covariance[np.ix_(places, places)]
+
+    @property
+    def left(self) -> float:
+        """The misfit that the likeliest changes leave."""
+        return self.misfit.at(self.posterior(self.variances(self.best))[0])
+
+    @classmethod
+    def around(cls, movables: Sequence[Movable], misfit: Quadratic, offsets: Array) -> "Explanation":
+        """Make one from the misfit for steps from some offsets."""
+        return cls(movables, replace(misfit, misfit=misfit.at(-offsets), pull=misfit.pull + misfit.curvature @ offsets))

@@ -1,0 +1,147 @@
+"""Comparing a check's counts with what the calibration predicts, within its errors and its noise."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from labctl.calibration.benchfit import Data
+from labctl.calibration.explanation import Changes, Explanation, parameters_of
+from labctl.calibration.movables import movables
+from labctl.calibration.procedure import Knowledge
+from labctl.calibration.search import likeness
+from labctl.calibration.verdict import Scatter
+from labctl.optics.quantities import NOISES, declared, detector_name, zero_name
+from labctl.records.entries import Point
+from labctl.tomography.countfit import CountFit, Means, fit_counts, slopes_along, slopes_of
+from labctl.tomography.operators import Array
+from labctl.tomography.parameters import Parameter, Priors, Values
+from labctl.tomography.quadratic import Quadratic
+
+# How alike the light is taken to be to that of the calibration, if that had the same reference state.
+_SAME_STATE, _SAME_SINGLES = 0.004, 0.02
+# Someone may have switched the room's light on, so the singles must show again that they can be trusted.
+_OF_THE_SINGLES = ("noise.room_light_hz", "noise.stray_light_hz", "noise.singles_coupling")
+_MOST_ROUNDS = 4  # of fitting the likeliest changes, and then asking again which are likeliest
+_SEARCH_STEP_DEG = 7.5
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """What a calibration says that a check should see."""
+
+    known: Knowledge
+    deviations: Sequence[Values]  # its independent errors
+    light: Mapping[str, float]  # the source's state and the singles' scales, if it had the same reference state
+
+
+@dataclass(frozen=True)
+class Inspection:
+    data: Data
+    values: dict[str, float]  # with the nuisances and the likeliest changes as fitted
+    sizes: dict[str, float]  # of the noise
+    deviations: Sequence[Values]
+    parameters: list[Parameter]  # the nuisances, and then all that may have changed
+    whole: Quadratic  # for steps along the deviations and then the parameters, with the priors of all but the changes
+    explanation: Explanation
+
+    @property
+    def scatter(self) -> Scatter:
+        return Scatter(self.explanation.left, self.data.counts.size)
+
+    @property
+    def is_explained(self) -> bool:
+        return not self.scatter.is_poor
+
+    def slopes(self, means: Means) -> Array:
+        """Return how other counts would move with each of the steps of ``whole``."""
+        return _slopes(means, self.values, self.deviations, self.parameters)
+
+
+def inspect(baseline: Baseline, points: Sequence[Point], start: Values) -> Inspection:
+    """``start`` holds any value that is already known to be far from the calibration's."""
+    data = Data(baseline.known.bench, baseline.known.emitter, points)
+    found = _settled(baseline, data, start)
+    if found.is_explained:
+        return found
+    # A plate that was knocked far round is beyond the reach of a fit that starts from where it was.
+    values = found.values | baseline.known.values
+    tried = [
+        {zero_name(role): values[zero_name(role)] + turn_deg}
+        for role in data.bench.analysers
+        for half_period in [45 if "hwp" in role else 90]
+        for turn_deg in np.arange(-half_period, half_period, _SEARCH_STEP_DEG).tolist()
+    ]
+    knocked = max(tried, key=lambda each: likeness(data, values | each))
+    return min(found, _settled(baseline, data, {**start, **knocked}), key=lambda each: each.explanation.left)
+
+
+def _settled(baseline: Baseline, data: Data, start: Values) -> Inspection:
+    things = movables(baseline.known, data.has_singles)
+    changing, nuisances = parameters_of(things), _nuisances(baseline, data)
+    centres = baseline.known.values | {each.name: each.centre for each in (*nuisances, *changing.values())}
+    changes: Changes = frozenset(n for n, each in enumerate(things) if each.parameters[0].name in start)
+    values = centres | dict(start)
+    for _ in range(_MOST_ROUNDS):
+        # Here a change is free to be large. What its size costs is left to the explanation.
+        free = parameters_of([things[n] for n in sorted(changes)]).values()
+        free_ones = [replace(each, spread=5 * each.spread) for each in free]
+        fit = _fit(data, centres, nuisances + free_ones, values)
+        values, parameters = centres | fit.values, [*nuisances, *changing.values()]
+        whole = _whole(baseline, data, fit, values, Priors.of(nuisances), parameters)
+        offsets = np.array([values[name] - each.centre for name, each in changing.items()])
+        explanation = Explanation.around(things, whole.beyond(len(whole.pull) - len(changing)), offsets)
+        if explanation.moved(explanation.best) == explanation.moved(changes):
+            break
+        changes = explanation.best
+    return Inspection(data, values, fit.sizes, baseline.deviations, parameters, whole, explanation)
+
+
+def _nuisances(baseline: Baseline, data: Data) -> list[Parameter]:
+    """List what is not the calibration's business. The light starts from what the calibration saw of it."""
+    found, light = data.nuisances(baseline.known.values | dict(baseline.light)), baseline.light
+    gains = [light[name] for detector in data.columns.detectors if (name := f"singles.{detector}") in light]
+    for name in found.keys() & light.keys():
+        spread = _SAME_STATE if name.startswith("source.element") else found[name].spread
+        if name.removeprefix("singles.") in data.bench.detectors:
+            spread = _SAME_SINGLES * light[name]
+        elif name.startswith("singles."):  # These were learnt together with those gains.
+            spread = min(spread / 4, _SAME_SINGLES * min(gains, default=1))
+        found[name] = replace(found[name], centre=light[name], spread=spread)
+    darks = (declared(detector_name(detector, "dark_hz")) for detector in data.columns.detectors)
+    found |= {each.name: replace(each, centre=baseline.known.values[each.name], low=-np.inf) for each in darks}
+    # There are too few counts to learn the size of anything.
+    return [replace(each, kind="") for each in found.values()]
+
+
+def _fit(data: Data, centres: Values, parameters: Sequence[Parameter], start: Values) -> CountFit:
+    patterns = data.noise(start).patterns
+    sizes = [
+        replace(each, centre=centres[each.name], low=centres[each.name]) for each in NOISES if each.name in patterns
+    ]
+    return fit_counts(
+        data.blocks(data.counts),
+        lambda tried: data.means({**centres, **tried}),
+        parameters,
+        start=start,
+        noise=lambda tried, _: data.noise({**centres, **tried}),
+        sizes=[each if each.name in _OF_THE_SINGLES else replace(each, high=each.low) for each in sizes],
+        tolerance=0.5,
+    )
+
+
+def _slopes(means: Means, values: Values, deviations: Sequence[Values], parameters: Sequence[Parameter]) -> Array:
+    return np.concatenate([slopes_along(means, values, deviations), slopes_of(means, values, parameters)], axis=-1)
+
+
+def _whole(
+    baseline: Baseline, data: Data, fit: CountFit, values: Values, nuisances: Priors, parameters: Sequence[Parameter]
+) -> Quadratic:
+    slopes = _slopes(data.means, values, baseline.deviations, parameters)
+    root = np.linalg.cholesky(fit.noise.covariance(fit.sizes))
+    misses = np.linalg.solve(root, fit.misses[:, :, None]).ravel()
+    of_counts = Quadratic.of(misses, np.linalg.solve(root, slopes).reshape(len(misses), -1))
+    prior = nuisances.around(np.array([values[name] for name in nuisances.names]))
+    before, after = len(baseline.deviations), len(parameters) - len(nuisances.names)
+    precision = np.concatenate([np.ones(before), np.diag(prior.curvature), np.zeros(after)])
+    return of_counts + Quadratic(prior.misfit, np.pad(prior.pull, (before, after)), np.diag(precision))

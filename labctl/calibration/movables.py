@@ -1,0 +1,68 @@
+"""What may change on a calibrated bench: how far it ordinarily does, and how much a check must not overlook."""
+
+import math
+from dataclasses import dataclass, replace
+
+from labctl.bench import roles
+from labctl.bench.readings import DETECTORS
+from labctl.calibration.procedure import Knowledge
+from labctl.calibration.source import CHANGES
+from labctl.optics.quantities import declared, detector_name, zero_name
+from labctl.tomography.parameters import Parameter
+
+SOURCE, SINGLES = "source", "singles"
+
+
+@dataclass(frozen=True)
+class Movable:
+    """Each parameter is centred on the calibration, spreads as an ordinary change, and ``matters`` from its limit."""
+
+    name: str  # a role or a detector
+    parameters: tuple[Parameter, ...]
+    is_harmful: bool  # A harmless change spoils no calibration, but must not be taken for one that does.
+    log_odds: float  # of its having changed, before any count
+
+
+# The odds set the rate of false alarms: about ten things are tested several times over, and one check in a hundred
+# may blame a sound bench. A half-wave plate comes first where an unknown state leaves it alike with its neighbour.
+_HALF_WAVE, _OTHER, _HARMLESS = -4.0, -4.7, -1.5
+
+
+def movables(known: Knowledge, has_singles: bool) -> list[Movable]:
+    bench, values, found = known.bench, known.values, []
+
+    def add(name: str, value: str, spread: float, limit: float = math.inf) -> None:
+        parameter = replace(declared(value), centre=values[value], spread=spread, matters=limit)
+        found.append(Movable(name, (parameter,), True, _HALF_WAVE if name.startswith("hwp") else _OTHER))
+
+    for role in bench.analysers:
+        limit_deg = 1.0 if "hwp" in role else 2.0  # A half-wave plate turns the light by twice its own angle.
+        add(role, zero_name(role), 1.5 * limit_deg, limit_deg)
+    for role in (*roles.PREPARATION, "pump"):  # These bear on the state that is made, and not on its measurement.
+        if role in bench.axes:
+            add(role, zero_name(role), 2.0)
+    if bench.has_bell_mode:
+        if "delay" in bench.axes:
+            add("delay", "dip.centre_mm", 0.3 * values["dip.fwhm_mm"], 0.15 * values["dip.fwhm_mm"])
+        add("splitter", "dip.visibility", 0.12, 0.12)
+        add("splitter", "bell_to_local", 0.12 * values["bell_to_local"], 0.12 * values["bell_to_local"])
+        add("splitter", "splitter.phase_deg", 10.0)
+        add("output_plate", "output_plate.zero_deg", 2.0)
+    for detector in bench.detectors if len(bench.pairs) > 1 else ():  # A lone pair's efficiency is only its rate.
+        name = detector_name(detector, "efficiency")
+        add(detector, name, 0.06 * values[name], 0.07 * values[name])
+    # The source may be a little off, as when it is set by hand, or well off.
+    found += [
+        Movable(SOURCE, tuple(Parameter(n, 0, size) for n in CHANGES), False, _HARMLESS) for size in (0.012, 0.08)
+    ]
+    if has_singles:
+        gains = tuple(Parameter(f"singles.{name}.change", 0, 0.15) for name in bench.detectors)
+        found.append(Movable(SINGLES, gains, False, _HARMLESS))
+    return found
+
+
+def parts_measuring(moved: str) -> set[str]:
+    """Name the parts of a calibration that measure a role or a detector again."""
+    if moved in DETECTORS:
+        return {"plates", "rates"}
+    return {"dip"} if moved == "delay" else {"rates"} if moved in roles.MODE else {"plates"}

@@ -1,0 +1,250 @@
+"""Say in about a minute whether the calibration still holds."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import numpy as np
+
+from labctl import flags
+from labctl.analysis.estimate import FitSettings
+from labctl.analysis.runs import RunModel
+from labctl.calibration import check, series
+from labctl.calibration.inspection import Baseline
+from labctl.errors import InputError, LabctlError
+from labctl.experiments.base import Acquisition, Draft, Light
+from labctl.experiments.kinds.calibration import RESULT, is_labs_own, reference_light
+from labctl.experiments.routine import Narrated, RoutineResult
+from labctl.experiments.setup import Setup
+from labctl.files.durable import write_file
+from labctl.options import Flag
+from labctl.records import checkfile
+from labctl.records.calibrationfile import VERSION, Calibration, LastCheck, load_calibration
+from labctl.records.entries import Ledger
+from labctl.records.keyed import Keyed
+from labctl.records.runfolder import RunFolder
+from labctl.sequencer.engine import Observer
+from labctl.sequencer.planner import Plan
+from labctl.tomography import states
+from labctl.views.formatting import listed, with_error
+
+if TYPE_CHECKING:  # matplotlib is slow to import
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Quantity(Keyed):
+    """One value of the calibration, and what a check found of it."""
+
+    name: str
+    of: str  # the role or the detector
+    calibrated: float
+    change: float
+    error: float
+    limit: float  # the change that a check sets out to exclude
+    moved: bool
+    settled: bool  # whether it has moved, or a change as large as the limit is excluded
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Checked(RoutineResult):
+    """``passed`` is whether the calibration held as it was. ``moved`` lists roles and detectors."""
+
+    passed: bool
+    moved: list[str]
+    updated: bool
+    quantities: list[Quantity]
+
+    @property
+    def calls_for_action(self) -> bool:
+        return not (self.passed or self.updated)
+
+    def rows(self) -> list[list[str]]:
+        rows = [["Quantity", "Calibrated", "Change", "Limit", ""]]
+        for each in self.quantities:
+            verdict = "MOVED" if each.moved else "holds" if each.settled else "not settled"
+            rows.append(
+                [each.name, f"{each.calibrated:.4f}", with_error(each.change, each.error), f"{each.limit:.2g}", verdict]
+            )
+        return rows if self.quantities else []
+
+    @property
+    def has_figure(self) -> bool:
+        return bool(self.quantities)
+
+    def draw(self, figure: "Figure") -> None:
+        from labctl.views.drawing import BLUE, RED
+
+        axes, places = figure.add_axes((0.27, 0.15, 0.7, 0.78)), np.arange(len(self.quantities))
+        axes.axvspan(-1, 1, color="#eeeeee")
+        for place, each in zip(places, self.quantities, strict=True):
+            colour = RED if each.moved else BLUE
+            axes.errorbar(each.change / each.limit, place, xerr=each.error / each.limit, fmt="o", ms=4, color=colour)
+        axes.set_yticks(places, [each.name for each in self.quantities])
+        reach = 1.1 * max(1.5, *((abs(each.change) + each.error) / each.limit for each in self.quantities))
+        axes.set(xlabel=self.x_label, xlim=(-reach, reach), ylim=(len(places) - 0.5, -0.5))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Check(Narrated[Checked]):
+    """Test the calibration against the bench, and name what has moved. With ``update``, measure that and amend it."""
+
+    state: Annotated[
+        str | flags.Ket | None,
+        Flag("S", "What the source emits meanwhile. By default, what it did for the calibration."),
+    ] = None
+    update: Annotated[bool, Flag(help="Measure what has moved, and amend the calibration.")] = False
+    dwell: Annotated[
+        float,
+        Flag(
+            "SECONDS",
+            "The time at each setting. A dim bench gets up to 16 times as long.",
+            (0.01, 3600),
+            label="Dwell (s)",
+        ),
+    ] = check.DWELL_S
+    calibration_file: str | None = None  # It is filled in if the calibration in use is the lab's own file.
+
+    def draft(self, setup: Setup) -> Draft:
+        bench, calibration, path = setup.bench, setup.calibration, setup.calibration_path
+        if calibration is None and not setup.calibrates_first:
+            raise InputError("There is no calibration to check. Make one with labctl calibrate, or give --calibration.")
+        reference = series.reference_state(bench, (), self._stated(setup))
+        known = series.knowledge_of(bench, calibration, reference)
+        plan = Plan.of(check.NAME, bench, check.outline(known, self.dwell), None, is_outline=True)
+        # A rehearsal may borrow the real bench's calibration, but says nothing of the real bench.
+        is_own = path and calibration and calibration.origin == setup.origin and is_labs_own(path)
+        return Draft(
+            experiment=replace(
+                self, state=reference, calibration_file=str(path.resolve()) if path and is_own else None
+            ),
+            name=check.NAME,
+            plan=lambda start: plan,
+            calibration=calibration,
+            rehearsal=setup.simulated and replace(setup.simulated, emits=reference),
+            state=reference,
+            remarks=[f"The source must emit {reference} throughout."]
+            * (not setup.simulated and "pump" not in bench.axes),
+        )
+
+    def _stated(self, setup: Setup) -> str | None:
+        """With nobody to set the source, it emits what the bench file says."""
+        if self.state is not None:
+            return states.as_text(self.state)
+        if "pump" in setup.bench.axes:
+            return None
+        if setup.is_unattended and not setup.simulated and not setup.bench.layout.source_state:
+            raise InputError(
+                "checking unattended needs to know the source. Give optics.source_state in the bench file."
+            )
+        references = [part.reference for part in setup.calibration.parts.values()] if setup.calibration else []
+        return None if setup.is_unattended else next(filter(None, references), None)
+
+    def acquire(self, acquisition: Acquisition) -> None:
+        engine, folder = acquisition.engine, acquisition.run.folder
+        calibration, reference = folder.calibration, folder.manifest.state
+        assert calibration and reference
+        known = series.knowledge_of(engine.station.bench, calibration, reference)
+        baseline = Baseline(known, calibration.deviations(), calibration.light_of(reference))
+        check.Checker(baseline, reference, self.dwell, self.update).run(engine)
+        after = self._afterwards(folder, engine.ledger.decisions[check.VERDICT]) or calibration
+        engine.station.move(series.parked(replace(known, values=known.values | after.values), folder.manifest))
+
+    def analyse(self, run: RunModel, ledger: Ledger, fit: FitSettings) -> Checked:
+        verdict = ledger.decisions.get(check.VERDICT, {"problem": "it is not finished."})
+        quantities = [Quantity(**each) for each in verdict.get("quantities", ())]
+        moved, common = verdict.get("moved", []), self.common(run, ledger)
+        updated = self.update and bool(verdict.get("offsets"))
+        # What an earlier check found is overtaken by this one.
+        common["warnings"] = [text for text in common["warnings"] if text != run.about_last_check()]
+        common["notes"] += _notes(verdict, quantities)
+        return Checked(
+            **common,
+            finding=_finding(verdict, updated),
+            x_label="Change, over its limit",
+            y_label="Quantity",
+            curves=[],
+            passed=not (moved or verdict["problem"]),
+            moved=moved,
+            updated=updated,
+            quantities=quantities,
+        )
+
+    def analysis_flags(self) -> tuple[str, ...]:
+        return ()
+
+    def finish(self, folder: RunFolder, report: bool, observer: Observer) -> Checked:
+        verdict, copy = folder.ledger().decisions[check.VERDICT], folder.path / RESULT
+        # Resuming a check that ended long ago must not put back its old verdict.
+        if (after := self._afterwards(folder, verdict)) and not copy.exists():
+            if self.calibration_file:
+                self._record(Path(self.calibration_file), folder, after, observer)
+            write_file(copy, after.to_yaml())
+        result = super().finish(folder, report, observer)
+        if verdict["problem"]:
+            raise LabctlError(f"The check failed: {verdict['problem']} Its data is in {folder.path}")
+        return result
+
+    def _afterwards(self, folder: RunFolder, verdict: Mapping[str, Any]) -> Calibration | None:
+        """Return the calibration with this check's verdict and any amendment, unless there is no verdict."""
+        if verdict["problem"] or not (calibration := folder.calibration):
+            return None
+        if updated := self.update and bool(verdict["offsets"]):
+            stated = {each["name"]: each["calibrated"] for each in verdict["quantities"]}
+            calibration = calibration.amended(verdict["offsets"], np.array(verdict["covariance"]), stated)
+        last = LastCheck(date=verdict["date"], moved=verdict["moved"], updated=updated)
+        return calibration.model_copy(update={"version": VERSION, "last_check": last})
+
+    def _record(self, path: Path, folder: RunFolder, after: Calibration, observer: Observer) -> None:
+        """Amend the lab's file, or only note the verdict beside it."""
+        assert folder.calibration and after.last_check
+        if not path.exists() or load_calibration(path).fingerprint not in (
+            folder.calibration.fingerprint,
+            after.fingerprint,
+        ):
+            observer.say(f"{path} has changed since the check began, so it is left as it is.")
+        elif after.last_check.updated:
+            write_file(path, after.to_yaml())
+            observer.say(f"Amended {path}. It was {folder.path / 'calibration.yaml'} before.")
+        else:
+            checkfile.write(path, after)
+
+    def light(self, run: RunModel, plan: Plan) -> Light:
+        return reference_light(run)
+
+    def new_calibration(self, folder: RunFolder) -> Path | None:
+        copy = folder.path / RESULT
+        return copy if copy.exists() and not self.calibration_file else None
+
+
+def _finding(verdict: Mapping[str, Any], updated: bool) -> str:
+    if verdict["problem"]:
+        return f"There is no verdict: {verdict['problem']}"
+    if verdict.get("has_lost_dip"):
+        return "The calibration no longer holds: the dip is not near where it was. Run: labctl calibrate dip"
+    if not verdict["moved"]:
+        return "The calibration still holds."
+    moved = f"{listed(verdict['moved'])} {'has' if len(verdict['moved']) == 1 else 'have'} changed"
+    if updated:
+        return f"The calibration no longer held: {moved}. It is now amended."
+    return f"The calibration no longer holds: {moved}. To amend it, check again with --update."
+
+
+def _notes(verdict: Mapping[str, Any], quantities: list[Quantity]) -> list[str]:
+    notes = []
+    if verdict.get("moved") and (rival := verdict["rival"]) is not None:
+        other = f"a change of {listed(rival)}" if rival else "no change at all"
+        notes.append(
+            f"These counts can hardly tell that from {other}. A source of HH, or a longer --dwell, shows more."
+        )
+    if unsettled := [each.name for each in quantities if not each.settled]:
+        notes.append(
+            f"The time was up before a change as large as the limit was excluded in {listed(unsettled)}. "
+            "A longer --dwell shows more."
+        )
+    if verdict.get("source_changed"):
+        notes.append(
+            "The source's state is not quite as it was for the calibration. That does the calibration no harm."
+        )
+    return notes
