@@ -122,7 +122,10 @@ class OtherBench:
 
     @classmethod
     def in_daily_use(cls, seed, flaws=True, noise=True, further=True, **changes):
-        """Draw the ordinary flaws, and then those of daily use, its noise, and further ones."""
+        """Draw the ordinary flaws, and then those of daily use, its noise, and further ones.
+
+        It detects 500 pairs/s, beside 5,000 singles/s.
+        """
         rng = np.random.default_rng([seed, 19])
 
         def swings(low, high):
@@ -149,9 +152,27 @@ class OtherBench:
         }
         chosen = (daily if flaws else {}) | (new_each_time if noise else {}) | (more if further else {})
         bench = cls.drawn(seed, **chosen | changes) if flaws else cls(seed, **chosen | changes)
+        bench.efficiency = tuple(each / 2 for each in bench.efficiency)
         if further:
             bench.retardance["output_plate"] = rng.uniform(0.98, 1.02)
         return bench
+
+    def change(self, what, rng, size=1.0):
+        """Let a plate slip by 1°, the dip move by 0.015 mm, or the efficiencies change by up to 8%.
+
+        Return by how much each role or detector has changed.
+        """
+        sign = size * rng.choice([-1, 1])
+        if what == "fibres":
+            shares = rng.uniform(-1, 1, 4)
+            shares *= 0.08 * size / np.abs(shares).max()
+            self.efficiency = tuple(self.efficiency * (1 + shares))
+            return {name: shares[output] for name, output in DETECTORS.items()}
+        if what == "delay":
+            self.dip_mm += 0.015 * sign
+        else:
+            self.zero_deg = self.zero_deg | {what: self.zero_deg.get(what, 0) + sign}
+        return {what: sign}
 
     def emit(self, state, mix=0.0):
         self.rho = noisy(states.parse(state), mix)

@@ -31,12 +31,15 @@ def about_age(calibration: Calibration, used_at: str, is_own: bool) -> str:
     return f"{text}." if last else f"{text}, and has not been checked since."
 
 
-def about_failed_check(calibration: Calibration) -> str | None:
+def about_failed_check(calibration: Calibration, what: str = "this result") -> str | None:
     if not (last := calibration.last_check) or last.holds:
         return None
+    when = f"{datetime.fromisoformat(last.date):%d %b %Y at %H:%M}"
+    if last.unexplained:
+        return f"The bench did not follow its calibration in a check on {when}, so {what} may be wrong."
     return (
-        f"A check on {datetime.fromisoformat(last.date):%d %b %Y at %H:%M} found a change of {', '.join(last.moved)}, "
-        "and the calibration has not been amended, so this result may be wrong. Run: labctl check --update"
+        f"A check on {when} found a change of {', '.join(last.moved)}, and the calibration has not been amended, so "
+        f"{what} may be wrong. Run: labctl check --update"
     )
 
 
@@ -50,12 +53,10 @@ def _before(earlier: str, later: str) -> float | None:
 def _span(seconds: float, is_own: bool) -> str:
     if seconds < 60 and (is_own or seconds > -60):
         return "just before"
-    size = abs(seconds)
-    amount = (
-        f"{size / 86400:.0f} days"
-        if size > 172800
-        else f"{size / 3600:.1f} h"
-        if size > 5400
-        else f"{size / 60:.0f} min"
-    )
+    if (size := abs(seconds)) > 2 * 86400:
+        amount = f"{size / 86400:.0f} days"
+    elif size > 90 * 60:
+        amount = f"{size / 3600:.1f} h"
+    else:
+        amount = f"{size / 60:.0f} min"
     return f"{amount} {'before' if seconds > 0 else 'after'}"

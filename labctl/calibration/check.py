@@ -54,8 +54,7 @@ def _steps(known: Knowledge, settings: Settings, start: Mapping[str, float], dwe
 
 
 class Checker:
-    def __init__(self, baseline: Baseline, reference: str, dwell_s: float, updates: bool) -> None:
-        self._reference = reference
+    def __init__(self, baseline: Baseline, dwell_s: float, updates: bool) -> None:
         self._baseline, self._known, self._dwell_s, self._updates = baseline, baseline.known, dwell_s, updates
         self._points: list[Point] = []
         self._far: dict[str, float] = {}  # values that a search has found beyond the reach of the fit
@@ -74,7 +73,7 @@ class Checker:
     def _verdict(self, engine: Engine) -> dict[str, Any]:
         self._take(engine, probes.first_settings(self._known, engine.station.positions()))
         if sum(point.reading.total for point in self._points) < 3:
-            return {"problem": f"there is no light. Check the counter, and that the source emits {self._reference}."}
+            return {"problem": "there is no light."}
         self._stretch = float(np.clip(_USUAL_HZ / max(point.rate_hz for point in self._points), 1, MOST_STRETCH))
         if self._stretch > 2:
             engine.observer.say(f"The counts are low, so the check gets {self._stretch:.0f} times as long.")
@@ -138,10 +137,7 @@ class Checker:
     def _stored(self, found: Inspection) -> dict[str, Any]:
         explanation = found.explanation
         if not found.is_explained:
-            return {
-                "problem": f"the counts do not follow the calibration, and no ordinary change explains them "
-                f"({found.scatter}). Check that the source emits {self._reference}. If it does, calibrate again."
-            }
+            return {"problem": None, "moved": [], "offsets": {}, "unexplained": str(found.scatter)}
         (rival, lead), best = explanation.rival, explanation.best
         verdict: dict[str, Any] = {"moved": explanation.moved(best)}
         verdict["rival"] = explanation.moved(rival) if lead < _SETTLED / 2 else None

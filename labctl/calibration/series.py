@@ -1,6 +1,6 @@
 """A calibration's parts in their order, each building on what the ones before it found."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -102,7 +102,7 @@ class Series:
             known = _after(known, found)
             engine.station.set_delays(delays_from(known.bench, known.values))
         engine.station.set_take_up(take_up_from(known.bench, known.values))
-        resting = parked(known, manifest, moves_delay=bool({"dip", "rates"} & set(self._parts)))
+        resting = parked(known, manifest, known.bench.preparers, moves_delay=bool({"dip", "rates"} & set(self._parts)))
         if "prep_slide" in known.bench.axes and "plates" in self._parts:
             resting["prep_slide"] = known.bench.mount("prep_slide", roles.Slide).positions.inserted
         engine.station.move(resting)
@@ -148,13 +148,13 @@ class Series:
         }
 
 
-def parked(known: Knowledge, manifest: Manifest, moves_delay: bool = True) -> dict[str, float]:
-    """Return the positions that leave the source as a run found it, and the delay at the dip."""
+def parked(known: Knowledge, manifest: Manifest, source: Collection[str], moves_delay: bool = True) -> dict[str, float]:
+    """Return the positions that leave the axes of the ``source`` as a run found them, and the delay at the dip."""
     bench = known.bench
     found = {
         role: bench.motions[role].nearest_target(x)
         for role, x in manifest.positions.items()
-        if role in bench.preparers and role not in manifest.unhomed and x is not None
+        if role in source and role not in manifest.unhomed and x is not None
     }
     if (dip := known.optics.dip) and bench.has_bell_mode and moves_delay:
         found["delay"] = within_travel(known.optics, dip.centre_mm)

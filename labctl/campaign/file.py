@@ -13,7 +13,7 @@ from zoneinfo import ZoneInfo
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from labctl.bench.benchfile import StateText
-from labctl.calibration.series import DWELL_S
+from labctl.calibration import check, series
 from labctl.errors import InputError, choose, quoted, suggest
 from labctl.experiments.registry import experiment_class, kind_named
 from labctl.files.text import locate
@@ -117,7 +117,15 @@ class Calibrations(Model):
     at_start: bool = True  # all the parts, at the start of each night
     every_min: float | None = Field(default=None, ge=1, le=1e6)
     parts: _Parts | None = None  # at intervals; by default the dip and the rates
-    dwell_s: float = Field(default=DWELL_S, ge=0.01, le=3600)
+    dwell_s: float = Field(default=series.DWELL_S, ge=0.01, le=3600)
+
+
+class Checks(Model):
+    """Besides those at intervals, there is one before each night's first run and one after its last."""
+
+    every_min: float | None = Field(default=None, ge=1, le=1e6)
+    update: bool = False
+    dwell_s: float = Field(default=check.DWELL_S, ge=0.01, le=3600)
 
 
 class Repeat(Model):
@@ -151,6 +159,7 @@ class Settings(Model):
     repeats: int = Field(default=1, ge=1, le=MAX_RUNS)
     dwell_s: Dwell | None = None
     calibrate: Calibrations | None = None
+    check: Checks | None = None
     start: _Moment = "now"
     stop_by: _Moment | None = None
     timezone: Annotated[str, AfterValidator(_valid_zone)] | None = None

@@ -1,28 +1,30 @@
 """Working through a campaign's queue. Like a scan it is idempotent on its journal, so to resume is to run it again."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numpy as np
-
 from labctl.bench.rigs import derived_seed
+from labctl.calibration import series
+from labctl.campaign import upkeep
 from labctl.campaign.access import Access, lack_of_room
 from labctl.campaign.file import Recovery, Settings
 from labctl.campaign.light import LightWatch
-from labctl.campaign.planning import calibration_of, opens_night
 from labctl.campaign.supervisor import LONG_PAUSE_S, Again, OutOfTime, Supervisor
 from labctl.errors import DeviceError, InputError, LabctlError, StorageError
 from labctl.experiments.attendant import Attendant
 from labctl.experiments.base import Acquisition, Experiment
-from labctl.experiments.kinds.calibration import RESULT
+from labctl.experiments.kinds.calibration import RESULT, Calibrate
 from labctl.experiments.registry import experiment_class, experiment_of
 from labctl.experiments.script import inner_runs
-from labctl.records.campaignfolder import ENDED
+from labctl.records.calibrationfile import load_calibration
+from labctl.records.campaignfolder import ENDED, UPKEEP
 from labctl.records.entries import Point
 from labctl.records.runfolder import RunFolder
+from labctl.records.vouching import standing
 from labctl.sequencer.tally import Tally
 
 T = TypeVar("T")
@@ -65,7 +67,7 @@ class Night:
         self._settings = Settings.model_validate(self._queue.settings)
         self._runner = access.runner
         self._runner.attendant = _NightWatch(supervisor, self._settings.recovery)
-        self._calibrated_at: float | None = None  # by the monotonic clock
+        self._done_at: dict[str, float] = {}  # the last check and calibration, by the monotonic clock
         self._failures = 0
         supervisor.release = self._runner.release
 
@@ -75,6 +77,8 @@ class Night:
                 if self._logbook.status(number) not in ENDED:
                     self._wait_for(self._queue.round(number).start)
                     self._take_turn(number)
+                if self._settings.check and upkeep.closes_night(self._settings, self._queue, number):
+                    self._check_last_runs(number)
         finally:
             self._park()
 
@@ -92,12 +96,14 @@ class Night:
 
     def _take_turn(self, number: int) -> None:
         supervisor, job, stop = self._supervisor, self._queue.job(number), self._queue.round(number).stop
-        # The last point and the parking must also be over by the stop time.
-        supervisor.stop_at = stop and stop - timedelta(seconds=job.longest_step_s + _PARKING_S)
+        # The last point, any closing check and the parking must also be over by the stop time.
+        reserve_s = job.longest_step_s + upkeep.closing_check_s(self._settings) + _PARKING_S
+        supervisor.stop_at = stop and stop - timedelta(seconds=reserve_s)
         name = f"Run {number + 1} of {len(self._queue)} ({', '.join(filter(None, (job.state, job.sequence)))})"
         outcome = dict(_NO_TIME)
-        if self._logbook.status(number) == "pending" and supervisor.has_time_for(job.least_s):
-            self._calibrate_if_due(number, job.least_s)
+        for kind in UPKEEP:
+            if self._logbook.status(number) == "pending" and supervisor.has_time_for(job.least_s):
+                self._keep_up_if_due(kind, number, job.least_s)
         if self._logbook.status(number) == "started" or supervisor.has_time_for(job.least_s - job.longest_step_s):
             supervisor.observer.say(name)
             experiment = experiment_class(job.kind)(**job.options)
@@ -106,40 +112,61 @@ class Night:
         if outcome["status"] == "done":
             self._analyse(self._folder.run(number))
 
-    def _calibrate_if_due(self, run: int, then_s: float) -> None:
-        wanted, supervisor, earlier = self._settings.calibrate, self._supervisor, self._logbook.calibrations
-        if wanted is None:
-            return
-        number, last = len(earlier), earlier.get(len(earlier) - 1)
-        if self._calibrated_at is None:
-            since = datetime.fromisoformat(last["at"] if last else self._queue.created_at)
+    def _keep_up_if_due(self, kind: str, run: int, then_s: float) -> None:
+        at_start = upkeep.opens_night(self._settings, self._queue, run)
+        is_due = upkeep.is_due(kind, self._settings, at_start, self._time_since_s(kind))
+        if self._keep_up(kind, {"before": run}, is_due, at_start, then_s):
+            self._done_at |= dict.fromkeys(UPKEEP if at_start else [kind], self._supervisor.clock.monotonic())
+
+    def _check_last_runs(self, run: int) -> None:
+        if self._logbook.status(run + 1) == "pending":  # Otherwise that night is long past.
+            stop = self._queue.round(run).stop
+            self._supervisor.stop_at = stop and stop - timedelta(seconds=_PARKING_S)
+            self._keep_up("check", {"after": run}, is_due=bool(self._logbook.vouching.unchecked))
+
+    def _time_since_s(self, kind: str) -> float:
+        clock, earlier = self._supervisor.clock, self._logbook.upkeep[kind]
+        if kind not in self._done_at:
+            since = datetime.fromisoformat(earlier[len(earlier) - 1]["at"] if earlier else self._queue.created_at)
             since = max(since, self._queue.rounds[0].start)
-            self._calibrated_at = supervisor.clock.monotonic() - (supervisor.clock.now() - since).total_seconds()
-        at_start = wanted.at_start and opens_night(self._settings, self._queue, run)
-        is_due = at_start or supervisor.clock.monotonic() - self._calibrated_at >= 60 * (wanted.every_min or np.inf)
+            self._done_at[kind] = clock.monotonic() - (clock.now() - since).total_seconds()
+        return clock.monotonic() - self._done_at[kind]
+
+    def _keep_up(
+        self, kind: str, place: dict[str, int], is_due: bool, at_start: bool = False, then_s: float = 0
+    ) -> bool:
+        """Go on with a check or a calibration, or make one that is due, once in each ``place``. Tell whether it did."""
+        supervisor, earlier = self._supervisor, self._logbook.upkeep[kind]
+        number, last = len(earlier), earlier.get(len(earlier) - 1)
         if last and last["status"] == "started":
             number -= 1
-        elif not is_due or (last and last["before"] == run):
-            return
-        folder = self._folder.calibration(number)
-        experiment = calibration_of(self._settings, self._runner.station.bench, at_start)
-        name, outcome = f"Calibration {number + 1} ({', '.join(experiment.what or ())})", dict(_NO_TIME)
-        self._set_up(notes=())
-        expected_s = self._runner.draft(experiment).plan({}).total_s if supervisor.stop_at else 0
-        if folder.exists or supervisor.has_time_for(expected_s + then_s):
+        elif not is_due or (last and place.items() <= last.items()):
+            return False
+        folder, outcome = self._folder.upkeep(kind, number), dict(_NO_TIME)
+        experiment = upkeep.experiment(kind, self._settings, self._runner.station.bench, at_start)
+        name = f"{kind.capitalize()} {number + 1}"
+        if isinstance(experiment, Calibrate):
+            name += f" ({', '.join(experiment.what or ())})"
+        if folder.exists or supervisor.has_time_for(self._expected_s(experiment) + then_s):
             supervisor.observer.say(name)
-            outcome = self._attempt("calibration", number, folder, experiment, before=run)
-        if outcome["status"] != "done":
+            outcome = self._attempt(kind, number, folder, experiment, **place)
+        if outcome["status"] != "done" and kind == "calibration":
             outcome["reason"] += " The runs go on with the calibration before it, if there is one."
-        self._end("calibration", number, name, outcome | {"before": run})
-        self._calibrated_at = supervisor.clock.monotonic()
+        self._end(kind, number, name, outcome | place)
         if folder.exists:
             self._analyse(folder)
+        return True
+
+    def _expected_s(self, experiment: Experiment[Any]) -> float:
+        self._set_up(notes=())
+        with suppress(InputError):  # The attempt will say what is wrong.
+            return self._runner.draft(experiment).plan({}).total_s if self._supervisor.stop_at else 0.0
+        return 0.0
 
     def _attempt(
         self, kind: str, number: int, folder: RunFolder, experiment: Experiment[Any], **more: int
     ) -> dict[str, Any]:
-        """Carry a run or a calibration through every failure that may pass. Return how it ended."""
+        """Carry a run, a check or a calibration through every failure that may pass. Return how it ended."""
         place = folder.path.relative_to(self._folder.path).as_posix()
         outcome: dict[str, Any] = {"status": "done", "reason": ""}
         self._failures = 0
@@ -148,8 +175,8 @@ class Night:
             notes = self._queue.job(number).notes if kind == "run" else ()
             self._acquire(folder, replace(experiment, seed=self._seed(kind, number)), notes)
             outcome["reason"] = " ".join(each["text"] for each in folder.ledger().events if each["kind"] == "disturbed")
-            if experiment.new_calibration(folder):  # The next run needs it, so it cannot wait for the analyst.
-                self._persist(lambda: self._runner.finish(folder, report=False))
+            if experiment.kind() in UPKEEP:  # The next run needs its outcome, so that cannot wait for the analyst.
+                outcome |= self._persist(lambda: self._conclude(folder))
         except StorageError:
             raise
         except OutOfTime:
@@ -163,6 +190,15 @@ class Night:
         if folder.exists:
             self._put_back(folder)
         return outcome | {"folder": place} | _times(folder)
+
+    def _conclude(self, folder: RunFolder) -> dict[str, Any]:
+        """Analyse a check or a calibration, and return what its record must say of the calibration that it leaves."""
+        result, is_check = self._runner.finish(folder, report=False), folder.manifest.kind == "check"
+        if is_check and not result.passed:
+            self._supervisor.event("check", result.finding, notify=True)
+        is_whole = "plates" in series.findings(folder.ledger())
+        finding = {"finding": result.finding} if is_check else {}
+        return standing(load_calibration(folder.path / RESULT), is_check, is_whole) | finding
 
     def _put_back(self, folder: RunFolder) -> None:
         """Leave the next job the bench as this one found it, even if a user's function has moved the source."""
@@ -241,11 +277,14 @@ class Night:
 
     def _seed(self, kind: str, number: int) -> int:
         rehearsal = self._queue.rehearsal
-        return derived_seed(rehearsal.seed, int(kind == "calibration"), number) if rehearsal else number
+        return (
+            derived_seed(rehearsal.seed, ("run", "calibration", "check").index(kind), number) if rehearsal else number
+        )
 
     def _latest_calibration(self) -> Path | str:
-        jobs = [each for number, each in self._logbook.runs.items() if self._queue.job(number).kind == "calibration"]
-        done = [each for each in (*self._logbook.calibrations.values(), *jobs) if each["status"] == "done"]
+        jobs = [each for number, each in self._logbook.runs.items() if self._queue.job(number).kind in UPKEEP]
+        between = [each for records in self._logbook.upkeep.values() for each in records.values()]
+        done = [each for each in (*between, *jobs) if each["status"] == "done"]
         path = self._folder.path / "calibration.yaml"
         if done:
             path = self._folder.path / max(done, key=lambda each: datetime.fromisoformat(each["at"]))["folder"] / RESULT

@@ -1,27 +1,26 @@
 """Checking every job of a campaign without a device, and laying out its night."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import NamedTuple
 
-from labctl.bench.benchfile import Bench, load_bench
+from labctl.analysis.age import about_failed_check
+from labctl.bench.benchfile import load_bench
 from labctl.bench.clock import stamp
 from labctl.bench.rigs import Simulated
-from labctl.calibration import series
-from labctl.campaign import schedule
+from labctl.campaign import schedule, upkeep
 from labctl.campaign.file import MAX_RUNS, Settings, Wish, load_campaign, wishes
 from labctl.errors import InputError
 from labctl.experiments.base import Draft
-from labctl.experiments.kinds.calibration import Calibrate
 from labctl.experiments.registry import experiment_class
 from labctl.experiments.setup import Setup, choose_bench
 from labctl.files.yamlfile import Section
 from labctl.flags.campaign import CampaignOptions
 from labctl.records.answers import Slot
-from labctl.records.calibrationfile import PARTS
-from labctl.records.campaignfolder import Job, Queue
+from labctl.records.campaignfolder import UPKEEP, Job, Queue
 from labctl.sequencer.planner import Plan, step_s
 from labctl.sequencer.sequence import load_sequence
 from labctl.tomography import states
@@ -36,23 +35,8 @@ class Checked:
     settings: Settings
     setup: Setup
     files: dict[str, str]
-    calibration_s: dict[bool, float]  # by whether it is the one at the start
+    upkeep_s: dict[tuple[str, bool], float]  # by its kind, and whether it is the one at the start
     warnings: list[str]
-
-
-def calibration_of(settings: Settings, bench: Bench, at_start: bool) -> Calibrate:
-    assert settings.calibrate
-    return Calibrate(_parts(settings, bench, at_start), dwell=settings.calibrate.dwell_s)
-
-
-def _parts(settings: Settings, bench: Bench, at_start: bool) -> list[str]:
-    assert settings.calibrate
-    possible = series.possible_parts(bench)
-    if settings.calibrate.parts and (not at_start or not settings.calibrate.every_min):
-        return [part for part in PARTS if part in settings.calibrate.parts]
-    # The plates need HH, which an unattended bench can make only with a pump plate.
-    has_reference = "pump" in bench.axes or states.canonical(bench.layout.source_state or "Phi+") == "HH"
-    return [part for part in possible if part != "plates" or (at_start and has_reference)]
 
 
 def check(options: CampaignOptions, simulated: Simulated | None, now: datetime, is_plan: bool = False) -> Checked:
@@ -68,23 +52,29 @@ def check(options: CampaignOptions, simulated: Simulated | None, now: datetime, 
             f"A campaign runs unattended, but {', '.join(sorted(manual))} on {file.bench.name} need an operator."
         )
     # A campaign that calibrates first may be the one that makes the bench's first calibration.
-    is_first = settings.calibrate and settings.calibrate.at_start and file.calibration and not file.calibration.exists()
+    calibrates_first = upkeep.calibrates_first(settings)
+    is_first = calibrates_first and file.calibration and not file.calibration.exists()
     calibration = options.calibration or ("none" if is_first else None)
     setup = Setup(file, simulated, calibration, beside=section.path.parent, is_plan=is_plan, is_unattended=True)
+    setup = replace(setup, calibrates_first=calibrates_first)
     files = {"campaign.yaml": section.text, "bench.yaml": file.file.text}
     if setup.calibration:
         files["calibration.yaml"] = setup.calibration.to_yaml()
     jobs, warnings = _jobs(settings, section, setup, files)
     if not (setup.calibration or settings.calibrate or simulated or is_plan):
         warnings.append("There is no calibration, so the bench is taken to be as its file says. See: labctl calibrate")
+    if setup.calibration and not calibrates_first and (failed := about_failed_check(setup.calibration, "its runs")):
+        warnings.append(failed)
     with section.blaming():
         rounds = schedule.rounds(settings, now)
     if len(jobs) * len(rounds) > MAX_RUNS:
         raise section.error(f"this makes more than the limit of {MAX_RUNS} runs.", "repeat")
     if rounds[0].start < now - timedelta(minutes=1):
         warnings.append("The start time has passed, so the campaign starts at once.")
-    with section.blaming("calibrate"):
-        seconds = {first: _calibration_s(settings, setup, first) for first in (True, False)}
+    seconds: dict[tuple[str, bool], float] = {}
+    for kind, key in (("calibration", "calibrate"), ("check", "check")):
+        with section.blaming(key):
+            seconds |= {(kind, first): _upkeep_s(kind, settings, setup, first) for first in (True, False)}
     queue = Queue(
         name=settings.name or section.path.stem,
         software=VERSION,
@@ -163,35 +153,31 @@ def _planned(wish: Wish, section: Section, setup: Setup) -> _Planned:
         return _Planned(draft, draft.plan({}))
 
 
-def _calibration_s(settings: Settings, setup: Setup, at_start: bool) -> float:
-    wanted = settings.calibrate
-    if not wanted or not (wanted.at_start if at_start else wanted.every_min):
+def _upkeep_s(kind: str, settings: Settings, setup: Setup, at_start: bool) -> float:
+    if not upkeep.is_due(kind, settings, at_start, math.inf) and not (kind == "check" and settings.check):
         return 0.0
-    return calibration_of(settings, setup.bench, at_start).draft(setup).plan({}).total_s
-
-
-def opens_night(settings: Settings, queue: Queue, number: int) -> bool:
-    """Tell whether a run is the first of the campaign or, in a nightly one, of its night."""
-    return number % len(queue.jobs) == 0 if settings.is_daily else number == 0
+    return upkeep.experiment(kind, settings, setup.bench, at_start).draft(setup).plan({}).total_s
 
 
 def timeline(checked: Checked) -> Iterator[Slot]:
-    """Yield each calibration and run with its expected start and length, and whether it ends in time."""
-    queue, wanted = checked.queue, checked.settings.calibrate
-    now = datetime.fromisoformat(queue.created_at)
-    calibrated_at = max(now, queue.rounds[0].start)
+    """Yield each check, calibration and run with its expected start and length, and whether it ends in time."""
+    queue, settings = checked.queue, checked.settings
+    now, reserve_s = datetime.fromisoformat(queue.created_at), upkeep.closing_check_s(settings)
+    done_at = dict.fromkeys(UPKEEP, max(now, queue.rounds[0].start))
     for number in range(len(queue)):
         job, window = queue.job(number), queue.round(number)
-        now = max(now, window.start)
-        at_start = bool(wanted and wanted.at_start and opens_night(checked.settings, queue, number))
-        is_due = at_start or bool(
-            wanted and wanted.every_min and now - calibrated_at >= timedelta(minutes=wanted.every_min)
-        )
-        if is_due and window.holds(now, job.least_s):
-            seconds = round(checked.calibration_s[at_start], 1)
-            fits = window.holds(now, seconds + job.least_s)
-            yield Slot(kind="calibration", start=now, seconds=seconds, fits=fits)
-            now = calibrated_at = now + timedelta(seconds=seconds * fits)
-        fits = window.holds(now, job.least_s)
+        now, at_start = max(now, window.start), upkeep.opens_night(settings, queue, number)
+        for kind in UPKEEP if window.holds(now, job.least_s + reserve_s) else ():
+            if upkeep.is_due(kind, settings, at_start, (now - done_at[kind]).total_seconds()):
+                seconds = round(checked.upkeep_s[kind, at_start], 1)
+                fits = window.holds(now, seconds + job.least_s + reserve_s)
+                yield Slot(kind=kind, start=now, seconds=seconds, fits=fits)
+                now += timedelta(seconds=seconds * fits)
+                done_at |= dict.fromkeys(UPKEEP if at_start else [kind], now)
+        fits = window.holds(now, job.least_s + reserve_s)
         yield Slot(kind="run", state=job.state, sequence=job.sequence, start=now, seconds=job.expected_s, fits=fits)
         now += timedelta(seconds=job.expected_s * fits)
+        if settings.check and upkeep.closes_night(settings, queue, number):
+            seconds = round(checked.upkeep_s["check", False], 1)
+            yield Slot(kind="check", start=now, seconds=seconds, fits=window.holds(now, seconds))
+            now += timedelta(seconds=seconds)

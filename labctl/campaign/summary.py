@@ -12,7 +12,7 @@ from labctl.errors import InputError
 from labctl.experiments.finishing import write_missing
 from labctl.files.durable import write_output
 from labctl.records.answers import Repeats, RunSummary
-from labctl.records.campaignfolder import CampaignFolder, Logbook
+from labctl.records.campaignfolder import UPKEEP, CampaignFolder, Logbook
 from labctl.records.runfolder import RunFolder
 from labctl.tomography.measures import LEADING, MEASURES
 from labctl.workflows.reconstruction import compare
@@ -23,8 +23,8 @@ _MOST_COMPARED = 100
 def write_up(folder: CampaignFolder, report: bool, again: bool) -> None:
     """Complete the folder. ``again`` replaces a summary that is already there."""
     logbook = folder.logbook()
-    for record in (*logbook.calibrations.values(), *logbook.runs.values()):
-        wanted = record["status"] == "done" or (record["status"], record["type"]) == ("failed", "calibration")
+    for record in (each for records in (*logbook.upkeep.values(), logbook.runs) for each in records.values()):
+        wanted = record["status"] == "done" or (record["status"] == "failed" and record["type"] in UPKEEP)
         if wanted and (run := RunFolder(folder.path / record["folder"])).exists:
             write_missing(run.path, report)
     if again or not (folder.path / "summary.html").exists():
@@ -77,6 +77,7 @@ def outcomes(folder: CampaignFolder, logbook: Logbook) -> list[RunSummary]:
                 retaken=record.get("retaken", 0),
                 reason=reason,
                 finding=result.get("finding", ""),
+                doubt=logbook.vouching.doubts.get(number, ""),
             )
         )
     return found
@@ -120,6 +121,9 @@ def tally(runs: Sequence[RunSummary], logbook: Logbook) -> str:
         others.append(f"{misfits} did not pass the fit test")
     if disturbed := sum(run.status == "done" and bool(run.reason) for run in runs):
         others.append(f"{disturbed} disturbed")
-    if missed := sum(each["status"] != "done" for each in logbook.calibrations.values()):
-        others.append(f"{missed} of {len(logbook.calibrations)} calibrations not done")
+    if doubted := sum(bool(run.doubt) for run in runs):
+        others.append(f"{doubted} in doubt after a check")
+    for kind, records in logbook.upkeep.items():
+        if missed := sum(each["status"] != "done" for each in records.values()):
+            others.append(f"{missed} of {len(records)} {kind}s not done")
     return ", ".join([f"{counts['done']} of {len(runs)} runs done", *others])

@@ -15,7 +15,7 @@ from labctl.analysis.statefit import fit_state
 from labctl.errors import InputError, LabctlError
 from labctl.experiments.registry import experiment_of
 from labctl.experiments.routine import Routine
-from labctl.records.campaignfolder import ENDED, CampaignFolder, Logbook
+from labctl.records.campaignfolder import ENDED, UPKEEP, CampaignFolder, Logbook
 from labctl.records.entries import Ledger, Point, Step
 from labctl.records.journal import Reader
 from labctl.records.keyed import plain
@@ -223,7 +223,7 @@ class Live:
             for each in (queue.created_at, logbook.last_at, run and run.ledger.last_at)
             if each
         )
-        left_s = run.tally.left_s if run and run.folder.manifest.kind != "calibration" else None
+        left_s = run.tally.left_s if run and run.folder.manifest.kind not in UPKEEP else None
         return {
             "name": f"{queue.name} on {queue.bench}",
             "origin": queue.origin,

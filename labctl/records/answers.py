@@ -61,7 +61,7 @@ class Checkup(Keyed):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Slot(Keyed):
-    """A run or a calibration in a campaign's timeline. It ``fits`` if it ends by the stop time."""
+    """A run, a check or a calibration in a campaign's timeline. It ``fits`` if it ends by the stop time."""
 
     kind: str
     state: str | None = None
@@ -109,6 +109,7 @@ class RunSummary(Keyed, _ErrorOfEach, Measures[float]):  # type: ignore[misc]
     reason: str
     fit_cause: str | None
     target: str | None = None
+    doubt: str = ""  # why a check has cast doubt on it
 
     @property
     def label(self) -> str:

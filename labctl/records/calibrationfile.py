@@ -60,10 +60,11 @@ class LastCheck(Model):
     date: Date
     moved: tuple[str, ...]
     updated: bool = False  # whether the calibration was amended for what had moved
+    unexplained: bool = False  # whether the counts missed it in a way that no ordinary change explains
 
     @property
     def holds(self) -> bool:
-        return self.updated or not self.moved
+        return self.updated or not (self.moved or self.unexplained)
 
 
 class Assumption(Model):

@@ -16,9 +16,11 @@ from labctl.records.folder import Folder
 from labctl.records.headline import read_result
 from labctl.records.journal import Reader, Record
 from labctl.records.runfolder import RunFolder, options_of_version_1
+from labctl.records.vouching import Vouching
 
 FORMAT, VERSION = "labctl-campaign", 2
 ENDED = ("done", "failed", "skipped")
+UPKEEP = ("check", "calibration")  # A check comes first, since a calibration would hide what it is to find.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,7 +86,8 @@ class Logbook:
 
     def __init__(self, records: Iterable[Record] = (), keep: int | None = None) -> None:
         self.runs: dict[int, Record] = {}
-        self.calibrations: dict[int, Record] = {}
+        self.upkeep: dict[str, dict[int, Record]] = {kind: {} for kind in UPKEEP}
+        self.vouching = Vouching()
         self.events: deque[Record] = deque(maxlen=keep)
         self.waited_s: dict[str, float] = defaultdict(float)
         self.current: str | None = None  # the folder that was last begun
@@ -97,8 +100,9 @@ class Logbook:
     def add(self, record: Record) -> None:
         self.last_at = record["at"]
         match record["type"]:
-            case "run" | "calibration" as kind:
-                (self.runs if kind == "run" else self.calibrations)[record["number"]] = record
+            case "run" | "calibration" | "check" as kind:
+                (self.runs if kind == "run" else self.upkeep[kind])[record["number"]] = record
+                self.vouching.add(record)
                 if record["status"] == "started":
                     self.current, self.doing = record["folder"], "running"
             case "event":
@@ -113,7 +117,7 @@ class Logbook:
         return str(self.runs[number]["status"]) if number in self.runs else "pending"
 
     def finishes_at(self, queue: Queue, now: datetime, current_left_s: float | None) -> datetime:
-        """Estimate the end, leaving out calibrations that have not begun."""
+        """Estimate the end, leaving out calibrations and checks that have not begun."""
         for number in range(len(queue)):
             if (status := self.status(number)) not in ENDED:
                 job, window = queue.job(number), queue.round(number)
@@ -151,8 +155,8 @@ class CampaignFolder(Folder):
     def run(self, number: int) -> RunFolder:
         return RunFolder(self.path / "runs" / f"{number + 1:04d}")
 
-    def calibration(self, number: int) -> RunFolder:
-        return RunFolder(self.path / "calibrations" / f"{number + 1:04d}")
+    def upkeep(self, kind: str, number: int) -> RunFolder:
+        return RunFolder(self.path / f"{kind}s" / f"{number + 1:04d}")
 
     def result(self, number: int) -> dict[str, Any] | None:
         return read_result(self.run(number).path)
@@ -174,7 +178,7 @@ class CampaignFolder(Folder):
     def check_free(self) -> None:
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path} is a file. A campaign needs a folder of its own.")
-        names = ["runs", "calibrations", "events.jsonl", "run.json"]
+        names = ["runs", "calibrations", "checks", "events.jsonl", "run.json"]
         if not self._was_cut_short:
             names += ["campaign.yaml", "bench.yaml", "calibration.yaml", "sequences", "summary.html", "summary.csv"]
         if taken := [name for name in names if (self.path / name).exists()]:

@@ -18,7 +18,7 @@ from labctl.records.countsfile import csv_text
 from labctl.tomography.measures import LEADING, MEASURES
 from labctl.views import formatting, verdicts
 from labctl.views.comparisons import draw_discs, draw_ranges
-from labctl.views.drawing import BLUE, RED, Drawing, data_url, save
+from labctl.views.drawing import BLUE, ORANGE, RED, Drawing, data_url, save
 from labctl.views.pages import page
 
 _WAITS = {
@@ -71,20 +71,27 @@ def write_page(
         title=f"Campaign {queue.name}",
         caution=formatting.caution(queue.origin),
         tally=tally,
-        is_well=all(run.status == "done" and run.fit_passed is not False and not run.reason for run in runs)
-        and all(each["status"] == "done" for each in logbook.calibrations.values()),
+        is_well=all(map(_is_well, runs))
+        and all(each["status"] == "done" for records in logbook.upkeep.values() for each in records.values()),
         details={"Bench": queue.bench, "Launched": _local(queue.created_at), "Last record": _local(logbook.last_at)},
         runs=[_row(run) | {"report": report(f"runs/{run.run:04d}")} for run in runs],
-        calibrations=[
-            {**each, "at": _local(each["at"]), "report": report(f"calibrations/{each['number'] + 1:04d}")}
-            for each in logbook.calibrations.values()
-        ],
+        upkeep={
+            f"{kind.capitalize()}s": [
+                {**each, "at": _local(each["at"]), "report": report(f"{kind}s/{each['number'] + 1:04d}")}
+                for each in records.values()
+            ]
+            for kind, records in logbook.upkeep.items()
+        },
         repeats=verdicts.repeat_rows(repeats),
         images={name: data_url(drawing, queue.origin) for name, drawing in drawings.items()},
         events=[(_local(event["at"]), event["text"]) for event in logbook.events],
         times=_times(folder, logbook),
     )
     write_output(folder.path / "summary.html", text)
+
+
+def _is_well(run: RunSummary) -> bool:
+    return run.status == "done" and run.fit_passed is not False and not (run.reason or run.doubt)
 
 
 def _row(run: RunSummary) -> dict[str, Any]:
@@ -101,7 +108,10 @@ def _times(folder: CampaignFolder, logbook: Logbook) -> list[list[str]]:
     spent = {
         "Counting": total(logbook.runs, "counting_s"),
         "Moving": total(logbook.runs, "moving_s"),
-        "Calibrating": total(logbook.calibrations, "counting_s") + total(logbook.calibrations, "moving_s"),
+        **{
+            name: total(logbook.upkeep[kind], "counting_s") + total(logbook.upkeep[kind], "moving_s")
+            for kind, name in (("calibration", "Calibrating"), ("check", "Checking the calibration"))
+        },
         **{name: logbook.waited_s[kind] for kind, name in _WAITS.items()},
     }
     began = datetime.fromisoformat(folder.queue.created_at)
@@ -124,7 +134,12 @@ def _draw_night(runs: Sequence[RunSummary], figure: Figure) -> None:
     upper.errorbar(times, fidelity, error, fmt="o", ms=3, lw=0.8, color=BLUE)
     if failed.any():
         upper.plot(times[failed], fidelity[failed], "x", color=RED, ms=7, label="failed the fit test")
-        upper.legend(loc="lower left", bbox_to_anchor=(0, 0.95))
+    if (doubted := np.array([bool(run.doubt) for run in runs])).any():
+        upper.plot(
+            times[doubted], fidelity[doubted], "o", color=ORANGE, mfc="none", ms=9, label="in doubt after a check"
+        )
+    if (failed | doubted).any():
+        upper.legend(loc="lower left", bbox_to_anchor=(0, 0.95), ncols=2)
     lower.plot(times, rate, "o", ms=3, color=BLUE)
     if len(times) == 1:
         lower.set_xlim(times[0] - timedelta(hours=1), times[0] + timedelta(hours=1))

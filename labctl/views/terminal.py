@@ -178,7 +178,7 @@ def timeline_text(plan: CampaignPlan) -> str:
 
     rows = [["Start", "Length", "State", "Sequence", ""]]
     for each in entries:
-        named = each.state or "", each.sequence or "(calibration)"
+        named = each.state or "", each.sequence or f"({each.kind})"
         rows.append([local(each.start), duration(each.seconds), *named, "" if each.fits else "does not fit"])
     ends = max(each.start.astimezone(UTC) + timedelta(seconds=each.seconds * each.fits) for each in entries)
     verdict = f"It ends at about {local(ends.astimezone(entries[0].start.tzinfo))}."
@@ -193,11 +193,10 @@ def runs_text(runs: Sequence[RunSummary], repeats: Sequence[Repeats]) -> str:
     rows = [["Run", "State", "Sequence", "Status", "Fidelity", ""]]
     for run in runs:
         fidelity = "" if run.fidelity is None else with_error(run.fidelity, run.fidelity_error)
-        remark = (
-            f"failed the fit test ({run.fit_cause or 'no cause stored'})"
-            if run.fit_passed is False
-            else run.reason or run.finding
-        )
+        remark = run.reason or run.finding
+        if run.fit_passed is False:
+            remark = f"failed the fit test ({run.fit_cause or 'no cause stored'})"
+        remark = "; ".join(filter(None, [remark, run.doubt]))
         rows.append([str(run.run), run.label, run.sequence, run.status, fidelity, remark])
     return paragraphs(table(rows, ">"), table(repeat_rows(repeats)))
 

@@ -11,6 +11,7 @@ from typing import Any
 
 from labctl.errors import InputError
 from labctl.options import public
+from labctl.records.campaignfolder import UPKEEP
 from labctl.records.headline import read_headline
 from labctl.records.keyed import Keyed
 from labctl.views.formatting import brief, caution, paragraphs, table, with_error
@@ -91,8 +92,8 @@ def _outcome(path: Path, kind: str) -> tuple[str, str]:
         return "failed", str(last["text"])
     if last.get("type") != "finished":
         return "stopped", ""
-    # A calibration that fails has no result. Any other run without one has just not been analysed yet.
-    has_failed = kind == "calibration" and not (path / "calibrated.yaml").exists()
+    # A calibration or a check that fails has no result. Any other run without one has just not been analysed yet.
+    has_failed = kind in UPKEEP and not (path / "calibrated.yaml").exists()
     return "failed" if has_failed else "finished", ""
 
 

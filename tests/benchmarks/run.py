@@ -18,6 +18,7 @@ GROUPS = (
     "fit_speed",
     "error_bars",
     "calibration",
+    "daily",
     "real_counts",
     "nights",
     "taggers",

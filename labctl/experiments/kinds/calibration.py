@@ -228,6 +228,8 @@ def _still_open(earlier: Calibration | None, measured: set[str]) -> LastCheck | 
     """Keep the verdict of a check that failed, for whatever these parts have not measured again."""
     if not (earlier and (last := earlier.last_check) and not last.holds):
         return None
+    if last.unexplained:
+        return None if "plates" in measured else last
     left = tuple(name for name in last.moved if not measured & parts_measuring(name))
     return last.model_copy(update={"moved": left}) if left else None
 

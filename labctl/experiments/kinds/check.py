@@ -147,9 +147,12 @@ class Check(Narrated[Checked]):
         assert calibration and reference
         known = series.knowledge_of(engine.station.bench, calibration, reference)
         baseline = Baseline(known, calibration.deviations(), calibration.light_of(reference))
-        check.Checker(baseline, reference, self.dwell, self.update).run(engine)
+        if source := sorted(known.resting().keys() - engine.ledger.moved):
+            engine.record("moved", axes=source)  # A campaign then puts these back, even if the check is cut short.
+        check.Checker(baseline, self.dwell, self.update).run(engine)
         after = self._afterwards(folder, engine.ledger.decisions[check.VERDICT]) or calibration
-        engine.station.move(series.parked(replace(known, values=known.values | after.values), folder.manifest))
+        known = replace(known, values=known.values | after.values)
+        engine.station.move(series.parked(known, folder.manifest, source=known.resting()))
 
     def analyse(self, run: RunModel, ledger: Ledger, fit: FitSettings) -> Checked:
         verdict = ledger.decisions.get(check.VERDICT, {"problem": "it is not finished."})
@@ -161,11 +164,11 @@ class Check(Narrated[Checked]):
         common["notes"] += _notes(verdict, quantities)
         return Checked(
             **common,
-            finding=_finding(verdict, updated),
+            finding=_finding(verdict, updated, run.manifest.state),
             x_label="Change, over its limit",
             y_label="Quantity",
             curves=[],
-            passed=not (moved or verdict["problem"]),
+            passed=not (moved or verdict["problem"] or "unexplained" in verdict),
             moved=moved,
             updated=updated,
             quantities=quantities,
@@ -183,7 +186,10 @@ class Check(Narrated[Checked]):
             write_file(copy, after.to_yaml())
         result = super().finish(folder, report, observer)
         if verdict["problem"]:
-            raise LabctlError(f"The check failed: {verdict['problem']} Its data is in {folder.path}")
+            raise LabctlError(
+                f"The check has no verdict: {verdict['problem']} Check the counter, and that the source emits "
+                f"{folder.manifest.state}. Its data is in {folder.path}"
+            )
         return result
 
     def _afterwards(self, folder: RunFolder, verdict: Mapping[str, Any]) -> Calibration | None:
@@ -193,7 +199,9 @@ class Check(Narrated[Checked]):
         if updated := self.update and bool(verdict["offsets"]):
             stated = {each["name"]: each["calibrated"] for each in verdict["quantities"]}
             calibration = calibration.amended(verdict["offsets"], np.array(verdict["covariance"]), stated)
-        last = LastCheck(date=verdict["date"], moved=verdict["moved"], updated=updated)
+        last = LastCheck(
+            date=verdict["date"], moved=verdict["moved"], updated=updated, unexplained="unexplained" in verdict
+        )
         return calibration.model_copy(update={"version": VERSION, "last_check": last})
 
     def _record(self, path: Path, folder: RunFolder, after: Calibration, observer: Observer) -> None:
@@ -218,9 +226,14 @@ class Check(Narrated[Checked]):
         return copy if copy.exists() and not self.calibration_file else None
 
 
-def _finding(verdict: Mapping[str, Any], updated: bool) -> str:
+def _finding(verdict: Mapping[str, Any], updated: bool, reference: str | None) -> str:
     if verdict["problem"]:
         return f"There is no verdict: {verdict['problem']}"
+    if scatter := verdict.get("unexplained"):
+        return (
+            f"The counts do not follow the calibration, and no ordinary change explains them ({scatter}). "
+            f"Make sure that the source emits {reference}, and check again. If it did, run: labctl calibrate"
+        )
     if verdict.get("has_lost_dip"):
         return "The calibration no longer holds: the dip is not near where it was. Run: labctl calibrate dip"
     if not verdict["moved"]:
