@@ -68,3 +68,22 @@ def planted(cause, seed):
             return drawn(rng, [pairs * np.vdot(pure(parse(label, "H+iV")), rho).real for label in labels], labels), rho
         expected = means(rho, pairs, (PHOTON, mirror))
     return drawn(rng, expected, labels), rho
+
+
+JAMES = ["HH", "HV", "VV", "VH", "RH", "RV", "DV", "DH", "DR", "DD", "RD", "HD", "VD", "VL", "HL", "RL"]
+FEW_ROWS = {16: JAMES, 18: [*JAMES, "AA", "LL"], 20: [*JAMES, "DA", "AD", "AA", "RR"]}
+SPOILERS = ("plates", "settings", "drift", "flicker")
+
+
+def few_rows(rows, spoiler, seed):
+    """Return an ordinary lab's shortest table, the ket that it aims at, and its true state."""
+    rng, labels = np.random.default_rng([seed, rows, SPOILERS.index(spoiler)]), FEW_ROWS[rows]
+    ket = parse("Phi+") if seed % 2 else random_ket(rng)
+    rho, pairs = noisy(ket, rng.uniform(0.01, 0.15)), 10 ** rng.uniform(3.5, 5)
+    arms = misaligned(rng, by_plates=spoiler == "plates") if spoiler in ("plates", "settings") else (PHOTON, PHOTON)
+    expected = means(rho, pairs, arms, labels)
+    if spoiler == "drift":
+        expected *= 1 + rng.choice([-1, 1]) * rng.uniform(0.05, 0.2) * np.linspace(0, 1, rows)
+    elif spoiler == "flicker":
+        expected *= rng.normal(1, rng.uniform(0.02, 0.06), rows)
+    return drawn(rng, expected, labels), ket, rho

@@ -152,7 +152,6 @@ class OtherBench:
         }
         chosen = (daily if flaws else {}) | (new_each_time if noise else {}) | (more if further else {})
         bench = cls.drawn(seed, **chosen | changes) if flaws else cls(seed, **chosen | changes)
-        bench.efficiency = tuple(each / 2 for each in bench.efficiency)
         if further:
             bench.retardance["output_plate"] = rng.uniform(0.98, 1.02)
         return bench

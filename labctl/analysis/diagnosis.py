@@ -109,8 +109,8 @@ def _as_it_is(cause: str, form: str, refit: StateFit, log_prior: float = 0.0) ->
 
 
 def _freedom(fitted: StateFit) -> int:
-    # With no spare rows, a fit fails only by needing a negative eigenvalue.
-    return max(fitted.dof, 1)
+    # With no spare rows, a fit fails only by needing negative eigenvalues, and its misfit lies in what those pin.
+    return max(fitted.dof, fitted.pinned, 1)
 
 
 def _mirror_images(fitted: StateFit, placed: Placed) -> Iterator[Suspect]:

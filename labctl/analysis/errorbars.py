@@ -13,7 +13,7 @@ from labctl.records.result import Errors, Intervals
 from labctl.tomography import measures, uncertainty
 from labctl.tomography.operators import Array, photons_of
 
-_FLAW_RESAMPLES = 200
+_FLAW_RESAMPLES, _MOST_SUSPECTS = 200, 2
 
 
 @dataclass(frozen=True)
@@ -35,21 +35,27 @@ class Bars:
         )
 
     def covering(self, fitted: StateFit, suspects: Sequence[Suspect], target: Array | None, seed: int) -> "Bars":
-        """Widen these to take in what each likely flaw allows. Its shift of the result counts as an error."""
-        bars, values, best = self, _quantities(fitted.rho, target), suspects[0].rank(fitted)
-        for suspect in [each for each in suspects[:2] if each.rank(fitted) > best - RIVAL]:
-            refit = replace(suspect.refit, rows=suspect.refit.rows.plus(suspect.doubt()))
-            samples = resample(refit, _FLAW_RESAMPLES, seed, suspect.evidence.dispersion)
-            other, centre = Bars.of(refit.rho, samples.rho, target), _quantities(refit.rho, target)
-            bars = Bars(
-                error={
-                    name: np.maximum(each, np.hypot(other.error[name], centre[name] - values[name]))
-                    for name, each in bars.error.items()
-                },
-                low={name: np.minimum(each, other.low[name]) for name, each in bars.low.items()},
-                high={name: np.maximum(each, other.high[name]) for name, each in bars.high.items()},
+        """Widen these to take in what the likeliest flaws allow, each by its chance of being the cause."""
+        best = suspects[0].rank(fitted)
+        likely = [each for each in suspects[:_MOST_SUSPECTS] if each.rank(fitted) > best - RIVAL]
+        # The evidence rests on priors that are only guesses, so the odds are taken at their square root.
+        odds = np.exp([(each.rank(fitted) - best) / 2 for each in likely])
+        values = _quantities(fitted.rho, target)
+        allowed = [_allowed_by(each, values, target, seed) for each in likely]
+
+        def typical(sizes: list[Array]) -> Array:
+            return np.asarray(np.sqrt(np.average(np.square(sizes), axis=0, weights=odds)))
+
+        error, low, high = {}, {}, {}
+        for name, value in values.items():
+            below = typical([np.maximum(value - each.low[name], 0) for each in allowed])
+            above = typical([np.maximum(each.high[name] - value, 0) for each in allowed])
+            error[name] = np.maximum(self.error[name], typical([each.error[name] for each in allowed]))
+            low[name], high[name] = (
+                np.minimum(self.low[name], value - below),
+                np.maximum(self.high[name], value + above),
             )
-        return bars
+        return Bars(error, low, high)
 
     def errors(self, bell_to_local: float | None) -> Errors:
         found: dict[str, Any] = {name: float(each) for name, each in self.error.items() if name in measures.MEASURES}
@@ -64,6 +70,14 @@ class Bars:
             if name in self.low
         }
         return Intervals(**found, rho=[end["real"] + 1j * end["imag"] for end in (self.low, self.high)])
+
+
+def _allowed_by(suspect: Suspect, values: dict[str, Array], target: Array | None, seed: int) -> Bars:
+    """Resample the fit with a flaw. Its shift from the result's ``values`` counts as an error."""
+    refit = replace(suspect.refit, rows=suspect.refit.rows.plus(suspect.doubt()))
+    bars = Bars.of(refit.rho, resample(refit, _FLAW_RESAMPLES, seed, suspect.evidence.dispersion).rho, target)
+    shifts = {name: centre - values[name] for name, centre in _quantities(refit.rho, target).items()}
+    return replace(bars, error={name: np.hypot(bars.error[name], shift) for name, shift in shifts.items()})
 
 
 def _quantities(rho: Array, target: Array | None) -> dict[str, Array]:

@@ -15,6 +15,9 @@ from labctl.tomography.quadratic import Quadratic
 _DISPERSIONS = np.geomspace(1, 1e6, 61)[:, None]
 _DISPERSION_PRIOR = np.where(_DISPERSIONS == 1, 0.5, 0.5 / 60)
 _SIZES = 25  # steps across a flaw's range, again evenly by decades
+# Beyond this share of its range a flaw is ever less likely, as someone would have noticed it. That matters only with
+# few spare counts, which cannot say how large it is.
+_ORDINARY = 1 / 4
 
 
 @dataclass(frozen=True)
@@ -63,12 +66,16 @@ def _log_evidence(
 
 
 def _summed(log_evidence: Array, sizes: Array) -> Evidence:
-    """Sum over the grid under its priors."""
+    """Sum over the grid under its priors.
+
+    The size and the dispersion are geometric means. With few spare counts, a plain mean is ruled by the far tail.
+    """
     peak = log_evidence.max()
-    weights = np.exp(log_evidence - peak) * _DISPERSION_PRIOR / len(sizes)
+    size_prior = 1 / (1 + (sizes / (_ORDINARY * sizes[-1])) ** 2)
+    weights = np.exp(log_evidence - peak) * _DISPERSION_PRIOR * size_prior / size_prior.sum()
     chances = weights / weights.sum()
     return Evidence(
         log=float(peak + np.log(weights.sum())),
-        size=float(np.sqrt(chances.sum(axis=0) @ sizes**2)),
-        dispersion=float((chances * _DISPERSIONS).sum()),
+        size=float(np.exp(chances.sum(axis=0) @ np.log(sizes))),
+        dispersion=float(np.exp((chances * np.log(_DISPERSIONS)).sum())),
     )

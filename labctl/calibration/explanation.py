@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -121,8 +121,3 @@ class Explanation:
     def left(self) -> float:
         """The misfit that the likeliest changes leave."""
         return self.misfit.at(self.posterior(self.variances(self.best))[0])
-
-    @classmethod
-    def around(cls, movables: Sequence[Movable], misfit: Quadratic, offsets: Array) -> "Explanation":
-        """Make one from the misfit for steps from some offsets."""
-        return cls(movables, replace(misfit, misfit=misfit.at(-offsets), pull=misfit.pull + misfit.curvature @ offsets))

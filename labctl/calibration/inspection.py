@@ -90,7 +90,7 @@ def _settled(baseline: Baseline, data: Data, start: Values) -> Inspection:
         values, parameters = centres | fit.values, [*nuisances, *changing.values()]
         whole = _whole(baseline, data, fit, values, Priors.of(nuisances), parameters)
         offsets = np.array([values[name] - each.centre for name, each in changing.items()])
-        explanation = Explanation.around(things, whole.beyond(len(whole.pull) - len(changing)), offsets)
+        explanation = Explanation(things, whole.beyond(len(whole.pull) - len(changing)).about(-offsets))
         if explanation.moved(explanation.best) == explanation.moved(changes):
             break
         changes = explanation.best

@@ -9,7 +9,7 @@ Poisson's noise alone that is the maximum of the likelihood. The sizes maximise 
 """
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -22,9 +22,8 @@ CUSHION = 0.5  # counts, added to every variance so that a mean may pass through
 _NUDGE = 1e-6  # of a change, for the slope along it
 _LEARNING_ROUNDS = 3  # of the noise's sizes and the priors' spreads, in each step of the fit
 _LEARNING_STEPS = 8  # After these the noise stands, since two kinds that look alike could trade places for ever.
-_CLEAR = (
-    1.0  # of −2 ln(likelihood) that a noise must be worth. It is low, since to miss a noise makes errors too small.
-)
+# What a noise must be worth in −2 ln(likelihood). It is low, since to miss a noise makes errors too small.
+_CLEAR = 1.0
 
 
 @dataclass(frozen=True)
@@ -181,7 +180,7 @@ class _Counts:
         scoring, variances = Quadratic(0.0, excess / 2, information / 2), np.square(list(self.sizes.values()))
         step = scoring.best_step(self._bounds.lows**2 - variances, self._bounds.highs**2 - variances)
         self.sizes = self._bounds.named(np.sqrt(np.maximum(variances + step, 0)))
-        self.of_variances = replace(scoring, pull=scoring.pull - scoring.curvature @ step)
+        self.of_variances = scoring.about(step)
 
 
 def _spare_weights(weights: Array, slopes: Array, covariance: Array) -> Array:

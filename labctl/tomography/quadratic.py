@@ -33,6 +33,10 @@ class Quadratic:
     def at(self, step: Array) -> float:
         return float(self.misfit - 2 * self.pull @ step + step @ self.curvature @ step)
 
+    def about(self, step: Array) -> "Quadratic":
+        """Return the same parabola, for steps that begin where this one ends."""
+        return Quadratic(self.at(step), self.pull - self.curvature @ step, self.curvature)
+
     def covariance(self) -> Array:
         """Return the inverse of the curvature. Scaling it first keeps parameters of any unit accurate."""
         scale = self._scale()

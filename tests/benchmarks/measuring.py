@@ -27,10 +27,11 @@ class Figure:
     def is_met(self):
         if self.least is None and self.most is None:
             return None
-        return bool(self.value >= self.least if self.most is None else self.value <= self.most)
+        return bool((self.least is None or self.value >= self.least) and (self.most is None or self.value <= self.most))
 
     def __str__(self):
-        target = "" if self.is_met is None else f">= {self.least:g}" if self.most is None else f"<= {self.most:g}"
+        bounds = {">=": self.least, "<=": self.most}
+        target = ", ".join(f"{sign} {bound:g}" for sign, bound in bounds.items() if bound is not None)
         verdict = {True: "met", False: "MISSED", None: ""}[self.is_met]
         return f"{self.name:<72} {self.value:>9.4g}  {target:<9} {verdict:<6} {self.note}".rstrip()
 

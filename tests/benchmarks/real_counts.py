@@ -10,6 +10,7 @@ from helpers import PREPARERS, Trial, bench_like, concurrence, distance, random_
 from measuring import Figure, in_parallel, seconds
 
 import labctl
+from labctl.tomography.states import parse
 
 PAPER = [f"paper:{number}" for number in range(1, 18)]
 
@@ -76,7 +77,7 @@ def _misaligned_table(by_plates, seed):
     return _holds(labctl.reconstruct(counts), rho)
 
 
-def _misaligned_run(sequence, seed):
+def _misaligned_scan(sequence, seed):
     rng = np.random.default_rng(seed)
     flaws = {
         role: {
@@ -88,7 +89,11 @@ def _misaligned_run(sequence, seed):
     bench = bench_like("ideal", f"{seed}.yaml", PREPARERS, simulation={"flaws": flaws})
     state = written(random_ket(rng)) if seed % 2 else f"psi{seed % 17 + 1}"
     result, rho, _ = Trial(sequence, bench, state, mix=0.05, dwell_s=20).take(seed, resamples=500)
-    return _holds(result, rho)
+    return result, rho, state
+
+
+def _misaligned_run(sequence, seed):
+    return _holds(*_misaligned_scan(sequence, seed)[:2])
 
 
 def coverage():
@@ -106,6 +111,33 @@ def coverage():
             f"Analysers 1 to 3 degrees out, {name}: purity held, %", purity, 85, note=f"{note}{counting[0]:.0f}%"
         )
         yield Figure("The same, concurrence held, %", entanglement, 85, note=f"counting alone {counting[1]:.0f}%")
+
+
+def _quoted_and_real(result, ket, rho):
+    """Return whether the fit fails, and the quoted and the real errors of the fidelity and of the matrix."""
+    of_fidelity = result.errors.fidelity, abs(result.fidelity - (ket.conj() @ rho @ ket).real)
+    return not result.fit.passed, *of_fidelity, np.linalg.norm(result.errors.rho), np.linalg.norm(result.rho - rho)
+
+
+def _short_table(rows, spoiler, seed):
+    counts, ket, rho = faults.few_rows(rows, spoiler, seed)
+    return _quoted_and_real(labctl.reconstruct(counts, target=written(ket), resamples=100), ket, rho)
+
+
+def _short_run(sequence, seed):
+    result, rho, state = _misaligned_scan(sequence, seed)
+    return _quoted_and_real(result, parse(state), rho)
+
+
+def few_rows():
+    cases = {f"{n} rows, {name}": partial(_short_table, n, name) for n in faults.FEW_ROWS for name in faults.SPOILERS}
+    cases |= {f"Runs of {name}, plates": partial(_short_run, name) for name in ("jkmw", "mub")}
+    for name, case in cases.items():
+        found = np.array(in_parallel(case, range(100)))
+        failed = found[found[:, 0] > 0, 1:]
+        quoted, real, quoted_of_rho, real_of_rho = np.sqrt(np.mean(failed**2, axis=0))
+        note = f"{len(failed)} fail; really {real:.3f}; for the matrix {quoted_of_rho / real_of_rho:.2f}"
+        yield Figure(f"{name}: the fidelity's quoted error over its real one", quoted / real, 0.7, 3, note)
 
 
 def _named(cause, seed):
@@ -164,4 +196,4 @@ def speed():
     )
 
 
-BENCHMARKS = paper, coverage, causes, eight_states, speed
+BENCHMARKS = paper, coverage, few_rows, causes, eight_states, speed
