@@ -163,8 +163,9 @@ class OtherBench:
         """
         sign = size * rng.choice([-1, 1])
         if what == "fibres":
-            shares = rng.uniform(-1, 1, 4)
-            shares *= 0.08 * size / np.abs(shares).max()
+            shares = np.zeros(4)
+            while np.abs(shares[::2] - shares[1::2]).max() < 0.05 * size:  # What a whole arm gains does no harm.
+                shares = size * rng.uniform(-0.08, 0.08, 4)
             self.efficiency = tuple(self.efficiency * (1 + shares))
             return {name: shares[output] for name, output in DETECTORS.items()}
         if what == "delay":

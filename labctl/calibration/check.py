@@ -13,7 +13,7 @@ from labctl.calibration.dip import Dip
 from labctl.calibration.explanation import Explanation
 from labctl.calibration.inspection import Baseline, Inspection, inspect
 from labctl.calibration.movables import SOURCE
-from labctl.calibration.procedure import MOST_STRETCH, Knowledge
+from labctl.calibration.procedure import GATES, MOST_STRETCH, Knowledge
 from labctl.calibration.series import DWELL_S as CALIBRATION_DWELL_S
 from labctl.calibration.tour import Settings
 from labctl.optics.elements import bell_curve
@@ -27,10 +27,9 @@ NAME = "check"
 VERDICT = "check fit"  # the key of its decision in the journal
 DWELL_S = 2.5
 _ROUND, _USUAL_ROUNDS = 4, 3  # settings in a round, and the rounds that a sound bench needs after the first settings
-# The times below are for a source that gives this many pairs at a bright setting. A dimmer one gets longer.
-_USUAL_HZ = 400
+_ENOUGH_HZ = 300  # pairs. The times below are for a source this bright, and a dimmer one gets longer.
 # No round begins after so many seconds: with no sign of a change, with one, and with one that is to be measured.
-_SOUND_S, _SUSPECT_S, _UPDATE_S = 98.0, 190.0, 260.0
+_SOUND_S, _SUSPECT_S, _UPDATE_S = 85.0, 180.0, 240.0
 _SETTLED = 4.0  # the logarithm of the odds at which a question is closed
 _SUSPICIOUS = 3.0  # A change that is no further than this behind the likeliest verdict is worth more time.
 _PRECISION = 1 / 6  # of its limit, to which an update measures a change
@@ -40,7 +39,7 @@ _DIP_LOST = 0.5  # of the calibrated visibility
 def outline(known: Knowledge, dwell_s: float) -> list[Step]:
     """Return steps that take about as long as the check of a sound bench."""
     first = _steps(known, probes.first_settings(known, {}), {}, dwell_s)
-    return first + [replace(first[-1], motion_s=2.0)] * (_ROUND * _USUAL_ROUNDS)
+    return first + [replace(first[-1], motion_s=2.0 / GATES)] * (GATES * _ROUND * _USUAL_ROUNDS)
 
 
 def _steps(known: Knowledge, settings: Settings, start: Mapping[str, float], dwell_s: float) -> list[Step]:
@@ -49,7 +48,7 @@ def _steps(known: Knowledge, settings: Settings, start: Mapping[str, float], dwe
     for row, is_bell in zip(settings.rows, settings.bell, strict=True):
         mode, delay = "bell" if is_bell else "local", dict(zip(["delay"], row[len(plates) :].tolist(), strict=False))
         options = layout.options(mode, row[None, : len(plates)])
-        visits.append(Visit(mode, mode, max(round(dwell_s, 3), 0.001), options, NAME, also=delay))
+        visits += [Visit(mode, mode, max(round(dwell_s / GATES, 3), 0.001), options, NAME, also=delay)] * GATES
     return layout.steps(visits, start)
 
 
@@ -74,25 +73,27 @@ class Checker:
         self._take(engine, probes.first_settings(self._known, engine.station.positions()))
         if sum(point.reading.total for point in self._points) < 3:
             return {"problem": "there is no light."}
-        self._stretch = float(np.clip(_USUAL_HZ / max(point.rate_hz for point in self._points), 1, MOST_STRETCH))
+        found = inspect(self._baseline, self._points, self._far)
+        self._stretch = float(np.clip(_ENOUGH_HZ / found.rate_hz, 1, MOST_STRETCH))
         if self._stretch > 2:
             engine.observer.say(f"The counts are low, so the check gets {self._stretch:.0f} times as long.")
         while True:
-            found = inspect(self._baseline, self._points, self._far)
-            if self._updates and not self._far and self._has_lost_dip(found) and self._find_dip(engine):
-                continue
-            if not (in_question := self._in_question(found)):
+            if self._updates and not self._far and self._has_lost_dip(found):
+                self._find_dip(engine)
+            elif in_question := self._in_question(found):
+                # The next settings follow the bench as it now seems to be.
+                known = replace(self._known, values={name: found.values[name] for name in self._known.values})
+                start, dwell_s = engine.station.positions(), self._stretch * self._dwell_s
+                self._take(engine, probes.next_settings(known, found, in_question, start, _ROUND, dwell_s))
+            else:
                 return self._stored(found)
-            # The next settings follow the bench as it now seems to be.
-            known = replace(self._known, values={name: found.values[name] for name in self._known.values})
-            dwell_s, start = self._stretch * self._dwell_s, engine.station.positions()
-            self._take(engine, probes.next_settings(known, found, in_question, start, how_many=_ROUND, dwell_s=dwell_s))
+            found = inspect(self._baseline, self._points, self._far)
 
     def _take(self, engine: Engine, settings: Settings) -> None:
         steps = _steps(self._known, settings, engine.station.positions(), self._stretch * self._dwell_s)
         first = len(engine.ledger.points) + len(engine.ledger.voided) + 1
         self._points += engine.take([replace(step, id=f"{NAME}.{n}") for n, step in enumerate(steps, first)])
-        self._spent_s += sum(step_s(self._known.bench, step) - step.dwell_s + DWELL_S for step in steps)
+        self._spent_s += sum(step_s(self._known.bench, step) - step.dwell_s + DWELL_S / GATES for step in steps)
 
     def _in_question(self, found: Inspection) -> list[Parameter]:
         """Return the parameters that more counts should be chosen for, or none if the check is over."""
@@ -102,29 +103,40 @@ class Checker:
         limit_s = _SUSPECT_S if has_moved or lead < _SUSPICIOUS else _SOUND_S
         if self._spent_s > (_UPDATE_S if has_moved and self._updates else limit_s):
             return []
-        found_out: list[Parameter] = []
-        for n, movable in enumerate(explanation.movables):
-            is_disputed = n in best ^ rival and lead < (_SETTLED if has_moved else _SUSPICIOUS / 2)
-            for each in movable.parameters if movable.is_harmful else ():
-                if n in best:
-                    wanted = _PRECISION * min(each.matters, each.spread)
-                    is_open = self._updates and explanation.alone(each.name)[1] > wanted
-                else:
-                    is_open = math.isfinite(each.matters) and explanation.exclusion(each) < _SETTLED
-                found_out += [each] * (is_open or is_disputed)
-        return found_out
+        is_close = lead < (_SETTLED if has_moved else _SUSPICIOUS / 2)
+        changed = explanation.gist(best)
+        disputed = changed ^ explanation.gist(rival) if is_close else set()
+
+        def is_open(parameter: Parameter, owner: set[str]) -> bool:
+            if owner & disputed:
+                return True
+            if owner & changed:
+                wanted = _PRECISION * min(parameter.matters, parameter.spread)
+                return self._updates and explanation.precision(parameter.name) > wanted
+            return math.isfinite(parameter.matters) and explanation.exclusion(parameter) < _SETTLED
+
+        return [
+            each
+            for n, movable in enumerate(explanation.movables)
+            for each in movable.parameters
+            if is_open(each, explanation.gist(frozenset([n])))
+        ]
 
     def _has_lost_dip(self, found: Inspection) -> bool:
         """Tell whether the photons hardly interfere any more, at the delay that the calibration gives."""
         values, before = found.values, self._known.values
-        if "dip.centre_mm" not in before or not self._known.bench.has_bell_mode or len(self._points) < 2 * _ROUND:
+        if (
+            "dip.centre_mm" not in before
+            or not self._known.bench.has_bell_mode
+            or len(self._points) < 2 * _ROUND * GATES
+        ):
             return False
         overlap = bell_curve(values["dip.centre_mm"] - before["dip.centre_mm"], before["dip.fwhm_mm"])
         is_faint = values["dip.visibility"] < _DIP_LOST * before["dip.visibility"]
         return bool(is_faint or overlap < _DIP_LOST**4)
 
-    def _find_dip(self, engine: Engine) -> bool:
-        """Search for the dip as a calibration does, and tell whether it was found."""
+    def _find_dip(self, engine: Engine) -> None:
+        """Search for the dip as a calibration does."""
         engine.observer.say("The dip is not where it was, so it is searched for.")
         search = Dip(self._known, CALIBRATION_DWELL_S / 2)
         search.stages = len(engine.ledger.decisions)  # An earlier try may have left its steps in the journal.
@@ -132,7 +144,6 @@ class Checker:
         centre_mm = found.fit.values["dip.centre_mm"] if found.fit and not found.problem else None
         self._far = {"dip.centre_mm": self._known.values["dip.centre_mm"] if centre_mm is None else centre_mm}
         self._spent_s = max(self._spent_s, _SUSPECT_S)
-        return centre_mm is not None
 
     def _stored(self, found: Inspection) -> dict[str, Any]:
         explanation = found.explanation
@@ -157,6 +168,7 @@ def _quantities(explanation: Explanation) -> list[dict[str, Any]]:
     """List what was found of everything that could spoil the calibration."""
     found = []
     for n, movable in enumerate(explanation.movables):
+        has_changed = explanation.gist(frozenset([n])) <= explanation.gist(explanation.best)
         for each in movable.parameters if movable.is_harmful else ():
             change, error = explanation.alone(each.name)
             if n in explanation.best or math.isfinite(each.matters):
@@ -169,7 +181,7 @@ def _quantities(explanation: Explanation) -> list[dict[str, Any]]:
                         "error": error,
                         "limit": min(each.matters, each.spread),
                         "moved": n in explanation.best,
-                        "settled": n in explanation.best or explanation.exclusion(each) >= _SETTLED / 2,
+                        "settled": has_changed or explanation.exclusion(each) >= _SETTLED / 2,
                     }
                 )
     return found

@@ -33,6 +33,10 @@ class Explanation:
     def names(self) -> list[str]:
         return list(parameters_of(self.movables))
 
+    @cached_property
+    def _detectors(self) -> Changes:
+        return frozenset(n for n, each in enumerate(self.movables) if each.name in DETECTORS)
+
     def variances(self, changes: Collection[int]) -> Array:
         """Return the prior variance of each offset, if these things have changed and no others."""
         found = np.zeros(len(self.names))
@@ -64,8 +68,7 @@ class Explanation:
     def best(self) -> Changes:
         """The likeliest changes, found by adding, dropping or exchanging one at a time."""
         harmless = frozenset(n for n, each in enumerate(self.movables) if not each.is_harmful)
-        detectors = frozenset(n for n, each in enumerate(self.movables) if each.name in DETECTORS)
-        return max(map(self._climb, {frozenset(), harmless, detectors}), key=self.log_probability)
+        return max(map(self._climb, {frozenset(), harmless, self._detectors}), key=self.log_probability)
 
     def _climb(self, changes: Changes) -> Changes:
         while (better := max([changes, *self._neighbours(changes)], key=self.log_probability)) != changes:
@@ -82,23 +85,34 @@ class Explanation:
         """Name those of some changes that spoil the calibration."""
         return list(dict.fromkeys(self.movables[n].name for n in sorted(changes) if self.movables[n].is_harmful))
 
+    def gist(self, changes: Changes) -> set[str]:
+        """The same, with all detectors as one. Pairs show only how those compare, and they are amended together."""
+        return {"detectors" if name in DETECTORS else name for name in self.moved(changes)}
+
     @cached_property
     def rival(self) -> tuple[Changes, float]:
         """The likeliest other verdict, and by how much of a logarithm it is behind."""
-        verdict = self.moved(self.best)
+        verdict = self.gist(self.best)
         near = {*self._neighbours(self.best)}
         # Another culprit may need a change of the source beside it.
         near |= {each | {n} for each in near for n, movable in enumerate(self.movables) if not movable.is_harmful}
-        others = [each for each in near if self.moved(each) != verdict]
+        others = [each for each in near if self.gist(each) != verdict]
         rival = max(others, key=self.log_probability)
         return rival, self.log_probability(self.best) - self.log_probability(rival)
 
-    def alone(self, name: str) -> tuple[float, float]:
+    def alone(self, name: str, held: Collection[str] = ()) -> tuple[float, float]:
         """Return one offset and its error with no prior on it, while the likeliest other changes are allowed for."""
         at, variances = self.names.index(name), self.variances(self.best)
+        variances[[self.names.index(each) for each in held]] = 0
         variances[at] = 1e4 * parameters_of(self.movables)[name].spread ** 2
         offsets, covariance = self.posterior(variances)
         return float(offsets[at]), math.sqrt(covariance[at, at])
+
+    def precision(self, name: str) -> float:
+        """Return the error that matters to an amendment. An efficiency's is against the other detectors'."""
+        others = [each.name for n in self._detectors for each in self.movables[n].parameters if each.name != name]
+        is_detector = len(others) < len(self._detectors)
+        return self.alone(name, held=others if is_detector else ())[1]
 
     def exclusion(self, parameter: Parameter) -> float:
         """Return ln of how much likelier the counts are with no offset than with one at the parameter's limit."""
@@ -109,10 +123,9 @@ class Explanation:
         """Return the offsets that the calibration should take, and their covariance."""
         moved = {n for n in self.best if self.movables[n].is_harmful}
         # The efficiencies were measured together, and those that changed less are worth having too.
-        detectors = {n for n, each in enumerate(self.movables) if each.name in DETECTORS}
-        moved |= detectors if moved & detectors else set()
+        moved |= self._detectors if moved & self._detectors else set()
         # The ordinary size of a change must not pull a large one back.
-        variances = self.variances(moved | self.best) + 100 * self.variances(moved - detectors)
+        variances = self.variances(moved | self.best) + 100 * self.variances(moved - self._detectors)
         offsets, covariance = self.posterior(variances)
         places = np.flatnonzero(self.variances(moved))
         return {self.names[n]: float(offsets[n]) for n in places}, covariance[np.ix_(places, places)]

@@ -1,5 +1,6 @@
 """Comparing a check's counts with what the calibration predicts, within its errors and its noise."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -40,9 +41,8 @@ class Inspection:
     data: Data
     values: dict[str, float]  # with the nuisances and the likeliest changes as fitted
     sizes: dict[str, float]  # of the noise
-    deviations: Sequence[Values]
     parameters: list[Parameter]  # the nuisances, and then all that may have changed
-    whole: Quadratic  # for steps along the deviations and then the parameters, with the priors of all but the changes
+    whole: Quadratic  # for the calibration's errors and then the parameters, with all priors but the changes'
     explanation: Explanation
 
     @property
@@ -50,12 +50,19 @@ class Inspection:
         return Scatter(self.explanation.left, self.data.counts.size)
 
     @property
+    def rate_hz(self) -> float:
+        """The pairs that one pair of detectors would count at the brightest setting for a product state."""
+        (stage,) = self.data.stages
+        return math.exp(self.values[f"stage.{stage}.rate"])
+
+    @property
     def is_explained(self) -> bool:
         return not self.scatter.is_poor
 
     def slopes(self, means: Means) -> Array:
-        """Return how other counts would move with each of the steps of ``whole``."""
-        return _slopes(means, self.values, self.deviations, self.parameters)
+        """Return how other counts would move with each step of ``whole``, but for the calibration's small errors."""
+        slopes = slopes_of(means, self.values, self.parameters)
+        return np.pad(slopes, [(0, 0), (0, 0), (len(self.whole.pull) - len(self.parameters), 0)])
 
 
 def inspect(baseline: Baseline, points: Sequence[Point], start: Values) -> Inspection:
@@ -91,10 +98,10 @@ def _settled(baseline: Baseline, data: Data, start: Values) -> Inspection:
         whole = _whole(baseline, data, fit, values, Priors.of(nuisances), parameters)
         offsets = np.array([values[name] - each.centre for name, each in changing.items()])
         explanation = Explanation(things, whole.beyond(len(whole.pull) - len(changing)).about(-offsets))
-        if explanation.moved(explanation.best) == explanation.moved(changes):
+        if explanation.gist(explanation.best) == explanation.gist(changes):
             break
         changes = explanation.best
-    return Inspection(data, values, fit.sizes, baseline.deviations, parameters, whole, explanation)
+    return Inspection(data, values, fit.sizes, parameters, whole, explanation)
 
 
 def _nuisances(baseline: Baseline, data: Data) -> list[Parameter]:
@@ -130,14 +137,12 @@ def _fit(data: Data, centres: Values, parameters: Sequence[Parameter], start: Va
     )
 
 
-def _slopes(means: Means, values: Values, deviations: Sequence[Values], parameters: Sequence[Parameter]) -> Array:
-    return np.concatenate([slopes_along(means, values, deviations), slopes_of(means, values, parameters)], axis=-1)
-
-
 def _whole(
     baseline: Baseline, data: Data, fit: CountFit, values: Values, nuisances: Priors, parameters: Sequence[Parameter]
 ) -> Quadratic:
-    slopes = _slopes(data.means, values, baseline.deviations, parameters)
+    slopes = np.dstack(
+        [slopes_along(data.means, values, baseline.deviations), slopes_of(data.means, values, parameters)]
+    )
     root = np.linalg.cholesky(fit.noise.covariance(fit.sizes))
     misses = np.linalg.solve(root, fit.misses[:, :, None]).ravel()
     of_counts = Quadratic.of(misses, np.linalg.solve(root, slopes).reshape(len(misses), -1))

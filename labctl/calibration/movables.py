@@ -25,7 +25,7 @@ class Movable:
 
 # The odds set the rate of false alarms: about ten things are tested several times over, and one check in a hundred
 # may blame a sound bench. A half-wave plate comes first where an unknown state leaves it alike with its neighbour.
-_HALF_WAVE, _OTHER, _HARMLESS = -4.0, -4.7, -1.5
+_HALF_WAVE, _OTHER, _HARMLESS = -2.7, -4.7, -2.0
 
 
 def movables(known: Knowledge, has_singles: bool) -> list[Movable]:
@@ -37,7 +37,7 @@ def movables(known: Knowledge, has_singles: bool) -> list[Movable]:
 
     for role in bench.analysers:
         limit_deg = 1.0 if "hwp" in role else 2.0  # A half-wave plate turns the light by twice its own angle.
-        add(role, zero_name(role), 1.5 * limit_deg, limit_deg)
+        add(role, zero_name(role), 1.2 * limit_deg, limit_deg)
     for role in (*roles.PREPARATION, "pump"):  # These bear on the state that is made, and not on its measurement.
         if role in bench.axes:
             add(role, zero_name(role), 2.0)
@@ -50,7 +50,7 @@ def movables(known: Knowledge, has_singles: bool) -> list[Movable]:
         add("output_plate", "output_plate.zero_deg", 2.0)
     for detector in bench.detectors if len(bench.pairs) > 1 else ():  # A lone pair's efficiency is only its rate.
         name = detector_name(detector, "efficiency")
-        add(detector, name, 0.06 * values[name], 0.07 * values[name])
+        add(detector, name, 0.06 * values[name], 0.06 * values[name])
     # The source may be a little off, as when it is set by hand, or well off.
     found += [
         Movable(SOURCE, tuple(Parameter(n, 0, size) for n in CHANGES), False, _HARMLESS) for size in (0.012, 0.08)

@@ -9,7 +9,7 @@ from labctl.analysis.noise import bench_noise
 from labctl.bench.motion import together_s
 from labctl.calibration.inspection import Inspection
 from labctl.calibration.prediction import Prediction
-from labctl.calibration.procedure import Knowledge
+from labctl.calibration.procedure import GATES, Knowledge
 from labctl.calibration.tour import Settings, Tour
 from labctl.optics.parameters import optics_from
 from labctl.optics.quantities import declared, detector_name, zero_name
@@ -23,7 +23,7 @@ from labctl.tomography.quadratic import Quadratic
 _NEARBY, _REACH_DEG = 1200, 35.0  # how many random settings are looked at, and how far from where the plates stand
 _FOR_EACH = 16  # of those that are looked at closely, for each parameter in question
 _STEEPEST = 0.45  # widths from the dip's centre
-_FLOOR = 2.0  # counts. The model is not sure enough of a dark setting to promise fewer.
+_FLOOR = 1.0  # counts. The model is not sure enough of a dark setting to promise fewer.
 
 
 def first_settings(known: Knowledge, start: Mapping[str, float]) -> Settings:
@@ -49,7 +49,6 @@ def next_settings(
     found: Inspection,
     in_question: Sequence[Parameter],
     start: Mapping[str, float],
-    *,
     how_many: int,
     dwell_s: float,
 ) -> Settings:
@@ -114,22 +113,24 @@ def _short_list(
 
 def _whitened_slopes(found: Inspection, settings: Settings, dwell_s: float) -> Array:
     """Return (settings, counts, steps of the inspection): the slopes of independent counts, over their errors."""
-    data, seconds = found.data, np.full(len(settings.rows), dwell_s)
-    at = settings.positions(optics_from(data.bench, found.values))
-    prediction = Prediction(data.bench, data.emitter, at, settings.bell, data.has_singles)
+    data, gate_s = found.data, dwell_s / GATES
+    at = {role: x.repeat(GATES) for role, x in settings.positions(optics_from(data.bench, found.values)).items()}
+    bell = settings.bell.repeat(GATES)
+    prediction = Prediction(data.bench, data.emitter, at, bell, data.has_singles)
     (stage,) = data.stages
 
     def signal(values: Values) -> Array:
-        return np.asarray(dwell_s * np.exp(values[f"stage.{stage}.rate"]) * prediction.shares(values))
+        return np.asarray(gate_s * np.exp(values[f"stage.{stage}.rate"]) * prediction.shares(values))
 
     def means(values: Values) -> Array:
         dark_hz = [0.0] * data.pairs + [values[detector_name(name, "dark_hz")] for name in data.columns.detectors]
-        return np.asarray(signal(values) + dwell_s * np.array(dark_hz))
+        return np.asarray(signal(values) + gate_s * np.array(dark_hz))
 
     mounts = [declared(zero_name(role)) for role in data.bench.analysers]
     by_angle, expected = slopes_of(signal, found.values, mounts), np.abs(means(found.values)) + _FLOOR
-    noise = bench_noise(data.columns, expected, signal(found.values), seconds, settings.bell, by_angle, gates=1)
-    return np.linalg.solve(np.linalg.cholesky(noise.covariance(found.sizes)), found.slopes(means))
+    noise = bench_noise(data.columns, expected, signal(found.values), np.full(len(bell), gate_s), bell, by_angle, GATES)
+    slopes = found.slopes(lambda values: means(values).reshape(len(settings.rows), -1))
+    return np.linalg.solve(np.linalg.cholesky(noise.covariance(found.sizes)), slopes)
 
 
 def _move_s(known: Knowledge, start: Mapping[str, float], places: Mapping[str, Array]) -> Array:

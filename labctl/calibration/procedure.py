@@ -27,6 +27,7 @@ from labctl.tomography.operators import Array
 from labctl.tomography.parameters import Parameter
 
 MOST_STRETCH = 16  # A dim measurement gets up to this many times the dwell.
+GATES = 2  # at each setting. How they differ is new at each gate; how they both miss is not.
 CHECKED = 12  # settings
 _ENOUGH_PAIRS = {True: 150, False: 700}  # at a typical setting, by whether singles show the polarization too
 LONGER_WHEN_BRIGHT = 3
@@ -164,15 +165,14 @@ class Procedure(ABC):
         return True
 
     def route(self, label: str, settings: Settings, start: Mapping[str, float], longer: float = 1.0) -> list[Step]:
-        """Lay out two gates at each setting. How they differ is new at each gate; how they both miss is not."""
         fixed = {role: position for role, position in settings.fixed.items() if role not in settings.axes}
         layout = Layout(self.known.optics, fixed, settings.axes, whole_turns=True)
-        gate_s = max(round(longer * self.dwell_s / 2, 3), 0.001)
+        gate_s = max(round(longer * self.dwell_s / GATES, 3), 0.001)
         visits = [
             Visit(label, mode, gate_s, layout.options(mode, row[None]), self.name)
             for row, mode in zip(settings.rows, np.where(settings.bell, "bell", "local").tolist(), strict=True)
         ]
-        return layout.steps([visit for visit in visits for _ in range(2)], start)
+        return layout.steps([visit for visit in visits for _ in range(GATES)], start)
 
     def parameters(
         self, centres: Mapping[str, float], sought: Iterable[str], besides: Sequence[str] = ()

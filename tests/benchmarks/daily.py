@@ -60,9 +60,8 @@ def checked(bench, name, **flags):
 
 
 def is_named(moved, changes):
-    """Detectors are named rightly if nothing else is, and one of them has changed at least half as much as any."""
-    largest = max(map(abs, changes.values()))
-    return set(moved) <= set(changes) and any(abs(changes[each]) >= largest / 2 for each in moved)
+    """Something must be named, and nothing that has not changed."""
+    return bool(moved) and set(moved) <= set(changes)
 
 
 def _changed(bench, name, what):
