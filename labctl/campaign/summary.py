@@ -15,9 +15,12 @@ from labctl.records.answers import Repeats, RunSummary
 from labctl.records.campaignfolder import UPKEEP, CampaignFolder, Logbook
 from labctl.records.runfolder import RunFolder
 from labctl.tomography.measures import LEADING, MEASURES
+from labctl.tomography.operators import Array
+from labctl.tomography.uncertainty import SIGNIFICANCE
 from labctl.workflows.reconstruction import compare
 
 _MOST_COMPARED = 100
+_LONGEST_TAIL = 9  # the kurtosis of an exponential tail. One wild run must not excuse itself.
 
 
 def write_up(folder: CampaignFolder, report: bool, again: bool) -> None:
@@ -96,7 +99,6 @@ def repeats(runs: Sequence[RunSummary]) -> list[Repeats]:
                 continue
             values, errors = np.array(pairs).T
             scatter, quoted = float(values.std(ddof=1)), float(np.sqrt(np.mean(errors**2)))
-            chi_square = (len(values) - 1) * (scatter / max(quoted, 1e-12)) ** 2
             found.append(
                 Repeats(
                     state=state,
@@ -108,10 +110,22 @@ def repeats(runs: Sequence[RunSummary]) -> list[Repeats]:
                     error_of_mean=max(scatter, quoted) / len(values) ** 0.5,
                     scatter=scatter,
                     quoted_error=quoted,
-                    consistent=bool(chdtrc(len(values) - 1, chi_square) >= 0.01),
+                    consistent=_chance_of_scatter(values, quoted) >= SIGNIFICANCE / len(LEADING),
                 )
             )
     return found
+
+
+def _chance_of_scatter(values: Array, error: float) -> float:
+    """Return the chance that values with this error scatter so much.
+
+    Near a pure state they have a long tail. With the kurtosis κ, which is 3 for normal values, the variance of n values
+    is like a χ² of 2 (n − 1) / (κ − 1) degrees of freedom.
+    """
+    squares = (values - values.mean()) ** 2
+    kurtosis = np.clip(np.mean(squares**2) / max(squares.mean() ** 2, 1e-300), 3, _LONGEST_TAIL)
+    dof = 2 * (len(values) - 1) / (kurtosis - 1)
+    return float(chdtrc(dof, dof * values.var(ddof=1) / max(error, 1e-12) ** 2))
 
 
 def tally(runs: Sequence[RunSummary], logbook: Logbook) -> str:

@@ -38,5 +38,9 @@ def found_centre(optics: Optics, points: Sequence[Point]) -> float | None:
     middle, width = points[len(points) // 2].step.positions["delay"], optics.dip.fwhm_mm
     centres = middle + width * np.linspace(-1, 1, 801)
     depths = dip_depths(points, centres, width)
-    centre = float(centres[depths.argmax()])
-    return centre if depths.max() > 6 and abs(centre - middle) < 0.9 * width else None
+    shift_mm = float(centres[depths.argmax()]) - middle
+    if depths.max() < 6 or abs(shift_mm) >= 0.9 * width:
+        return None
+    # To follow the counting noise would only make runs differ. So a shift of z errors is taken times 1 − 4/z².
+    z_squared = depths.max() ** 2 - depths[len(centres) // 2] ** 2
+    return middle + shift_mm * (1 - 4 / max(float(z_squared), 4))
