@@ -29,10 +29,10 @@ DWELL_S = 2.5
 _ROUND, _USUAL_ROUNDS = 4, 3  # settings in a round, and the rounds that a sound bench needs after the first settings
 _ENOUGH_HZ = 300  # pairs. The times below are for a source this bright, and a dimmer one gets longer.
 # No round begins after so many seconds: with no sign of a change, with one, and with one that is to be measured.
-_SOUND_S, _SUSPECT_S, _UPDATE_S = 85.0, 180.0, 240.0
+_SOUND_S, _SUSPECT_S, _UPDATE_S = 85.0, 160.0, 200.0
 _SETTLED = 4.0  # the logarithm of the odds at which a question is closed
 _SUSPICIOUS = 3.0  # A change that is no further than this behind the likeliest verdict is worth more time.
-_PRECISION = 1 / 6  # of its limit, to which an update measures a change
+_PRECISION = 0.22  # of its limit, to which an update measures a change. What is left then costs a scan under 5%.
 _DIP_LOST = 0.5  # of the calibrated visibility
 
 
@@ -103,9 +103,10 @@ class Checker:
         limit_s = _SUSPECT_S if has_moved or lead < _SUSPICIOUS else _SOUND_S
         if self._spent_s > (_UPDATE_S if has_moved and self._updates else limit_s):
             return []
-        is_close = lead < (_SETTLED if has_moved else _SUSPICIOUS / 2)
-        changed = explanation.gist(best)
-        disputed = changed ^ explanation.gist(rival) if is_close else set()
+        changed, otherwise = explanation.gist(best), explanation.gist(rival)
+        # To blame something takes a clear lead. What is not blamed has its limit to exclude instead.
+        is_close = lead < (_SETTLED if changed - otherwise else _SUSPICIOUS / 2)
+        disputed = changed ^ otherwise if is_close else set()
 
         def is_open(parameter: Parameter, owner: set[str]) -> bool:
             if owner & disputed:

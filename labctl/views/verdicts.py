@@ -1,8 +1,10 @@
 """What a result means, in the words and rows that a terminal and a page share."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 
+from labctl.optics.quantities import declared
 from labctl.records.answers import Repeats, SelfCalibration, state_label
 from labctl.records.calibrationfile import Calibration, Part
 from labctl.records.result import FitTest, Result
@@ -10,6 +12,13 @@ from labctl.tomography.measures import LEADING, MEASURES
 from labctl.tomography.uncertainty import SIGNIFICANCE
 from labctl.views.formatting import with_error
 
+_SUMMARISED = {
+    "skew": "the plates' skew, in waves",
+    "eccentricity": "the mounts' eccentricity, in deg",
+    "fibre": "each fibre's own wedges",
+    "sway": "the sway of each fibre's share",
+    "Bell excess": "each detector's Bell excess",
+}
 METHOD_NAMES = {"mle": "maximum likelihood", "linear": "linear inversion", "stored": "as stored"}
 
 
@@ -100,10 +109,17 @@ def fact_rows(result: Result) -> list[tuple[str, str]]:
 
 
 def value_rows(calibration: Calibration, name: str) -> list[list[str]]:
-    """Return those of a part's values that no later part has replaced."""
+    """Return those of a part's values that no later part has replaced. Each kind of small flaw gets only one row."""
     owners = {key: owner for owner, part in calibration.parts.items() for key in part.values}
-    values = calibration.parts[name].values
-    return [[key, with_error(each.value, each.error or None)] for key, each in values.items() if owners[key] == name]
+    rows, small = [], defaultdict[str, list[float]](list)
+    for key, each in calibration.parts[name].values.items():
+        if owners[key] != name or (key.startswith("noise.") and not each.value):
+            continue
+        if (kind := declared(key).kind) in _SUMMARISED:
+            small[kind].append(abs(each.value))
+        else:
+            rows.append([key, with_error(each.value, each.error or None)])
+    return rows + [[_SUMMARISED[kind], f"up to {max(sizes):.2g}"] for kind, sizes in small.items()]
 
 
 def part_verdict(part: Part) -> str:

@@ -80,4 +80,16 @@ def monitor():
     )
 
 
-BENCHMARKS = survival, growth, monitor
+def _scatters(seed):
+    campaign = save(f"{seed}.yaml", states=["Phi+"], sequences=["steady"], repeats=30)
+    found = labctl.run_campaign(campaign, bench="thorlabs", simulate=True, seed=seed, out=str(seed), report=False)
+    return not all(each.consistent for each in found.repeats), max(x.scatter / x.quoted_error for x in found.repeats)
+
+
+def repeats():
+    alarms, ratios = zip(*in_parallel(_scatters, range(100)), strict=True)
+    note = f"the greatest scatter of a night is {sum(ratios) / 100:.2f} times its errors on average"
+    yield Figure("100 flawless nights that are said to scatter too much", sum(alarms), most=3, note=note)
+
+
+BENCHMARKS = survival, repeats, growth, monitor
