@@ -59,19 +59,23 @@ def brightness_of(optics: Optics, counted: PointArrays, checks_singles: bool) ->
 
 
 def _from_singles(optics: Optics, counted: PointArrays, checks_singles: bool) -> Brightness:
-    """Return the best guess of each gate's flicker f, which is f² sᵀ V⁻¹ r for the signal s and the misses r."""
+    """Return the best guess of each gate's flicker, v sᵀ V⁻¹ r, whose variance is v = f² / (1 + f² sᵀ V⁻¹ s).
+
+    Here s is the signal, r are the misses, f is the flicker's size, and V is the covariance of all the other noise.
+    """
     sizes = [replace(each, centre=optics.noise[each.name], low=optics.noise[each.name]) for each in NOISES]
     sizes = [each if each.name in _LEARNT else replace(each, high=each.low) for each in sizes]
     if not checks_singles:
         flicker = FREE if len(optics.bench.pairs) > 1 else optics.flicker
         sizes = [Parameter("flicker", flicker, 1, flicker, flicker), *sizes[1:]]
     fitted, signal = _fit_singles(optics, counted, sizes)
-    flicker, weights = fitted.sizes["flicker"], np.linalg.inv(fitted.noise.covariance(fitted.sizes))
-    by_miss = flicker**2 * np.einsum("gi,gij->gj", signal, weights)
+    flicker, weights = fitted.sizes["flicker"], np.linalg.inv(fitted.noise.covariance(fitted.sizes, ["flicker"]))
+    weighted = np.einsum("gi,gij->gj", signal, weights)
+    variance = flicker**2 / (1 + flicker**2 * (weighted * signal).sum(axis=1))
+    by_miss = variance[:, None] * weighted
     rates = np.maximum(1 + (by_miss * fitted.misses).sum(axis=1), 0.01)
     following = np.einsum("gi,gip->gp", by_miss, fitted.slopes)  # how the guess moves with the fit's own errors
     following -= following.mean(axis=0)  # An error that all gates share changes only the rate.
-    variance = flicker**2 * (1 - (by_miss * signal).sum(axis=1))
     variance += ((following @ fitted.covariance) * following).sum(axis=1)
     spreads = np.minimum(np.sqrt(variance / rates**2 + optics.noise["noise.pair_flicker"] ** 2), FREE)
     if not checks_singles or flicker <= 1.5 * optics.flicker:  # A scan of a few dozen gates may well show so much.

@@ -6,6 +6,9 @@ partly in the state, so it is reported and not followed.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import compress
+
+import numpy as np
 
 from labctl.analysis import evidence
 from labctl.analysis.diagnosis import FAILED_FITS, RIVAL, screened
@@ -63,9 +66,9 @@ def _candidates(model: Positioned) -> Iterator[list[Parameter]]:
 
 
 def _note(found: Fit) -> str:
-    changes = [
-        f"{each.name} from {each.centre:.3f} to {found.values[each.name]:.3f}" for each in found.priors.parameters
-    ]
+    sizes = np.abs(found.array - found.priors.centres) / found.priors.spreads
+    clearest = compress(found.priors.parameters, sizes >= sizes.max() / 3)
+    changes = [f"{each.name} from {each.centre:.3f} to {found.values[each.name]:.3f}" for each in clearest]
     return (
         f"These counts show that the bench has changed since the calibration, so the result uses new values: "
         f"{', '.join(changes)}. To mend the calibration, run: labctl check --update"

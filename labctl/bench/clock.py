@@ -60,7 +60,8 @@ class SimulatedClock(Clock):
     """A clock that jumps over every wait or, given a speed, runs that many times faster than real time."""
 
     def __init__(self, start: datetime | None = None, speed: float | None = None, elapsed_s: float = 0.0) -> None:
-        self._start = start or datetime.now(UTC)
+        # From a whole second, the journal's times round alike in every run of one seed.
+        self._start = start or datetime.now(UTC).replace(microsecond=0)
         self._speed = speed
         self._elapsed_s = elapsed_s
         self.glance_s = _GLANCE_S * speed if speed else math.inf

@@ -12,7 +12,7 @@ from labctl.calibration import probes
 from labctl.calibration.dip import Dip
 from labctl.calibration.explanation import Explanation
 from labctl.calibration.inspection import Baseline, Inspection, inspect
-from labctl.calibration.movables import SOURCE
+from labctl.calibration.movables import SOURCE, change_of
 from labctl.calibration.procedure import GATES, MOST_STRETCH, Knowledge
 from labctl.calibration.series import DWELL_S as CALIBRATION_DWELL_S
 from labctl.calibration.tour import Settings
@@ -33,6 +33,7 @@ _SOUND_S, _SUSPECT_S, _UPDATE_S = 85.0, 160.0, 200.0
 _SETTLED = 4.0  # the logarithm of the odds at which a question is closed
 _SUSPICIOUS = 3.0  # A change that is no further than this behind the likeliest verdict is worth more time.
 _PRECISION = 0.22  # of its limit, to which an update measures a change. What is left then costs a scan under 5%.
+_WRONG_SOURCE = 0.75  # of fidelity. Below it, someone has forgotten to set the source.
 _DIP_LOST = 0.5  # of the calibrated visibility
 
 
@@ -56,7 +57,7 @@ class Checker:
     def __init__(self, baseline: Baseline, dwell_s: float, updates: bool) -> None:
         self._baseline, self._known, self._dwell_s, self._updates = baseline, baseline.known, dwell_s, updates
         self._points: list[Point] = []
-        self._far: dict[str, float] = {}  # values that a search has found beyond the reach of the fit
+        self._has_searched = False
         self._stretch, self._spent_s = 1.0, 0.0
 
     def run(self, engine: Engine) -> None:
@@ -72,22 +73,24 @@ class Checker:
     def _verdict(self, engine: Engine) -> dict[str, Any]:
         self._take(engine, probes.first_settings(self._known, engine.station.positions()))
         if sum(point.reading.total for point in self._points) < 3:
-            return {"problem": "there is no light."}
-        found = inspect(self._baseline, self._points, self._far)
+            return {"problem": "no light from the source reaches the counter."}
+        found = inspect(self._baseline, self._points)
         self._stretch = float(np.clip(_ENOUGH_HZ / found.rate_hz, 1, MOST_STRETCH))
         if self._stretch > 2:
             engine.observer.say(f"The counts are low, so the check gets {self._stretch:.0f} times as long.")
         while True:
-            if self._updates and not self._far and self._has_lost_dip(found):
+            if self._updates and not self._has_searched and found.is_explained and self._has_lost_dip(found):
                 self._find_dip(engine)
-            elif in_question := self._in_question(found):
+                found = inspect(self._baseline, self._points)
+                continue
+            if in_question := self._in_question(found):
                 # The next settings follow the bench as it now seems to be.
                 known = replace(self._known, values={name: found.values[name] for name in self._known.values})
                 start, dwell_s = engine.station.positions(), self._stretch * self._dwell_s
                 self._take(engine, probes.next_settings(known, found, in_question, start, _ROUND, dwell_s))
             else:
                 return self._stored(found)
-            found = inspect(self._baseline, self._points, self._far)
+            found = inspect(self._baseline, self._points, found)
 
     def _take(self, engine: Engine, settings: Settings) -> None:
         steps = _steps(self._known, settings, engine.station.positions(), self._stretch * self._dwell_s)
@@ -99,8 +102,8 @@ class Checker:
         """Return the parameters that more counts should be chosen for, or none if the check is over."""
         explanation = found.explanation
         (rival, lead), best = explanation.rival, explanation.best
-        has_moved = bool(explanation.moved(best)) or not found.is_explained
-        limit_s = _SUSPECT_S if has_moved or lead < _SUSPICIOUS else _SOUND_S
+        has_moved = bool(explanation.moved(best)) and found.is_explained
+        limit_s = _SUSPECT_S if has_moved or (lead < _SUSPICIOUS and found.is_explained) else _SOUND_S
         if self._spent_s > (_UPDATE_S if has_moved and self._updates else limit_s):
             return []
         changed, otherwise = explanation.gist(best), explanation.gist(rival)
@@ -108,13 +111,16 @@ class Checker:
         is_close = lead < (_SETTLED if changed - otherwise else _SUSPICIOUS / 2)
         disputed = changed ^ otherwise if is_close else set()
 
+        amended = explanation.amendment()[0]
+
         def is_open(parameter: Parameter, owner: set[str]) -> bool:
             if owner & disputed:
                 return True
-            if owner & changed:
+            if parameter.name in amended:
                 wanted = _PRECISION * min(parameter.matters, parameter.spread)
                 return self._updates and explanation.precision(parameter.name) > wanted
-            return math.isfinite(parameter.matters) and explanation.exclusion(parameter) < _SETTLED
+            has_limit = math.isfinite(parameter.matters) and not owner & changed
+            return has_limit and explanation.exclusion(parameter) < _SETTLED
 
         return [
             each
@@ -132,7 +138,8 @@ class Checker:
             or len(self._points) < 2 * _ROUND * GATES
         ):
             return False
-        overlap = bell_curve(values["dip.centre_mm"] - before["dip.centre_mm"], before["dip.fwhm_mm"])
+        sought_at = self._baseline.searched.get("dip.centre_mm", before["dip.centre_mm"])
+        overlap = bell_curve(values["dip.centre_mm"] - sought_at, before["dip.fwhm_mm"])
         is_faint = values["dip.visibility"] < _DIP_LOST * before["dip.visibility"]
         return bool(is_faint or overlap < _DIP_LOST**4)
 
@@ -142,19 +149,21 @@ class Checker:
         search = Dip(self._known, CALIBRATION_DWELL_S / 2)
         search.stages = len(engine.ledger.decisions)  # An earlier try may have left its steps in the journal.
         found = search.measure(engine)
-        centre_mm = found.fit.values["dip.centre_mm"] if found.fit and not found.problem else None
-        self._far = {"dip.centre_mm": self._known.values["dip.centre_mm"] if centre_mm is None else centre_mm}
-        self._spent_s = max(self._spent_s, _SUSPECT_S)
+        self._has_searched = True
+        if found.fit and not found.problem:
+            self._baseline = replace(self._baseline, searched={"dip.centre_mm": found.fit.values["dip.centre_mm"]})
 
     def _stored(self, found: Inspection) -> dict[str, Any]:
         explanation = found.explanation
+        if found.source_fidelity < _WRONG_SOURCE:
+            return {"problem": "the source is far from the state that it should emit."}
         if not found.is_explained:
             return {"problem": None, "moved": [], "offsets": {}, "unexplained": str(found.scatter)}
         (rival, lead), best = explanation.rival, explanation.best
         verdict: dict[str, Any] = {"moved": explanation.moved(best)}
         verdict["rival"] = explanation.moved(rival) if lead < _SETTLED / 2 else None
         offsets, covariance = explanation.amendment()
-        if self._has_lost_dip(found) and abs(offsets.get("dip.centre_mm", 0)) < self._known.values["dip.fwhm_mm"]:
+        if self._has_lost_dip(found):
             verdict, offsets = {"moved": ["delay"], "rival": None, "has_lost_dip": True}, {}
         return verdict | {
             "problem": None,
@@ -171,14 +180,14 @@ def _quantities(explanation: Explanation) -> list[dict[str, Any]]:
     for n, movable in enumerate(explanation.movables):
         has_changed = explanation.gist(frozenset([n])) <= explanation.gist(explanation.best)
         for each in movable.parameters if movable.is_harmful else ():
-            change, error = explanation.alone(each.name)
+            offset, error = explanation.alone(each.name)
             if n in explanation.best or math.isfinite(each.matters):
                 found.append(
                     {
                         "name": each.name,
                         "of": movable.name,
-                        "calibrated": each.centre,
-                        "change": change,
+                        "calibrated": each.stated,
+                        "change": change_of(each, offset),
                         "error": error,
                         "limit": min(each.matters, each.spread),
                         "moved": n in explanation.best,

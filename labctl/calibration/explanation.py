@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from labctl.bench.readings import DETECTORS
-from labctl.calibration.movables import Movable
+from labctl.calibration.movables import Movable, change_of
 from labctl.tomography.operators import Array
 from labctl.tomography.parameters import Parameter
 from labctl.tomography.quadratic import Quadratic
@@ -108,6 +108,19 @@ class Explanation:
         offsets, covariance = self.posterior(variances)
         return float(offsets[at]), math.sqrt(covariance[at, at])
 
+    def with_long_tails(self) -> "Explanation":
+        """Widen the prior of each change that is clearly beyond the ordinary, lest a wrong cause be found cheaper."""
+
+        def widened(parameter: Parameter) -> Parameter:
+            offset, error = self.alone(parameter.name)
+            return replace(parameter, spread=max(parameter.spread, abs(offset) - 2 * error))
+
+        movables = [
+            replace(each, parameters=tuple(map(widened, each.parameters))) if each.is_harmful else each
+            for each in self.movables
+        ]
+        return self if movables == list(self.movables) else replace(self, movables=movables)
+
     def precision(self, name: str) -> float:
         """Return the error that matters to an amendment. An efficiency's is against the other detectors'."""
         others = [each.name for n in self._detectors for each in self.movables[n].parameters if each.name != name]
@@ -128,7 +141,9 @@ class Explanation:
         variances = self.variances(moved | self.best) + 100 * self.variances(moved - self._detectors)
         offsets, covariance = self.posterior(variances)
         places = np.flatnonzero(self.variances(moved))
-        return {self.names[n]: float(offsets[n]) for n in places}, covariance[np.ix_(places, places)]
+        parameters = list(parameters_of(self.movables).values())
+        changes = {parameters[n].name: change_of(parameters[n], float(offsets[n])) for n in places}
+        return changes, covariance[np.ix_(places, places)]
 
     @property
     def left(self) -> float:

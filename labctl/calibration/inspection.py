@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,7 +11,9 @@ from labctl.calibration.explanation import Changes, Explanation, parameters_of
 from labctl.calibration.movables import movables
 from labctl.calibration.procedure import Knowledge
 from labctl.calibration.search import likeness
+from labctl.calibration.source import CHANGES
 from labctl.calibration.verdict import Scatter
+from labctl.optics.parameters import optics_from
 from labctl.optics.quantities import NOISES, declared, detector_name, zero_name
 from labctl.records.entries import Point
 from labctl.tomography.countfit import CountFit, Means, fit_counts, slopes_along, slopes_of
@@ -24,6 +26,7 @@ _SAME_STATE, _SAME_SINGLES = 0.004, 0.02
 # Someone may have switched the room's light on, so the singles must show again that they can be trusted.
 _OF_THE_SINGLES = ("noise.room_light_hz", "noise.stray_light_hz", "noise.singles_coupling")
 _MOST_ROUNDS = 4  # of fitting the likeliest changes, and then asking again which are likeliest
+_MOST_CHANGES = 4
 _SEARCH_STEP_DEG = 7.5
 
 
@@ -34,6 +37,7 @@ class Baseline:
     known: Knowledge
     deviations: Sequence[Values]  # its independent errors
     light: Mapping[str, float]  # the source's state and the singles' scales, if it had the same reference state
+    searched: Values = field(default_factory=dict)  # what a search has found to be far from it
 
 
 @dataclass(frozen=True)
@@ -56,8 +60,17 @@ class Inspection:
         return math.exp(self.values[f"stage.{stage}.rate"])
 
     @property
+    def source_fidelity(self) -> float:
+        """How like the source is to what it is said to emit."""
+        optics, emitter = optics_from(self.data.bench, self.values), self.data.emitter
+        unchanged = self.values | dict.fromkeys(CHANGES, 0.0)
+        as_said, as_found = (emitter.emitted(optics, values, self.data.at) for values in (unchanged, self.values))
+        return float(np.vdot(as_said, as_found).real / np.vdot(as_said, as_said).real)
+
+    @property
     def is_explained(self) -> bool:
-        return not self.scatter.is_poor
+        """So many changes at once could imitate almost anything, so they are no explanation."""
+        return not self.scatter.is_poor and len(self.explanation.gist(self.explanation.best)) <= _MOST_CHANGES
 
     def slopes(self, means: Means) -> Array:
         """Return how other counts would move with each step of ``whole``, but for the calibration's small errors."""
@@ -65,11 +78,12 @@ class Inspection:
         return np.pad(slopes, [(0, 0), (0, 0), (len(self.whole.pull) - len(self.parameters), 0)])
 
 
-def inspect(baseline: Baseline, points: Sequence[Point], start: Values) -> Inspection:
-    """``start`` holds any value that is already known to be far from the calibration's."""
+def inspect(baseline: Baseline, points: Sequence[Point], before: Inspection | None = None) -> Inspection:
+    """The fit starts from the changes of the bench that an inspection of fewer points has found."""
     data = Data(baseline.known.bench, baseline.known.emitter, points)
+    start = {name: before.values[name] for name in before.explanation.amendment()[0]} if before else {}
     found = _settled(baseline, data, start)
-    if found.is_explained:
+    if not found.scatter.is_poor:
         return found
     # A plate that was knocked far round is beyond the reach of a fit that starts from where it was.
     values = found.values | baseline.known.values
@@ -84,20 +98,25 @@ def inspect(baseline: Baseline, points: Sequence[Point], start: Values) -> Inspe
 
 
 def _settled(baseline: Baseline, data: Data, start: Values) -> Inspection:
-    things = movables(baseline.known, data.has_singles)
+    things = movables(baseline.known, data.has_singles, baseline.searched)
     changing, nuisances = parameters_of(things), _nuisances(baseline, data)
     centres = baseline.known.values | {each.name: each.centre for each in (*nuisances, *changing.values())}
     changes: Changes = frozenset(n for n, each in enumerate(things) if each.parameters[0].name in start)
     values = centres | dict(start)
+    # The calibration's errors are many and small, so their slopes are worked out only once.
+    by_calibration = None
     for _ in range(_MOST_ROUNDS):
         # Here a change is free to be large. What its size costs is left to the explanation.
         free = parameters_of([things[n] for n in sorted(changes)]).values()
-        free_ones = [replace(each, spread=5 * each.spread) for each in free]
+        free_ones = [replace(each, spread=10 * each.spread) for each in free]
         fit = _fit(data, centres, nuisances + free_ones, values)
         values, parameters = centres | fit.values, [*nuisances, *changing.values()]
-        whole = _whole(baseline, data, fit, values, Priors.of(nuisances), parameters)
+        if by_calibration is None:
+            by_calibration = slopes_along(data.means, values, baseline.deviations)
+        whole = _whole(fit, values, by_calibration, slopes_of(data.means, values, parameters), Priors.of(nuisances))
         offsets = np.array([values[name] - each.centre for name, each in changing.items()])
         explanation = Explanation(things, whole.beyond(len(whole.pull) - len(changing)).about(-offsets))
+        explanation = explanation.with_long_tails()
         if explanation.gist(explanation.best) == explanation.gist(changes):
             break
         changes = explanation.best
@@ -137,16 +156,13 @@ def _fit(data: Data, centres: Values, parameters: Sequence[Parameter], start: Va
     )
 
 
-def _whole(
-    baseline: Baseline, data: Data, fit: CountFit, values: Values, nuisances: Priors, parameters: Sequence[Parameter]
-) -> Quadratic:
-    slopes = np.dstack(
-        [slopes_along(data.means, values, baseline.deviations), slopes_of(data.means, values, parameters)]
-    )
+def _whole(fit: CountFit, values: Values, by_calibration: Array, by_parameters: Array, nuisances: Priors) -> Quadratic:
+    """Each of the calibration's errors is in its own standard deviations, and so has a precision of 1."""
+    slopes = np.dstack([by_calibration, by_parameters])
     root = np.linalg.cholesky(fit.noise.covariance(fit.sizes))
     misses = np.linalg.solve(root, fit.misses[:, :, None]).ravel()
     of_counts = Quadratic.of(misses, np.linalg.solve(root, slopes).reshape(len(misses), -1))
     prior = nuisances.around(np.array([values[name] for name in nuisances.names]))
-    before, after = len(baseline.deviations), len(parameters) - len(nuisances.names)
+    before, after = by_calibration.shape[-1], by_parameters.shape[-1] - len(nuisances.names)
     precision = np.concatenate([np.ones(before), np.diag(prior.curvature), np.zeros(after)])
     return of_counts + Quadratic(prior.misfit, np.pad(prior.pull, (before, after)), np.diag(precision))

@@ -8,14 +8,14 @@ from labctl.bench.readings import DETECTORS
 from labctl.calibration.procedure import Knowledge
 from labctl.calibration.source import CHANGES
 from labctl.optics.quantities import declared, detector_name, zero_name
-from labctl.tomography.parameters import Parameter
+from labctl.tomography.parameters import Parameter, Values
 
 SOURCE, SINGLES = "source", "singles"
 
 
 @dataclass(frozen=True)
 class Movable:
-    """Each parameter is centred on the calibration, spreads as an ordinary change, and ``matters`` from its limit."""
+    """Each parameter is ``stated`` by the calibration, spreads as changes do, and ``matters`` from its limit."""
 
     name: str  # a role or a detector
     parameters: tuple[Parameter, ...]
@@ -25,19 +25,25 @@ class Movable:
 
 # The odds set the rate of false alarms: about ten things are tested several times over, and one check in a hundred
 # may blame a sound bench. A half-wave plate comes first where an unknown state leaves it alike with its neighbour.
-_HALF_WAVE, _OTHER, _HARMLESS = -2.7, -4.7, -2.0
+_HALF_WAVE, _OTHER, _HARMLESS, _CERTAIN = -2.7, -4.7, -2.0, 20.0
+_HALF_WAVE_ZEROS = ("hwp_a.zero_deg", "hwp_b.zero_deg")
 
 
-def movables(known: Knowledge, has_singles: bool) -> list[Movable]:
+def movables(known: Knowledge, has_singles: bool, searched: Values) -> list[Movable]:
+    """``searched`` holds what a search has already found to be far from the calibration."""
     bench, values, found = known.bench, known.values, []
 
     def add(name: str, value: str, spread: float, limit: float = math.inf) -> None:
-        parameter = replace(declared(value), centre=values[value], spread=spread, matters=limit)
-        found.append(Movable(name, (parameter,), True, _HALF_WAVE if name.startswith("hwp") else _OTHER))
+        centre = searched.get(value, values[value])
+        parameter = replace(declared(value), centre=centre, stated=values[value], spread=spread, matters=limit)
+        log_odds = _CERTAIN if value in searched else _HALF_WAVE if value in _HALF_WAVE_ZEROS else _OTHER
+        found.append(Movable(name, (parameter,), True, log_odds))
 
     for role in bench.analysers:
         limit_deg = 1.0 if "hwp" in role else 2.0  # A half-wave plate turns the light by twice its own angle.
         add(role, zero_name(role), 1.2 * limit_deg, limit_deg)
+        if role in roles.ANALYSIS:  # as when a plate is tilted, or the room is warmer
+            add(role, f"{role}.retardance_waves", 0.015)
     for role in (*roles.PREPARATION, "pump"):  # These bear on the state that is made, and not on its measurement.
         if role in bench.axes:
             add(role, zero_name(role), 2.0)
@@ -51,14 +57,19 @@ def movables(known: Knowledge, has_singles: bool) -> list[Movable]:
     for detector in bench.detectors if len(bench.pairs) > 1 else ():  # A lone pair's efficiency is only its rate.
         name = detector_name(detector, "efficiency")
         add(detector, name, 0.06 * values[name], 0.06 * values[name])
-    # The source may be a little off, as when it is set by hand, or well off.
-    found += [
-        Movable(SOURCE, tuple(Parameter(n, 0, size) for n in CHANGES), False, _HARMLESS) for size in (0.012, 0.08)
-    ]
+    # The source may be a little off, as when it is set by hand, or well off. Or someone has forgotten to set it.
+    for size, log_odds in ((0.012, _HARMLESS), (0.08, _HARMLESS), (0.4, _OTHER)):
+        found.append(Movable(SOURCE, tuple(Parameter(name, 0, size) for name in CHANGES), False, log_odds))
     if has_singles:
         gains = tuple(Parameter(f"singles.{name}.change", 0, 0.15) for name in bench.detectors)
         found.append(Movable(SINGLES, gains, False, _HARMLESS))
     return found
+
+
+def change_of(parameter: Parameter, offset: float) -> float:
+    """Return how far from the calibration a value is, from its offset from the parameter's centre."""
+    assert parameter.stated is not None
+    return parameter.centre + offset - parameter.stated
 
 
 def parts_measuring(moved: str) -> set[str]:

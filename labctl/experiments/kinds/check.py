@@ -187,8 +187,8 @@ class Check(Narrated[Checked]):
         result = super().finish(folder, report, observer)
         if verdict["problem"]:
             raise LabctlError(
-                f"The check has no verdict: {verdict['problem']} Check the counter, and that the source emits "
-                f"{folder.manifest.state}. Its data is in {folder.path}"
+                f"The check has no verdict: {verdict['problem']} Make sure that it emits {folder.manifest.state}, "
+                f"or say with --state what it does. Its data is in {folder.path}"
             )
         return result
 

@@ -1,0 +1,104 @@
+"""A campaign that checks its calibration between its runs."""
+
+import csv
+import shutil
+from contextlib import chdir
+from datetime import UTC, datetime
+from pathlib import Path
+
+import pytest
+from helpers import Killed, bench_like, launched, records, save
+
+import labctl
+from labctl.campaign import summary
+from labctl.sequencer.engine import Engine
+
+EVENING = datetime(2027, 3, 27, 17, tzinfo=UTC)
+WITHOUT = ("prep_", "compensator")
+
+
+@pytest.fixture(scope="module")
+def calibration(tmp_path_factory):
+    with chdir(folder := tmp_path_factory.mktemp("checks")):
+        labctl.calibrate(
+            bench=bench_like("ideal", "b.yaml", WITHOUT), simulate=True, seed=1, out="c.yaml", report=False
+        )
+    return folder / "c.yaml"
+
+
+def night(calibration, changes=(), **keys):
+    shutil.copy(calibration, "cal.yaml")
+    bench = bench_like("ideal", "b.yaml", WITHOUT, simulation={"changes": list(changes)}, calibration="cal.yaml")
+    campaign = save("night.yaml", **{"sequences": "mub", "timezone": "UTC"} | keys)
+    folder = launched(campaign, bench=bench, simulate=True, seed=1, out="out", report=False, now=EVENING)
+    return summary.outcomes(folder, folder.logbook())
+
+
+def checks():
+    return [each for each in records("out/events.jsonl") if each["type"] == "check" and each["status"] != "started"]
+
+
+@pytest.mark.parametrize("update", [False, True])
+def test_the_runs_between_a_good_check_and_a_bad_one_are_marked(calibration, update):
+    slip = {"what": "hwp_a", "by": 4, "from_s": 560}  # during the third run
+    runs = night(calibration, [slip], repeats=6, check={"every_min": 3, "update": update})
+    found = [(each.get("before", "the end"), each["last_check"]["moved"]) for each in checks()]
+    assert found == [(0, []), (2, []), (4, ["hwp_a"]), *[("the end", [])] * update]
+    assert [run.run for run in runs if run.doubt] == ([3, 4] if update else [3, 4, 5, 6])
+    assert "after it, the check of Sat" in runs[2].doubt and "hwp_a" in runs[2].doubt
+    assert (min(run.fidelity for run in runs[4:]) > 0.99) == update
+    assert bool(labctl.reconstruct(runs[5].folder, resamples=0).warnings[0].count("hwp_a")) != update
+    page = Path("out/summary.html").read_text(encoding="utf-8")
+    assert page.count("It may be wrong") == (2 if update else 4) and "in doubt after a check" in page
+    with Path("out/summary.csv").open(encoding="utf-8") as file:
+        assert [row["doubt"] for row in csv.DictReader(file)] == [run.doubt for run in runs]
+    assert Path("cal.yaml").read_bytes() == calibration.read_bytes()
+
+
+def test_the_last_runs_are_checked_before_the_stop_time(calibration):
+    runs = night(calibration, [{"what": "delay", "by": 0.03, "from_s": 200}], repeats=6, check={}, stop_by="17:08")
+    done = [run for run in runs if run.status == "done"]
+    assert 0 < len(done) < 6 and all("delay" in run.doubt for run in done)
+    assert datetime.fromisoformat(checks()[-1]["at"]) < EVENING.replace(minute=8)
+    plan = labctl.plan_campaign(save("plan.yaml", sequences="mub", repeats=3, check={"every_min": 3}), bench="b.yaml")
+    assert [slot.kind for slot in plan.timeline] == ["check", "run", "run", "check", "run", "check"]
+
+
+def test_a_night_that_dies_in_its_last_check_goes_on_with_it(calibration, monkeypatch):
+    measure, checked = Engine.measure, []
+
+    def dying(engine, step):
+        checked.append(step.purpose == "check" and Path("out/runs/0001").exists())
+        if sum(checked) == 3 and checked[-1]:
+            raise Killed
+        return measure(engine, step)
+
+    monkeypatch.setattr(Engine, "measure", dying)
+    with pytest.raises(Killed):
+        night(calibration, check={})
+    assert night(calibration, check={})[0].fidelity > 0.98  # The source is back where the check found it.
+    assert [(each["number"], each["status"]) for each in checks()] == [(0, "done"), (1, "done")]
+
+
+def test_a_check_can_be_a_job_or_part_of_a_users_experiment(calibration):
+    jobs = [{"sequence": "mub"}, {"routine": "check", "update": True}, {"sequence": "mub"}]
+    runs = night(calibration, [{"what": "hwp_b", "by": -2}], sequences=(), jobs=jobs)
+    assert [bool(run.doubt) for run in runs] == [True, False, False] and "amended" in runs[1].finding
+    assert runs[0].fidelity < 0.99 < runs[2].fidelity
+
+    @labctl.experiment
+    def mended(bench):
+        bench.move(pump=10)
+        bench.record(moved=bench.check(update=True).moved, pump=bench.positions()["pump"], holds=bench.check().passed)
+
+    with labctl.open_bench("b.yaml", simulate=True, seed=1) as bench:
+        (row,) = mended(bench, report=False).records
+    assert row == {"moved": ["hwp_b"], "pump": pytest.approx(10, abs=0.01), "holds": True}
+
+
+def test_checks_need_a_calibration():
+    with pytest.raises(labctl.InputError, match=r"night.yaml:2: check.*labctl calibrate"):
+        labctl.plan_campaign(save("night.yaml", sequences="mub", check={"every_min": 30}))
+    assert (
+        labctl.plan_campaign(save("night.yaml", sequences="mub", check={}, calibrate={})).timeline[-1].kind == "check"
+    )
