@@ -3,11 +3,13 @@ import os
 import subprocess
 import sys
 import time
+from contextlib import chdir
 from pathlib import Path
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
 import pytest
+from filelock import FileLock
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
@@ -26,6 +28,22 @@ def _own_folder(tmp_path, monkeypatch):
 @pytest.fixture(scope="session")
 def published():
     return json.loads((Path(__file__).parent / "data" / "published.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def shared(tmp_path_factory, worker_id):
+    """Make some bytes only once for all the workers, in a folder of their own."""
+    root = tmp_path_factory.getbasetemp()
+    root = root if worker_id == "master" else root.parent
+
+    def made(name, make):
+        with FileLock(root / f"{name}.lock"):
+            if not (path := root / f"{name}.bytes").exists():
+                with chdir(tmp_path_factory.mktemp(name)):
+                    path.write_bytes(make())
+        return path.read_bytes()
+
+    return made
 
 
 @pytest.fixture

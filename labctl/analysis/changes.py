@@ -22,16 +22,19 @@ from labctl.tomography.parameters import Parameter
 
 CHANGED = "changed"  # the cause of the effect
 _CONVINCING = 3.0  # of log-evidence over an unchanged bench, which gives about one false report in a hundred scans
+# No model is right to better than this share of a count. With millions of counts, what it gets wrong could otherwise
+# pass for a large change that the state nearly hides.
+_MODEL_ERROR = 0.007
 _SIZES = (0.3, 2.0)  # of a change, in the spreads below
 _EFFICIENCY_SPREAD, _OVERLAP_SPREAD = 0.05, 0.1  # as after peaking the fibres again, and as the dip wanders in a day
 
 
 def follow_changes(fitted: StateFit, model: Positioned) -> tuple[StateFit, list[str]]:
     """Return the fit with the likeliest change, if one is convincing and nothing else explains the counts better."""
-    placed = placed_in(fitted.rows, model)
-    unchanged = evidence.of_scatter(fitted.spare_misfit(keep_physical=True), fitted.dof + fitted.pinned)
+    placed, sober = placed_in(fitted.rows, model), fitted.trusted_to(_MODEL_ERROR)
+    unchanged = evidence.of_scatter(sober.spare_misfit(keep_physical=True), sober.dof + sober.pinned)
     weighed = [
-        (screened(fitted, flaw).log, flaw)
+        (screened(sober, flaw).log, flaw)
         for parameters in _candidates(model)
         for flaw in [Flaw(placed.effect(CHANGED, parameters), CHANGED, _SIZES)]
     ]
@@ -39,7 +42,7 @@ def follow_changes(fitted: StateFit, model: Positioned) -> tuple[StateFit, list[
     if flaw is None or best < unchanged.log + _CONVINCING:
         return fitted, []
     rivals = (each for each in possible_flaws(fitted.rows, placed) if each.effect.cause != "bell")
-    if any(screened(fitted, rival).log > best + RIVAL / 2 for rival in rivals):
+    if any(screened(sober, rival).log > best + RIVAL / 2 for rival in rivals):
         return fitted, []
     try:
         refit, found = fitted.adopting(flaw.effect)

@@ -137,6 +137,10 @@ class StateFit:
         """Fit the same counts under another model, with the same weights."""
         return replace(_solved(rows, self.dispersion), has_converged=self.has_converged)
 
+    def trusted_to(self, share: float) -> "StateFit":
+        """Fit again as if each mean were uncertain by a share of itself, besides its noise."""
+        return _solved(self.rows, self.dispersion + share**2 * self.means)
+
     def with_effect(self, effect: Effect) -> tuple["StateFit", Fit]:
         """Fit an effect's parameters. The fit that is returned has their values taken into its rows."""
         problem = _Effected(self, effect)

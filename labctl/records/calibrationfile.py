@@ -26,6 +26,7 @@ PARTS = ("timing", "plates", "dip", "rates")
 LEARNT = "learnt"  # the part that a self-calibration writes
 VERSION = 4
 _LARGEST = 1e9
+_DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)  # The correlations are thousands of numbers.
 
 
 def _valid_date(text: str) -> str:
@@ -326,9 +327,8 @@ class Calibration(Model):
         return self.model_dump(mode="json")
 
     def to_yaml(self) -> str:
-        text = yaml.safe_dump(
-            self.model_dump(mode="json", exclude_defaults=True), sort_keys=False, default_flow_style=None, width=200
-        )
+        keys = self.model_dump(mode="json", exclude_defaults=True)
+        text = yaml.dump(keys, Dumper=_DUMPER, sort_keys=False, default_flow_style=None, width=200)
         return f"# Written by labctl. Errors are one standard deviation.\n{text}"
 
 

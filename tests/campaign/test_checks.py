@@ -1,8 +1,6 @@
 """A campaign that checks its calibration between its runs."""
 
 import csv
-import shutil
-from contextlib import chdir
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -17,17 +15,17 @@ EVENING = datetime(2027, 3, 27, 17, tzinfo=UTC)
 WITHOUT = ("prep_", "compensator")
 
 
-@pytest.fixture(scope="module")
-def calibration(tmp_path_factory):
-    with chdir(folder := tmp_path_factory.mktemp("checks")):
-        labctl.calibrate(
-            bench=bench_like("ideal", "b.yaml", WITHOUT), simulate=True, seed=1, out="c.yaml", report=False
-        )
-    return folder / "c.yaml"
+@pytest.fixture
+def calibration(shared):
+    def calibrate():
+        bench = bench_like("ideal", "b.yaml", WITHOUT)
+        return labctl.calibrate(bench=bench, simulate=True, seed=1, report=False).to_yaml().encode()
+
+    return shared("ideal", calibrate)
 
 
 def night(calibration, changes=(), **keys):
-    shutil.copy(calibration, "cal.yaml")
+    Path("cal.yaml").write_bytes(calibration)
     bench = bench_like("ideal", "b.yaml", WITHOUT, simulation={"changes": list(changes)}, calibration="cal.yaml")
     campaign = save("night.yaml", **{"sequences": "mub", "timezone": "UTC"} | keys)
     folder = launched(campaign, bench=bench, simulate=True, seed=1, out="out", report=False, now=EVENING)
@@ -52,7 +50,7 @@ def test_the_runs_between_a_good_check_and_a_bad_one_are_marked(calibration, upd
     assert page.count("It may be wrong") == (2 if update else 4) and "in doubt after a check" in page
     with Path("out/summary.csv").open(encoding="utf-8") as file:
         assert [row["doubt"] for row in csv.DictReader(file)] == [run.doubt for run in runs]
-    assert Path("cal.yaml").read_bytes() == calibration.read_bytes()
+    assert Path("cal.yaml").read_bytes() == calibration
 
 
 def test_the_last_runs_are_checked_before_the_stop_time(calibration):

@@ -267,7 +267,7 @@ def test_one_part_is_calibrated_on_top_of_the_calibration_in_use():
     labctl.calibrate(bench=bench_like("realistic", "b.yaml", PREPARERS), out="mine.yaml", **QUICK)
     with labctl.open_bench("b.yaml", simulate=True, seed=2, calibration="mine.yaml") as bench:
         assert list(bench.calibrate("dip", report=False).parts) == ["plates", "rates", "dip"]
-        run = bench.run("optimal", state=STATE, report=False)
+        run = bench.run("optimal", state=STATE, dwell=30, report=False)
     assert run.fidelity > 0.99 and (run.folder / "calibration.yaml").read_text() == Path("mine.yaml").read_text()
     labctl.calibrate("dip", bench="b.yaml", calibration=run.folder / "calibration.yaml", **QUICK)
     assert (run.folder / "calibration.yaml").read_text() == Path("mine.yaml").read_text()
