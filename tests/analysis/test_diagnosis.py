@@ -4,7 +4,7 @@ import json
 import faults
 import numpy as np
 import pytest
-from helpers import KET, PREPARERS, ROOT, STATE, Trial, bench_like, concurrence, noisy
+from helpers import KET, PREPARERS, ROOT, STATE, Trial, bench_like, concurrence, distance, noisy, save, written
 
 import labctl
 from labctl.analysis import estimate
@@ -118,3 +118,50 @@ def test_a_result_leads_with_what_a_student_wants(cli):
     lines = [line for line in cli("reconstruct", "paper:4", "--protocol", "jkmw").stdout.splitlines() if line]
     assert [line.split()[0] for line in lines[1:5]] == ["Fidelity", "Purity", "Concurrence", "The"]
     assert "worst-case bound for linear inversion" in " ".join(lines) and " dof" not in " ".join(lines)
+
+
+def test_the_error_bars_of_a_failed_fit_of_sixteen_rows_are_near_its_real_error():
+    # The counts are those of James, Kwiat, Munro and White, Phys. Rev. A 64, 052312 (2001).
+    counts = [
+        34749,
+        324,
+        35805,
+        444,
+        16324,
+        17521,
+        13441,
+        16901,
+        17932,
+        32028,
+        15132,
+        17238,
+        13171,
+        17170,
+        16722,
+        33586,
+    ]
+    james = labctl.reconstruct(dict(zip(faults.JAMES, counts, strict=True)), target="Phi+")
+    assert not james.fit.passed and 0.015 < james.errors.fidelity < 0.065  # Such tables really err by about 0.022.
+    quoted, real = [], []
+    for seed in range(30):
+        table, ket, rho = faults.few_rows(16, faults.SPOILERS[seed // 2 % 4], seed)
+        if not (result := labctl.reconstruct(table, target=written(ket), resamples=50)).fit.passed:
+            quoted.append(result.errors.fidelity)
+            real.append(result.fidelity - (ket.conj() @ rho @ ket).real)
+    assert len(real) > 10 and 0.7 < np.linalg.norm(quoted) / np.linalg.norm(real) < 3
+
+
+def test_the_intervals_of_one_photon_keep_to_what_one_photon_can_have():
+    intervals = labctl.reconstruct({"H": 6, "V": 5, "D": 4, "A": 7, "L": 5, "R": 5}).intervals
+    assert intervals.purity[0] == 0.5 and intervals.entropy[1] == 1
+
+
+def test_a_third_detector_makes_a_drifting_scan_no_worse():
+    drifting = {"dark_hz": 1000, "rate_drift": -1, "drift_period_s": 6000}  # The rate falls by a quarter in a scan.
+    sequence, errors = save("steady.yaml", protocol="optimal", reference={"every": 7}), []
+    for has_third in (False, True):
+        bench = bench_like("ideal", "b.yaml", PREPARERS, {"counter": {"second_a": has_third}}, simulation=drifting)
+        taken = list(map(Trial(sequence, bench, STATE, mix=0.05).take, range(12)))
+        errors.append(np.mean([distance(result.rho, truth) for result, truth, _ in taken]))
+        assert sum(not result.fit.passed for result, *_ in taken) <= 1
+    assert errors[1] < 1.1 * errors[0]

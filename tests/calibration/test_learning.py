@@ -7,6 +7,7 @@ import pytest
 from helpers import PREPARERS, STATE, bench_like, distance, noisy, pure, random_ket, save, written
 
 import labctl
+from labctl.records.calibrationfile import load_calibration
 from labctl.tomography.states import parse
 
 PAPER = [f"paper:{number}" for number in range(1, 18)]
@@ -19,6 +20,11 @@ def tables(seed, how_many, is_flawed=True, mix=0.05, pairs=2e4):
     return [faults.drawn(rng, faults.means(rho, pairs, arms)) for rho in truths], truths
 
 
+def disagreement(sources, calibration=None):
+    pairs = (pair for source in sources for pair in labctl.compare(source, calibration=calibration).pairs)
+    return np.median([pair.trace_distance for pair in pairs])
+
+
 def test_half_of_the_papers_states_mend_the_other_half(cli):
     learnt = json.loads(cli("self-calibrate", *PAPER[1::2], "--out", "self.yaml", "--json").stdout)
     assert learnt["confirmed"] and "nominal" in learnt["notes"][0] and "blind" in learnt["notes"][1]
@@ -27,11 +33,13 @@ def test_half_of_the_papers_states_mend_the_other_half(cli):
     ]
     assert np.median([each.fit.deviance for each in results]) < 70
     assert Path("self.html").read_text(encoding="utf-8").count("<img") == 2
-    before, after = (
-        np.median([pair.trace_distance for name in PAPER[::2] for pair in labctl.compare(name, calibration=c).pairs])
-        for c in (None, "self.yaml")
-    )
-    assert after < 0.85 * before
+    # Counting noise keeps the protocols apart whatever is learnt. Independent errors add in squares, and the learning
+    # must remove at least half of the square that is not noise, as it removes over half of the deviance.
+    rng, labels = np.random.default_rng(0), labctl.tomography.protocols.PROJECTORS
+    # The paper counted for 5 s.
+    clean = [faults.drawn(rng, faults.means(each.rho, 5 * each.rate_hz, labels=labels), labels) for each in results]
+    noise, before, after = disagreement(clean), disagreement(PAPER[::2]), disagreement(PAPER[::2], "self.yaml")
+    assert noise < after and after**2 - noise**2 < (before**2 - noise**2) / 2
     cli("report", "paper:1", "--calibration", "self.yaml", "--resamples", 0)
     assert (
         "learnt with R = H-iV"
@@ -118,3 +126,22 @@ def test_a_campaigns_runs_teach_the_benchs_own_model():
     assert result.fit.passed and distance(result.rho, noisy(parse(STATE), 0.1)) < 0.02
     with pytest.raises(labctl.InputError, match="one kind or the other"):
         labctl.self_calibrate("night", "paper:1", out="self.yaml")
+
+
+def test_states_from_another_bench_are_named_and_teach_nothing():
+    counts = tables(0, 12)[0] + tables(1, 2, is_flawed=False)[0]
+    learnt = labctl.self_calibrate(counts, out="self.yaml", report=False)
+    assert learnt.confirmed and "another bench" in learnt.warnings[0]
+    assert [each.from_another_bench for each in learnt.states] == [False] * 12 + [True] * 2
+    labctl.self_calibrate(counts[:12], out="alone.yaml", report=False)
+    assert load_calibration(Path("self.yaml")).values == pytest.approx(load_calibration(Path("alone.yaml")).values)
+
+
+def test_a_fit_that_passes_only_by_the_calibrations_uncertainty_says_so(cli):
+    labctl.self_calibrate(tables(0, 8, pairs=3e3)[0], out="self.yaml", report=False)
+    rows = [f"{label},{count}" for label, count in tables(0, 1, pairs=3e5)[0][0].items()]
+    Path("bright.csv").write_text("\n".join(["projector,counts", *rows]))
+    fit = labctl.reconstruct("bright.csv", calibration="self.yaml").fit
+    assert fit.passed and fit.deviance > 4 * fit.dof
+    text = " ".join(cli("reconstruct", "bright.csv", "--calibration", "self.yaml").stdout.split())
+    assert "only because of the calibration's own uncertainty" in text and "no more than their noise" not in text

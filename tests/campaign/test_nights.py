@@ -13,7 +13,7 @@ from xml.etree import ElementTree
 
 import chaos
 import pytest
-from helpers import bench_like, emulated, launched, records, save
+from helpers import bench_like, emulated, launched, points_in, records, save
 
 import labctl
 from labctl import InputError, LabctlError
@@ -403,3 +403,12 @@ def test_files_that_a_spreadsheet_holds_stop_nothing(monkeypatch):
 def test_a_printed_path_suits_its_shell():
     assert shell_word(r"C:\my $5!\run", windows=True) == '"C:\\my $5!\\run"'
     assert shlex.split(shell_word("my $5!/it's", windows=False)) == ["my $5!/it's"]
+
+
+def test_a_flawless_night_of_a_pure_state_scatters_as_quoted():
+    campaign = save("night.yaml", states=["Phi+"], sequences=["steady"], repeats=12)
+    found = labctl.run_campaign(campaign, bench="thorlabs", simulate=True, seed=0, out="out", report=False)
+    assert len(found.repeats) == 3 and all(each.consistent for each in found.repeats)
+    points = [point for run in found.runs for point in points_in(Path(run.folder, "journal.jsonl"))]
+    delays = [point["commanded"]["delay"] for point in points if point["outcomes"][0].get("projector") == "Phi-"]
+    assert statistics.pstdev(delays) < 0.0003  # To follow each re-centring's noise would give 0.0008.

@@ -133,3 +133,16 @@ def test_runs_and_campaigns_of_version_2_and_calibrations_of_version_3_open_and_
     )
     records = labctl.resume("night/runs/0002", report=False).records
     assert [row["concurrence"] for row in records] == pytest.approx(np.sin(np.radians([20, 40])), abs=0.15)
+
+
+def test_calibrations_of_version_4_their_checks_and_exported_counts_open_and_go_on():
+    """The night was stopped after a check that amended the calibration, and one of two scans. Never rewrite it."""
+    shutil.copytree(ROOT / "tests" / "data" / "version4", ".", dirs_exist_ok=True)
+    stored = json.loads(Path("night/runs/0001/result.json").read_text())
+    for source in ("night/runs/0001", "night/runs/0001/counts.csv"):
+        assert distance(labctl.reconstruct(source, resamples=0).rho, matrix(stored["rho"])) < 1e-3
+    assert labctl.resume("night/checks/0001", report=False).moved == ["hwp_b"]
+    warned = labctl.run("jkmw", bench="bench.yaml", simulate=True, calibration="cal.yaml", report=False)
+    assert "found a change of hwp_b" in warned.warnings[0]
+    night = labctl.run_campaign("night/campaign.yaml", simulate=True, out="night", report=False)
+    assert night.tally.startswith("2 of 2 runs done") and not any(run.doubt for run in night.runs)

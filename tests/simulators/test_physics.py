@@ -68,3 +68,34 @@ def test_dead_time():
     live = 1 / (1 + 1e4 * T * 5e-6)
     counted = reading(1, state="HH", dead_time_ns=5000)
     assert (counted.singles_a / 1e8, counted.coincidences / 1e8) == pytest.approx((T * live, (T * live) ** 2), rel=2e-3)
+
+
+def test_a_turned_cube_an_eccentric_mount_and_a_fibres_own_wedge():
+    def share(**simulation):
+        return reading(1, state="HH", **simulation).coincidences / 1e8 / T**2
+
+    assert share(cube_a_deg=10) == pytest.approx(np.cos(np.radians(10)) ** 2, rel=2e-3)
+    eccentric = {"eccentricity": 8, "eccentricity_deg": 60}  # At 0° it errs by half of that.
+    assert share(flaws={"hwp_b": eccentric}) == pytest.approx(np.cos(np.radians(2 * 4)) ** 2, rel=2e-3)
+    assert share(flaws={"qwp_a": {"fibre_wedge": 0.1, "fibre_deg": {"A": 120}}}) == pytest.approx(0.95, rel=2e-3)
+
+
+def test_changes_wait_for_their_time():
+    changes = [{"what": "hwp_a", "by": 10}, {"what": "B", "by": 0.2}, {"what": "A", "by": -0.5, "from_s": 1e6}]
+    counted = reading(1, state="HH", efficiency_b=0.5, changes=changes)
+    assert counted.coincidences / 1e8 == pytest.approx(T**2 * 0.6 * np.cos(np.radians(20)) ** 2, rel=2e-3)
+
+
+def test_what_is_new_at_each_gate_and_at_each_insertion():
+    noise = {"pair_flicker": 0.03, "room_light_hz": 1e5, "room_light_flicker": 0.1, "bell_coupling_scatter": 0.06}
+    file = load_bench(bench_like("ideal", "b.yaml", PREPARERS, simulation={"pair_rate_hz": 1e7} | noise))
+    with Station(file.bench, Simulated(0, emits="HH").rig(file)) as station:
+        station.move(FLAT | {"splitter": 1, "output_plate": 1, "delay": 3})
+        local, bell = [station.count(1) for _ in range(200)], []
+        for position in [2, 1] * 100:
+            station.move({"splitter": position})
+            bell += [station.count(1).coincidences] * (position == 2)
+    pairs, singles = np.array([(each.coincidences, each.singles_a) for each in local]).T
+    assert pairs.std() / pairs.mean() == pytest.approx(0.03, rel=0.15)
+    assert singles.std() == pytest.approx(1e4, rel=0.15)
+    assert np.std(bell) / np.mean(bell) == pytest.approx(np.hypot(0.03, 0.06), rel=0.2)
