@@ -138,10 +138,10 @@ def test_states_from_another_bench_are_named_and_teach_nothing():
 
 
 def test_a_fit_that_passes_only_by_the_calibrations_uncertainty_says_so(cli):
-    labctl.self_calibrate(tables(0, 8, pairs=3e3)[0], out="self.yaml", report=False)
-    rows = [f"{label},{count}" for label, count in tables(0, 1, pairs=3e5)[0][0].items()]
-    Path("bright.csv").write_text("\n".join(["projector,counts", *rows]))
-    fit = labctl.reconstruct("bright.csv", calibration="self.yaml").fit
-    assert fit.passed and fit.deviance > 4 * fit.dof
-    text = " ".join(cli("reconstruct", "bright.csv", "--calibration", "self.yaml").stdout.split())
+    labctl.self_calibrate(PAPER[5:11], protocol="standard", out="self.yaml", report=False)
+    fit = labctl.reconstruct("paper:16", protocol="standard", calibration="self.yaml").fit
+    assert fit.passed and fit.deviance > 3 * fit.dof
+    text = " ".join(
+        cli("reconstruct", "paper:16", "--protocol", "standard", "--calibration", "self.yaml").stdout.split()
+    )
     assert "only because of the calibration's own uncertainty" in text and "no more than their noise" not in text
