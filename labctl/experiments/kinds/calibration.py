@@ -35,6 +35,12 @@ from labctl.tomography.operators import TWO_PHOTONS
 from labctl.views.terminal import calibration_text
 
 RESULT = "calibrated.yaml"
+StretchedDwell = Annotated[
+    float,
+    Flag(
+        "SECONDS", "The time at each setting. A dim bench gets up to 16 times as long.", (0.01, 3600), label="Dwell (s)"
+    ),
+]
 
 
 @dataclass(frozen=True)
@@ -59,15 +65,7 @@ class Calibrate(Experiment[Calibration]):
         str | flags.Ket | None,
         Flag("S", "What the source emits meanwhile: HH by default, or roughly an entangled state."),
     ] = None
-    dwell: Annotated[
-        float,
-        Flag(
-            "SECONDS",
-            "The time at each setting. A dim bench gets up to 16 times as long.",
-            (0.01, 3600),
-            label="Dwell (s)",
-        ),
-    ] = series.DWELL_S
+    dwell: StretchedDwell = series.DWELL_S
 
     @property
     def own_folder(self) -> None:

@@ -14,7 +14,7 @@ from labctl.calibration import check, series
 from labctl.calibration.inspection import Baseline
 from labctl.errors import InputError, LabctlError
 from labctl.experiments.base import Acquisition, Draft, Light
-from labctl.experiments.kinds.calibration import RESULT, is_labs_own, reference_light
+from labctl.experiments.kinds.calibration import RESULT, StretchedDwell, is_labs_own, reference_light
 from labctl.experiments.routine import Narrated, RoutineResult
 from labctl.experiments.setup import Setup
 from labctl.files.durable import write_file
@@ -95,15 +95,7 @@ class Check(Narrated[Checked]):
         Flag("S", "What the source emits meanwhile. By default, what it did for the calibration."),
     ] = None
     update: Annotated[bool, Flag(help="Measure what has moved, and amend the calibration.")] = False
-    dwell: Annotated[
-        float,
-        Flag(
-            "SECONDS",
-            "The time at each setting. A dim bench gets up to 16 times as long.",
-            (0.01, 3600),
-            label="Dwell (s)",
-        ),
-    ] = check.DWELL_S
+    dwell: StretchedDwell = check.DWELL_S
     calibration_file: str | None = None  # It is filled in if the calibration in use is the lab's own file.
 
     def draft(self, setup: Setup) -> Draft:
