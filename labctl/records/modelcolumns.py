@@ -62,6 +62,12 @@ def _about(dataset: Dataset) -> str:
     return _BETWEEN.join(f"{key}={value}" for key, value in keys.items() if value)
 
 
+def model_heading(heading: str) -> str | None:
+    """Return the name of one of these columns, however a spreadsheet has since spelt it."""
+    name = re.sub(r"[\W_]+", "_", heading.strip().lower())
+    return name if name.startswith(PREFIX) else None
+
+
 def with_model(dataset: Dataset, columns: Mapping[str, Sequence[Any]]) -> Dataset:
     """Return a source that was read by its labels, with the model that these columns hold."""
     own = {name.removeprefix(PREFIX): [str(cell) for cell in cells] for name, cells in columns.items()}
@@ -102,7 +108,7 @@ def with_model(dataset: Dataset, columns: Mapping[str, Sequence[Any]]) -> Datase
 
 def _rows(rows: Measurements, own: Mapping[str, Sequence[str]]) -> Measurements:
     def numbers(name: str, width: int = 1, least: float = -math.inf) -> Array:
-        cells = [cell.replace(",", ".").split(_BETWEEN) for cell in own[name]]
+        cells = [cell.replace(",", ".").replace("−", "-").split(_BETWEEN) for cell in own[name]]
         if any(len(cell) != width for cell in cells):
             raise ValueError(f"each cell of {PREFIX}{name} should hold {width} number{'s' * (width > 1)}")
         found = np.array(cells, float)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from itertools import product
 
 from labctl.errors import InputError, quoted
-from labctl.records.modelcolumns import PREFIX
+from labctl.records.modelcolumns import model_heading
 from labctl.tables import headings
 from labctl.tables.grid import Grid, Row, is_numeric
 from labctl.tables.header import columns_of, find_header
@@ -24,8 +24,8 @@ _HEADERLESS = {
 def table_of(grid: Grid, hints: Hints) -> Table:
     header, body = find_header(grid, hints)
     table = columns_of(grid, header, body)
-    table.roles |= {each.heading: each for each in table.others if each.heading.startswith(PREFIX)}
-    table.others = [each for each in table.others if each.heading not in table.roles]
+    table.roles |= {name: each for each in table.others if (name := model_heading(each.heading))}
+    table.others = [each for each in table.others if not model_heading(each.heading)]
     if header and not hints.columns and not hints.labels and (special := _labelled_by_headings(table)):
         return special
     if not hints.columns and not hints.labels and (not header or not table.others[0].heading):

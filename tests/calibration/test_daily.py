@@ -90,7 +90,9 @@ def test_every_export_of_counts_reads_back_as_the_runs_own_result(daily, detecto
         again = labctl.reconstruct(path)
         assert distance(again.rho, own.rho) < 1e-3 and again.fit.deviance == pytest.approx(own.fit.deviance, abs=0.1)
         assert again.errors.fidelity == pytest.approx(own.errors.fidelity, rel=0.2), path
-    heading = Path("run/counts.csv").read_text().partition("\n")[0]
+    heading, *lines = Path("run/counts.csv").read_text().splitlines()
+    Path("resaved.csv").write_text("\n".join([heading.replace("_", " ").title(), *sorted(lines)]))
+    assert distance(labctl.reconstruct("resaved.csv", resamples=0).rho, own.rho) < 1e-3
     assert heading.startswith("projector,counts,seconds,singles_a,singles_b,efficiency,background,origin,")
 
 

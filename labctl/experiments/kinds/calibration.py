@@ -35,12 +35,8 @@ from labctl.tomography.operators import TWO_PHOTONS
 from labctl.views.terminal import calibration_text
 
 RESULT = "calibrated.yaml"
-StretchedDwell = Annotated[
-    float,
-    Flag(
-        "SECONDS", "The time at each setting. A dim bench gets up to 16 times as long.", (0.01, 3600), label="Dwell (s)"
-    ),
-]
+_ABOUT_DWELL = "The time at each setting. A dim bench gets up to 16 times as long."
+StretchedDwell = Annotated[float, Flag("SECONDS", _ABOUT_DWELL, (0.01, 3600), label="Dwell (s)")]
 
 
 @dataclass(frozen=True)
