@@ -155,10 +155,12 @@ class Checker:
 
     def _stored(self, found: Inspection) -> dict[str, Any]:
         explanation = found.explanation
-        if found.source_fidelity < _WRONG_SOURCE:
+        if found.is_explained and found.source_fidelity < _WRONG_SOURCE:
             return {"problem": "the source is far from the state that it should emit."}
         if not found.is_explained:
-            return {"problem": None, "moved": [], "offsets": {}, "unexplained": str(found.scatter)}
+            nearest = ", ".join(explanation.moved(explanation.best)) or "nothing"
+            why = f"the nearest is a change of {nearest}, with a {found.scatter}"
+            return {"problem": None, "moved": [], "offsets": {}, "unexplained": why}
         (rival, lead), best = explanation.rival, explanation.best
         verdict: dict[str, Any] = {"moved": explanation.moved(best)}
         verdict["rival"] = explanation.moved(rival) if lead < _SETTLED / 2 else None

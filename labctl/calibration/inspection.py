@@ -8,11 +8,10 @@ import numpy as np
 
 from labctl.calibration.benchfit import Data
 from labctl.calibration.explanation import Changes, Explanation, parameters_of
-from labctl.calibration.movables import movables
+from labctl.calibration.movables import SOURCE, movables
 from labctl.calibration.procedure import Knowledge
 from labctl.calibration.search import likeness
-from labctl.calibration.source import CHANGES
-from labctl.calibration.verdict import Scatter
+from labctl.calibration.verdict import SIGNIFICANCE, Scatter
 from labctl.optics.parameters import optics_from
 from labctl.optics.quantities import NOISES, declared, detector_name, zero_name
 from labctl.records.entries import Point
@@ -27,6 +26,7 @@ _SAME_STATE, _SAME_SINGLES = 0.004, 0.02
 _OF_THE_SINGLES = ("noise.room_light_hz", "noise.stray_light_hz", "noise.singles_coupling")
 _MOST_ROUNDS = 4  # of fitting the likeliest changes, and then asking again which are likeliest
 _MOST_CHANGES = 4
+_LOOSE = 1.5  # deviance for each count. The right changes leave about 0.8.
 _SEARCH_STEP_DEG = 7.5
 
 
@@ -63,14 +63,16 @@ class Inspection:
     def source_fidelity(self) -> float:
         """How like the source is to what it is said to emit."""
         optics, emitter = optics_from(self.data.bench, self.values), self.data.emitter
-        unchanged = self.values | dict.fromkeys(CHANGES, 0.0)
+        unchanged = self.values | {each.name: each.centre for each in self.parameters if each.name.startswith(SOURCE)}
         as_said, as_found = (emitter.emitted(optics, values, self.data.at) for values in (unchanged, self.values))
         return float(np.vdot(as_said, as_found).real / np.vdot(as_said, as_said).real)
 
     @property
     def is_explained(self) -> bool:
-        """So many changes at once could imitate almost anything, so they are no explanation."""
-        return not self.scatter.is_poor and len(self.explanation.gist(self.explanation.best)) <= _MOST_CHANGES
+        """Several changes at once can imitate almost anything, so they must fit closely, and not be too many."""
+        changes, scatter = len(self.explanation.gist(self.explanation.best)), self.scatter
+        is_loose = scatter.p_value < SIGNIFICANCE and scatter.deviance > _LOOSE * scatter.dof
+        return not (scatter.is_poor or (changes > 1 and is_loose) or changes > _MOST_CHANGES)
 
     def slopes(self, means: Means) -> Array:
         """Return how other counts would move with each step of ``whole``, but for the calibration's small errors."""
@@ -117,10 +119,15 @@ def _settled(baseline: Baseline, data: Data, start: Values) -> Inspection:
         offsets = np.array([values[name] - each.centre for name, each in changing.items()])
         explanation = Explanation(things, whole.beyond(len(whole.pull) - len(changing)).about(-offsets))
         explanation = explanation.with_long_tails()
-        if explanation.gist(explanation.best) == explanation.gist(changes):
+        if _kinds(explanation, explanation.best) == _kinds(explanation, changes):
             break
         changes = explanation.best
     return Inspection(data, values, fit.sizes, parameters, whole, explanation)
+
+
+def _kinds(explanation: Explanation, changes: Changes) -> set[str]:
+    """A change of the source does no harm, but the slopes of all the others depend on it."""
+    return explanation.gist(changes) | ({explanation.movables[n].name for n in changes} & {SOURCE})
 
 
 def _nuisances(baseline: Baseline, data: Data) -> list[Parameter]:

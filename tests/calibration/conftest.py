@@ -1,14 +1,23 @@
 import pickle
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import pytest
-from otherbench import ACROSS, OtherBench
+from otherbench import ACROSS, LAB, OtherBench
 
 import labctl
+from labctl.bench.clock import RealClock
 
 
 @pytest.fixture
-def daily(shared):
+def bench_time(monkeypatch):
+    """Stamp points with the other bench's own time. The PC's would make each fit depend on how busy it is."""
+    start = datetime(2027, 3, 1, tzinfo=UTC)
+    monkeypatch.setattr(RealClock, "now", lambda _: start + timedelta(seconds=LAB["bench"].time_s))
+
+
+@pytest.fixture
+def daily(shared, bench_time):
     """Plug in a bench in daily use with two or four detectors, as other.yaml, with its calibration as cal.yaml."""
 
     def calibrated(detectors):

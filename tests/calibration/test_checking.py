@@ -105,7 +105,7 @@ def test_a_dimmer_source_and_more_room_light_are_no_change_of_the_bench(daily):
 def test_the_wrong_light_or_none_amends_nothing(daily):
     bench, before = daily(2), values()
     with pytest.raises(labctl.LabctlError, match=r"source is far from.*emits HH, or say with --state"):
-        check(bench, emits="Psi+", update=True)
+        check(bench, emits="VV", update=True)
     bench.pair_hz = bench.room_hz = 0
     with pytest.raises(labctl.LabctlError, match="no light"):
         check(bench, update=True)
@@ -120,7 +120,7 @@ def test_a_change_that_the_model_lacks_fails_the_check_and_amends_nothing(daily)
     assert "did not follow its calibration" in scan(bench).warnings[0]
 
 
-def test_an_entangled_source():
+def test_an_entangled_source(bench_time):
     bench = OtherBench.in_daily_use(4)
     bench.emit("Phi+", 0.04)
     labctl.calibrate(bench=bench.plug_in(), state="Phi+", out="cal.yaml", report=False)
