@@ -17,8 +17,9 @@ from labctl.flags import DatasetName
 from labctl.optics.labelled import Labelled
 from labctl.records import kwiat
 from labctl.records.assignments import has_assignments
-from labctl.records.calibrationfile import Calibration, load_calibration
+from labctl.records.calibrationfile import Calibration
 from labctl.records.campaignfolder import CampaignFolder
+from labctl.records.checkfile import load_checked
 from labctl.records.dataset import MAX_BYTES, MAX_COUNT, Dataset
 from labctl.records.runfolder import RunFolder
 from labctl.tables.containers import grid_of, load
@@ -49,7 +50,7 @@ def open_datasets(
         raise InputError(
             "Counts are analysed with the calibration that they have, or a newer one. Leave out --calibration."
         )
-    loaded = load_calibration(Path(calibration).expanduser()) if calibration else None
+    loaded = load_checked(Path(calibration).expanduser()) if calibration else None
     of_bench = loaded if loaded and loaded.bench else None
     if isinstance(name, Mapping):
         found: Dataset | Grid = (

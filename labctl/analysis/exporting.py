@@ -19,13 +19,13 @@ def as_fitted(dataset: Dataset) -> Dataset:
     if not rows.effects and rows.gate is None:
         return dataset
     try:
-        fitted = fit_dataset(dataset, select(dataset, None)[0])[0]
+        fitted, changes = fit_dataset(dataset, select(dataset, None)[0])
     except LabctlError:  # Counts that give no state have nothing to correct.
         return replace(dataset, rows=replace(rows, effects=(), gate=None, rate_spread=None))
     gains = (fitted.as_gain(each) for each in fitted.rows.effects)
     effects = [_in_few_columns(fitted, each) if each.use == Use.DOUBT else each for each in gains]
     corrected = replace(fitted.corrected, effects=tuple(each for each in effects if each.parameters))
-    return replace(dataset, rows=corrected, fitted_gain=fitted.gain)
+    return replace(dataset, rows=corrected, fitted_gain=fitted.gain, warnings=(*dataset.warnings, *changes))
 
 
 def _in_few_columns(fitted: StateFit, doubt: Effect) -> Effect:

@@ -7,14 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from labctl.bench import roles
 from labctl.bench.clock import stamp
 from labctl.calibration import probes
 from labctl.calibration.dip import Dip
-from labctl.calibration.explanation import Explanation
+from labctl.calibration.explanation import Explanation, parameters_of
 from labctl.calibration.inspection import Baseline, Inspection, inspect
 from labctl.calibration.movables import SOURCE, change_of
 from labctl.calibration.procedure import GATES, MOST_STRETCH, Knowledge
 from labctl.calibration.series import DWELL_S as CALIBRATION_DWELL_S
+from labctl.calibration.source import TURNS
 from labctl.calibration.tour import Settings
 from labctl.optics.elements import bell_curve
 from labctl.records.entries import Point, Step
@@ -33,7 +35,6 @@ _SOUND_S, _SUSPECT_S, _UPDATE_S = 85.0, 160.0, 200.0
 _SETTLED = 4.0  # the logarithm of the odds at which a question is closed
 _SUSPICIOUS = 3.0  # A change that is no further than this behind the likeliest verdict is worth more time.
 _PRECISION = 0.22  # of its limit, to which an update measures a change. What is left then costs a scan under 5%.
-_WRONG_SOURCE = 0.75  # of fidelity. Below it, someone has forgotten to set the source.
 _DIP_LOST = 0.5  # of the calibrated visibility
 
 
@@ -155,22 +156,28 @@ class Checker:
 
     def _stored(self, found: Inspection) -> dict[str, Any]:
         explanation = found.explanation
-        if found.is_explained and found.source_fidelity < _WRONG_SOURCE:
-            return {"problem": "the source is far from the state that it should emit."}
+        (rival, lead), moved = explanation.rival, explanation.moved(explanation.best)
         if not found.is_explained:
-            nearest = ", ".join(explanation.moved(explanation.best)) or "nothing"
-            why = f"the nearest is a change of {nearest}, with a {found.scatter}"
+            why = f"the nearest is a change of {', '.join(moved) or 'nothing'}, with a {found.scatter}"
             return {"problem": None, "moved": [], "offsets": {}, "unexplained": why}
-        (rival, lead), best = explanation.rival, explanation.best
-        verdict: dict[str, Any] = {"moved": explanation.moved(best)}
-        verdict["rival"] = explanation.moved(rival) if lead < _SETTLED / 2 else None
-        offsets, covariance = explanation.amendment()
-        if self._has_lost_dip(found):
-            verdict, offsets = {"moved": ["delay"], "rival": None, "has_lost_dip": True}, {}
+        if found.has_wrong_source:
+            return {"problem": "the source is far from the state that it should emit."}
+        quantities, (offsets, covariance) = _quantities(explanation), explanation.amendment()
+        if not moved and (unseen := [each["name"] for each in quantities if each["error"] > each["limit"]]):
+            return {"problem": f"these counts are too few to show a change of {', '.join(unseen)}.", "is_dim": True}
+        verdict: dict[str, Any] = {"moved": moved, "rival": explanation.moved(rival) if lead < _SETTLED / 2 else None}
+        blamed, otherwise = explanation.gist(explanation.best), explanation.gist(rival)
+        if self._has_lost_dip(found):  # Nothing else in Bell mode can be judged without the dip.
+            moved = [*(name for name in moved if name not in (*roles.MODE, "delay")), "delay"]
+            verdict, offsets = {"moved": moved, "rival": None, "has_lost_dip": True}, {}
+        elif lead < _SETTLED / 2 and blamed - otherwise and otherwise - blamed:
+            offsets = {}  # To amend the wrong one would hide the change, and leave it in every result.
+        changed = parameters_of([explanation.movables[n] for n in explanation.best])
         return verdict | {
             "problem": None,
-            "source_changed": any(explanation.movables[n].name == SOURCE for n in best),
-            "quantities": _quantities(explanation),
+            "source_changed": any(name.startswith(SOURCE) for name in changed),
+            "turns_deg": {photon: explanation.alone(name)[0] for photon, name in TURNS.items() if name in changed},
+            "quantities": quantities,
             "offsets": offsets,
             "covariance": covariance.tolist() if offsets else [],
         }

@@ -28,6 +28,7 @@ _MOST_ROUNDS = 4  # of fitting the likeliest changes, and then asking again whic
 _MOST_CHANGES = 4
 _LOOSE = 1.5  # deviance for each count. The right changes leave about 0.8.
 _SEARCH_STEP_DEG = 7.5
+_WRONG_SOURCE = 0.75  # of fidelity. Below it, someone has forgotten to set the source.
 
 
 @dataclass(frozen=True)
@@ -60,12 +61,11 @@ class Inspection:
         return math.exp(self.values[f"stage.{stage}.rate"])
 
     @property
-    def source_fidelity(self) -> float:
-        """How like the source is to what it is said to emit."""
+    def has_wrong_source(self) -> bool:
         optics, emitter = optics_from(self.data.bench, self.values), self.data.emitter
         unchanged = self.values | {each.name: each.centre for each in self.parameters if each.name.startswith(SOURCE)}
         as_said, as_found = (emitter.emitted(optics, values, self.data.at) for values in (unchanged, self.values))
-        return float(np.vdot(as_said, as_found).real / np.vdot(as_said, as_said).real)
+        return bool(np.vdot(as_said, as_found).real < _WRONG_SOURCE * np.vdot(as_said, as_said).real)
 
     @property
     def is_explained(self) -> bool:
@@ -85,7 +85,7 @@ def inspect(baseline: Baseline, points: Sequence[Point], before: Inspection | No
     data = Data(baseline.known.bench, baseline.known.emitter, points)
     start = {name: before.values[name] for name in before.explanation.amendment()[0]} if before else {}
     found = _settled(baseline, data, start)
-    if not found.scatter.is_poor:
+    if found.is_explained and not found.has_wrong_source:
         return found
     # A plate that was knocked far round is beyond the reach of a fit that starts from where it was.
     values = found.values | baseline.known.values
@@ -96,7 +96,8 @@ def inspect(baseline: Baseline, points: Sequence[Point], before: Inspection | No
         for turn_deg in np.arange(-half_period, half_period, _SEARCH_STEP_DEG).tolist()
     ]
     knocked = max(tried, key=lambda each: likeness(data, values | each))
-    return min(found, _settled(baseline, data, {**start, **knocked}), key=lambda each: each.explanation.left)
+    options = found, _settled(baseline, data, knocked)
+    return max(options, key=lambda each: each.explanation.log_probability(each.explanation.best))
 
 
 def _settled(baseline: Baseline, data: Data, start: Values) -> Inspection:

@@ -12,6 +12,7 @@ from labctl.tomography.parameters import Parameter, Values
 
 _ELEMENTS = [f"source.element_{n}" for n in range(len(TWO_PHOTONS.traceless))]
 CHANGES = [f"source.change_{n}" for n in range(len(_ELEMENTS))]  # since a calibration, for a check
+TURNS = {"A": "source.turn_a_deg", "B": "source.turn_b_deg"}  # the same, of a photon about the beam
 _BOTH_OPPOSITE = np.fliplr(np.diag([1, -1, -1, 1]))
 _HH_WITH_VV = np.fliplr(np.diag([1, 0, 0, 1]))
 
@@ -58,4 +59,12 @@ class Emitter:
         if inserted.any():
             plates = np.where(inserted[:, None, None], kron(*(arm.jones(at) for arm in optics.preparers)), np.eye(4))
             rho = plates @ rho @ plates.conj().swapaxes(-1, -2)
+        if any(turns_deg := [values.get(name, 0.0) for name in TURNS.values()]):
+            turn = kron(*map(_rotation, turns_deg))
+            rho = turn @ rho @ turn.T
         return to_coordinates(np.broadcast_to(rho, (len(inserted), 4, 4)))
+
+
+def _rotation(angle_deg: float) -> Array:
+    cos, sin = np.cos(np.radians(angle_deg)), np.sin(np.radians(angle_deg))
+    return np.array([[cos, -sin], [sin, cos]])

@@ -1,6 +1,6 @@
 """Working through a campaign's queue. Like a scan it is idempotent on its journal, so to resume is to run it again."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -20,7 +20,8 @@ from labctl.experiments.base import Acquisition, Experiment
 from labctl.experiments.kinds.calibration import RESULT, Calibrate
 from labctl.experiments.registry import experiment_class, experiment_of
 from labctl.experiments.script import inner_runs
-from labctl.records.calibrationfile import load_calibration
+from labctl.records import checkfile
+from labctl.records.calibrationfile import Calibration, LastCheck, load_calibration
 from labctl.records.campaignfolder import ENDED, UPKEEP
 from labctl.records.entries import Point
 from labctl.records.runfolder import RunFolder
@@ -101,9 +102,10 @@ class Night:
         supervisor.stop_at = stop and stop - timedelta(seconds=reserve_s)
         name = f"Run {number + 1} of {len(self._queue)} ({', '.join(filter(None, (job.state, job.sequence)))})"
         outcome = dict(_NO_TIME)
+        since_s = {kind: self._time_since_s(kind) for kind in UPKEEP}
         for kind in UPKEEP:
             if self._logbook.status(number) == "pending" and supervisor.has_time_for(job.least_s):
-                self._keep_up_if_due(kind, number, job.least_s)
+                self._keep_up_if_due(kind, number, since_s, job.least_s)
         if self._logbook.status(number) == "started" or supervisor.has_time_for(job.least_s - job.longest_step_s):
             supervisor.observer.say(name)
             experiment = experiment_class(job.kind)(**job.options)
@@ -112,9 +114,9 @@ class Night:
         if outcome["status"] == "done":
             self._analyse(self._folder.run(number))
 
-    def _keep_up_if_due(self, kind: str, run: int, then_s: float) -> None:
+    def _keep_up_if_due(self, kind: str, run: int, since_s: Mapping[str, float], then_s: float) -> None:
         at_start = upkeep.opens_night(self._settings, self._queue, run)
-        is_due = upkeep.is_due(kind, self._settings, at_start, self._time_since_s(kind))
+        is_due = upkeep.is_due(kind, self._settings, at_start, since_s)
         if self._keep_up(kind, {"before": run}, is_due, at_start, then_s):
             self._done_at |= dict.fromkeys(UPKEEP if at_start else [kind], self._supervisor.clock.monotonic())
 
@@ -196,9 +198,18 @@ class Night:
         result, is_check = self._runner.finish(folder, report=False), folder.manifest.kind == "check"
         if is_check and not result.passed:
             self._supervisor.event("check", result.finding, notify=True)
-        is_whole = "plates" in series.findings(folder.ledger())
+        after, is_whole = load_calibration(folder.path / RESULT), "plates" in series.findings(folder.ledger())
+        if is_check:
+            self._tell_the_lab(folder.calibration, after.last_check)
         finding = {"finding": result.finding} if is_check else {}
-        return standing(load_calibration(folder.path / RESULT), is_check, is_whole) | finding
+        return standing(after, is_check, is_whole) | finding
+
+    def _tell_the_lab(self, checked: Calibration | None, verdict: LastCheck | None) -> None:
+        """Leave a verdict beside the lab's own calibration, so that the morning's runs know of it."""
+        file = self._queue.calibration_file
+        if file and checked and verdict and checkfile.holds(Path(file), checked):
+            with suppress(StorageError):  # The night's own folder has it too.
+                checkfile.write(Path(file), checked, verdict)
 
     def _put_back(self, folder: RunFolder) -> None:
         """Leave the next job the bench as this one found it, even if a user's function has moved the source."""

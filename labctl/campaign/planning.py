@@ -15,6 +15,7 @@ from labctl.campaign import schedule, upkeep
 from labctl.campaign.file import MAX_RUNS, Settings, Wish, load_campaign, wishes
 from labctl.errors import InputError
 from labctl.experiments.base import Draft
+from labctl.experiments.kinds.check import checked_file
 from labctl.experiments.registry import experiment_class
 from labctl.experiments.setup import Setup, choose_bench
 from labctl.files.yamlfile import Section
@@ -88,6 +89,7 @@ def check(options: CampaignOptions, simulated: Simulated | None, now: datetime, 
         settings=settings.model_dump(mode="json"),
         jobs=jobs,
         rounds=rounds,
+        calibration_file=checked_file(setup),
     )
     return Checked(queue, settings, setup, files, seconds, warnings)
 
@@ -154,7 +156,8 @@ def _planned(wish: Wish, section: Section, setup: Setup) -> _Planned:
 
 
 def _upkeep_s(kind: str, settings: Settings, setup: Setup, at_start: bool) -> float:
-    if not upkeep.is_due(kind, settings, at_start, math.inf) and not (kind == "check" and settings.check):
+    is_ever_due = upkeep.is_due(kind, settings, at_start, dict.fromkeys(UPKEEP, math.inf))
+    if not is_ever_due and not (kind == "check" and settings.check):
         return 0.0
     return upkeep.experiment(kind, settings, setup.bench, at_start).draft(setup).plan({}).total_s
 
@@ -167,8 +170,9 @@ def timeline(checked: Checked) -> Iterator[Slot]:
     for number in range(len(queue)):
         job, window = queue.job(number), queue.round(number)
         now, at_start = max(now, window.start), upkeep.opens_night(settings, queue, number)
+        since_s = {kind: (now - then).total_seconds() for kind, then in done_at.items()}
         for kind in UPKEEP if window.holds(now, job.least_s + reserve_s) else ():
-            if upkeep.is_due(kind, settings, at_start, (now - done_at[kind]).total_seconds()):
+            if upkeep.is_due(kind, settings, at_start, since_s):
                 seconds = round(checked.upkeep_s[kind, at_start], 1)
                 fits = window.holds(now, seconds + job.least_s + reserve_s)
                 yield Slot(kind=kind, start=now, seconds=seconds, fits=fits)

@@ -1,5 +1,7 @@
 """The calibrations and checks that a campaign makes between its runs: what each is, and when it is due."""
 
+from collections.abc import Mapping
+
 from labctl.bench.benchfile import Bench
 from labctl.calibration import series
 from labctl.campaign.file import Settings
@@ -25,14 +27,17 @@ def calibrates_first(settings: Settings) -> bool:
     return bool(settings.calibrate and settings.calibrate.at_start)
 
 
-def is_due(kind: str, settings: Settings, at_start: bool, since_s: float) -> bool:
-    """``since_s`` is the time since the last of this kind, or else since the campaign's start."""
+def is_due(kind: str, settings: Settings, at_start: bool, since_s: Mapping[str, float]) -> bool:
+    """``since_s`` has the time since the last of each kind, or else since the campaign's start."""
     wanted = settings.check if kind == "check" else settings.calibrate
     if wanted is None:
         return False
     if at_start and (calibrates_first(settings) or kind == "check"):
         return kind == ("calibration" if calibrates_first(settings) else "check")
-    return wanted.every_min is not None and since_s >= 60 * wanted.every_min
+    # A calibration takes up whatever has moved, and no later check could then tell that the runs before it were wrong.
+    if kind == "check" and is_due("calibration", settings, at_start, since_s):
+        return True
+    return wanted.every_min is not None and since_s[kind] >= 60 * wanted.every_min
 
 
 def closing_check_s(settings: Settings) -> float:

@@ -70,6 +70,7 @@ class Queue:
     settings: dict[str, Any]
     jobs: list[Job]
     rounds: list[Round]
+    calibration_file: str | None = None  # the lab's own, beside which the checks leave their verdicts
 
     def __len__(self) -> int:
         return len(self.jobs) * len(self.rounds)
@@ -145,7 +146,7 @@ class CampaignFolder(Folder):
             stored["jobs"] = [Job(**job) for job in jobs]
             times = ([each and datetime.fromisoformat(each) for each in pair] for pair in stored["rounds"])
             stored["rounds"] = [Round(*pair) for pair in times]
-            return Queue(**{each.name: stored[each.name] for each in fields(Queue)})
+            return Queue(**{each.name: stored[each.name] for each in fields(Queue) if each.name in stored})
         except (KeyError, TypeError, ValueError):
             raise InputError(f"{self._manifest_path} is damaged.") from None
 

@@ -7,15 +7,27 @@ from pydantic import ValidationError
 
 from labctl.errors import InputError
 from labctl.files.durable import read_json, write_json
-from labctl.records.calibrationfile import Calibration, LastCheck
+from labctl.records.calibrationfile import Calibration, LastCheck, load_calibration
 
 FORMAT, VERSION = "labctl-check", 1
 
 
-def write(calibration_path: Path, calibration: Calibration) -> None:
-    assert calibration.last_check
-    keys = {"of": calibration.fingerprint, "last_check": calibration.last_check.model_dump(mode="json")}
+def holds(calibration_path: Path, *calibrations: Calibration) -> bool:
+    """Tell whether a file still has the values of one of these, though people may have edited or removed it."""
+    with suppress(InputError):
+        return load_calibration(calibration_path).fingerprint in (each.fingerprint for each in calibrations)
+    return False
+
+
+def write(calibration_path: Path, checked: Calibration, verdict: LastCheck) -> None:
+    """Note the verdict on a file that has not been amended."""
+    last_check = verdict.model_copy(update={"updated": False})
+    keys = {"of": checked.fingerprint, "last_check": last_check.model_dump(mode="json")}
     write_json(_beside(calibration_path), {"format": FORMAT, "version": VERSION, **keys})
+
+
+def load_checked(calibration_path: Path) -> Calibration:
+    return with_last_check(calibration_path, load_calibration(calibration_path))
 
 
 def with_last_check(calibration_path: Path, calibration: Calibration) -> Calibration:

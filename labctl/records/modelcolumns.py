@@ -10,6 +10,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import groupby
 from typing import Any
+from urllib.parse import quote_plus, unquote_plus
 
 import numpy as np
 
@@ -25,6 +26,7 @@ PREFIX, VERSION = "labctl_", 1
 _FREE = "free"  # in a heading, for an effect that is fitted with no prior
 _EFFECT = re.compile(rf"({_FREE}|{Use.FIT}|{Use.DOUBT}|{Use.NOISE})_(\w+)_\d+")
 _EFFECT_DIGITS = 5
+_NUMBERS = ("bell_to_local", "observation_s", "calibration_age_s")  # of those that all the rows share
 _BETWEEN = "|"  # the parts of a cell. A comma or a space would mislead the simplest readers of the other columns.
 
 
@@ -32,6 +34,7 @@ def model_columns(dataset: Dataset) -> dict[str, list[Any]]:
     """Return the columns of a source whose effects are all gains."""
     rows, size = dataset.rows, len(dataset.rows.counts)
     elements = (rows.operators / _per_element(rows)).round(9) + 0.0
+    warnings = _BETWEEN.join(map(quote_plus, dataset.warnings))
     columns: dict[str, Any] = {
         "run": [_about(dataset)] * size,
         "purpose": np.where(rows.reference, "reference", [name or "scan" for name in dataset.taken_for] or "scan"),
@@ -40,6 +43,7 @@ def model_columns(dataset: Dataset) -> dict[str, list[Any]]:
         "gate": rows.gate,
         "rate_spread": rows.rate_spread,
         "fitted_gain": dataset.fitted_gain,
+        "warnings": [warnings, *[""] * (size - 1)] if warnings and size else None,
     }
     for effect in rows.effects:
         is_free = effect.parameters[0].is_free
@@ -58,6 +62,7 @@ def _about(dataset: Dataset) -> str:
         "bell_to_local": dataset.bell_ratio,
         "observation_s": dataset.observation_s,
         "bonus_rows": int(dataset.has_bonus_rows),
+        "calibration_age_s": None if dataset.calibration_age_s is None else str(dataset.calibration_age_s),
     }
     return _BETWEEN.join(f"{key}={value}" for key, value in keys.items() if value)
 
@@ -80,7 +85,7 @@ def with_model(dataset: Dataset, columns: Mapping[str, Sequence[Any]]) -> Datase
         rows, protocols = _rows(dataset.rows, own), tuple(filter(None, about.get("protocols", "").split("+")))
         if unknown := set(protocols) - set(PROTOCOLS):
             raise ValueError(f"{min(unknown)} is not a protocol")
-        numbers = {key: float(about[key]) for key in ("bell_to_local", "observation_s") if key in about}
+        numbers = {key: float(about[key]) for key in _NUMBERS if key in about}
     except (KeyError, ValueError) as problem:
         cause = f"{PREFIX}{problem.args[0]} is missing" if isinstance(problem, KeyError) else str(problem)[:200]
         raise InputError(
@@ -90,6 +95,7 @@ def with_model(dataset: Dataset, columns: Mapping[str, Sequence[Any]]) -> Datase
     # The rows of a gate must be neighbours, though a spreadsheet may have sorted them otherwise.
     order = np.arange(len(rows.counts)) if rows.gate is None else np.argsort(rows.gate, kind="stable")
     taken_for = tuple(own["purpose"][n] if own["purpose"][n] in PROTOCOLS else None for n in order)
+    warnings = [unquote_plus(text) for cell in own.get("warnings", ()) for text in cell.split(_BETWEEN) if text]
     note = f"The operators and the corrections are those of the {PREFIX} columns, so the projectors are only names."
     return replace(
         dataset,
@@ -102,6 +108,8 @@ def with_model(dataset: Dataset, columns: Mapping[str, Sequence[Any]]) -> Datase
         bell_ratio=numbers.get("bell_to_local"),
         observation_s=numbers.get("observation_s"),
         has_bonus_rows="bonus_rows" in about,
+        calibration_age_s=numbers.get("calibration_age_s"),
+        warnings=tuple(dict.fromkeys([*warnings, *dataset.warnings])),
         notes=(*dataset.notes, note),
     )
 

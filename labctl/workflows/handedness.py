@@ -6,15 +6,15 @@ from labctl.calibration.assumptions import links_arms
 from labctl.errors import InputError, choose
 from labctl.files.durable import write_file
 from labctl.options import public
-from labctl.records.calibrationfile import VERSION, Calibration, load_calibration
-from labctl.records.checkfile import with_last_check
+from labctl.records.calibrationfile import VERSION, Calibration
+from labctl.records.checkfile import load_checked
 
 
 @public
 def flip_handedness(calibration: str | Path, *, arm: str = "both") -> Calibration:
     """Swap L and R in a calibration file, for ``both`` arms or for ``a`` or ``b``. Doing it again undoes it."""
     path, arms = Path(calibration).expanduser(), choose("arm", arm, ["both", "a", "b"]).replace("both", "ab")
-    before = with_last_check(path, load_calibration(path))
+    before = load_checked(path)
     if "plates" not in before.parts or not any(f"qwp_{side}.zero_deg" in before.values for side in arms):
         raise InputError(f"{path} holds no quarter-wave plate to flip. Run: labctl calibrate plates")
     plates = before.parts["plates"]

@@ -18,7 +18,7 @@ from labctl.files.durable import write_file
 from labctl.flags import Port
 from labctl.flags.analysis import ExportOptions, FitOptions, ReportOptions
 from labctl.options import options_of, public, takes
-from labctl.records.calibrationfile import load_calibration
+from labctl.records.checkfile import load_checked
 from labctl.records.dataset import Dataset
 from labctl.records.entries import Ledger
 from labctl.records.result import Result
@@ -111,7 +111,7 @@ def _other_run(source: Path, options: FitOptions) -> _Analysed | None:
                 f"--{name.replace('_', '-')} has no bearing on the {folder.manifest.kind} in {source}. Leave it out."
             )
     if options.calibration:
-        newer = calibration_for(folder, load_calibration(Path(options.calibration).expanduser()))
+        newer = calibration_for(folder, load_checked(Path(options.calibration).expanduser()))
     run, ledger = RunModel(folder, newer), folder.ledger()
     return _Analysed(experiment, run, ledger, experiment.analyse(run, ledger, reconstruction.fit_settings(options)))
 

@@ -20,14 +20,15 @@ from labctl.experiments.setup import Setup
 from labctl.files.durable import write_file
 from labctl.options import Flag
 from labctl.records import checkfile
-from labctl.records.calibrationfile import VERSION, Calibration, LastCheck, load_calibration
+from labctl.records.calibrationfile import VERSION, Calibration, LastCheck
 from labctl.records.entries import Ledger
 from labctl.records.keyed import Keyed
 from labctl.records.runfolder import RunFolder
 from labctl.sequencer.engine import Observer
 from labctl.sequencer.planner import Plan
 from labctl.tomography import states
-from labctl.views.formatting import listed, with_error
+from labctl.views import checks
+from labctl.views.formatting import with_error
 
 if TYPE_CHECKING:  # matplotlib is slow to import
     from matplotlib.figure import Figure
@@ -99,18 +100,14 @@ class Check(Narrated[Checked]):
     calibration_file: str | None = None  # It is filled in if the calibration in use is the lab's own file.
 
     def draft(self, setup: Setup) -> Draft:
-        bench, calibration, path = setup.bench, setup.calibration, setup.calibration_path
+        bench, calibration = setup.bench, setup.calibration
         if calibration is None and not setup.calibrates_first:
             raise InputError("There is no calibration to check. Make one with labctl calibrate, or give --calibration.")
         reference = series.reference_state(bench, (), self._stated(setup))
         known = series.knowledge_of(bench, calibration, reference)
         plan = Plan.of(check.NAME, bench, check.outline(known, self.dwell), None, is_outline=True)
-        # A rehearsal may borrow the real bench's calibration, but says nothing of the real bench.
-        is_own = path and calibration and calibration.origin == setup.origin and is_labs_own(path)
         return Draft(
-            experiment=replace(
-                self, state=reference, calibration_file=str(path.resolve()) if path and is_own else None
-            ),
+            experiment=replace(self, state=reference, calibration_file=checked_file(setup)),
             name=check.NAME,
             plan=lambda start: plan,
             calibration=calibration,
@@ -153,10 +150,12 @@ class Check(Narrated[Checked]):
         updated = self.update and bool(verdict.get("offsets"))
         # What an earlier check found is overtaken by this one.
         common["warnings"] = [text for text in common["warnings"] if text != run.about_last_check()]
-        common["notes"] += _notes(verdict, quantities)
+        common["warnings"] += checks.warnings(verdict)
+        common["notes"] += checks.notes(verdict, [each.name for each in quantities if not each.settled])
+        amended_in = self._amended_in(run.folder, verdict) if updated else None
         return Checked(
             **common,
-            finding=_finding(verdict, updated, run.manifest.state),
+            finding=checks.finding(verdict, run.manifest.state, amended_in),
             x_label="Change, over its limit",
             y_label="Quantity",
             curves=[],
@@ -165,6 +164,13 @@ class Check(Narrated[Checked]):
             updated=updated,
             quantities=quantities,
         )
+
+    def _amended_in(self, folder: RunFolder, verdict: Mapping[str, Any]) -> Path:
+        """Return the lab's own file if that holds the amendment, and else the check's copy."""
+        after = self._afterwards(folder, verdict)
+        if self.calibration_file and after and checkfile.holds(Path(self.calibration_file), after):
+            return Path(self.calibration_file)
+        return folder.path / RESULT
 
     def analysis_flags(self) -> tuple[str, ...]:
         return ()
@@ -178,10 +184,8 @@ class Check(Narrated[Checked]):
             write_file(copy, after.to_yaml())
         result = super().finish(folder, report, observer)
         if verdict["problem"]:
-            raise LabctlError(
-                f"The check has no verdict: {verdict['problem']} Make sure that it emits {folder.manifest.state}, "
-                f"or say with --state what it does. Its data is in {folder.path}"
-            )
+            why = checks.refusal(verdict, folder.manifest.state)
+            raise LabctlError(f"The check has no verdict: {why} Its data is in {folder.path}")
         return result
 
     def _afterwards(self, folder: RunFolder, verdict: Mapping[str, Any]) -> Calibration | None:
@@ -199,16 +203,13 @@ class Check(Narrated[Checked]):
     def _record(self, path: Path, folder: RunFolder, after: Calibration, observer: Observer) -> None:
         """Amend the lab's file, or only note the verdict beside it."""
         assert folder.calibration and after.last_check
-        if not path.exists() or load_calibration(path).fingerprint not in (
-            folder.calibration.fingerprint,
-            after.fingerprint,
-        ):
+        if not checkfile.holds(path, folder.calibration, after):
             observer.say(f"{path} has changed since the check began, so it is left as it is.")
         elif after.last_check.updated:
             write_file(path, after.to_yaml())
-            observer.say(f"Amended {path}. It was {folder.path / 'calibration.yaml'} before.")
+            observer.say(f"The calibration as it was is kept in {folder.path / 'calibration.yaml'}.")
         else:
-            checkfile.write(path, after)
+            checkfile.write(path, folder.calibration, after.last_check)
 
     def light(self, run: RunModel, plan: Plan) -> Light:
         return reference_light(run)
@@ -218,38 +219,8 @@ class Check(Narrated[Checked]):
         return copy if copy.exists() and not self.calibration_file else None
 
 
-def _finding(verdict: Mapping[str, Any], updated: bool, reference: str | None) -> str:
-    if verdict["problem"]:
-        return f"There is no verdict: {verdict['problem']}"
-    if scatter := verdict.get("unexplained"):
-        return (
-            f"The counts do not follow the calibration, and no ordinary change explains them ({scatter}). "
-            f"Make sure that the source emits {reference}, and check again. If it did, run: labctl calibrate"
-        )
-    if verdict.get("has_lost_dip"):
-        return "The calibration no longer holds: the dip is not near where it was. Run: labctl calibrate dip"
-    if not verdict["moved"]:
-        return "The calibration still holds."
-    moved = f"{listed(verdict['moved'])} {'has' if len(verdict['moved']) == 1 else 'have'} changed"
-    if updated:
-        return f"The calibration no longer held: {moved}. It is now amended."
-    return f"The calibration no longer holds: {moved}. To amend it, check again with --update."
-
-
-def _notes(verdict: Mapping[str, Any], quantities: list[Quantity]) -> list[str]:
-    notes = []
-    if verdict.get("moved") and (rival := verdict["rival"]) is not None:
-        other = f"a change of {listed(rival)}" if rival else "no change at all"
-        notes.append(
-            f"These counts can hardly tell that from {other}. A source of HH, or a longer --dwell, shows more."
-        )
-    if unsettled := [each.name for each in quantities if not each.settled]:
-        notes.append(
-            f"The time was up before a change as large as the limit was excluded in {listed(unsettled)}. "
-            "A longer --dwell shows more."
-        )
-    if verdict.get("source_changed"):
-        notes.append(
-            "The source's state is not quite as it was for the calibration. That does the calibration no harm."
-        )
-    return notes
+def checked_file(setup: Setup) -> str | None:
+    """Return the lab's own file that a verdict bears on. A rehearsal may borrow it, but says nothing of the bench."""
+    path, calibration = setup.calibration_path, setup.calibration
+    is_own = path and calibration and calibration.origin == setup.origin and is_labs_own(path)
+    return str(path.resolve()) if path and is_own else None

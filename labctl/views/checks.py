@@ -1,0 +1,65 @@
+"""A check's verdict, as its journal has it, in words."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from labctl.views.formatting import listed
+
+Verdict = Mapping[str, Any]
+
+
+def refusal(verdict: Verdict, reference: str | None) -> str:
+    """Say why there is no verdict, and what to do."""
+    if verdict.get("is_dim"):
+        return f"{verdict['problem']} Make sure that the pairs arrive, or give a longer --dwell."
+    return f"{verdict['problem']} Make sure that it emits {reference}, or say with --state what it does."
+
+
+def finding(verdict: Verdict, reference: str | None, amended_in: str | Path | None) -> str:
+    if verdict["problem"]:
+        return f"There is no verdict: {verdict['problem']}"
+    if why := verdict.get("unexplained"):
+        return (
+            f"The counts do not follow the calibration, and no ordinary change explains them ({why}). "
+            f"Make sure that the source emits {reference}, and check again. If it did, run: labctl calibrate"
+        )
+    if not (names := verdict["moved"]):
+        return "The calibration still holds."
+    moved = f"{listed(names)} {'has' if len(names) == 1 else 'have'} changed"
+    if amended_in:
+        return f"The calibration no longer held: {moved}. It is amended in {amended_in}."
+    if verdict.get("has_lost_dip"):
+        remedy = "The dip is not near where it was. Run labctl calibrate dip, and then check again."
+    elif not verdict["offsets"]:
+        remedy = "It is not clear enough what has moved for an amendment. Run: labctl calibrate"
+    else:
+        remedy = "To amend it, check again with --update."
+    return f"The calibration no longer holds: {moved}. {remedy}"
+
+
+def warnings(verdict: Verdict) -> list[str]:
+    return [
+        f"Photon {photon} arrives turned about the beam by {turn_deg:.1f}°. That does no harm if the source or a fibre "
+        f"has turned it. If the plates of arm {photon} have slipped together, which looks the same, calibrate again."
+        for photon, turn_deg in verdict.get("turns_deg", {}).items()
+    ]
+
+
+def notes(verdict: Verdict, unsettled: Sequence[str]) -> list[str]:
+    found = []
+    if verdict.get("moved") and (rival := verdict["rival"]) is not None:
+        other = f"a change of {listed(rival)}" if rival else "no change at all"
+        found.append(
+            f"These counts can hardly tell that from {other}. A source of HH, or a longer --dwell, shows more."
+        )
+    if unsettled:
+        found.append(
+            f"The time was up before a change as large as the limit was excluded in {listed(unsettled)}. "
+            "A longer --dwell shows more."
+        )
+    if verdict.get("source_changed") and not verdict.get("turns_deg"):
+        found.append(
+            "The source's state is not quite as it was for the calibration. That does the calibration no harm."
+        )
+    return found
