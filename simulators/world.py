@@ -232,7 +232,7 @@ class World:
         if self.bench.mount("output_plate", roles.OutputPlate).positions is None:
             return retarder(self._axis_deg("output_plate", time), 0.5)
         return (
-            retarder(45.0 - self._flaw("output_plate").zero_error, 0.5)
+            retarder(45.0 - self._flaw("output_plate").zero_error - self._changed("output_plate", time), 0.5)
             if self._is_at("output_plate", "bell", time)
             else EMPTY
         )

@@ -4,6 +4,7 @@ from datetime import datetime
 
 from labctl.records.calibrationfile import Calibration
 
+NEVER_CHECKED = ", and has not been checked since"
 _ONE_SITTING_S = 3600  # Parts that were measured within this time of each other count as one calibration.
 
 
@@ -28,7 +29,7 @@ def about_age(calibration: Calibration, used_at: str, is_own: bool) -> str:
     if (last := calibration.last_check) and last.holds:
         verb = "amended" if last.updated else "checked"
         return f"{text}, and last {verb} {_span(_before(last.date, used_at) or 0, is_own)} it."
-    return f"{text}." if last else f"{text}, and has not been checked since."
+    return f"{text}." if last else f"{text}{NEVER_CHECKED}."
 
 
 def about_failed_check(calibration: Calibration, what: str = "this result") -> str | None:

@@ -27,6 +27,7 @@ _CONVINCING = 3.0  # of log-evidence over an unchanged bench, which gives about 
 _MODEL_ERROR = 0.007
 _SIZES = (0.3, 2.0)  # of a change, in the spreads below
 _EFFICIENCY_SPREAD, _OVERLAP_SPREAD = 0.05, 0.1  # as after peaking the fibres again, and as the dip wanders in a day
+_WORTH_SAYING = 0.2  # of those. Less is about a calibration's own error, and no check would confirm it.
 
 
 def follow_changes(fitted: StateFit, model: Positioned) -> tuple[StateFit, list[str]]:
@@ -48,7 +49,7 @@ def follow_changes(fitted: StateFit, model: Positioned) -> tuple[StateFit, list[
         refit, found = fitted.adopting(flaw.effect)
     except FAILED_FITS:
         return fitted, []
-    return refit, [_note(found)]
+    return refit, _warnings(found)
 
 
 def _candidates(model: Positioned) -> Iterator[list[Parameter]]:
@@ -68,11 +69,13 @@ def _candidates(model: Positioned) -> Iterator[list[Parameter]]:
         yield efficiencies + bell_mode[0]
 
 
-def _note(found: Fit) -> str:
+def _warnings(found: Fit) -> list[str]:
     sizes = np.abs(found.array - found.priors.centres) / found.priors.spreads
+    if sizes.max() < _WORTH_SAYING:
+        return []
     clearest = compress(found.priors.parameters, sizes >= sizes.max() / 3)
     changes = [f"{each.name} from {each.centre:.3f} to {found.values[each.name]:.3f}" for each in clearest]
-    return (
+    return [
         f"These counts show that the bench has changed since the calibration, so the result uses new values: "
         f"{', '.join(changes)}. To mend the calibration, run: labctl check --update"
-    )
+    ]

@@ -7,16 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from labctl.bench import roles
 from labctl.bench.clock import stamp
 from labctl.calibration import probes
+from labctl.calibration.conclusion import SETTLED, conclusion
 from labctl.calibration.dip import Dip
-from labctl.calibration.explanation import Explanation, parameters_of
 from labctl.calibration.inspection import Baseline, Inspection, inspect
-from labctl.calibration.movables import SOURCE, change_of
 from labctl.calibration.procedure import GATES, MOST_STRETCH, Knowledge
 from labctl.calibration.series import DWELL_S as CALIBRATION_DWELL_S
-from labctl.calibration.source import TURNS
 from labctl.calibration.tour import Settings
 from labctl.optics.elements import bell_curve
 from labctl.records.entries import Point, Step
@@ -32,7 +29,6 @@ _ROUND, _USUAL_ROUNDS = 4, 3  # settings in a round, and the rounds that a sound
 _ENOUGH_HZ = 300  # pairs. The times below are for a source this bright, and a dimmer one gets longer.
 # No round begins after so many seconds: with no sign of a change, with one, and with one that is to be measured.
 _SOUND_S, _SUSPECT_S, _UPDATE_S = 85.0, 160.0, 200.0
-_SETTLED = 4.0  # the logarithm of the odds at which a question is closed
 _SUSPICIOUS = 3.0  # A change that is no further than this behind the likeliest verdict is worth more time.
 _PRECISION = 0.22  # of its limit, to which an update measures a change. What is left then costs a scan under 5%.
 _DIP_LOST = 0.5  # of the calibrated visibility
@@ -90,13 +86,14 @@ class Checker:
                 start, dwell_s = engine.station.positions(), self._stretch * self._dwell_s
                 self._take(engine, probes.next_settings(known, found, in_question, start, _ROUND, dwell_s))
             else:
-                return self._stored(found)
+                return conclusion(found, self._has_lost_dip(found))
             found = inspect(self._baseline, self._points, found)
 
     def _take(self, engine: Engine, settings: Settings) -> None:
         steps = _steps(self._known, settings, engine.station.positions(), self._stretch * self._dwell_s)
         first = len(engine.ledger.points) + len(engine.ledger.voided) + 1
-        self._points += engine.take([replace(step, id=f"{NAME}.{n}") for n, step in enumerate(steps, first)])
+        steps = [replace(step, id=f"{NAME}.{n}") for n, step in enumerate(steps, first)]
+        self._points += engine.take(engine.decide_steps(f"steps {len(engine.ledger.decisions)}", lambda: steps))
         self._spent_s += sum(step_s(self._known.bench, step) - step.dwell_s + DWELL_S / GATES for step in steps)
 
     def _in_question(self, found: Inspection) -> list[Parameter]:
@@ -109,7 +106,7 @@ class Checker:
             return []
         changed, otherwise = explanation.gist(best), explanation.gist(rival)
         # To blame something takes a clear lead. What is not blamed has its limit to exclude instead.
-        is_close = lead < (_SETTLED if changed - otherwise else _SUSPICIOUS / 2)
+        is_close = lead < (SETTLED if changed - otherwise else _SUSPICIOUS / 2)
         disputed = changed ^ otherwise if is_close else set()
 
         amended = explanation.amendment()[0]
@@ -121,7 +118,7 @@ class Checker:
                 wanted = _PRECISION * min(parameter.matters, parameter.spread)
                 return self._updates and explanation.precision(parameter.name) > wanted
             has_limit = math.isfinite(parameter.matters) and not owner & changed
-            return has_limit and explanation.exclusion(parameter) < _SETTLED
+            return has_limit and explanation.exclusion(parameter) < SETTLED
 
         return [
             each
@@ -153,54 +150,3 @@ class Checker:
         self._has_searched = True
         if found.fit and not found.problem:
             self._baseline = replace(self._baseline, searched={"dip.centre_mm": found.fit.values["dip.centre_mm"]})
-
-    def _stored(self, found: Inspection) -> dict[str, Any]:
-        explanation = found.explanation
-        (rival, lead), moved = explanation.rival, explanation.moved(explanation.best)
-        if not found.is_explained:
-            why = f"the nearest is a change of {', '.join(moved) or 'nothing'}, with a {found.scatter}"
-            return {"problem": None, "moved": [], "offsets": {}, "unexplained": why}
-        if found.has_wrong_source:
-            return {"problem": "the source is far from the state that it should emit."}
-        quantities, (offsets, covariance) = _quantities(explanation), explanation.amendment()
-        if not moved and (unseen := [each["name"] for each in quantities if each["error"] > each["limit"]]):
-            return {"problem": f"these counts are too few to show a change of {', '.join(unseen)}.", "is_dim": True}
-        verdict: dict[str, Any] = {"moved": moved, "rival": explanation.moved(rival) if lead < _SETTLED / 2 else None}
-        blamed, otherwise = explanation.gist(explanation.best), explanation.gist(rival)
-        if self._has_lost_dip(found):  # Nothing else in Bell mode can be judged without the dip.
-            moved = [*(name for name in moved if name not in (*roles.MODE, "delay")), "delay"]
-            verdict, offsets = {"moved": moved, "rival": None, "has_lost_dip": True}, {}
-        elif lead < _SETTLED / 2 and blamed - otherwise and otherwise - blamed:
-            offsets = {}  # To amend the wrong one would hide the change, and leave it in every result.
-        changed = parameters_of([explanation.movables[n] for n in explanation.best])
-        return verdict | {
-            "problem": None,
-            "source_changed": any(name.startswith(SOURCE) for name in changed),
-            "turns_deg": {photon: explanation.alone(name)[0] for photon, name in TURNS.items() if name in changed},
-            "quantities": quantities,
-            "offsets": offsets,
-            "covariance": covariance.tolist() if offsets else [],
-        }
-
-
-def _quantities(explanation: Explanation) -> list[dict[str, Any]]:
-    """List what was found of everything that could spoil the calibration."""
-    found = []
-    for n, movable in enumerate(explanation.movables):
-        has_changed = explanation.gist(frozenset([n])) <= explanation.gist(explanation.best)
-        for each in movable.parameters if movable.is_harmful else ():
-            offset, error = explanation.alone(each.name)
-            if n in explanation.best or math.isfinite(each.matters):
-                found.append(
-                    {
-                        "name": each.name,
-                        "of": movable.name,
-                        "calibrated": each.stated,
-                        "change": change_of(each, offset),
-                        "error": error,
-                        "limit": min(each.matters, each.spread),
-                        "moved": n in explanation.best,
-                        "settled": has_changed or explanation.exclusion(each) >= _SETTLED / 2,
-                    }
-                )
-    return found

@@ -85,7 +85,7 @@ def inspect(baseline: Baseline, points: Sequence[Point], before: Inspection | No
     data = Data(baseline.known.bench, baseline.known.emitter, points)
     start = {name: before.values[name] for name in before.explanation.amendment()[0]} if before else {}
     found = _settled(baseline, data, start)
-    if found.is_explained and not found.has_wrong_source:
+    if found.is_explained and not found.has_wrong_source and len(found.explanation.gist(found.explanation.best)) < 3:
         return found
     # A plate that was knocked far round is beyond the reach of a fit that starts from where it was.
     values = found.values | baseline.known.values
@@ -96,7 +96,9 @@ def inspect(baseline: Baseline, points: Sequence[Point], before: Inspection | No
         for turn_deg in np.arange(-half_period, half_period, _SEARCH_STEP_DEG).tolist()
     ]
     knocked = max(tried, key=lambda each: likeness(data, values | each))
-    options = found, _settled(baseline, data, knocked)
+    # A quarter-wave plate at a right angle to that swaps L and R, which only Bell mode can show.
+    mirror_images = [{name: zero_deg + 90} for name, zero_deg in knocked.items() if name.startswith("qwp")]
+    options = [found, *(_settled(baseline, data, each) for each in (knocked, *mirror_images))]
     return max(options, key=lambda each: each.explanation.log_probability(each.explanation.best))
 
 
@@ -118,8 +120,8 @@ def _settled(baseline: Baseline, data: Data, start: Values) -> Inspection:
             by_calibration = slopes_along(data.means, values, baseline.deviations)
         whole = _whole(fit, values, by_calibration, slopes_of(data.means, values, parameters), Priors.of(nuisances))
         offsets = np.array([values[name] - each.centre for name, each in changing.items()])
-        explanation = Explanation(things, whole.beyond(len(whole.pull) - len(changing)).about(-offsets))
-        explanation = explanation.with_long_tails()
+        of_changes = whole.beyond(len(whole.pull) - len(changing)).never_negative()
+        explanation = Explanation(things, of_changes.about(-offsets)).with_long_tails()
         if _kinds(explanation, explanation.best) == _kinds(explanation, changes):
             break
         changes = explanation.best

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from labctl.bench import roles
 from labctl.bench.readings import DETECTORS
 from labctl.calibration.procedure import Knowledge
-from labctl.calibration.source import CHANGES, TURNS
+from labctl.calibration.source import CHANGES, DRIFTS, TURNS
 from labctl.optics.quantities import declared, detector_name, zero_name
 from labctl.tomography.parameters import Parameter, Values
 
@@ -60,6 +60,9 @@ def movables(known: Knowledge, has_singles: bool, searched: Values) -> list[Mova
     # The source may be a little off, as when it is set by hand, or well off. Or someone has forgotten to set it.
     for size, log_odds in ((0.012, _HARMLESS), (0.08, _HARMLESS), (0.4, _OTHER)):
         found.append(Movable(SOURCE, tuple(Parameter(name, 0, size) for name in CHANGES), False, log_odds))
+    if known.emitter.is_free:
+        drifts = tuple(Parameter(name, 0, size) for name, size in DRIFTS.items())
+        found.append(Movable(SOURCE, drifts, False, _HARMLESS))
     # No count can tell a photon that has turned from an arm whose plates have all slipped alike. The first is likelier.
     found += [Movable(SOURCE, (Parameter(name, 0, 6.0),), False, _OTHER) for name in TURNS.values()]
     if has_singles:

@@ -50,7 +50,7 @@ class Rates(Procedure):
         self._plates.sort(key=lambda point: [int(number) for number in re.findall(r"\d+", point.step.id)])
         arm = ""
         if not self.survey(engine, "rates", self.tour(), _SURVEYED):
-            return PartFit(None, problem=f"there is no light. Check that the source emits {self.known.emitter.stated}.")
+            return PartFit(None, problem=f"there is no light. Check that the source emits {self._about_source()}.")
         if self.bench.has_bell_mode:
             arm = self._settle_phases()
         centres = self._centres()
@@ -149,8 +149,13 @@ class Rates(Procedure):
     def _output_turns(self) -> bool:
         return self.bench.has_bell_mode and not self.bench.mount("output_plate", roles.OutputPlate).positions
 
+    def _about_source(self) -> str:
+        """A state that an earlier part has fitted has no name, and its amplitudes would help nobody."""
+        stated = self.known.emitter.stated
+        return "the state that it should" if "(" in stated else stated
+
     def _problem(self, found: BenchFit) -> str | None:
-        stated, values = self.known.emitter.stated, found.values
+        stated, values = self._about_source(), found.values
         if problem := verdict.misfit(found):
             cause = "Look for a birefringent or clipping part that is in the beam in one mode only."
             if not self._plates:

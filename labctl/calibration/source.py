@@ -13,6 +13,8 @@ from labctl.tomography.parameters import Parameter, Values
 _ELEMENTS = [f"source.element_{n}" for n in range(len(TWO_PHOTONS.traceless))]
 CHANGES = [f"source.change_{n}" for n in range(len(_ELEMENTS))]  # since a calibration, for a check
 TURNS = {"A": "source.turn_a_deg", "B": "source.turn_b_deg"}  # the same, of a photon about the beam
+# The same, as an entangled source usually drifts, each with its ordinary size.
+DRIFTS = {"source.more_white": 0.08, "source.less_coherent": 0.08, "source.phase_deg": 10.0}
 _BOTH_OPPOSITE = np.fliplr(np.diag([1, -1, -1, 1]))
 _HH_WITH_VV = np.fliplr(np.diag([1, 0, 0, 1]))
 
@@ -38,7 +40,11 @@ class Emitter:
     def emitted(self, optics: Optics, values: Values, at: Positions) -> Array:
         """Return the density matrix at each setting, or one for all."""
         change = np.array([values.get(name, 0.0) for name in CHANGES]) @ TWO_PHOTONS.traceless
-        return np.asarray(self._as_calibrated(optics, values, at) + to_matrix(change))
+        rho = self._as_calibrated(optics, values, at) + to_matrix(change)
+        white, incoherent, phase_deg = (values.get(name, 0.0) for name in DRIFTS)
+        phases = np.exp(1j * np.radians(phase_deg) * np.array([0, 0, 1, 1]))  # of photon A's V
+        rho = rho * np.outer(phases, phases.conj()) * (1 - incoherent * (1 - np.eye(4)))
+        return np.asarray((1 - white) * rho + white * np.eye(4) / 4)
 
     def _as_calibrated(self, optics: Optics, values: Values, at: Positions) -> Array:
         if self.is_free:

@@ -209,7 +209,7 @@ class Night:
         file = self._queue.calibration_file
         if file and checked and verdict and checkfile.holds(Path(file), checked):
             with suppress(StorageError):  # The night's own folder has it too.
-                checkfile.write(Path(file), checked, verdict)
+                checkfile.write(Path(file), checked, verdict.model_copy(update={"updated": False}))
 
     def _put_back(self, folder: RunFolder) -> None:
         """Leave the next job the bench as this one found it, even if a user's function has moved the source."""

@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 
 from labctl.analysis.comparison import Comparison
 from labctl.errors import InputError
-from labctl.experiments.finishing import write_missing
+from labctl.experiments.finishing import cast_doubt, write_missing
 from labctl.files.durable import write_output
 from labctl.records.answers import Repeats, RunSummary
 from labctl.records.campaignfolder import UPKEEP, CampaignFolder, Logbook
@@ -30,6 +30,8 @@ def write_up(folder: CampaignFolder, report: bool, again: bool) -> None:
         wanted = record["status"] == "done" or (record["status"] == "failed" and record["type"] in UPKEEP)
         if wanted and (run := RunFolder(folder.path / record["folder"])).exists:
             write_missing(run.path, report)
+    for number, doubt in logbook.vouching.doubts.items() if again else ():
+        cast_doubt(folder.run(number), doubt, report)
     if again or not (folder.path / "summary.html").exists():
         write_summary(folder)
 
@@ -87,10 +89,11 @@ def outcomes(folder: CampaignFolder, logbook: Logbook) -> list[RunSummary]:
 
 
 def repeats(runs: Sequence[RunSummary]) -> list[Repeats]:
-    """Compare the scatter of each repeated state's results with the errors that they quote."""
+    """Compare the scatter of each repeated state's results with the errors that they quote, unless it is in doubt."""
     groups: dict[tuple[str | None, str | None, str], list[RunSummary]] = defaultdict(list)
     for run in runs:
-        groups[run.state, run.target, run.sequence].append(run)
+        if not run.doubt:
+            groups[run.state, run.target, run.sequence].append(run)
     found = []
     for (state, target, sequence), group in groups.items():
         for name in LEADING:

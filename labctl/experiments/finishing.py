@@ -1,18 +1,32 @@
 """Analysing a run later than it was taken, as a campaign and a user's experiment do to keep the bench busy."""
 
+from contextlib import closing
 from pathlib import Path
 
 from labctl.errors import LabctlError, StorageError
 from labctl.experiments.registry import experiment_of
+from labctl.records.entries import Ledger
+from labctl.records.journal import Reader, Writer
 from labctl.records.runfolder import RunFolder
 from labctl.sequencer.engine import Observer
 
 
 def write_missing(path: Path, report: bool) -> None:
     """Write whatever a finished run or calibration still lacks."""
-    run = RunFolder(path)
-    if (path / ("report.html" if report else "result.json")).exists():
-        return
+    if not (path / ("report.html" if report else "result.json")).exists():
+        _write(RunFolder(path), report)
+
+
+def cast_doubt(run: RunFolder, doubt: str, report: bool) -> None:
+    """Add to a finished run what a later check has found, so that its own result warns of it too."""
+    ledger = Ledger((reader := Reader(run.journal)).new())
+    if not any(event["kind"] == "doubt" for event in ledger.events):
+        with closing(Writer(reader)) as journal:
+            journal.append({"type": "event", "at": ledger.last_at, "kind": "doubt", "text": doubt})
+    _write(run, report)
+
+
+def _write(run: RunFolder, report: bool) -> None:
     try:
         if run.ledger().finished:
             experiment_of(run).finish(run, report, Observer())

@@ -17,6 +17,7 @@ from labctl.experiments.registry import experiment_of
 from labctl.experiments.routine import Routine
 from labctl.records.campaignfolder import ENDED, UPKEEP, CampaignFolder, Logbook
 from labctl.records.entries import Ledger, Point, Step
+from labctl.records.headline import read_result
 from labctl.records.journal import Reader
 from labctl.records.keyed import plain
 from labctl.records.runfolder import RunFolder
@@ -113,6 +114,13 @@ def _counts_of(point: Point) -> str:
     return f"{', '.join(counts)} in {point.seconds:g} s"
 
 
+def _remarks(result: dict[str, Any]) -> list[dict[str, Any]]:
+    """Return a result's finding and its warnings, each with whether it is bad news."""
+    has_failed = result.get("passed") is False and not result.get("updated")
+    finding = [{"text": result["finding"], "is_bad": has_failed}] if "finding" in result else []
+    return finding + [{"text": text, "is_bad": True} for text in result.get("warnings", ())]
+
+
 def _estimate(rows: Measurements, state: str | None) -> dict[str, Any] | None:
     if rows.counts.sum() < 10:
         return None
@@ -171,6 +179,7 @@ class Live:
         return found | {
             "caution": formatting.caution(found["origin"]),
             "current": current,
+            "has_matrix": run is None or run.folder.manifest.kind not in UPKEEP,
             "matrix": matrix,
             "routine": run.curves() if run else None,
             "rates": self._rates.kept,
@@ -192,6 +201,7 @@ class Live:
             "last_at": last_at,
             "finishes_at": None if ledger.finished or not run.tally.total else ends.isoformat(),
             "runs": [],
+            "remarks": _remarks(read_result(run.folder.path) or {}) if ledger.finished else [],
             "events": [{"at": event["at"], "text": event["text"]} for event in ledger.events[-_MOST_LISTED:]],
             "page": "report.html" if (run.folder.path / "report.html").exists() else None,
         }
@@ -233,7 +243,8 @@ class Live:
             "unit": "runs",
             "last_at": now.isoformat(),
             "finishes_at": None if logbook.finished else logbook.finishes_at(queue, now, left_s).isoformat(),
-            "runs": list(self._ended),
+            "runs": [row | {"doubt": logbook.vouching.doubts.get(row["number"], "")} for row in self._ended],
+            "remarks": [],
             "events": [{"at": event["at"], "text": event["text"]} for event in logbook.events],
             "page": "summary.html" if (folder.path / "summary.html").exists() else None,
         }

@@ -19,10 +19,8 @@ def holds(calibration_path: Path, *calibrations: Calibration) -> bool:
     return False
 
 
-def write(calibration_path: Path, checked: Calibration, verdict: LastCheck) -> None:
-    """Note the verdict on a file that has not been amended."""
-    last_check = verdict.model_copy(update={"updated": False})
-    keys = {"of": checked.fingerprint, "last_check": last_check.model_dump(mode="json")}
+def write(calibration_path: Path, calibration: Calibration, verdict: LastCheck) -> None:
+    keys = {"of": calibration.fingerprint, "made": calibration.date, "last_check": verdict.model_dump(mode="json")}
     write_json(_beside(calibration_path), {"format": FORMAT, "version": VERSION, **keys})
 
 
@@ -31,12 +29,13 @@ def load_checked(calibration_path: Path) -> Calibration:
 
 
 def with_last_check(calibration_path: Path, calibration: Calibration) -> Calibration:
-    """Add the verdict, if it is of these very values. One that is missing or damaged only makes them look older."""
+    """Add the verdict. A good one is only of the very values that were checked, and a bad one outlasts an edit."""
     if (path := _beside(calibration_path)).exists():
         with suppress(InputError, KeyError, ValidationError):
             stored = read_json(path, FORMAT, VERSION)
-            if stored["of"] == calibration.fingerprint:
-                return calibration.model_copy(update={"last_check": LastCheck.model_validate(stored["last_check"])})
+            verdict = LastCheck.model_validate(stored["last_check"])
+            if stored["of"] == calibration.fingerprint or (not verdict.holds and stored["made"] == calibration.date):
+                return calibration.model_copy(update={"last_check": verdict})
     return calibration
 
 

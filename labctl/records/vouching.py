@@ -27,6 +27,8 @@ class Vouching:
         self._failed: LastCheck | None = None  # a check whose finding has not been mended
 
     def add(self, record: Record) -> None:
+        if record["type"] == "check" and record["status"] == "failed":
+            self.doubts |= dict.fromkeys(self.unchecked, "It may be wrong: the check after it gave no verdict.")
         if record["status"] != "done":
             return
         if "vouches" in record:
@@ -40,6 +42,8 @@ class Vouching:
         if vouches:
             if last and (last.moved or last.unexplained):
                 self.doubts |= dict.fromkeys(self.unchecked, f"It may be wrong: after it, {_finding(last)}.")
+            elif last:
+                self.doubts = {number: text for number, text in self.doubts.items() if number not in self.unchecked}
             self.unchecked = []
         self._failed = last if last and not last.holds else None
 

@@ -75,6 +75,14 @@ class Quadratic:
             curvature=self.curvature[first:, first:] - between @ inverse @ between.T,
         )
 
+    def never_negative(self) -> "Quadratic":
+        """Remove any negative information, which rounding leaves along directions that the counts cannot see."""
+        scale = np.sqrt(np.maximum(np.abs(np.diag(self.curvature)), 1e-12))
+        information, directions = np.linalg.eigh(self.curvature / np.outer(scale, scale))
+        seen = directions[:, information > 1e-9]
+        curvature = seen * information[information > 1e-9] @ seen.T * np.outer(scale, scale)
+        return Quadratic(self.misfit, scale * (seen @ (seen.T @ (self.pull / scale))), curvature)
+
     def principal(self) -> tuple[Array, Array]:
         """Return the information along each of the independent directions, and those directions as columns."""
         information, directions = np.linalg.eigh(self.curvature)

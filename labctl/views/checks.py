@@ -11,9 +11,15 @@ Verdict = Mapping[str, Any]
 
 def refusal(verdict: Verdict, reference: str | None) -> str:
     """Say why there is no verdict, and what to do."""
-    if verdict.get("is_dim"):
-        return f"{verdict['problem']} Make sure that the pairs arrive, or give a longer --dwell."
-    return f"{verdict['problem']} Make sure that it emits {reference}, or say with --state what it does."
+    if verdict.get("undecided"):
+        remedy = "Make sure that the pairs arrive, and give a longer --dwell"
+        remedy += "." if reference == "HH" else ". A source of HH, with --state HH, shows the most."
+    else:
+        remedy = (
+            f"Make sure that it emits {reference}, or say with --state what it does. If it does emit that, a plate "
+            "has been knocked far round, and you must calibrate again."
+        )
+    return f"{verdict['problem']} {remedy}"
 
 
 def finding(verdict: Verdict, reference: str | None, amended_in: str | Path | None) -> str:

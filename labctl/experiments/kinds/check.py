@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import numpy as np
 
 from labctl import flags
+from labctl.analysis.age import NEVER_CHECKED
 from labctl.analysis.estimate import FitSettings
 from labctl.analysis.runs import RunModel
 from labctl.calibration import check, series
@@ -151,8 +152,9 @@ class Check(Narrated[Checked]):
         # What an earlier check found is overtaken by this one.
         common["warnings"] = [text for text in common["warnings"] if text != run.about_last_check()]
         common["warnings"] += checks.warnings(verdict)
+        common["notes"] = [text.replace(NEVER_CHECKED, "") for text in common["notes"]]
         common["notes"] += checks.notes(verdict, [each.name for each in quantities if not each.settled])
-        amended_in = self._amended_in(run.folder, verdict) if updated else None
+        amended_in = (self.calibration_file or run.folder.path / RESULT) if updated else None
         return Checked(
             **common,
             finding=checks.finding(verdict, run.manifest.state, amended_in),
@@ -164,13 +166,6 @@ class Check(Narrated[Checked]):
             updated=updated,
             quantities=quantities,
         )
-
-    def _amended_in(self, folder: RunFolder, verdict: Mapping[str, Any]) -> Path:
-        """Return the lab's own file if that holds the amendment, and else the check's copy."""
-        after = self._afterwards(folder, verdict)
-        if self.calibration_file and after and checkfile.holds(Path(self.calibration_file), after):
-            return Path(self.calibration_file)
-        return folder.path / RESULT
 
     def analysis_flags(self) -> tuple[str, ...]:
         return ()
@@ -195,21 +190,23 @@ class Check(Narrated[Checked]):
         if updated := self.update and bool(verdict["offsets"]):
             stated = {each["name"]: each["calibrated"] for each in verdict["quantities"]}
             calibration = calibration.amended(verdict["offsets"], np.array(verdict["covariance"]), stated)
+            # The bench file may hold a copy of an old value, which must not pass for an edit since.
+            parts = {name: part.made_on(folder.bench_file.bench) for name, part in calibration.parts.items()}
+            calibration = calibration.model_copy(update={"parts": parts})
         last = LastCheck(
             date=verdict["date"], moved=verdict["moved"], updated=updated, unexplained="unexplained" in verdict
         )
         return calibration.model_copy(update={"version": VERSION, "last_check": last})
 
     def _record(self, path: Path, folder: RunFolder, after: Calibration, observer: Observer) -> None:
-        """Amend the lab's file, or only note the verdict beside it."""
+        """Note the verdict beside the lab's file, and amend that if there is an amendment."""
         assert folder.calibration and after.last_check
         if not checkfile.holds(path, folder.calibration, after):
-            observer.say(f"{path} has changed since the check began, so it is left as it is.")
-        elif after.last_check.updated:
+            raise LabctlError(f"{path} has changed since this check began, so the verdict is not of it. Check again.")
+        if after.last_check.updated:
             write_file(path, after.to_yaml())
             observer.say(f"The calibration as it was is kept in {folder.path / 'calibration.yaml'}.")
-        else:
-            checkfile.write(path, folder.calibration, after.last_check)
+        checkfile.write(path, after, after.last_check)
 
     def light(self, run: RunModel, plan: Plan) -> Light:
         return reference_light(run)
