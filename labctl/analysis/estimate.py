@@ -20,7 +20,7 @@ from labctl.flags import RESAMPLES
 from labctl.records.dataset import Dataset
 from labctl.records.result import FitRow, FitTest, Result
 from labctl.tomography import linear, measures, uncertainty
-from labctl.tomography.effects import CALIBRATION, Use
+from labctl.tomography.effects import Use
 from labctl.tomography.measurements import Measurements, what_is_missing
 from labctl.tomography.operators import Array, trace
 from labctl.tomography.protocols import PROTOCOLS, complete, recognise
@@ -126,8 +126,8 @@ def _add_from_counts(
 
 def fit_dataset(dataset: Dataset, rows: Measurements) -> tuple[StateFit, list[str]]:
     """Fit some of a source's rows. Say also what they show to have changed since its calibration."""
-    fitted, calibration = fit_state(rows), rows.effect(CALIBRATION)
-    if isinstance(dataset.model, Positioned) and calibration and calibration.use == Use.REFINE:
+    fitted = fit_state(rows)
+    if dataset.follows_changes and isinstance(dataset.model, Positioned):
         return follow_changes(fitted, dataset.model)
     return fitted, []
 

@@ -103,8 +103,8 @@ class RunModel:
         rates = np.ones(len(points))
         if follows_rate(self.optics):
             # A calibration from before the noise was measured must give the results that it gave.
-            known = self.calibration.values if self.calibration else {}
-            brightness = brightness_of(self.optics, counted, "noise.mount_deg" in known or "flicker" not in known)
+            is_older = self.calibration and "flicker" in self.calibration.values and not self.calibration.knows_noise
+            brightness = brightness_of(self.optics, counted, checks_singles=not is_older)
             rates, rows = brightness.rates, replace(rows, gate=gate, rate_spread=brightness.spreads[gate])
             if brightness.unconfirmed is not None:
                 rows = rows.plus(Effect.numbered("singles", brightness.unconfirmed[gate, None]))
@@ -156,6 +156,7 @@ class RunModel:
         return replace(
             self._dataset_of(self._with_corrections(rows, model), singles, points),
             model=model,
+            follows_changes=bool(self.calibration and self.calibration.knows_noise),
             notes=tuple(self.notes(ledger)),
             remedy="" if ledger.finished else f" The run is not finished: labctl resume {shell_word(self.folder.path)}",
             details=self.details(ledger),

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -11,11 +10,13 @@ from labctl.bench.clock import stamp
 from labctl.calibration import probes
 from labctl.calibration.conclusion import SETTLED, conclusion
 from labctl.calibration.dip import Dip
+from labctl.calibration.explanation import Explanation
 from labctl.calibration.inspection import Baseline, Inspection, inspect
 from labctl.calibration.procedure import GATES, MOST_STRETCH, Knowledge
 from labctl.calibration.series import DWELL_S as CALIBRATION_DWELL_S
 from labctl.calibration.tour import Settings
 from labctl.optics.elements import bell_curve
+from labctl.records.checkverdict import Verdict
 from labctl.records.entries import Point, Step
 from labctl.sequencer.engine import Engine
 from labctl.sequencer.layout import Layout, Visit
@@ -63,14 +64,14 @@ class Checker:
             return
         if earlier := [point.step.id for point in engine.ledger.taken]:
             engine.void(earlier, "a check is taken in one go")
-        verdict = self._verdict(engine) | {"date": stamp(engine.station.clock.now())}
+        verdict = replace(self._verdict(engine), date=stamp(engine.station.clock.now()))
         engine.tally.close()
-        engine.record("decision", key=VERDICT, value=verdict)
+        engine.record("decision", key=VERDICT, value=verdict.to_json())
 
-    def _verdict(self, engine: Engine) -> dict[str, Any]:
+    def _verdict(self, engine: Engine) -> Verdict:
         self._take(engine, probes.first_settings(self._known, engine.station.positions()))
         if sum(point.reading.total for point in self._points) < 3:
-            return {"problem": "no light from the source reaches the counter."}
+            return Verdict(problem="no light from the source reaches the counter.", is_undecided=True)
         found = inspect(self._baseline, self._points)
         self._stretch = float(np.clip(_ENOUGH_HZ / found.rate_hz, 1, MOST_STRETCH))
         if self._stretch > 2:
@@ -80,7 +81,7 @@ class Checker:
                 self._find_dip(engine)
                 found = inspect(self._baseline, self._points)
                 continue
-            if in_question := self._in_question(found):
+            if not self._is_time_up(found) and (in_question := self._in_question(found.explanation)):
                 # The next settings follow the bench as it now seems to be.
                 known = replace(self._known, values={name: found.values[name] for name in self._known.values})
                 start, dwell_s = engine.station.positions(), self._stretch * self._dwell_s
@@ -96,35 +97,33 @@ class Checker:
         self._points += engine.take(engine.decide_steps(f"steps {len(engine.ledger.decisions)}", lambda: steps))
         self._spent_s += sum(step_s(self._known.bench, step) - step.dwell_s + DWELL_S / GATES for step in steps)
 
-    def _in_question(self, found: Inspection) -> list[Parameter]:
-        """Return the parameters that more counts should be chosen for, or none if the check is over."""
-        explanation = found.explanation
-        (rival, lead), best = explanation.rival, explanation.best
-        has_moved = bool(explanation.moved(best)) and found.is_explained
-        limit_s = _SUSPECT_S if has_moved or (lead < _SUSPICIOUS and found.is_explained) else _SOUND_S
-        if self._spent_s > (_UPDATE_S if has_moved and self._updates else limit_s):
-            return []
-        changed, otherwise = explanation.gist(best), explanation.gist(rival)
-        # To blame something takes a clear lead. What is not blamed has its limit to exclude instead.
-        is_close = lead < (SETTLED if changed - otherwise else _SUSPICIOUS / 2)
-        disputed = changed ^ otherwise if is_close else set()
+    def _is_time_up(self, found: Inspection) -> bool:
+        explanation, lead = found.explanation, found.explanation.rival[1]
+        has_moved = bool(explanation.moved(explanation.best))
+        if not found.is_explained or not (has_moved or lead < _SUSPICIOUS):
+            return self._spent_s > _SOUND_S
+        return self._spent_s > (_UPDATE_S if has_moved and self._updates else _SUSPECT_S)
 
+    def _in_question(self, explanation: Explanation) -> list[Parameter]:
+        """Return the parameters that more counts should be chosen for."""
+        blamed, disputed = explanation.culprits(explanation.best), _disputed(explanation)
         amended = explanation.amendment()[0]
 
         def is_open(parameter: Parameter, owner: set[str]) -> bool:
             if owner & disputed:
                 return True
-            if parameter.name in amended:
+            if parameter.name in amended:  # It must be measured well enough.
                 wanted = _PRECISION * min(parameter.matters, parameter.spread)
                 return self._updates and explanation.precision(parameter.name) > wanted
-            has_limit = math.isfinite(parameter.matters) and not owner & changed
+            # What is not blamed has its limit to exclude.
+            has_limit = math.isfinite(parameter.matters) and not owner & blamed
             return has_limit and explanation.exclusion(parameter) < SETTLED
 
         return [
             each
             for n, movable in enumerate(explanation.movables)
             for each in movable.parameters
-            if is_open(each, explanation.gist(frozenset([n])))
+            if is_open(each, owner=explanation.culprits(frozenset([n])))
         ]
 
     def _has_lost_dip(self, found: Inspection) -> bool:
@@ -150,3 +149,12 @@ class Checker:
         self._has_searched = True
         if found.fit and not found.problem:
             self._baseline = replace(self._baseline, searched={"dip.centre_mm": found.fit.values["dip.centre_mm"]})
+
+
+def _disputed(explanation: Explanation) -> set[str]:
+    """Name what the two likeliest verdicts disagree on, unless the first is far enough ahead."""
+    rival, lead = explanation.rival
+    blamed, otherwise = explanation.culprits(explanation.best), explanation.culprits(rival)
+    # To blame something takes a clearer lead than to clear it.
+    needed = SETTLED if blamed - otherwise else _SUSPICIOUS / 2
+    return blamed.symmetric_difference(otherwise) if lead < needed else set()

@@ -16,6 +16,7 @@ from labctl.tomography.quadratic import Quadratic
 Changes = frozenset[int]  # places in the list of movables
 
 _FURTHER_DETECTOR = -1.0  # log-odds. Whoever peaks one fibre peaks them all.
+_WEAK_PRIOR, _NO_PRIOR = 1e2, 1e4  # times the variance of an ordinary change
 
 
 def parameters_of(movables: Sequence[Movable]) -> dict[str, Parameter]:
@@ -85,26 +86,26 @@ class Explanation:
         """Name those of some changes that spoil the calibration."""
         return list(dict.fromkeys(self.movables[n].name for n in sorted(changes) if self.movables[n].is_harmful))
 
-    def gist(self, changes: Changes) -> set[str]:
-        """The same, with all detectors as one. Pairs show only how those compare, and they are amended together."""
+    def culprits(self, changes: Changes) -> set[str]:
+        """Name the same, with all detectors as one. Pairs show only how those compare."""
         return {"detectors" if name in DETECTORS else name for name in self.moved(changes)}
 
     @cached_property
     def rival(self) -> tuple[Changes, float]:
         """The likeliest other verdict, and by how much of a logarithm it is behind."""
-        verdict = self.gist(self.best)
+        verdict = self.culprits(self.best)
         near = {*self._neighbours(self.best)}
         # Another culprit may need a change of the source beside it.
         near |= {each | {n} for each in near for n, movable in enumerate(self.movables) if not movable.is_harmful}
-        others = [each for each in near if self.gist(each) != verdict]
+        others = [each for each in near if self.culprits(each) != verdict]
         rival = max(others, key=self.log_probability)
         return rival, self.log_probability(self.best) - self.log_probability(rival)
 
-    def alone(self, name: str, held: Collection[str] = ()) -> tuple[float, float]:
+    def without_prior(self, name: str, held: Collection[str] = ()) -> tuple[float, float]:
         """Return one offset and its error with no prior on it, while the likeliest other changes are allowed for."""
         at, variances = self.names.index(name), self.variances(self.best)
         variances[[self.names.index(each) for each in held]] = 0
-        variances[at] = 1e4 * parameters_of(self.movables)[name].spread ** 2
+        variances[at] = _NO_PRIOR * parameters_of(self.movables)[name].spread ** 2
         offsets, covariance = self.posterior(variances)
         return float(offsets[at]), math.sqrt(covariance[at, at])
 
@@ -112,7 +113,7 @@ class Explanation:
         """Widen the prior of each change that is clearly beyond the ordinary, lest a wrong cause be found cheaper."""
 
         def widened(parameter: Parameter) -> Parameter:
-            offset, error = self.alone(parameter.name)
+            offset, error = self.without_prior(parameter.name)
             return replace(parameter, spread=max(parameter.spread, abs(offset) - 2 * error))
 
         movables = [
@@ -125,11 +126,11 @@ class Explanation:
         """Return the error that matters to an amendment. An efficiency's is against the other detectors'."""
         others = [each.name for n in self._detectors for each in self.movables[n].parameters if each.name != name]
         is_detector = len(others) < len(self._detectors)
-        return self.alone(name, held=others if is_detector else ())[1]
+        return self.without_prior(name, held=others if is_detector else ())[1]
 
     def exclusion(self, parameter: Parameter) -> float:
         """Return ln of how much likelier the counts are with no offset than with one at the parameter's limit."""
-        offset, error = self.alone(parameter.name)
+        offset, error = self.without_prior(parameter.name)
         return ((parameter.matters - abs(offset)) ** 2 - offset**2) / (2 * error**2)
 
     def amendment(self) -> tuple[dict[str, float], Array]:
@@ -138,7 +139,7 @@ class Explanation:
         # The efficiencies were measured together, and those that changed less are worth having too.
         moved |= self._detectors if moved & self._detectors else set()
         # The ordinary size of a change must not pull a large one back.
-        variances = self.variances(moved | self.best) + 100 * self.variances(moved - self._detectors)
+        variances = self.variances(moved | self.best) + _WEAK_PRIOR * self.variances(moved - self._detectors)
         offsets, covariance = self.posterior(variances)
         places = np.flatnonzero(self.variances(moved))
         parameters = list(parameters_of(self.movables).values())

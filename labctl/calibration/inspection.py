@@ -14,6 +14,7 @@ from labctl.calibration.search import likeness
 from labctl.calibration.verdict import SIGNIFICANCE, Scatter
 from labctl.optics.parameters import optics_from
 from labctl.optics.quantities import NOISES, declared, detector_name, zero_name
+from labctl.records.calibrationfile import Calibration
 from labctl.records.entries import Point
 from labctl.tomography.countfit import CountFit, Means, fit_counts, slopes_along, slopes_of
 from labctl.tomography.operators import Array
@@ -38,7 +39,16 @@ class Baseline:
     known: Knowledge
     deviations: Sequence[Values]  # its independent errors
     light: Mapping[str, float]  # the source's state and the singles' scales, if it had the same reference state
+    knows_noise: bool
     searched: Values = field(default_factory=dict)  # what a search has found to be far from it
+
+    @classmethod
+    def of(cls, known: Knowledge, calibration: Calibration) -> "Baseline":
+        deviations = calibration.deviations()
+        if not calibration.knows_noise:  # Then it has not looked for the small flaws either, and they may be there.
+            unmeasured = (each for each in map(declared, known.values) if each.name not in calibration.values)
+            deviations += [{each.name: each.spread} for each in unmeasured if each.kind]
+        return cls(known, deviations, calibration.light_of(known.emitter.stated), calibration.knows_noise)
 
 
 @dataclass(frozen=True)
@@ -49,6 +59,7 @@ class Inspection:
     parameters: list[Parameter]  # the nuisances, and then all that may have changed
     whole: Quadratic  # for the calibration's errors and then the parameters, with all priors but the changes'
     explanation: Explanation
+    has_converged: bool
 
     @property
     def scatter(self) -> Scatter:
@@ -70,7 +81,7 @@ class Inspection:
     @property
     def is_explained(self) -> bool:
         """Several changes at once can imitate almost anything, so they must fit closely, and not be too many."""
-        changes, scatter = len(self.explanation.gist(self.explanation.best)), self.scatter
+        changes, scatter = len(self.explanation.culprits(self.explanation.best)), self.scatter
         is_loose = scatter.p_value < SIGNIFICANCE and scatter.deviance > _LOOSE * scatter.dof
         return not (scatter.is_poor or (changes > 1 and is_loose) or changes > _MOST_CHANGES)
 
@@ -85,7 +96,8 @@ def inspect(baseline: Baseline, points: Sequence[Point], before: Inspection | No
     data = Data(baseline.known.bench, baseline.known.emitter, points)
     start = {name: before.values[name] for name in before.explanation.amendment()[0]} if before else {}
     found = _settled(baseline, data, start)
-    if found.is_explained and not found.has_wrong_source and len(found.explanation.gist(found.explanation.best)) < 3:
+    is_simple = len(found.explanation.culprits(found.explanation.best)) < 3
+    if is_simple and found.is_explained and not found.has_wrong_source:
         return found
     # A plate that was knocked far round is beyond the reach of a fit that starts from where it was.
     values = found.values | baseline.known.values
@@ -114,23 +126,24 @@ def _settled(baseline: Baseline, data: Data, start: Values) -> Inspection:
         # Here a change is free to be large. What its size costs is left to the explanation.
         free = parameters_of([things[n] for n in sorted(changes)]).values()
         free_ones = [replace(each, spread=10 * each.spread) for each in free]
-        fit = _fit(data, centres, nuisances + free_ones, values)
+        fit = _fit(data, centres, nuisances + free_ones, values, baseline.knows_noise)
         values, parameters = centres | fit.values, [*nuisances, *changing.values()]
         if by_calibration is None:
             by_calibration = slopes_along(data.means, values, baseline.deviations)
         whole = _whole(fit, values, by_calibration, slopes_of(data.means, values, parameters), Priors.of(nuisances))
-        offsets = np.array([values[name] - each.centre for name, each in changing.items()])
+        # Let the errors and the nuisances follow the changes, and count each change from the calibration's value.
         of_changes = whole.beyond(len(whole.pull) - len(changing)).never_negative()
+        offsets = np.array([values[name] - each.centre for name, each in changing.items()])
         explanation = Explanation(things, of_changes.about(-offsets)).with_long_tails()
         if _kinds(explanation, explanation.best) == _kinds(explanation, changes):
             break
         changes = explanation.best
-    return Inspection(data, values, fit.sizes, parameters, whole, explanation)
+    return Inspection(data, values, fit.sizes, parameters, whole, explanation, fit.has_converged)
 
 
 def _kinds(explanation: Explanation, changes: Changes) -> set[str]:
     """A change of the source does no harm, but the slopes of all the others depend on it."""
-    return explanation.gist(changes) | ({explanation.movables[n].name for n in changes} & {SOURCE})
+    return explanation.culprits(changes) | ({explanation.movables[n].name for n in changes} & {SOURCE})
 
 
 def _nuisances(baseline: Baseline, data: Data) -> list[Parameter]:
@@ -150,29 +163,34 @@ def _nuisances(baseline: Baseline, data: Data) -> list[Parameter]:
     return [replace(each, kind="") for each in found.values()]
 
 
-def _fit(data: Data, centres: Values, parameters: Sequence[Parameter], start: Values) -> CountFit:
+def _fit(data: Data, centres: Values, parameters: Sequence[Parameter], start: Values, knows_noise: bool) -> CountFit:
     patterns = data.noise(start).patterns
     sizes = [
         replace(each, centre=centres[each.name], low=centres[each.name]) for each in NOISES if each.name in patterns
     ]
+    learnt = _OF_THE_SINGLES if knows_noise else patterns
     return fit_counts(
         data.blocks(data.counts),
         lambda tried: data.means({**centres, **tried}),
         parameters,
         start=start,
         noise=lambda tried, _: data.noise({**centres, **tried}),
-        sizes=[each if each.name in _OF_THE_SINGLES else replace(each, high=each.low) for each in sizes],
+        sizes=[each if each.name in learnt else replace(each, high=each.low) for each in sizes],
         tolerance=0.5,
     )
 
 
 def _whole(fit: CountFit, values: Values, by_calibration: Array, by_parameters: Array, nuisances: Priors) -> Quadratic:
-    """Each of the calibration's errors is in its own standard deviations, and so has a precision of 1."""
+    """Return the misfit for steps in three blocks: the calibration's errors z, the nuisances u, and the changes.
+
+    χ² = missesᵀ V⁻¹ misses + Σ z² + Σ ((u − centre) / spread)²
+    """
     slopes = np.dstack([by_calibration, by_parameters])
     root = np.linalg.cholesky(fit.noise.covariance(fit.sizes))
     misses = np.linalg.solve(root, fit.misses[:, :, None]).ravel()
     of_counts = Quadratic.of(misses, np.linalg.solve(root, slopes).reshape(len(misses), -1))
     prior = nuisances.around(np.array([values[name] for name in nuisances.names]))
-    before, after = by_calibration.shape[-1], by_parameters.shape[-1] - len(nuisances.names)
-    precision = np.concatenate([np.ones(before), np.diag(prior.curvature), np.zeros(after)])
-    return of_counts + Quadratic(prior.misfit, np.pad(prior.pull, (before, after)), np.diag(precision))
+    errors, changes = by_calibration.shape[-1], by_parameters.shape[-1] - len(nuisances.names)
+    pull = np.concatenate([np.zeros(errors), prior.pull, np.zeros(changes)])
+    precision = np.concatenate([np.ones(errors), np.diag(prior.curvature), np.zeros(changes)])
+    return of_counts + Quadratic(prior.misfit, pull, np.diag(precision))

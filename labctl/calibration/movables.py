@@ -15,7 +15,9 @@ SOURCE, SINGLES = "source", "singles"
 
 @dataclass(frozen=True)
 class Movable:
-    """Each parameter is ``stated`` by the calibration, spreads as changes do, and ``matters`` from its limit."""
+    """Of each parameter, ``stated`` is the calibration's value, ``spread`` is the size of an ordinary change, and
+    ``matters`` is the check's limit.
+    """
 
     name: str  # a role or a detector
     parameters: tuple[Parameter, ...]

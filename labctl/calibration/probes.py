@@ -54,18 +54,8 @@ def next_settings(
 ) -> Settings:
     """Pick, one by one, the setting that most reduces Σ variance / limit² of the parameters ``in_question``."""
     near = _short_list(known, found, in_question, start)
-    rows, explanation = _whitened_slopes(found, near, dwell_s), found.explanation
-    # What is in question may be as large as its limit, and the rest is as the likeliest explanation has it.
-    variances, worth = explanation.variances(explanation.best), np.zeros(len(explanation.names))
-    for each in in_question:
-        at, limit = explanation.names.index(each.name), min(each.matters, each.spread)
-        variances[at], worth[at] = max(variances[at], (limit / 2) ** 2), limit**-2.0
-    others = len(found.whole.pull) - len(variances)
-    is_open = np.concatenate([np.ones(others, bool), variances > 0])
-    precision = np.concatenate([np.zeros(others), 1 / variances[variances > 0]])
-    curvature = found.whole.curvature[np.ix_(is_open, is_open)] + np.diag(precision)
-    covariance = Quadratic(0.0, precision, curvature).covariance()
-    rows, worth = rows[:, :, is_open], np.pad(worth, (others, 0))[is_open]
+    is_open, covariance, worth = _what_is_open(found, in_question)
+    rows = _whitened_slopes(found, near, dwell_s)[:, :, is_open]
     chosen: list[int] = []
     places = near.positions(known.optics)
     for _ in range(how_many):
@@ -78,6 +68,23 @@ def next_settings(
         covariance = covariance - pull[best].T @ weighed[best]
         start = {role: float(column[best]) for role, column in places.items()}
     return near.take(np.array(chosen))
+
+
+def _what_is_open(found: Inspection, in_question: Sequence[Parameter]) -> tuple[Array, Array, Array]:
+    """Return which of the inspection's unknowns are free, their covariance, and what each one's variance costs."""
+    explanation = found.explanation
+    # What is in question may be as large as its limit, and the rest is as the likeliest explanation has it.
+    variances, worth = explanation.variances(explanation.best), np.zeros(len(explanation.names))
+    for each in in_question:
+        at, limit = explanation.names.index(each.name), min(each.matters, each.spread)
+        variances[at], worth[at] = max(variances[at], (limit / 2) ** 2), limit**-2.0
+    # Before the changes come the calibration's errors and the nuisances, whose priors are in the misfit already.
+    before = len(found.whole.pull) - len(variances)
+    variances, worth = np.concatenate([np.full(before, np.inf), variances]), np.concatenate([np.zeros(before), worth])
+    is_open = variances > 0
+    of_counts = Quadratic(0.0, found.whole.pull[is_open], found.whole.curvature[np.ix_(is_open, is_open)])
+    with_priors = replace(of_counts, curvature=of_counts.curvature + np.diag(1 / variances[is_open]))
+    return is_open, with_priors.covariance(), worth[is_open]
 
 
 def _nearby(known: Knowledge, start: Mapping[str, float], seed: int) -> Settings:

@@ -90,8 +90,9 @@ class LightWatch:
         if suspects := [point.step.id for point in self._suspects(engine)]:
             engine.void(suspects, "taken in or just before a loss of light")
             self._supervisor.event("retake", f"{len(suspects)} points may have lacked light, and will be taken again.")
-        if is_dark:
-            self._wait_for_light(engine, self._level(engine))
+        if is_dark and not self._is_lit(engine, back := self._wait_for_light(engine, self._level(engine))):
+            # It has stayed dim, as when a plate is knocked. Under the old level every probe would be a loss of light.
+            self._set_level(engine, back)
         self._compare_level(engine)
 
     def _compare_level(self, engine: Engine) -> None:

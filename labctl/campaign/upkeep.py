@@ -29,15 +29,19 @@ def calibrates_first(settings: Settings) -> bool:
 
 def is_due(kind: str, settings: Settings, at_start: bool, since_s: Mapping[str, float]) -> bool:
     """``since_s`` has the time since the last of each kind, or else since the campaign's start."""
-    wanted = settings.check if kind == "check" else settings.calibrate
-    if wanted is None:
+    calibrates = _is_time(settings.calibrate.every_min if settings.calibrate else None, since_s["calibration"])
+    if kind == "calibration":
+        return calibrates or (at_start and calibrates_first(settings))
+    if not settings.check:
         return False
-    if at_start and (calibrates_first(settings) or kind == "check"):
-        return kind == ("calibration" if calibrates_first(settings) else "check")
+    if at_start:
+        return not calibrates_first(settings)
     # A calibration takes up whatever has moved, and no later check could then tell that the runs before it were wrong.
-    if kind == "check" and is_due("calibration", settings, at_start, since_s):
-        return True
-    return wanted.every_min is not None and since_s[kind] >= 60 * wanted.every_min
+    return calibrates or _is_time(settings.check.every_min, since_s["check"])
+
+
+def _is_time(every_min: float | None, since_s: float) -> bool:
+    return every_min is not None and since_s >= 60 * every_min
 
 
 def closing_check_s(settings: Settings) -> float:

@@ -227,6 +227,11 @@ class Calibration(Model):
         return [name for name in DETECTORS if detector_name(name, "efficiency") in self.values]
 
     @property
+    def knows_noise(self) -> bool:
+        """Whether it has measured the noise and the small flaws of daily use, as none did before version 4."""
+        return "noise.mount_deg" in self.values
+
+    @property
     def date(self) -> str:
         return max((part.date for part in self.parts.values()), default="")
 

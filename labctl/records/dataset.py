@@ -26,6 +26,7 @@ class Dataset:
     bell_ratio: float | None = None  # the Bell-to-local ratio that the efficiencies hold, if that is known
     has_bonus_rows: bool = False  # whether its settings counted projectors besides those that were asked for
     model: Adjustable | None = None  # how a run's operators follow from its bench's values
+    follows_changes: bool = False  # whether its calibration knows the noise, which could otherwise pass for a change
     remedy: str = ""  # what to do if rows are missing
     warnings: tuple[str, ...] = ()
     layout: str | None = None  # of a file, with the heading that each role was read from

@@ -1,17 +1,14 @@
-"""A check's verdict, as its journal has it, in words."""
+"""A check's verdict in words."""
 
-from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
+from labctl.records.checkverdict import Verdict
 from labctl.views.formatting import listed
-
-Verdict = Mapping[str, Any]
 
 
 def refusal(verdict: Verdict, reference: str | None) -> str:
     """Say why there is no verdict, and what to do."""
-    if verdict.get("undecided"):
+    if verdict.is_undecided:
         remedy = "Make sure that the pairs arrive, and give a longer --dwell"
         remedy += "." if reference == "HH" else ". A source of HH, with --state HH, shows the most."
     else:
@@ -19,25 +16,25 @@ def refusal(verdict: Verdict, reference: str | None) -> str:
             f"Make sure that it emits {reference}, or say with --state what it does. If it does emit that, a plate "
             "has been knocked far round, and you must calibrate again."
         )
-    return f"{verdict['problem']} {remedy}"
+    return f"{verdict.problem} {remedy}"
 
 
 def finding(verdict: Verdict, reference: str | None, amended_in: str | Path | None) -> str:
-    if verdict["problem"]:
-        return f"There is no verdict: {verdict['problem']}"
-    if why := verdict.get("unexplained"):
+    if verdict.problem:
+        return f"There is no verdict: {verdict.problem}"
+    if why := verdict.unexplained:
         return (
             f"The counts do not follow the calibration, and no ordinary change explains them ({why}). "
             f"Make sure that the source emits {reference}, and check again. If it did, run: labctl calibrate"
         )
-    if not (names := verdict["moved"]):
+    if not (names := verdict.moved):
         return "The calibration still holds."
     moved = f"{listed(names)} {'has' if len(names) == 1 else 'have'} changed"
     if amended_in:
         return f"The calibration no longer held: {moved}. It is amended in {amended_in}."
-    if verdict.get("has_lost_dip"):
+    if verdict.has_lost_dip:
         remedy = "The dip is not near where it was. Run labctl calibrate dip, and then check again."
-    elif not verdict["offsets"]:
+    elif not verdict.offsets:
         remedy = "It is not clear enough what has moved for an amendment. Run: labctl calibrate"
     else:
         remedy = "To amend it, check again with --update."
@@ -48,23 +45,23 @@ def warnings(verdict: Verdict) -> list[str]:
     return [
         f"Photon {photon} arrives turned about the beam by {turn_deg:.1f}°. That does no harm if the source or a fibre "
         f"has turned it. If the plates of arm {photon} have slipped together, which looks the same, calibrate again."
-        for photon, turn_deg in verdict.get("turns_deg", {}).items()
+        for photon, turn_deg in verdict.turns_deg.items()
     ]
 
 
-def notes(verdict: Verdict, unsettled: Sequence[str]) -> list[str]:
+def notes(verdict: Verdict) -> list[str]:
     found = []
-    if verdict.get("moved") and (rival := verdict["rival"]) is not None:
+    if verdict.moved and (rival := verdict.rival) is not None:
         other = f"a change of {listed(rival)}" if rival else "no change at all"
         found.append(
             f"These counts can hardly tell that from {other}. A source of HH, or a longer --dwell, shows more."
         )
-    if unsettled:
+    if unsettled := [each.name for each in verdict.quantities if not each.settled]:
         found.append(
             f"The time was up before a change as large as the limit was excluded in {listed(unsettled)}. "
             "A longer --dwell shows more."
         )
-    if verdict.get("source_changed") and not verdict.get("turns_deg"):
+    if verdict.source_changed and not verdict.turns_deg:
         found.append(
             "The source's state is not quite as it was for the calibration. That does the calibration no harm."
         )

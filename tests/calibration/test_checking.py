@@ -1,16 +1,21 @@
 """labctl check, on benches that labctl's own simulator had no hand in."""
 
 import json
+import re
 from datetime import datetime, timedelta
 from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 from helpers import STATE, Killed, points_in
 from otherbench import OtherBench, Scans
 
 import labctl
+from labctl.calibration.check import Checker
+from labctl.live.state import Live
 from labctl.records.calibrationfile import load_calibration
+from labctl.tomography import fitting
 
 FLAGS = "--bench", "other.yaml", "--calibration", "cal.yaml"
 
@@ -58,21 +63,30 @@ def test_a_slipped_plate_is_named_warned_of_and_amended(daily, cli):
     bench, before = daily(2), values()
     bench.zero_deg["hwp_b"] += 1.2
     assert "hwp_b has changed" in cli("check", *FLAGS, "--no-report", status=1).stdout
-    assert values() == before and "found a change of hwp_b" in scan(bench).warnings[0]
+    warned = scan(bench)
+    assert values() == before and "found a change of hwp_b" in warned.warnings[0]
+    for source, flags in ((Path(warned.source, "counts.csv"), {}), (warned.source, {"calibration": "cal.yaml"})):
+        again = labctl.reconstruct(source, resamples=0, **flags)
+        assert (again.warnings[0], again.calibration_age_s) == (warned.warnings[0], warned.calibration_age_s)
+    with pytest.raises(labctl.LabctlError, match=r"no verdict.*longer --dwell"):  # and so it clears nothing
+        check(bench, dwell=0.02)
     found = check(bench, update=True, out="update")
     assert (found.passed, found.moved, found.updated) == (False, ["hwp_b"], True)
     assert values() == before | {"hwp_b.zero_deg": pytest.approx(before["hwp_b.zero_deg"] + 1.2, abs=0.45)}
-    assert load_calibration(Path("update/calibration.yaml")).values == before
+    kept, (slip,) = load_calibration(Path("update/calibration.yaml")), (each for each in found.quantities if each.moved)
+    error_deg = np.hypot(kept.errors[slip.name], slip.error)
+    assert kept.values == before
+    assert load_calibration(Path("cal.yaml")).errors[slip.name] == pytest.approx(error_deg, rel=0.05)
+    assert [each.limit for each in found.quantities[:4]] == [2, 1, 2, 1]  # as the manual has them
     assert not scan(bench).warnings and check(bench).passed
     amended = Path("cal.yaml").read_bytes()
     labctl.resume("update", report=False)
     assert Path("cal.yaml").read_bytes() == amended
 
 
-@pytest.mark.parametrize("shift_mm", [-0.015, 0.3])
-def test_a_dip_that_has_moved_is_found_again(daily, shift_mm):
+def test_a_dip_that_has_moved_far_is_found_again(daily):
     bench = daily(2)
-    bench.dip_mm += shift_mm
+    bench.dip_mm += 0.3
     assert check(bench, update=True).moved == ["delay"]
     assert values()["dip.centre_mm"] == pytest.approx(bench.dip_mm, abs=0.005)
     assert bench.at["delay"] == pytest.approx(values()["dip.centre_mm"])
@@ -90,10 +104,29 @@ def test_fibres_that_were_peaked_again(daily):
 
 
 def test_a_plate_that_was_knocked_far_round(daily):
-    bench, before = daily(2), values()["qwp_a.zero_deg"]
-    bench.zero_deg["qwp_a"] -= 25
-    assert check(bench, update=True).moved == ["qwp_a"]
-    assert values()["qwp_a.zero_deg"] == pytest.approx(before - 25, abs=1)
+    bench, before = daily(2), values()["qwp_b.zero_deg"]
+    bench.zero_deg["qwp_b"] += 80  # For HH in local mode, that looks like −10°.
+    assert check(bench, update=True).moved == ["qwp_b"]
+    assert (values()["qwp_b.zero_deg"] - before) % 180 == pytest.approx(80, abs=1)
+
+
+def test_an_arm_whose_plates_slip_together_is_told_from_nothing_but_a_turned_photon(daily):
+    bench, before = daily(2), values()
+    bench.zero_deg["qwp_a"] += 6
+    bench.zero_deg["hwp_a"] += 3
+    (warning,) = check(bench, update=True).warnings
+    assert abs(float(re.search(r"Photon A arrives turned about the beam by (.*?)°", warning)[1])) == pytest.approx(
+        6, abs=1
+    )
+    assert values() == before
+
+
+def test_a_copied_value_in_the_bench_file_is_no_edit_after_an_update(daily):
+    bench, keys = daily(2), yaml.safe_load(Path("other.yaml").read_text())
+    keys["devices"]["delay"]["dip_mm"] = round(values()["dip.centre_mm"], 4)
+    Path("other.yaml").write_text(yaml.safe_dump(keys))
+    bench.dip_mm += 0.02
+    assert check(bench, update=True).updated and not scan(bench).warnings
 
 
 def test_a_dimmer_source_and_more_room_light_are_no_change_of_the_bench(daily):
@@ -125,6 +158,7 @@ def test_an_entangled_source(bench_time):
     bench.emit("Phi+", 0.04)
     labctl.calibrate(bench=bench.plug_in(), state="Phi+", out="cal.yaml", report=False)
     flags = {"bench": "other.yaml", "calibration": "cal.yaml", "report": False}
+    bench.emit("Phi+", 0.15)  # A source that is less pure is no loss of overlap.
     assert labctl.check(**flags).passed
     bench.zero_deg["hwp_a"] += 3
     assert labctl.check(**flags).moved == ["hwp_a"]
@@ -143,18 +177,37 @@ def test_after_a_break_it_starts_over(daily, monkeypatch):
     with pytest.raises(Killed):
         check(bench, out="check")
     bench.dip_mm += 0.02
+    before = Path("cal.yaml").read_bytes()
+    make_older(days=1)
+    with pytest.raises(labctl.LabctlError, match="has changed since this check began"):
+        labctl.resume("check", report=False)
+    Path("cal.yaml").write_bytes(before)
     found = labctl.resume("check", report=False)
     assert found.moved == ["delay"] and "8 points were set aside" in " ".join(found.notes)
 
 
-def test_calibrating_what_has_moved_ends_the_warning(daily):
+def test_a_warning_ends_only_for_what_is_calibrated_again(daily):
     bench = daily(2)
-    bench.dip_mm += 0.02
-    assert check(bench).moved == ["delay"]
+    bench.dip_mm += 0.3
+    bench.zero_deg["hwp_b"] += 2
+    assert check(bench, out="check", report=True).moved == ["hwp_b", "delay"]
+    assert 'class="good"' not in Path("check/report.html").read_text(encoding="utf-8")
+    assert Live(Path("check")).state()["remarks"][0]["is_bad"] and Live(Path("check")).state()["done"] > 20
+    edited = Path("cal.yaml").read_text(encoding="utf-8").replace(str(values()["dip.centre_mm"]), "2.1")
+    Path("cal.yaml").write_text(edited, encoding="utf-8")
     labctl.calibrate("dip", bench="other.yaml", calibration="cal.yaml", report=False)
-    assert not scan(bench).warnings
+    assert "found a change of hwp_b, and the calibration" in scan(bench).warnings[0]
 
 
 def test_there_must_be_a_calibration(cli):
     assert "labctl calibrate" in cli("check", "--simulate", status=2).stderr
     assert not Path("runs").exists()
+
+
+def test_a_fit_that_has_not_converged_amends_nothing(daily, monkeypatch):
+    bench = daily(2)
+    bench.zero_deg["hwp_b"] += 10
+    monkeypatch.setattr(fitting, "MAX_STEPS", 1)
+    monkeypatch.setattr(Checker, "_is_time_up", lambda *_: True)
+    found = check(bench, update=True)
+    assert "did not converge" in found.finding and not (found.passed or found.updated)

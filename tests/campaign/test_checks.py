@@ -3,12 +3,17 @@
 import csv
 from datetime import UTC, datetime
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from helpers import Killed, bench_like, launched, records, save
 
 import labctl
 from labctl.campaign import summary
+from labctl.records.calibrationfile import LastCheck
+from labctl.records.campaignfolder import Logbook
+from labctl.records.headline import read_result
+from labctl.records.vouching import standing
 from labctl.sequencer.engine import Engine
 
 EVENING = datetime(2027, 3, 27, 17, tzinfo=UTC)
@@ -45,12 +50,48 @@ def test_the_runs_between_a_good_check_and_a_bad_one_are_marked(calibration, upd
     assert [run.run for run in runs if run.doubt] == ([3, 4] if update else [3, 4, 5, 6])
     assert "after it, the check of Sat" in runs[2].doubt and "hwp_a" in runs[2].doubt
     assert (min(run.fidelity for run in runs[4:]) > 0.99) == update
-    assert bool(labctl.reconstruct(runs[5].folder, resamples=0).warnings[0].count("hwp_a")) != update
+    assert ("change of hwp_a" in " ".join(labctl.reconstruct(runs[5].folder, resamples=0).warnings)) != update
     page = Path("out/summary.html").read_text(encoding="utf-8")
     assert page.count("It may be wrong") == (2 if update else 4) and "in doubt after a check" in page
     with Path("out/summary.csv").open(encoding="utf-8") as file:
         assert [row["doubt"] for row in csv.DictReader(file)] == [run.doubt for run in runs]
+    assert runs[2].doubt in read_result(Path(runs[2].folder))["warnings"]
+    assert summary.repeats(runs)[0].runs == (4 if update else 2)
+    # The lab's own file was not amended, so the morning's runs must be told.
     assert Path("cal.yaml").read_bytes() == calibration
+    assert "change of hwp_a" in labctl.run("mub", bench="b.yaml", simulate=True, report=False).warnings[0]
+
+
+def test_a_calibration_does_not_hide_what_had_moved_before_it(calibration):
+    keys = {"repeats": 2, "check": {}, "calibrate": {"at_start": False, "every_min": 2, "parts": ["dip"]}}
+    runs = night(calibration, [{"what": "delay", "by": 0.03, "from_s": 100}], **keys)
+    assert "change of delay" in runs[0].doubt and not runs[1].doubt
+    kinds = [slot.kind for slot in labctl.plan_campaign("night.yaml", bench="b.yaml").timeline]
+    assert kinds == ["check", "run", "check", "calibration", "run", "check"]
+
+
+def test_a_plate_that_is_knocked_far_round_does_not_pass_for_darkness_all_night(calibration):
+    (run,) = night(calibration, [{"what": "hwp_a", "by": 35, "from_s": 100}], check={})
+    assert run.status == "done" and "may be wrong" in run.doubt
+
+
+def test_only_a_check_or_a_whole_calibration_clears_the_runs_before_it():
+    def verdict(is_check, *moved):
+        last = LastCheck(date="2027-03-27T18:00:00+00:00", moved=moved) if is_check else None
+        return standing(SimpleNamespace(last_check=last), is_check, is_whole=False)
+
+    logbook = Logbook()
+    story = [
+        ("run", "done", {}, []),
+        ("check", "failed", {}, [0]),  # It gave no verdict.
+        ("check", "done", verdict(True), []),
+        ("run", "done", {}, []),
+        ("calibration", "done", verdict(False), []),  # of the dip alone
+        ("check", "done", verdict(True, "hwp_a"), [3]),
+    ]
+    for number, (kind, status, more, in_doubt) in enumerate(story):
+        logbook.add({"type": kind, "number": number, "status": status, "at": ""} | more)
+        assert list(logbook.vouching.doubts) == in_doubt
 
 
 def test_the_last_runs_are_checked_before_the_stop_time(calibration):

@@ -1,9 +1,8 @@
 """Say in about a minute whether the calibration still holds."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 
@@ -22,8 +21,8 @@ from labctl.files.durable import write_file
 from labctl.options import Flag
 from labctl.records import checkfile
 from labctl.records.calibrationfile import VERSION, Calibration, LastCheck
+from labctl.records.checkverdict import Quantity, Verdict
 from labctl.records.entries import Ledger
-from labctl.records.keyed import Keyed
 from labctl.records.runfolder import RunFolder
 from labctl.sequencer.engine import Observer
 from labctl.sequencer.planner import Plan
@@ -33,20 +32,6 @@ from labctl.views.formatting import with_error
 
 if TYPE_CHECKING:  # matplotlib is slow to import
     from matplotlib.figure import Figure
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Quantity(Keyed):
-    """One value of the calibration, and what a check found of it."""
-
-    name: str
-    of: str  # the role or the detector
-    calibrated: float
-    change: float
-    error: float
-    limit: float  # the change that a check sets out to exclude
-    moved: bool
-    settled: bool  # whether it has moved, or a change as large as the limit is excluded
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -107,6 +92,7 @@ class Check(Narrated[Checked]):
         reference = series.reference_state(bench, (), self._stated(setup))
         known = series.knowledge_of(bench, calibration, reference)
         plan = Plan.of(check.NAME, bench, check.outline(known, self.dwell), None, is_outline=True)
+        is_set_by_hand = not setup.simulated and "pump" not in bench.axes
         return Draft(
             experiment=replace(self, state=reference, calibration_file=checked_file(setup)),
             name=check.NAME,
@@ -114,8 +100,7 @@ class Check(Narrated[Checked]):
             calibration=calibration,
             rehearsal=setup.simulated and replace(setup.simulated, emits=reference),
             state=reference,
-            remarks=[f"The source must emit {reference} throughout."]
-            * (not setup.simulated and "pump" not in bench.axes),
+            remarks=[f"The source must emit {reference} throughout."] if is_set_by_hand else [],
         )
 
     def _stated(self, setup: Setup) -> str | None:
@@ -136,24 +121,22 @@ class Check(Narrated[Checked]):
         calibration, reference = folder.calibration, folder.manifest.state
         assert calibration and reference
         known = series.knowledge_of(engine.station.bench, calibration, reference)
-        baseline = Baseline(known, calibration.deviations(), calibration.light_of(reference))
+        baseline = Baseline.of(known, calibration)
         if source := sorted(known.resting().keys() - engine.ledger.moved):
             engine.record("moved", axes=source)  # A campaign then puts these back, even if the check is cut short.
         check.Checker(baseline, self.dwell, self.update).run(engine)
-        after = self._afterwards(folder, engine.ledger.decisions[check.VERDICT]) or calibration
+        after = self._afterwards(folder, _verdict_in(engine.ledger)) or calibration
         known = replace(known, values=known.values | after.values)
         engine.station.move(series.parked(known, folder.manifest, source=known.resting()))
 
     def analyse(self, run: RunModel, ledger: Ledger, fit: FitSettings) -> Checked:
-        verdict = ledger.decisions.get(check.VERDICT, {"problem": "it is not finished."})
-        quantities = [Quantity(**each) for each in verdict.get("quantities", ())]
-        moved, common = verdict.get("moved", []), self.common(run, ledger)
-        updated = self.update and bool(verdict.get("offsets"))
+        verdict, common = _verdict_in(ledger), self.common(run, ledger)
+        updated = self.update and bool(verdict.offsets)
         # What an earlier check found is overtaken by this one.
         common["warnings"] = [text for text in common["warnings"] if text != run.about_last_check()]
         common["warnings"] += checks.warnings(verdict)
         common["notes"] = [text.replace(NEVER_CHECKED, "") for text in common["notes"]]
-        common["notes"] += checks.notes(verdict, [each.name for each in quantities if not each.settled])
+        common["notes"] += checks.notes(verdict)
         amended_in = (self.calibration_file or run.folder.path / RESULT) if updated else None
         return Checked(
             **common,
@@ -161,40 +144,40 @@ class Check(Narrated[Checked]):
             x_label="Change, over its limit",
             y_label="Quantity",
             curves=[],
-            passed=not (moved or verdict["problem"] or "unexplained" in verdict),
-            moved=moved,
+            passed=verdict.holds,
+            moved=list(verdict.moved),
             updated=updated,
-            quantities=quantities,
+            quantities=list(verdict.quantities),
         )
 
     def analysis_flags(self) -> tuple[str, ...]:
         return ()
 
     def finish(self, folder: RunFolder, report: bool, observer: Observer) -> Checked:
-        verdict, copy = folder.ledger().decisions[check.VERDICT], folder.path / RESULT
+        verdict, copy = _verdict_in(folder.ledger()), folder.path / RESULT
         # Resuming a check that ended long ago must not put back its old verdict.
         if (after := self._afterwards(folder, verdict)) and not copy.exists():
             if self.calibration_file:
                 self._record(Path(self.calibration_file), folder, after, observer)
             write_file(copy, after.to_yaml())
         result = super().finish(folder, report, observer)
-        if verdict["problem"]:
+        if verdict.problem:
             why = checks.refusal(verdict, folder.manifest.state)
             raise LabctlError(f"The check has no verdict: {why} Its data is in {folder.path}")
         return result
 
-    def _afterwards(self, folder: RunFolder, verdict: Mapping[str, Any]) -> Calibration | None:
+    def _afterwards(self, folder: RunFolder, verdict: Verdict) -> Calibration | None:
         """Return the calibration with this check's verdict and any amendment, unless there is no verdict."""
-        if verdict["problem"] or not (calibration := folder.calibration):
+        if verdict.problem or not (calibration := folder.calibration):
             return None
-        if updated := self.update and bool(verdict["offsets"]):
-            stated = {each["name"]: each["calibrated"] for each in verdict["quantities"]}
-            calibration = calibration.amended(verdict["offsets"], np.array(verdict["covariance"]), stated)
+        if updated := self.update and bool(verdict.offsets):
+            stated = {each.name: each.calibrated for each in verdict.quantities}
+            calibration = calibration.amended(verdict.offsets, np.array(verdict.covariance), stated)
             # The bench file may hold a copy of an old value, which must not pass for an edit since.
             parts = {name: part.made_on(folder.bench_file.bench) for name, part in calibration.parts.items()}
             calibration = calibration.model_copy(update={"parts": parts})
         last = LastCheck(
-            date=verdict["date"], moved=verdict["moved"], updated=updated, unexplained="unexplained" in verdict
+            date=verdict.date, moved=tuple(verdict.moved), updated=updated, unexplained=bool(verdict.unexplained)
         )
         return calibration.model_copy(update={"version": VERSION, "last_check": last})
 
@@ -214,6 +197,11 @@ class Check(Narrated[Checked]):
     def new_calibration(self, folder: RunFolder) -> Path | None:
         copy = folder.path / RESULT
         return copy if copy.exists() and not self.calibration_file else None
+
+
+def _verdict_in(ledger: Ledger) -> Verdict:
+    stored = ledger.decisions.get(check.VERDICT)
+    return Verdict.from_json(stored) if stored else Verdict(problem="it is not finished.")
 
 
 def checked_file(setup: Setup) -> str | None:

@@ -86,8 +86,13 @@ class Scan(Measurement[Result]):
 
     def acquire(self, acquisition: Acquisition) -> None:
         run, engine = acquisition.run, acquisition.engine
-        engine.observer = Observers(_GrowingTable(run, engine.ledger), engine.observer)
-        ScanProcedure(engine, run, acquisition.plan.steps).run()
+        engine.observer = Observers(table := _GrowingTable(run, engine.ledger), engine.observer)
+        try:
+            ScanProcedure(engine, run, acquisition.plan.steps).run()
+        except (LabctlError, KeyboardInterrupt):
+            engine.station.stop()  # The motors must not wait for a fit.
+            table.complete(engine.ledger)
+            raise
 
     def analyse(self, run: RunModel, ledger: Ledger, fit: FitSettings) -> Result:
         return replace(_estimate(run.dataset(ledger), fit), folder=run.folder.path)
@@ -136,6 +141,11 @@ class _GrowingTable(Observer):
             with suppress(OSError), self._path.open("ab", buffering=0) as table:
                 table.write(counts_table(self._run.unfitted([point]), has_headings=False).encode())
                 self._is_whole = True
+
+    def complete(self, ledger: Ledger) -> None:
+        """Add the model of the fit to the table of a scan that was cut short, so that it reads back as the folder."""
+        with suppress(OSError, LabctlError):
+            write_file(self._path, counts_table(as_fitted(self._run.dataset(ledger))), patience_s=0.5)
 
 
 def _estimate(dataset: Dataset, fit: FitSettings) -> Result:
