@@ -9,8 +9,8 @@ from labctl.views.formatting import listed
 def refusal(verdict: Verdict, reference: str | None) -> str:
     """Say why there is no verdict, and what to do."""
     if verdict.is_undecided:
-        remedy = "Make sure that the pairs arrive, and give a longer --dwell"
-        remedy += "." if reference == "HH" else ". A source of HH, with --state HH, shows the most."
+        longer = "a longer --dwell" if reference == "HH" else "a longer --dwell or a source of HH, with --state HH"
+        remedy = f"Make sure that the pairs arrive, and try {longer}. If that does not help, calibrate again."
     else:
         remedy = (
             f"Make sure that it emits {reference}, or say with --state what it does. If it does emit that, a plate "

@@ -8,6 +8,8 @@ from helpers import KET, PREPARERS, ROOT, STATE, Trial, bench_like, concurrence,
 
 import labctl
 from labctl.analysis import estimate
+from labctl.tomography import states
+from labctl.tomography.protocols import PROTOCOLS
 
 LAB_FILES = ROOT / "tests" / "data" / "lab-files" / "noisy"
 
@@ -62,6 +64,19 @@ def test_intervals_hold_under_misaligned_analysers_where_counting_noise_does_not
                 and bars.concurrence[0] < concurrence(rho) < bars.concurrence[1]
             )
     assert sum(held[::2]) >= 12 and sum(held[1::2]) <= 5
+
+
+def test_the_error_of_a_failed_fit_includes_how_far_its_cause_would_move_the_result():
+    """With so many counts a wrong Bell ratio is known exactly, and all of the error is that shift."""
+    rho, labels = noisy(KET, 0.1), [*PROTOCOLS["standard"].projectors, "Phi+", "Psi-"]
+    kets = {label: states.parse(label) for label in labels}
+    counts = {
+        label: 1e7 * np.vdot(ket, rho @ ket).real * (1 if label in PROTOCOLS["standard"].projectors else 1.3)
+        for label, ket in kets.items()
+    }
+    result = labctl.reconstruct(counts, target=STATE, resamples=60)
+    assert result.fit.cause == "bell"
+    assert result.errors.fidelity == pytest.approx(abs(result.fidelity - 0.925), rel=0.2)
 
 
 def test_a_harmless_misfit_widens_little_and_a_good_fit_not_at_all():

@@ -50,12 +50,17 @@ def scanned(bench, name, calibration, repeats, resamples=0):
     return error, failed, np.mean([misleads(*each) for each in taken]) if resamples else np.nan
 
 
-def checked(bench, name, **flags):
+def checked(bench, name, emits=("HH", 0), **flags):
     """Check a copy of the calibration. Return what is said to have moved, the bench time, and the copy."""
-    shutil.copy(f"{name}.cal.yaml", copied := f"{name}.copy.yaml")
+    copied = f"{name}.copy.yaml"
+    shutil.copy(f"{name}.cal.yaml", copied)
+    Path(f"{name}.copy.checked.json").unlink(missing_ok=True)
     shutil.rmtree(out := f"{name}.check", ignore_errors=True)
-    bench.emit("HH")
-    found = labctl.check(bench=bench.plug_in(f"{name}.yaml"), calibration=copied, out=out, report=False, **flags)
+    bench.emit(*emits)
+    try:
+        found = labctl.check(bench=bench.plug_in(f"{name}.yaml"), calibration=copied, out=out, report=False, **flags)
+    except labctl.LabctlError:
+        return ["no verdict"], _bench_s(out), copied
     return found.moved or ["unexplained"] * (not found.passed), _bench_s(out), copied
 
 
@@ -120,4 +125,31 @@ def four_detectors():
     return _figures(4)
 
 
-BENCHMARKS = two_detectors, four_detectors
+def _entangled_week(seed):
+    bench, name = OtherBench.in_daily_use(seed), f"entangled.{seed}"
+    bench.emit("Phi+", 0.04)
+    labctl.calibrate(bench=bench.plug_in(f"{name}.yaml"), state="Phi+", out=f"{name}.cal.yaml", report=False)
+    # The source is as it was, then less pure, and then of another phase.
+    sources = ("Phi+", 0.04), ("Phi+", 0.04), ("Phi+", 0.12), ("HH+(0.985+0.174i)VV", 0.04)
+    sound = [checked(bench, name, emits)[:2] for emits in sources]
+    found = {"sound": [(bool(moved), seconds) for moved, seconds in sound]}
+    for what in (f"hwp_{'ab'[seed % 2]}", "delay"):
+        changed = copy.deepcopy(bench)
+        changes = changed.change(what, np.random.default_rng([seed, len(what)]))
+        moved = checked(changed, name, sources[0])[0]
+        found[what.partition("_")[0]] = bool(moved), is_named(moved, changes)
+    return found
+
+
+def entangled_source():
+    weeks = in_parallel(_entangled_week, range(BENCHES))
+    sound = np.array([week["sound"] for week in weeks])
+    yield Figure("Phi+: a check, seconds", sound[:, :2, 1].mean(), most=120)
+    yield Figure("Phi+: its false alarms, %", 100 * sound[:, :2, 0].mean(), most=2, note=f"of {2 * BENCHES}")
+    yield Figure("The same if the source has drifted, %", 100 * sound[:, 2:, 0].mean(), note=f"of {2 * BENCHES}")
+    for what in ("hwp", "delay"):
+        noticed, named = 100 * np.mean([week[what] for week in weeks], axis=0)
+        yield Figure(f"Phi+, {what} changed: named rightly, %", named, note=f"noticed {noticed:.0f}")
+
+
+BENCHMARKS = two_detectors, four_detectors, entangled_source

@@ -1,5 +1,6 @@
 """A bench in daily use, simulated apart from labctl: its flaws, its noise, and scans after it has changed."""
 
+import itertools
 from pathlib import Path
 
 import numpy as np
@@ -18,9 +19,9 @@ def scans(bench, **flags):
     return Scans(bench, "other.yaml", calibration=load_calibration(Path("cal.yaml")), **flags)
 
 
-def run(bench, **flags):
+def run(bench, sequence="optimal", **flags):
     bench.emit(STATE, 0.05)
-    return labctl.run("optimal", bench="other.yaml", calibration="cal.yaml", out="run", report=False, **flags)
+    return labctl.run(sequence, bench="other.yaml", calibration="cal.yaml", out="run", report=False, **flags)
 
 
 def test_each_flaw_is_measured_and_taken_out():
@@ -94,6 +95,21 @@ def test_every_export_of_counts_reads_back_as_the_runs_own_result(daily, detecto
     Path("resaved.csv").write_text("\n".join([heading.replace("_", " ").title(), *sorted(lines)]))
     assert distance(labctl.reconstruct("resaved.csv", resamples=0).rho, own.rho) < 1e-3
     assert heading.startswith("projector,counts,seconds,singles_a,singles_b,efficiency,background,origin,")
+
+
+def test_the_counts_of_a_scan_that_was_stopped_read_back_as_its_folder_does(daily, monkeypatch):
+    bench, count, gates = daily(2), OtherBench.count, itertools.count()
+
+    def stopping(self, seconds):
+        if next(gates) == 33:
+            raise KeyboardInterrupt
+        return count(self, seconds)
+
+    monkeypatch.setattr(OtherBench, "count", stopping)
+    with pytest.raises(KeyboardInterrupt):
+        run(bench, "standard", dwell=50)
+    own, again = (labctl.reconstruct(source, resamples=0) for source in ("run", "run/counts.csv"))
+    assert distance(again.rho, own.rho) < 1e-3 and again.fit.deviance == pytest.approx(own.fit.deviance, abs=0.1)
 
 
 def test_singles_that_are_filled_with_zero_leave_the_calibrated_background(daily, monkeypatch):
