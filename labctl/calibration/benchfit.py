@@ -79,7 +79,7 @@ class Data:
         return {each.name: each for each in found}
 
     def signal_and_background(self, values: Values) -> tuple[Array, Array]:
-        optics, counted = optics_from(self.bench, values), self.counted
+        optics, counted = self._prediction.optics(values), self.counted
         pairs_emitted = counted.seconds * np.exp(np.array([values[name] for name in self._drifts]) @ self._drift_shapes)
         signal = pairs_emitted[:, None] * self._prediction.shares(values)
         (live, live_singles), background = counted.live_share(optics), counted.background(optics)

@@ -93,13 +93,16 @@ class Checker:
     def _take(self, engine: Engine, settings: Settings) -> None:
         steps = _steps(self._known, settings, engine.station.positions(), self._stretch * self._dwell_s)
         first = len(engine.ledger.points) + len(engine.ledger.voided) + 1
-        steps = [replace(step, id=f"{NAME}.{n}") for n, step in enumerate(steps, first)]
+        # A campaign's watch on the light names its own counts "check.N", and those must not be taken for these.
+        steps = [replace(step, id=f"inspection.{n}") for n, step in enumerate(steps, first)]
         self._points += engine.take(engine.decide_steps(f"steps {len(engine.ledger.decisions)}", lambda: steps))
         self._spent_s += sum(step_s(self._known.bench, step) - step.dwell_s + DWELL_S / GATES for step in steps)
 
     def _is_time_up(self, found: Inspection) -> bool:
         explanation, lead = found.explanation, found.explanation.rival[1]
         has_moved = bool(explanation.moved(explanation.best))
+        if found.has_wrong_source and found.is_explained:  # There will be no verdict, so it need only be sure of that.
+            return len(self._points) > 2 * _ROUND * GATES
         if not found.is_explained or not (has_moved or lead < _SUSPICIOUS):
             return self._spent_s > _SOUND_S
         return self._spent_s > (_UPDATE_S if has_moved and self._updates else _SUSPECT_S)

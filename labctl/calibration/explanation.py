@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -29,6 +29,7 @@ class Explanation:
 
     movables: Sequence[Movable]
     misfit: Quadratic
+    _weighed: dict[Changes, float] = field(default_factory=dict, init=False)
 
     @cached_property
     def names(self) -> list[str]:
@@ -38,12 +39,15 @@ class Explanation:
     def _detectors(self) -> Changes:
         return frozenset(n for n, each in enumerate(self.movables) if each.name in DETECTORS)
 
+    @cached_property
+    def _variances_of_each(self) -> Array:
+        """(movables, offsets)."""
+        spreads = [{each.name: each.spread for each in movable.parameters} for movable in self.movables]
+        return np.square([[own.get(name, 0.0) for name in self.names] for own in spreads])
+
     def variances(self, changes: Collection[int]) -> Array:
         """Return the prior variance of each offset, if these things have changed and no others."""
-        found = np.zeros(len(self.names))
-        for parameter in (each for n in changes for each in self.movables[n].parameters):
-            found[self.names.index(parameter.name)] += parameter.spread**2
-        return found
+        return np.asarray(self._variances_of_each[sorted(changes)].sum(axis=0))
 
     def posterior(self, variances: Array) -> tuple[Array, Array]:
         """Return the likeliest offsets, and their covariance (1/prior + information)⁻¹."""
@@ -53,17 +57,22 @@ class Explanation:
         return covariance @ self.misfit.pull, covariance
 
     def log_probability(self, changes: Changes) -> float:
-        """Return ln P(these changes) + ln P(counts | them), but for a constant.
+        """Return ln P(these changes) + ln P(counts | them), but for a constant."""
+        if changes not in self._weighed:
+            odds = [self.movables[n].log_odds for n in changes - self._detectors]
+            detectors = [self.movables[n].log_odds for n in changes & self._detectors]
+            odds += detectors[:1] + [_FURTHER_DETECTOR] * len(detectors[1:])
+            self._weighed[changes] = sum(odds) + self._log_evidence(self.variances(changes))
+        return self._weighed[changes]
 
-        The offsets are integrated out, which gives −½ (χ² left by the best + ln det(1 + prior × information)).
-        """
-        variances = self.variances(changes)
-        left = self.misfit.misfit - self.misfit.pull @ self.posterior(variances)[0]
-        occam_penalty = np.linalg.slogdet(np.eye(len(variances)) + variances[:, None] * self.misfit.curvature)[1]
-        odds = [self.movables[n].log_odds for n in changes if self.movables[n].name not in DETECTORS]
-        detectors = [self.movables[n].log_odds for n in changes if self.movables[n].name in DETECTORS]
-        odds += detectors[:1] + [_FURTHER_DETECTOR] * len(detectors[1:])
-        return float(sum(odds) - (left + occam_penalty) / 2)
+    def _log_evidence(self, variances: Array) -> float:
+        """Integrate the offsets out, which gives −½ (χ² left by the best + ln det(1 + prior × information))."""
+        free = np.flatnonzero(variances)
+        root = np.sqrt(variances[free])
+        inner = np.eye(len(free)) + root[:, None] * self.misfit.curvature[free][:, free] * root
+        pull = root * self.misfit.pull[free]
+        left = self.misfit.misfit - pull @ np.linalg.solve(inner, pull)
+        return float(-(left + np.linalg.slogdet(inner)[1]) / 2)
 
     @cached_property
     def best(self) -> Changes:

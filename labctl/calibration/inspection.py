@@ -72,10 +72,14 @@ class Inspection:
         return math.exp(self.values[f"stage.{stage}.rate"])
 
     @property
+    def source_as_said(self) -> dict[str, float]:
+        return {each.name: each.centre for each in self.parameters if each.name.startswith(SOURCE)}
+
+    @property
     def has_wrong_source(self) -> bool:
         optics, emitter = optics_from(self.data.bench, self.values), self.data.emitter
-        unchanged = self.values | {each.name: each.centre for each in self.parameters if each.name.startswith(SOURCE)}
-        as_said, as_found = (emitter.emitted(optics, values, self.data.at) for values in (unchanged, self.values))
+        as_said = emitter.emitted(optics, self.values | self.source_as_said, self.data.at)
+        as_found = emitter.emitted(optics, self.values, self.data.at)
         return bool(np.vdot(as_said, as_found).real < _WRONG_SOURCE * np.vdot(as_said, as_said).real)
 
     @property
@@ -100,7 +104,7 @@ def inspect(baseline: Baseline, points: Sequence[Point], before: Inspection | No
     if is_simple and found.is_explained and not found.has_wrong_source:
         return found
     # A plate that was knocked far round is beyond the reach of a fit that starts from where it was.
-    values = found.values | baseline.known.values
+    values = found.values | baseline.known.values | found.source_as_said
     tried = [
         {zero_name(role): values[zero_name(role)] + turn_deg}
         for role in data.bench.analysers

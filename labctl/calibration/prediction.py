@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
+from itertools import compress
 from typing import TypeVar
 
 import numpy as np
@@ -16,6 +17,7 @@ from labctl.tomography.parameters import Parameter, Values
 
 T = TypeVar("T")
 
+_NOT_OF_THE_BENCH = ("source.", "slide.", "singles.", "stage.")
 _OF_THE_STATE = ("source.", "pump.", "compensator.", "prep_")
 _AFTER_THE_OPTICS = ("stage.", "singles.", "window_ns", "background_hz")
 # Light that passes the plates but never had a partner, such as fluorescence, has a Stokes vector in each arm.
@@ -68,6 +70,7 @@ class Prediction:
             self._inserted = np.abs(stands - slide.inserted) < np.abs(stands - slide.removed)
         own = _singles_own_gains(bench, self._at, self._bell)
         self._own_names, self._own_slopes = [each.name for each in own], np.array([x.ravel() for x in own.values()])
+        self.optics = _remembered(partial(optics_from, bench), lambda name: not name.startswith(_NOT_OF_THE_BENCH))
         self._states = _remembered(
             self._states_for, lambda name: name.startswith(_OF_THE_STATE) and "wedge" not in name
         )
@@ -91,11 +94,11 @@ class Prediction:
         return np.asarray(singles @ polarized + trace(singles) / 4 * unpolarized)
 
     def _states_for(self, values: Values) -> Array:
-        optics = optics_from(self._bench, values)
+        optics = self.optics(values)
         return self._emitter.arriving(optics, values, optics.with_slack(self._at), self._inserted)
 
     def _operators_for(self, values: Values) -> Array:
-        optics = optics_from(self._bench, values)
+        optics = self.optics(values)
         if self._inserted.any():
             a, b = (
                 replace(
@@ -118,10 +121,10 @@ def _moves_operators(name: str) -> bool:
 def _remembered(function: Callable[[Values], T], depends_on: Callable[[str], bool]) -> Callable[[Values], T]:
     """Keep the last two results, since a fit changes one value at a time and most leave this function alone."""
     results: dict[tuple[float, ...], T] = {}
-    relevant = lru_cache(maxsize=None)(lambda names: tuple(filter(depends_on, names)))
+    relevant = lru_cache(maxsize=None)(lambda names: [depends_on(name) for name in names])
 
     def remembering(values: Values) -> T:
-        key = tuple(values[name] for name in relevant(tuple(values)))
+        key = tuple(compress(values.values(), relevant(tuple(values))))
         results[key] = results.pop(key) if key in results else function(values)
         if len(results) > 2:
             del results[next(iter(results))]

@@ -117,6 +117,7 @@ def test_a_night_that_dies_in_its_last_check_goes_on_with_it(calibration, monkey
         night(calibration, check={})
     assert night(calibration, check={})[0].fidelity > 0.98  # The source is back where the check found it.
     assert [(each["number"], each["status"]) for each in checks()] == [(0, "done"), (1, "done")]
+    assert checks()[1]["finding"] == "The calibration still holds."
 
 
 def test_a_check_can_be_a_job_or_part_of_a_users_experiment(calibration):
