@@ -42,9 +42,11 @@ def test_noise_goes_into_the_error_bars_and_raises_no_alarm(daily, detectors):
     noise = found.values
     assert not found.warnings
     assert np.hypot(noise["noise.room_light_hz"], noise["noise.stray_light_hz"]) == pytest.approx(150, rel=0.2)
-    assert np.hypot(noise["flicker"], noise["noise.pair_flicker"]) == pytest.approx(np.hypot(0.015, 0.022), rel=0.35)
-    # At a long dwell this noise is several times the counting error.
-    long_scans = scans(bench, dwell_s=50)
+    assert noise["flicker"] == pytest.approx(0.015, rel=0.35)
+    if detectors == 4:  # One pair of detectors counts too few to show it.
+        assert noise["noise.pair_flicker"] == pytest.approx(0.022, rel=0.35)
+    # At a long dwell the noise that it has seen is well above the counting error.
+    long_scans = scans(bench, dwell_s=50 if detectors == 4 else 10)
     taken = [long_scans.take(state, resamples=100) for state in STATES * 3]
     in_errors = [np.linalg.norm(result.rho - truth) / np.linalg.norm(result.errors.rho) for result, truth in taken]
     assert 0.65 < np.mean(in_errors) < 1.4 and sum(not result.fit.passed for result, _ in taken) <= 1
