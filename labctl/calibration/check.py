@@ -32,6 +32,7 @@ _ENOUGH_HZ = 300  # pairs. The times below are for a source this bright, and a d
 _SOUND_S, _SUSPECT_S, _UPDATE_S = 85.0, 160.0, 200.0
 _SUSPICIOUS = 3.0  # A change that is no further than this behind the likeliest verdict is worth more time.
 _PRECISION = 0.22  # of its limit, to which an update measures a change. What is left then costs a scan under 5%.
+_OTHER_STATE = 0.55  # of fidelity, as of Φ⁺ to HH
 _DIP_LOST = 0.5  # of the calibrated visibility
 
 
@@ -101,7 +102,7 @@ class Checker:
     def _is_time_up(self, found: Inspection) -> bool:
         explanation, lead = found.explanation, found.explanation.rival[1]
         has_moved = bool(explanation.moved(explanation.best))
-        if found.has_wrong_source and found.is_explained:  # There will be no verdict, so it need only be sure of that.
+        if found.source_fidelity < _OTHER_STATE and found.is_explained:  # More counts would give no verdict either.
             return len(self._points) > 2 * _ROUND * GATES
         if not found.is_explained or not (has_moved or lead < _SUSPICIOUS):
             return self._spent_s > _SOUND_S

@@ -77,10 +77,14 @@ class Inspection:
 
     @property
     def has_wrong_source(self) -> bool:
+        return self.source_fidelity < _WRONG_SOURCE
+
+    @property
+    def source_fidelity(self) -> float:
         optics, emitter = optics_from(self.data.bench, self.values), self.data.emitter
         as_said = emitter.emitted(optics, self.values | self.source_as_said, self.data.at)
         as_found = emitter.emitted(optics, self.values, self.data.at)
-        return bool(np.vdot(as_said, as_found).real < _WRONG_SOURCE * np.vdot(as_said, as_said).real)
+        return float(np.vdot(as_said, as_found).real / np.vdot(as_said, as_said).real)
 
     @property
     def is_explained(self) -> bool:
