@@ -41,25 +41,27 @@ def checks():
     return [each for each in records("out/events.jsonl") if each["type"] == "check" and each["status"] != "started"]
 
 
-@pytest.mark.parametrize("update", [False, True])
-def test_the_runs_between_a_good_check_and_a_bad_one_are_marked(calibration, update):
+def test_the_runs_between_a_good_check_and_a_bad_one_are_marked(calibration):
     slip = {"what": "hwp_a", "by": 4, "from_s": 560}  # during the third run
-    runs = night(calibration, [slip], repeats=6, check={"every_min": 3, "update": update})
+    runs = night(calibration, [slip], repeats=5, check={"every_min": 3, "update": True})
     found = [(each.get("before", "the end"), each["last_check"]["moved"]) for each in checks()]
-    assert found == [(0, []), (2, []), (4, ["hwp_a"]), *[("the end", [])] * update]
-    assert [run.run for run in runs if run.doubt] == ([3, 4] if update else [3, 4, 5, 6])
+    assert found == [(0, []), (2, []), (4, ["hwp_a"]), ("the end", [])]
+    assert [run.run for run in runs if run.doubt] == [3, 4] and runs[3].fidelity < 0.99 < runs[4].fidelity
     assert "after it, the check of Sat" in runs[2].doubt and "hwp_a" in runs[2].doubt
-    assert (min(run.fidelity for run in runs[4:]) > 0.99) == update
-    assert ("change of hwp_a" in " ".join(labctl.reconstruct(runs[5].folder, resamples=0).warnings)) != update
+    assert runs[2].doubt in read_result(Path(runs[2].folder))["warnings"] and summary.repeats(runs)[0].runs == 3
     page = Path("out/summary.html").read_text(encoding="utf-8")
-    assert page.count("It may be wrong") == (2 if update else 4) and "in doubt after a check" in page
+    assert page.count("It may be wrong") == 2 and "in doubt after a check" in page
     with Path("out/summary.csv").open(encoding="utf-8") as file:
         assert [row["doubt"] for row in csv.DictReader(file)] == [run.doubt for run in runs]
-    assert runs[2].doubt in read_result(Path(runs[2].folder))["warnings"]
-    assert summary.repeats(runs)[0].runs == (4 if update else 2)
     # The lab's own file was not amended, so the morning's runs must be told.
     assert Path("cal.yaml").read_bytes() == calibration
     assert "change of hwp_a" in labctl.run("mub", bench="b.yaml", simulate=True, report=False).warnings[0]
+
+
+def test_without_an_update_the_runs_after_a_bad_check_are_marked(calibration):
+    (run,) = night(calibration, [{"what": "hwp_a", "by": 4}], check={})
+    assert "before it, the check of Sat" in run.doubt and len(checks()) == 1
+    assert "change of hwp_a" in read_result(Path(run.folder))["warnings"][0]
 
 
 def test_a_calibration_does_not_hide_what_had_moved_before_it(calibration):

@@ -33,7 +33,11 @@ def printed(cli, command):
     return (outcome.stderr if is_refused else outcome.stdout).replace("\\", "/")
 
 
-@pytest.mark.parametrize("page", [path.name for path in PAGES if "```console" in path.read_text(encoding="utf-8")])
+SEQUELS = {"calibration.md": ["checking.md"]}  # These go on with the files of another page.
+WITH_SAMPLES = {path.name for path in PAGES if "```console" in path.read_text(encoding="utf-8")}
+
+
+@pytest.mark.parametrize("page", sorted(WITH_SAMPLES.difference(*SEQUELS.values())))
 def test_each_printed_sample_is_what_its_command_prints(cli, page):
     """In a sample, three dots stand for any text, any date for any other, and any white space for any other."""
     files = {"benches.md": ("bench.yaml", "yaml", 0), "scripts.md": ("entanglement.py", "python", 1)}
@@ -46,7 +50,8 @@ def test_each_printed_sample_is_what_its_command_prints(cli, page):
     def plain(text):
         return re.sub(r"\d{4}-\d\d-\d\d \d\d:\d\d", "DATE", " ".join(text.split()))
 
-    for example in re.split(r"^\$ ", "".join(blocks(page, "console")), flags=re.MULTILINE)[1:]:
+    samples = "".join(block for each in (page, *SEQUELS.get(page, ())) for block in blocks(each, "console"))
+    for example in re.split(r"^\$ ", samples, flags=re.MULTILINE)[1:]:
         command, sample = example.split("\n", 1)
         output = printed(cli, command)
         assert_alike(plain(sample), plain(output), f"{command} prints:\n{output}")
