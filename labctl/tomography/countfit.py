@@ -20,7 +20,6 @@ from labctl.tomography.quadratic import Quadratic
 
 CUSHION = 0.5  # counts, added to every variance so that a mean may pass through zero. It biases nothing.
 _NUDGE = 1e-6  # of a change, for the slope along it
-_STRAIGHT = 0.02  # of a step, by which the means may miss the slopes. Slopes that are so far out bias nothing.
 _LEARNING_ROUNDS = 3  # of the noise's sizes and the priors' spreads, in each step of the fit
 _LEARNING_STEPS = 8  # After these the noise stands, since two kinds that look alike could trade places for ever.
 # What a noise must be worth in −2 ln(likelihood). It is low, since to miss a noise makes errors too small.
@@ -133,13 +132,11 @@ class _Counts:
         self._counts, self._means, self._noise, self._bounds = counts, means, noise, sizes
         self.sizes, self.of_variances = sizes.named(sizes.centres), sizes.around(sizes.centres)
         self._expansions = 0
-        self._sloped_at: tuple[Array, Array]  # the values and the means
 
     def expand(self, values: Array, priors: Priors) -> tuple[Quadratic, Priors]:
         named, self._priors = priors.named(values), priors
         self.expected = self._means(named)
-        if not (self._expansions and self._is_straight_to(values)):
-            self.slopes, self._sloped_at = slopes_of(self._means, named, priors.parameters), (values, self.expected)
+        self.slopes = slopes_of(self._means, named, priors.parameters)
         self._expansions += 1
         if self.sizes and self._expansions > _LEARNING_STEPS:
             return self._weigh(), priors
@@ -152,13 +149,6 @@ class _Counts:
             for _ in range(_LEARNING_ROUNDS * has_kinds):
                 priors = priors.learnt(quadratic, values)
         return quadratic, priors
-
-    def _is_straight_to(self, values: Array) -> bool:
-        """Tell whether the slopes still hold. They cost far more than all the rest of a step."""
-        there, expected_there = self._sloped_at
-        noise, change = np.sqrt(np.abs(self.expected) + 1), self.expected - expected_there
-        bend = change - self.slopes @ (values - there)
-        return bool(np.linalg.norm(bend / noise) <= _STRAIGHT * np.linalg.norm(change / noise))
 
     def misfit(self, values: Array) -> float:
         misses = self._counts - self._means(self._priors.named(values))
