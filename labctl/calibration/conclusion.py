@@ -15,7 +15,7 @@ SETTLED = 4.0  # the logarithm of the odds at which a question is closed
 _CLOSE = SETTLED / 2  # the same, under which it is still said to be open
 _CLEAR_TURN_DEG = 2.0  # as much as a half-wave plate's limit turns the light
 _KNOCKED_DEG = 10.0
-_DYING = -0.5  # of a detector's efficiency. No fibre that someone has peaked loses so much.
+_DYING = 2.0  # times an efficiency. No fibre that someone has peaked changes so much.
 
 
 def conclusion(found: Inspection, has_lost_dip: bool) -> Verdict:
@@ -55,8 +55,8 @@ def _no_ordinary_change(found: Inspection, quantities: Sequence[Quantity], turns
         nearest = ", ".join(found.explanation.moved(found.explanation.best)) or "nothing"
         return f"the nearest is a change of {nearest}, with a {found.scatter}"
     for each in quantities:
-        if each.of in DETECTORS and each.moved and each.change < _DYING * each.calibrated:
-            return f"the detector {each.of} has lost most of its pairs, so look at it and at its fibre"
+        if each.of in DETECTORS and each.moved and not 1 / _DYING < 1 + each.change / each.calibrated < _DYING:
+            return f"a detector of arm {each.of[0]} has lost most of its pairs, so look at it and at its fibre"
     if turns_deg and "pump" in found.data.bench.axes:  # Here no hand has set the source.
         return f"photon {' and '.join(turns_deg)} arrives turned about the beam, as when an arm's plates slip together"
     return ""
@@ -69,6 +69,8 @@ def _is_undecided(quantity: Quantity) -> bool:
 
 def _is_clear(explanation: Explanation, quantities: Sequence[Quantity], source_changed: bool) -> bool:
     """To amend the wrong value would hide the change, and leave it in every result."""
+    if any(map(_is_undecided, quantities)):  # An amendment would vouch for those too.
+        return False
     rival, lead = explanation.rival
     blamed, otherwise = explanation.culprits(explanation.best), explanation.culprits(rival)
     if lead < _CLOSE and blamed - otherwise and otherwise - blamed:

@@ -43,12 +43,12 @@ class Baseline:
     searched: Values = field(default_factory=dict)  # what a search has found to be far from it
 
     @classmethod
-    def of(cls, known: Knowledge, calibration: Calibration) -> "Baseline":
+    def of(cls, known: Knowledge, calibration: Calibration, reference: str) -> "Baseline":
         deviations = calibration.deviations()
         if not calibration.knows_noise:  # Then it has not looked for the small flaws either, and they may be there.
             unmeasured = (each for each in map(declared, known.values) if each.name not in calibration.values)
             deviations += [{each.name: each.spread} for each in unmeasured if each.kind]
-        return cls(known, deviations, calibration.light_of(known.emitter.stated), calibration.knows_noise)
+        return cls(known, deviations, calibration.light_of(reference), calibration.knows_noise)
 
 
 @dataclass(frozen=True)

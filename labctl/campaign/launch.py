@@ -87,6 +87,7 @@ def _work(
             supervisor.event("stopped", cause, "stopped", notify=isinstance(failure, LabctlError))
             analyst.shutdown(cancel_futures=True)
             with suppress(StorageError):
+                summary.mark_runs(folder, report, is_over=False)
                 summary.write_summary(folder)
             kind = type(failure) if isinstance(failure, LabctlError) else Interrupted
             when = "Once there is room, go" if isinstance(failure, StorageError) else "Go"

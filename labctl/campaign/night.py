@@ -189,6 +189,8 @@ class Night:
                 self._supervisor.event("traceback", cause)
                 cause = failure.cause
             outcome = {"status": "failed", "reason": cause}
+            if experiment.kind() == "check":
+                outcome["no_verdict"] = True
         if folder.exists:
             self._put_back(folder)
         return outcome | {"folder": place} | _times(folder)
@@ -196,8 +198,8 @@ class Night:
     def _conclude(self, folder: RunFolder) -> dict[str, Any]:
         """Analyse a check or a calibration, and return what its record must say of the calibration that it leaves."""
         result, is_check = self._runner.finish(folder, report=False), folder.manifest.kind == "check"
-        if is_check and not result.passed:
-            self._supervisor.event("check", result.finding, notify=True)
+        if is_check and (result.warnings or not result.passed):
+            self._supervisor.event("check", " ".join([result.finding, *result.warnings]), notify=True)
         after, is_whole = load_calibration(folder.path / RESULT), "plates" in series.findings(folder.ledger())
         if is_check:
             self._tell_the_lab(folder.calibration, after.last_check)
@@ -206,10 +208,15 @@ class Night:
 
     def _tell_the_lab(self, checked: Calibration | None, verdict: LastCheck | None) -> None:
         """Leave a verdict beside the lab's own calibration, so that the morning's runs know of it."""
-        file = self._queue.calibration_file
-        if file and checked and verdict and checkfile.holds(Path(file), checked):
+        if not (self._queue.calibration_file and checked and verdict):
+            return
+        file = Path(self._queue.calibration_file)
+        # A change since any calibration of this night is also a change since the one that the night began with.
+        has_changed = verdict.moved or verdict.unexplained
+        about = load_calibration(self._folder.path / "calibration.yaml") if has_changed else checked
+        if checkfile.holds(file, about):
             with suppress(StorageError):  # The night's own folder has it too.
-                checkfile.write(Path(file), checked, verdict.model_copy(update={"updated": False}))
+                checkfile.write(file, about, verdict.model_copy(update={"updated": False}))
 
     def _put_back(self, folder: RunFolder) -> None:
         """Leave the next job the bench as this one found it, even if a user's function has moved the source."""

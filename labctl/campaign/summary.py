@@ -30,10 +30,18 @@ def write_up(folder: CampaignFolder, report: bool, again: bool) -> None:
         wanted = record["status"] == "done" or (record["status"] == "failed" and record["type"] in UPKEEP)
         if wanted and (run := RunFolder(folder.path / record["folder"])).exists:
             write_missing(run.path, report)
-    for number, doubt in logbook.vouching.doubts.items() if again else ():
-        cast_doubt(folder.run(number), doubt, report)
+    if again:
+        mark_runs(folder, report, is_over=True)
     if again or not (folder.path / "summary.html").exists():
         write_summary(folder)
+
+
+def mark_runs(folder: CampaignFolder, report: bool, is_over: bool) -> None:
+    """Put each doubt into its run's own result, unless a check that is still to come may end it."""
+    vouching = folder.logbook().vouching
+    for number, doubt in vouching.doubts.items():
+        if (is_over or number not in vouching.awaiting_verdict) and (run := folder.run(number)).exists:
+            cast_doubt(run, doubt, report)
 
 
 def write_summary(folder: CampaignFolder) -> None:

@@ -6,6 +6,7 @@ from pathlib import Path
 from labctl.errors import LabctlError, StorageError
 from labctl.experiments.registry import experiment_of
 from labctl.records.entries import Ledger
+from labctl.records.headline import read_result
 from labctl.records.journal import Reader, Writer
 from labctl.records.runfolder import RunFolder
 from labctl.sequencer.engine import Observer
@@ -19,6 +20,8 @@ def write_missing(path: Path, report: bool) -> None:
 
 def cast_doubt(run: RunFolder, doubt: str, report: bool) -> None:
     """Add to a finished run what a later check has found, so that its own result warns of it too."""
+    if any("may be wrong" in text for text in (read_result(run.path) or {}).get("warnings", ())):
+        return
     ledger = Ledger((reader := Reader(run.journal)).new())
     if not any(event["kind"] == "doubt" for event in ledger.events):
         with closing(Writer(reader)) as journal:

@@ -20,7 +20,7 @@ def holds(calibration_path: Path, *calibrations: Calibration) -> bool:
 
 
 def write(calibration_path: Path, calibration: Calibration, verdict: LastCheck) -> None:
-    keys = {"of": calibration.fingerprint, "made": calibration.date, "last_check": verdict.model_dump(mode="json")}
+    keys = {"of": calibration.fingerprint, "made": _made(calibration), "last_check": verdict.model_dump(mode="json")}
     write_json(_beside(calibration_path), {"format": FORMAT, "version": VERSION, **keys})
 
 
@@ -34,9 +34,16 @@ def with_last_check(calibration_path: Path, calibration: Calibration) -> Calibra
         with suppress(InputError, KeyError, ValidationError):
             stored = read_json(path, FORMAT, VERSION)
             verdict = LastCheck.model_validate(stored["last_check"])
-            if stored["of"] == calibration.fingerprint or (not verdict.holds and stored["made"] == calibration.date):
+            # A campaign's amended copy, put in this file's place, carries the same verdict and has mended it.
+            is_mended = (own := calibration.last_check) and own.updated and own.date == verdict.date
+            is_open = not (verdict.holds or is_mended) and stored.get("made") == _made(calibration)
+            if is_open or stored["of"] == calibration.fingerprint:
                 return calibration.model_copy(update={"last_check": verdict})
     return calibration
+
+
+def _made(calibration: Calibration) -> dict[str, str]:
+    return {name: part.date for name, part in calibration.parts.items()}
 
 
 def _beside(calibration_path: Path) -> Path:

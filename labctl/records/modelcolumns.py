@@ -43,7 +43,7 @@ def model_columns(dataset: Dataset) -> dict[str, list[Any]]:
         "gate": rows.gate,
         "rate_spread": rows.rate_spread,
         "fitted_gain": dataset.fitted_gain,
-        "warnings": [warnings, *[""] * (size - 1)] if warnings and size else None,
+        "warnings": [warnings, *[_BETWEEN] * (size - 1)] if warnings and size else None,
     }
     for effect in rows.effects:
         is_free = effect.parameters[0].is_free

@@ -24,11 +24,13 @@ class Vouching:
     def __init__(self) -> None:
         self.doubts: dict[int, str] = {}  # by the run's number
         self.unchecked: list[int] = []  # the runs since the calibration was last known to hold
+        self.awaiting_verdict: set[int] = set()  # those of them whose doubt a good check would end
         self._failed: LastCheck | None = None  # a check whose finding has not been mended
 
     def add(self, record: Record) -> None:
-        if record["type"] == "check" and record["status"] == "failed":
-            self.doubts |= dict.fromkeys(self.unchecked, "It may be wrong: the check after it gave no verdict.")
+        if record.get("no_verdict"):
+            self.awaiting_verdict |= set(self.unchecked) - self.doubts.keys()
+            self.doubts |= dict.fromkeys(self.awaiting_verdict, "It may be wrong: the check after it gave no verdict.")
         if record["status"] != "done":
             return
         if "vouches" in record:
@@ -43,8 +45,9 @@ class Vouching:
             if last and (last.moved or last.unexplained):
                 self.doubts |= dict.fromkeys(self.unchecked, f"It may be wrong: after it, {_finding(last)}.")
             elif last:
-                self.doubts = {number: text for number, text in self.doubts.items() if number not in self.unchecked}
+                self.doubts = {n: text for n, text in self.doubts.items() if n not in self.awaiting_verdict}
             self.unchecked = []
+        self.awaiting_verdict = set()  # A calibration may have taken up the change, so no later check can clear them.
         self._failed = last if last and not last.holds else None
 
 

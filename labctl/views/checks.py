@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from labctl.records.checkverdict import Verdict
+from labctl.tomography import states
 from labctl.views.formatting import listed
 
 
@@ -35,18 +36,23 @@ def finding(verdict: Verdict, reference: str | None, amended_in: str | Path | No
     if verdict.has_lost_dip:
         remedy = "The dip is not near where it was. Run labctl calibrate dip, and then check again."
     elif not verdict.offsets:
-        remedy = "It is not clear enough what has moved for an amendment. Run: labctl calibrate"
+        remedy = "These counts are not clear enough for an amendment. Try a longer --dwell, or run: labctl calibrate"
     else:
         remedy = "To amend it, check again with --update."
     return f"The calibration no longer holds: {moved}. {remedy}"
 
 
-def warnings(verdict: Verdict) -> list[str]:
-    return [
-        f"Photon {photon} arrives turned about the beam by {turn_deg:.1f}°. That does no harm if the source or a fibre "
-        f"has turned it. If the plates of arm {photon} have slipped together, which looks the same, calibrate again."
-        for photon, turn_deg in verdict.turns_deg.items()
-    ]
+def warnings(verdict: Verdict, reference: str | None) -> list[str]:
+    found = []
+    for photon, turn_deg in verdict.turns_deg.items():
+        # An entangled state shows only how the two photons have turned against each other.
+        is_sure = reference is None or states.is_product(reference)
+        who, arm = (f"Photon {photon}", f"arm {photon}") if is_sure else ("A photon", "either arm")
+        found.append(
+            f"{who} arrives turned about the beam by {abs(turn_deg):.1f}°. That does no harm if the source or a fibre "
+            f"has turned it. If the plates of {arm} have slipped together, which looks the same, calibrate again."
+        )
+    return found
 
 
 def notes(verdict: Verdict) -> list[str]:

@@ -65,9 +65,12 @@ def test_a_slipped_plate_is_named_warned_of_and_amended(daily, cli):
     assert "hwp_b has changed" in cli("check", *FLAGS, "--no-report", status=1).stdout
     warned = scan(bench)
     assert values() == before and "found a change of hwp_b" in warned.warnings[0]
-    for source, flags in ((Path(warned.source, "counts.csv"), {}), (warned.source, {"calibration": "cal.yaml"})):
+    labctl.export(warned.source, out="counts.mat")
+    for source in (Path(warned.source, "counts.csv"), "counts.mat", warned.source):
+        flags = {"calibration": "cal.yaml"} if source == warned.source else {}
         again = labctl.reconstruct(source, resamples=0, **flags)
         assert (again.warnings[0], again.calibration_age_s) == (warned.warnings[0], warned.calibration_age_s)
+        assert "[]" not in again.warnings
     with pytest.raises(labctl.LabctlError, match=r"no verdict.*longer --dwell"):  # and so it clears nothing
         check(bench, dwell=0.02)
     found = check(bench, update=True, out="update")
@@ -160,8 +163,9 @@ def test_an_entangled_source(bench_time):
     flags = {"bench": "other.yaml", "calibration": "cal.yaml", "report": False}
     bench.emit("Phi+", 0.15)  # A source that is less pure is no loss of overlap.
     assert labctl.check(**flags).passed
-    bench.zero_deg["hwp_a"] += 3
-    assert labctl.check(**flags).moved == ["hwp_a"]
+    bench.zero_deg["hwp_b"] += 5
+    bench.zero_deg["qwp_b"] += 10
+    assert "either arm" in labctl.check(**flags).warnings[0]
 
 
 def test_after_a_break_it_starts_over(daily, monkeypatch):

@@ -1,6 +1,7 @@
 """A campaign that checks its calibration between its runs."""
 
 import csv
+import shutil
 from datetime import UTC, datetime
 from pathlib import Path
 from types import SimpleNamespace
@@ -12,6 +13,7 @@ import labctl
 from labctl.campaign import summary
 from labctl.records.calibrationfile import LastCheck
 from labctl.records.campaignfolder import Logbook
+from labctl.records.checkfile import load_checked
 from labctl.records.headline import read_result
 from labctl.records.vouching import standing
 from labctl.sequencer.engine import Engine
@@ -56,6 +58,8 @@ def test_the_runs_between_a_good_check_and_a_bad_one_are_marked(calibration):
     # The lab's own file was not amended, so the morning's runs must be told.
     assert Path("cal.yaml").read_bytes() == calibration
     assert "change of hwp_a" in labctl.run("mub", bench="b.yaml", simulate=True, report=False).warnings[0]
+    shutil.copy("out/checks/0003/calibrated.yaml", "cal.yaml")
+    assert load_checked(Path("cal.yaml")).last_check.holds
 
 
 def test_without_an_update_the_runs_after_a_bad_check_are_marked(calibration):
@@ -66,8 +70,10 @@ def test_without_an_update_the_runs_after_a_bad_check_are_marked(calibration):
 
 def test_a_calibration_does_not_hide_what_had_moved_before_it(calibration):
     keys = {"repeats": 2, "check": {}, "calibrate": {"at_start": False, "every_min": 2, "parts": ["dip"]}}
-    runs = night(calibration, [{"what": "delay", "by": 0.03, "from_s": 100}], **keys)
-    assert "change of delay" in runs[0].doubt and not runs[1].doubt
+    changes = [{"what": "delay", "by": 0.03, "from_s": 100}, {"what": "hwp_b", "by": 4, "from_s": 620}]
+    runs = night(calibration, changes, **keys)
+    assert "change of delay" in runs[0].doubt and "change of hwp_b" in runs[1].doubt
+    assert load_checked(Path("cal.yaml")).last_check.moved == ("hwp_b",)
     kinds = [slot.kind for slot in labctl.plan_campaign("night.yaml", bench="b.yaml").timeline]
     assert kinds == ["check", "run", "check", "calibration", "run", "check"]
 
@@ -85,11 +91,16 @@ def test_only_a_check_or_a_whole_calibration_clears_the_runs_before_it():
     logbook = Logbook()
     story = [
         ("run", "done", {}, []),
-        ("check", "failed", {}, [0]),  # It gave no verdict.
+        ("check", "failed", {"no_verdict": True}, [0]),
         ("check", "done", verdict(True), []),
         ("run", "done", {}, []),
         ("calibration", "done", verdict(False), []),  # of the dip alone
         ("check", "done", verdict(True, "hwp_a"), [3]),
+        ("check", "done", verdict(True), [3]),
+        ("run", "done", {}, [3]),
+        ("check", "failed", {"no_verdict": True}, [3, 7]),
+        ("calibration", "done", verdict(False), [3, 7]),
+        ("check", "done", verdict(True), [3, 7]),
     ]
     for number, (kind, status, more, in_doubt) in enumerate(story):
         logbook.add({"type": kind, "number": number, "status": status, "at": ""} | more)

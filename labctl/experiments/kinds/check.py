@@ -121,7 +121,7 @@ class Check(Narrated[Checked]):
         calibration, reference = folder.calibration, folder.manifest.state
         assert calibration and reference
         known = series.knowledge_of(engine.station.bench, calibration, reference)
-        baseline = Baseline.of(known, calibration)
+        baseline = Baseline.of(known, calibration, reference)
         if source := sorted(known.resting().keys() - engine.ledger.moved):
             engine.record("moved", axes=source)  # A campaign then puts these back, even if the check is cut short.
         check.Checker(baseline, self.dwell, self.update).run(engine)
@@ -134,7 +134,7 @@ class Check(Narrated[Checked]):
         updated = self.update and bool(verdict.offsets)
         # What an earlier check found is overtaken by this one.
         common["warnings"] = [text for text in common["warnings"] if text != run.about_last_check()]
-        common["warnings"] += checks.warnings(verdict)
+        common["warnings"] += checks.warnings(verdict, run.manifest.state)
         common["notes"] = [text.replace(NEVER_CHECKED, "") for text in common["notes"]]
         common["notes"] += checks.notes(verdict)
         amended_in = (self.calibration_file or run.folder.path / RESULT) if updated else None

@@ -89,7 +89,7 @@ class Scan(Measurement[Result]):
         engine.observer = Observers(table := _GrowingTable(run, engine.ledger), engine.observer)
         try:
             ScanProcedure(engine, run, acquisition.plan.steps).run()
-        except (LabctlError, KeyboardInterrupt):
+        except BaseException:
             engine.station.stop()  # The motors must not wait for a fit.
             table.complete(engine.ledger)
             raise
