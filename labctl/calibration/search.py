@@ -81,9 +81,10 @@ def _grid_search(data: Data, optics: Optics, start: Values, axes: Sequence[str])
     groups = [[role for role in axes if role.endswith(side)] for side in ("_a", "_b")]
     groups.append([role for role in axes if role in roles.SOURCE_CONTROLS])
     offsets = [_offsets(optics, group, steps) for group, steps in zip(groups, (12, 12, 8), strict=True)]
-    at, size = dict(data.at), len(data.points)
+    settings = {role: positions[:: data.gates] for role, positions in data.at.items()}
+    at, size = dict(settings), len(data.points) // data.gates
     for group, grid in zip(groups, offsets, strict=True):
-        at |= {role: data.at[role] - grid[:, n, None] for n, role in enumerate(group)}
+        at |= {role: settings[role] - grid[:, n, None] for n, role in enumerate(group)}
     passed = states.schmidt(np.linalg.eigh(optics.behind_analysers("local"))[1][:, -1])[1:]
     bras = []
     for side in range(2):
@@ -92,7 +93,7 @@ def _grid_search(data: Data, optics: Optics, start: Values, axes: Sequence[str])
             jones = times(jones, optics.preparers[side].jones(at))
         bras.append((passed[side][0].conj() @ jones).swapaxes(0, 1))  # (points, offsets, 2)
     sources = np.broadcast_to(optics.source_ket(at, data.emitter.stated), (len(offsets[2]), size, 4))
-    rates = data.counts[:, 0] / data.counted.seconds
+    rates = data.blocks(data.counts[:, :1]).sum(axis=1) / data.blocks(data.counted.seconds[:, None]).sum(axis=1)
     rates = (rates - rates.mean()) / (rates.std() + 1e-12)
     scores = np.empty([len(each) for each in offsets])
     for n, kets in enumerate(sources):

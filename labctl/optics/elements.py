@@ -1,5 +1,6 @@
 """The parts of a bench, each with what it does to light. Positions may be numbers or arrays."""
 
+import cmath
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,11 +16,11 @@ Wedges = Mapping[str, tuple[float, float]]  # role → the parts in the cosine a
 
 def waveplate(axis_deg: Any, retardance_waves: float) -> Array:
     """Return Rot(θ) · diag(1, e^{iδ}) · Rot(−θ) for each angle."""
-    angle, phase = np.radians(axis_deg), np.exp(2j * np.pi * retardance_waves)
-    cos, sin = np.cos(angle), np.sin(angle)
-    matrix = np.empty((*np.shape(angle), 2, 2), complex)
-    matrix[..., 0, 0], matrix[..., 1, 1] = cos**2 + phase * sin**2, sin**2 + phase * cos**2
-    matrix[..., 0, 1] = matrix[..., 1, 0] = (1 - phase) * cos * sin
+    double, phase = np.radians(2 * axis_deg), cmath.exp(2j * math.pi * retardance_waves)
+    along = (1 - phase) / 2 * np.cos(double)
+    matrix = np.empty((*np.shape(double), 2, 2), complex)
+    matrix[..., 0, 0], matrix[..., 1, 1] = (1 + phase) / 2 + along, (1 + phase) / 2 - along
+    matrix[..., 0, 1] = matrix[..., 1, 0] = (1 - phase) / 2 * np.sin(double)
     return matrix
 
 
@@ -35,10 +36,10 @@ def kron(first: Array, second: Array) -> Array:
 
 
 def once_around(position_deg: Any, parts: tuple[float, float]) -> Any:
-    """Return a cos θ + b sin θ."""
+    """Return a cos θ + b sin θ, which is √(a² + b²) cos(θ − atan(b / a))."""
     if parts == (0, 0):
         return 0.0
-    return parts[0] * np.cos(np.radians(position_deg)) + parts[1] * np.sin(np.radians(position_deg))
+    return math.hypot(*parts) * np.cos(np.radians(position_deg) - math.atan2(parts[1], parts[0]))
 
 
 def wedged(wedges: Wedges, at: Positions) -> Any:

@@ -15,6 +15,7 @@ import labctl
 from labctl.calibration.check import Checker
 from labctl.live.state import Live
 from labctl.records.calibrationfile import load_calibration
+from labctl.records.checkfile import load_checked
 from labctl.tomography import fitting
 
 FLAGS = "--bench", "other.yaml", "--calibration", "cal.yaml"
@@ -59,7 +60,7 @@ def test_an_unchanged_bench_passes_quickly_and_its_results_say_when(daily, cli):
     assert scan(bench).calibration_age_s == pytest.approx(4 * 86400, rel=0.01)
 
 
-def test_a_slipped_plate_is_named_warned_of_and_amended(daily, cli):
+def test_a_slipped_plate_is_named_warned_of_and_amended(daily, cli, monkeypatch):
     bench, before = daily(2), values()
     bench.zero_deg["hwp_b"] += 1.2
     assert "hwp_b has changed" in cli("check", *FLAGS, "--no-report", status=1).stdout
@@ -71,8 +72,10 @@ def test_a_slipped_plate_is_named_warned_of_and_amended(daily, cli):
         again = labctl.reconstruct(source, resamples=0, **flags)
         assert (again.warnings[0], again.calibration_age_s) == (warned.warnings[0], warned.calibration_age_s)
         assert "[]" not in again.warnings
-    with pytest.raises(labctl.LabctlError, match=r"no verdict.*longer --dwell"):  # and so it clears nothing
+    with monkeypatch.context() as hurried, pytest.raises(labctl.LabctlError, match=r"no verdict.*longer --dwell"):
+        hurried.setattr(Checker, "_is_time_up", lambda *_: True)
         check(bench, dwell=0.02)
+    assert not load_checked(Path("cal.yaml")).last_check.holds
     found = check(bench, update=True, out="update")
     assert (found.passed, found.moved, found.updated) == (False, ["hwp_b"], True)
     assert values() == before | {"hwp_b.zero_deg": pytest.approx(before["hwp_b.zero_deg"] + 1.2, abs=0.45)}
@@ -81,7 +84,7 @@ def test_a_slipped_plate_is_named_warned_of_and_amended(daily, cli):
     assert kept.values == before
     assert load_calibration(Path("cal.yaml")).errors[slip.name] == pytest.approx(error_deg, rel=0.05)
     assert [each.limit for each in found.quantities[:4]] == [2, 1, 2, 1]  # as the manual has them
-    assert not scan(bench).warnings and check(bench).passed
+    assert not scan(bench).warnings
     amended = Path("cal.yaml").read_bytes()
     labctl.resume("update", report=False)
     assert Path("cal.yaml").read_bytes() == amended

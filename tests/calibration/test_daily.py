@@ -26,13 +26,15 @@ def run(bench, sequence="optimal", **flags):
 
 def test_each_flaw_is_measured_and_taken_out():
     """With a bright source and no noise, whatever the model got wrong would stand far above the counting error."""
-    bench = OtherBench.in_daily_use(1, noise=False, further=False, pairs=ACROSS, pair_hz=1e6, cube_deg=(2.5, -2))
+    pairs = (*ACROSS, "A-A2", "B-B2")
+    bench = OtherBench.in_daily_use(1, noise=False, further=False, pairs=pairs, pair_hz=1e6, cube_deg=(2.5, -2))
     found = labctl.calibrate(bench=bench.plug_in(), out="cal.yaml", report=False)
     for role in PLATES:
         size, phase = bench.eccentric[role][0], np.radians(bench.eccentric[role][1])
         parts = [found.values.get(f"{role}.eccentric_{part}_deg", 0) for part in ("cos", "sin")]
         assert parts == pytest.approx([size * np.sin(phase), size * np.cos(phase)], abs=0.07)
         assert found.values[f"{role}.slack_deg"] == pytest.approx(bench.backlash[role], abs=0.06)
+    assert found.values["detector_a2.efficiency"] == pytest.approx(bench.efficiency[1] / bench.efficiency[0], rel=0.02)
     assert not found.warnings and mean_error(scans(bench, dwell_s=50), STATES, 1) < 0.003
 
 

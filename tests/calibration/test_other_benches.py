@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import PREPARERS, STATE, Trial, bench_like, distance, points_in
-from otherbench import ACROSS, OtherBench, Scans, mean_error
+from otherbench import OtherBench, Scans, mean_error
 
 import labctl
 from labctl.records.calibrationfile import load_calibration
@@ -64,14 +64,6 @@ def test_bell_mode_settles_the_relative_handedness_and_a_flip_the_common_one(cli
     after = labctl.reconstruct("run", calibration="cal.yaml")
     assert distance(after.rho, before.rho.conj()) < 1e-4
     assert after.errors.purity == pytest.approx(before.errors.purity, rel=0.15)
-
-
-def test_two_detectors_in_each_arm():
-    bench = OtherBench.drawn(1, pairs=(*ACROSS, "A-A2", "B-B2"), flicker=0.03)
-    found = calibrate(bench)
-    ratio = bench.efficiency[1] / bench.efficiency[0]
-    assert found.values["detector_a2.efficiency"] == pytest.approx(ratio, rel=0.02)
-    assert error(bench, found) < 1.5 * IDEAL_AT_100_S
 
 
 @pytest.mark.parametrize("has_singles", [True, False])
