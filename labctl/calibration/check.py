@@ -11,7 +11,7 @@ from labctl.calibration import probes
 from labctl.calibration.conclusion import SETTLED, conclusion
 from labctl.calibration.dip import Dip
 from labctl.calibration.explanation import Explanation
-from labctl.calibration.inspection import Baseline, Inspection, inspect
+from labctl.calibration.inspection import Baseline, Inspection, inspect, with_knocks
 from labctl.calibration.procedure import GATES, MOST_STRETCH, Knowledge
 from labctl.calibration.series import DWELL_S as CALIBRATION_DWELL_S
 from labctl.calibration.tour import Settings
@@ -56,7 +56,7 @@ class Checker:
     def __init__(self, baseline: Baseline, dwell_s: float, updates: bool) -> None:
         self._baseline, self._known, self._dwell_s, self._updates = baseline, baseline.known, dwell_s, updates
         self._points: list[Point] = []
-        self._has_searched = False
+        self._has_searched, self._tried_knocks_at = False, _ROUND
         self._stretch, self._spent_s = 1.0, 0.0
 
     def run(self, engine: Engine) -> None:
@@ -82,14 +82,20 @@ class Checker:
                 self._find_dip(engine)
                 found = inspect(self._baseline, self._points)
                 continue
-            if not self._is_time_up(found) and (in_question := self._in_question(found.explanation)):
-                # The next settings follow the bench as it now seems to be.
-                known = replace(self._known, values={name: found.values[name] for name in self._known.values})
-                start, dwell_s = engine.station.positions(), self._stretch * self._dwell_s
-                self._take(engine, probes.next_settings(known, found, in_question, start, _ROUND, dwell_s))
-            else:
+            # Looking for a knocked plate is slow, so that waits until the counts have doubled, or until the end.
+            has_doubled = len(self._points) > 2 * self._tried_knocks_at
+            if not found.is_simple and (has_doubled or not self._open_questions(found)):
+                found, self._tried_knocks_at = with_knocks(self._baseline, found), len(self._points)
+            if not (in_question := self._open_questions(found)):
                 return conclusion(found, self._has_lost_dip(found))
+            # The next settings follow the bench as it now seems to be.
+            known = replace(self._known, values={name: found.values[name] for name in self._known.values})
+            start, dwell_s = engine.station.positions(), self._stretch * self._dwell_s
+            self._take(engine, probes.next_settings(known, found, in_question, start, _ROUND, dwell_s))
             found = inspect(self._baseline, self._points, found)
+
+    def _open_questions(self, found: Inspection) -> list[Parameter]:
+        return [] if self._is_time_up(found) else self._in_question(found.explanation)
 
     def _take(self, engine: Engine, settings: Settings) -> None:
         steps = _steps(self._known, settings, engine.station.positions(), self._stretch * self._dwell_s)

@@ -93,6 +93,12 @@ class Inspection:
         is_loose = scatter.p_value < SIGNIFICANCE and scatter.deviance > _LOOSE * scatter.dof
         return not (scatter.is_poor or (changes > 1 and is_loose) or changes > _MOST_CHANGES)
 
+    @property
+    def is_simple(self) -> bool:
+        """Whether one or two ordinary changes, or none, account for the counts."""
+        culprits = self.explanation.culprits(self.explanation.best)
+        return len(culprits) <= 2 and self.is_explained and not self.has_wrong_source
+
     def slopes(self, means: Means) -> Array:
         """Return how other counts would move with each step of ``whole``, but for the calibration's small errors."""
         slopes = slopes_of(means, self.values, self.parameters)
@@ -103,11 +109,12 @@ def inspect(baseline: Baseline, points: Sequence[Point], before: Inspection | No
     """The fit starts from the changes of the bench that an inspection of fewer points has found."""
     data = Data(baseline.known.bench, baseline.known.emitter, points)
     start = {name: before.values[name] for name in before.explanation.amendment()[0]} if before else {}
-    found = _settled(baseline, data, start)
-    is_simple = len(found.explanation.culprits(found.explanation.best)) < 3
-    if is_simple and found.is_explained and not found.has_wrong_source:
-        return found
-    # A plate that was knocked far round is beyond the reach of a fit that starts from where it was.
+    return _settled(baseline, data, start)
+
+
+def with_knocks(baseline: Baseline, found: Inspection) -> Inspection:
+    """Try a plate that was knocked far round, which is beyond the reach of a fit that starts from where it was."""
+    data = found.data
     values = found.values | baseline.known.values | found.source_as_said
     tried = [
         {zero_name(role): values[zero_name(role)] + turn_deg}

@@ -1,7 +1,9 @@
 """The calibration file: what was measured on one bench, when, and how well."""
 
+import json
 import zlib
 from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 from datetime import datetime
 from functools import lru_cache
 from pathlib import Path
@@ -332,9 +334,13 @@ class Calibration(Model):
         return self.model_dump(mode="json")
 
     def to_yaml(self) -> str:
-        keys = self.model_dump(mode="json", exclude_defaults=True)
-        text = yaml.dump(keys, Dumper=_DUMPER, sort_keys=False, default_flow_style=None, width=200)
-        return f"# Written by labctl. Errors are one standard deviation.\n{text}"
+        return _as_yaml(json.dumps(self.model_dump(mode="json", exclude_defaults=True)))
+
+
+@lru_cache(maxsize=4)  # Every run writes a copy.
+def _as_yaml(as_json: str) -> str:
+    text = yaml.dump(json.loads(as_json), Dumper=_DUMPER, sort_keys=False, default_flow_style=None, width=200)
+    return f"# Written by labctl. Errors are one standard deviation.\n{text}"
 
 
 def layout_of(bench: Bench) -> dict[str, str]:
@@ -354,15 +360,21 @@ def layout_of(bench: Bench) -> dict[str, str]:
 def load_calibration(path: Path) -> Calibration:
     if not path.exists():
         raise InputError(f"The calibration {path} does not exist. Make it with: labctl calibrate")
-    return _parsed(path, read_text(path, MAX_BYTES))
+    return _parsed(_Text(read_text(path, MAX_BYTES), path))
+
+
+@dataclass(frozen=True)
+class _Text:
+    text: str
+    path: Path = field(compare=False)  # only for messages, so that each run's copy counts as the same
 
 
 @lru_cache(maxsize=4)  # An open bench looks at its calibration's file before everything that it does.
-def _parsed(path: Path, text: str) -> Calibration:
-    file = parse_yaml(path, text)
+def _parsed(stored: _Text) -> Calibration:
+    file = parse_yaml(stored.path, stored.text)
     data: Any = file.data
     if data.get("format") != "labctl-calibration":
-        raise InputError(f"{path} is not a calibration file.")
+        raise InputError(f"{stored.path} is not a calibration file.")
     return file.validate(Calibration)
 
 
