@@ -111,7 +111,7 @@ class Optics:
             common * arm.arriving * coupling * wedged(fibre, at)
             for arm, coupling, fibre in zip(self.analysers, couplings, detector.fibre, strict=True)
         )
-        return np.stack(np.broadcast_arrays(a, a, b, b), axis=-1)
+        return np.asfortranarray(np.stack(np.broadcast_arrays(a, a, b, b), axis=-1))
 
     def behind_analysers(self, mode: str) -> Array:
         """Return the 4×4 operator of the pair A-B for light that has already passed the analysers."""
@@ -193,8 +193,8 @@ class Operators:
     @cached_property
     def pairs(self) -> Array:
         """(settings, the bench's pairs, 16), scaled so that the local projector of the pair A-B has trace 1."""
-        each = [self._coincidence(*pair.split("-")) for pair in self.optics.bench.pairs]
-        return to_coordinates(np.stack(each, axis=-3))
+        each = [to_coordinates(self._coincidence(*pair.split("-"))) for pair in self.optics.bench.pairs]
+        return np.stack(each, axis=-2)
 
     @cached_property
     def singles(self) -> Array:
@@ -205,8 +205,8 @@ class Operators:
             if self.overlap is not None and self.optics.double_hits:
                 # Two photons in one detector make one click.
                 photons = photons - self.optics.double_hits * self._coincidence(name, name) / 2
-            each.append(photons * np.where(self.is_bell, self.optics.splitter.singles_gain, 1.0))
-        return to_coordinates(np.stack(each, axis=-3))
+            each.append(to_coordinates(photons))
+        return np.asarray(np.stack(each, axis=-2) * np.where(self.is_bell, self.optics.splitter.singles_gain, 1.0))
 
     def _coincidence(self, one: str, other: str) -> Array:
         first, second = self.reach[one], self.reach[other]
