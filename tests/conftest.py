@@ -21,7 +21,8 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def _own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / ".state"))
+    for variable in ("XDG_STATE_HOME", "WIN_PD_OVERRIDE_LOCAL_APPDATA"):  # where the benches' locks are
+        monkeypatch.setenv(variable, str(tmp_path / ".state"))
     monkeypatch.delenv("LABCTL_NOTIFY", raising=False)
 
 

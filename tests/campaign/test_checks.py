@@ -135,7 +135,7 @@ def test_a_night_that_dies_in_its_last_check_goes_on_with_it(calibration, monkey
 
 def test_a_check_can_be_a_job_or_part_of_a_users_experiment(calibration):
     jobs = [{"sequence": "mub"}, {"routine": "check", "update": True}, {"sequence": "mub"}]
-    runs = night(calibration, [{"what": "hwp_b", "by": -2}], sequences=(), jobs=jobs)
+    runs = night(calibration, [{"what": "hwp_b", "by": -5}], sequences=(), jobs=jobs)
     assert [bool(run.doubt) for run in runs] == [True, False, False] and "amended" in runs[1].finding
     assert runs[0].fidelity < 0.99 < runs[2].fidelity
 
