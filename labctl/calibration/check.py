@@ -83,10 +83,11 @@ class Checker:
                 found = inspect(self._baseline, self._points)
                 continue
             # Looking for a knocked plate is slow, so that waits until the counts have doubled, or until the end.
-            has_doubled = len(self._points) > 2 * self._tried_knocks_at
-            if not found.is_simple and (has_doubled or not self._open_questions(found)):
+            in_question, has_doubled = self._open_questions(found), len(self._points) > 2 * self._tried_knocks_at
+            if not found.is_simple and (has_doubled or not in_question):
                 found, self._tried_knocks_at = with_knocks(self._baseline, found), len(self._points)
-            if not (in_question := self._open_questions(found)):
+                in_question = self._open_questions(found)
+            if not in_question:
                 return conclusion(found, self._has_lost_dip(found))
             # The next settings follow the bench as it now seems to be.
             known = replace(self._known, values={name: found.values[name] for name in self._known.values})
@@ -100,8 +101,7 @@ class Checker:
     def _take(self, engine: Engine, settings: Settings) -> None:
         steps = _steps(self._known, settings, engine.station.positions(), self._stretch * self._dwell_s)
         first = len(engine.ledger.points) + len(engine.ledger.voided) + 1
-        # A campaign's watch on the light names its own counts "check.N", and those must not be taken for these.
-        steps = [replace(step, id=f"inspection.{n}") for n, step in enumerate(steps, first)]
+        steps = [replace(step, id=f"{NAME}.{n}") for n, step in enumerate(steps, first)]
         self._points += engine.take(engine.decide_steps(f"steps {len(engine.ledger.decisions)}", lambda: steps))
         self._spent_s += sum(step_s(self._known.bench, step) - step.dwell_s + DWELL_S / GATES for step in steps)
 

@@ -19,7 +19,7 @@ from labctl.optics.model import Optics
 from labctl.optics.parameters import optics_for_moving, physical
 from labctl.optics.quantities import parameters_of, zero_name
 from labctl.optics.solve import nearest_turn
-from labctl.records.calibrationfile import Check
+from labctl.records.calibrationpart import Check
 from labctl.records.entries import Point, Step
 from labctl.sequencer.engine import Engine
 from labctl.sequencer.layout import Layout, Visit

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from labctl.calibration.benchfit import UNEXPLAINED, BenchFit, Data
-from labctl.records.calibrationfile import Check
+from labctl.records.calibrationpart import Check
 from labctl.records.entries import Point
 from labctl.tomography.countfit import CUSHION, slopes_of
 from labctl.tomography.operators import Array

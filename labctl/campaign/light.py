@@ -193,7 +193,7 @@ class LightWatch:
 
     def _again(self, engine: Engine, point: Point) -> Point:
         seconds = min(point.seconds, 5.0) if point.reading.total else min(point.seconds, _PROBE_S)
-        step = replace(point.step, id=_next_id(engine, "check"), dwell_s=seconds, purpose="probe", protocol=None)
+        step = replace(point.step, id=_next_id(engine, "again"), dwell_s=seconds, purpose="probe", protocol=None)
         return engine.measure(step)
 
 

@@ -214,7 +214,7 @@ class Night:
         # A change since any calibration of this night is also a change since the one that the night began with.
         has_changed = verdict.moved or verdict.unexplained
         about = load_calibration(self._folder.path / "calibration.yaml") if has_changed else checked
-        if checkfile.holds(file, about):
+        if checkfile.has_values_of(file, about):
             with suppress(StorageError):  # The night's own folder has it too.
                 checkfile.write(file, about, verdict.model_copy(update={"updated": False}))
 

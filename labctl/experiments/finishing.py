@@ -3,6 +3,7 @@
 from contextlib import closing
 from pathlib import Path
 
+from labctl.analysis.runs import RunModel
 from labctl.errors import LabctlError, StorageError
 from labctl.experiments.registry import experiment_of
 from labctl.records.entries import Ledger
@@ -20,13 +21,15 @@ def write_missing(path: Path, report: bool) -> None:
 
 def cast_doubt(run: RunFolder, doubt: str, report: bool) -> None:
     """Add to a finished run what a later check has found, so that its own result warns of it too."""
-    if any("may be wrong" in text for text in (read_result(run.path) or {}).get("warnings", ())):
+    if RunModel(run).about_last_check():  # Its result warns already.
         return
     ledger = Ledger((reader := Reader(run.journal)).new())
-    if not any(event["kind"] == "doubt" for event in ledger.events):
+    journalled = next((event["text"] for event in ledger.events if event["kind"] == "doubt"), None)
+    if journalled is None:
         with closing(Writer(reader)) as journal:
             journal.append({"type": "event", "at": ledger.last_at, "kind": "doubt", "text": doubt})
-    _write(run, report)
+    if journalled not in (read_result(run.path) or {}).get("warnings", ()):
+        _write(run, report)
 
 
 def _write(run: RunFolder, report: bool) -> None:

@@ -12,7 +12,7 @@ from labctl.records.calibrationfile import Calibration, LastCheck, load_calibrat
 FORMAT, VERSION = "labctl-check", 1
 
 
-def holds(calibration_path: Path, *calibrations: Calibration) -> bool:
+def has_values_of(calibration_path: Path, *calibrations: Calibration) -> bool:
     """Tell whether a file still has the values of one of these, though people may have edited or removed it."""
     with suppress(InputError):
         return load_calibration(calibration_path).fingerprint in (each.fingerprint for each in calibrations)

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 from labctl.optics.quantities import declared
 from labctl.records.answers import Repeats, SelfCalibration, state_label
-from labctl.records.calibrationfile import Calibration, Part
+from labctl.records.calibrationfile import Calibration
+from labctl.records.calibrationpart import Part
 from labctl.records.result import FitTest, Result
 from labctl.tomography.measures import LEADING, MEASURES
 from labctl.tomography.uncertainty import SIGNIFICANCE

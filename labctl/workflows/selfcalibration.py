@@ -23,7 +23,8 @@ from labctl.optics.adjustable import Placed
 from labctl.optics.labelled import MOST_SETTINGS, Labelled
 from labctl.options import public
 from labctl.records.answers import LearntState, SelfCalibration
-from labctl.records.calibrationfile import LEARNT, VERSION, Assumption, Calibration, Part, layout_of, load_calibration
+from labctl.records.calibrationfile import LEARNT, VERSION, Assumption, Calibration, layout_of, load_calibration
+from labctl.records.calibrationpart import Part
 from labctl.records.dataset import Dataset
 from labctl.records.runfolder import RunFolder
 from labctl.tomography import measures, states

@@ -23,7 +23,8 @@ from labctl.experiments.setup import Setup
 from labctl.files.durable import write_file, write_output
 from labctl.files.text import shell_word
 from labctl.options import Flag
-from labctl.records.calibrationfile import PARTS, VERSION, Calibration, LastCheck, Part, layout_of, load_calibration
+from labctl.records.calibrationfile import PARTS, VERSION, Calibration, LastCheck, layout_of, load_calibration
+from labctl.records.calibrationpart import Part
 from labctl.records.campaignfolder import CampaignFolder
 from labctl.records.entries import Ledger
 from labctl.records.headline import write_result

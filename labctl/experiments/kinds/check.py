@@ -184,7 +184,7 @@ class Check(Narrated[Checked]):
     def _record(self, path: Path, folder: RunFolder, after: Calibration, observer: Observer) -> None:
         """Note the verdict beside the lab's file, and amend that if there is an amendment."""
         assert folder.calibration and after.last_check
-        if not checkfile.holds(path, folder.calibration, after):
+        if not checkfile.has_values_of(path, folder.calibration, after):
             raise LabctlError(f"{path} has changed since this check began, so the verdict is not of it. Check again.")
         if after.last_check.updated:
             write_file(path, after.to_yaml())
