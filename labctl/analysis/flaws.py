@@ -18,6 +18,8 @@ _MOST_FACTORS = 60
 # A plate's error tilts opposite settings together, which no count shows. Labels alone do not know that, and for
 # plates that are 1 to 3° out the unseen errors are this much larger than the seen ones.
 _UNSEEN_BY_LABELS = 1.6
+# A few spare rows see less still. With none, the size comes from the prior and from the eigenvalues, and is ample.
+_FEW_SPARE, _UNSEEN_BY_FEW = range(17, 25), 2.8
 
 
 @dataclass(frozen=True)
@@ -34,9 +36,10 @@ class Flaw:
 
 
 def possible_flaws(rows: Measurements, placed: Placed) -> Iterator[Flaw]:
-    model = placed.model
+    model, unseen = placed.model, 1.0
+    if isinstance(model, Labelled):
+        unseen = _UNSEEN_BY_FEW if len(set(rows.labels)) in _FEW_SPARE else _UNSEEN_BY_LABELS
     for parameters in model.of_analysers():
-        unseen = _UNSEEN_BY_LABELS if isinstance(model, Labelled) else 1.0
         yield Flaw(placed.effect("analyser", parameters), "plates", (0.05, 8), unseen)
     if rows.bell.any():
         yield Flaw(Effect("bell", (Parameter("ratio"),), rows.bell[:, None].astype(float)), "ratio", (0.01, 1))

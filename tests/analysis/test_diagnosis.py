@@ -166,6 +166,16 @@ def test_the_error_bars_of_a_failed_fit_of_sixteen_rows_are_near_its_real_error(
     assert len(real) > 10 and 0.7 < np.linalg.norm(quoted) / np.linalg.norm(real) < 3
 
 
+def test_a_short_table_allows_for_what_it_cannot_see_of_its_plates():
+    quoted, real = [], []
+    for seed in range(20, 40):
+        table, _, rho = faults.few_rows(20, "plates", seed)
+        if not (result := labctl.reconstruct(table, resamples=50)).fit.passed:
+            quoted.append(result.errors.rho)
+            real.append(result.rho - rho)
+    assert len(real) > 4 and 0.7 < np.linalg.norm(quoted) / np.linalg.norm(real) < 3
+
+
 def test_the_intervals_of_one_photon_keep_to_what_one_photon_can_have():
     intervals = labctl.reconstruct({"H": 6, "V": 5, "D": 4, "A": 7, "L": 5, "R": 5}).intervals
     assert intervals.purity[0] == 0.5 and intervals.entropy[1] == 1

@@ -133,7 +133,7 @@ def few_rows():
     cases = {f"{n} rows, {name}": partial(_short_table, n, name) for n in faults.FEW_ROWS for name in faults.SPOILERS}
     cases |= {f"Runs of {name}, plates": partial(_short_run, name) for name in ("jkmw", "mub")}
     for name, case in cases.items():
-        found = np.array(in_parallel(case, range(100)))
+        found = np.array(in_parallel(case, range(200)))
         failed = found[found[:, 0] > 0, 1:]
         quoted, real, quoted_of_rho, real_of_rho = np.sqrt(np.mean(failed**2, axis=0))
         note = f"{len(failed)} fail; really {real:.3f}; for the matrix {quoted_of_rho / real_of_rho:.2f}"
