@@ -37,9 +37,9 @@ class Motion:
 
     def move_s(self, change: NDArray[Any]) -> NDArray[Any]:
         """Return the time until settled. A backward move overshoots, so that it too ends going forward."""
-        extra = np.where(change < 0, self.backlash, 0.0)
-        seconds = self.ramp_s(np.abs(change) + extra) + self.ramp_s(extra) + self.settle_s
-        return np.where(np.abs(change) < 1e-6, 0.0, seconds)
+        distance, is_backward = np.abs(change), change < 0
+        there_s, back_s = self.ramp_s(distance + is_backward * self.backlash), is_backward * self.ramp_s(self.backlash)
+        return np.where(distance < 1e-6, 0.0, there_s + back_s + self.settle_s)
 
     def nearest_target(self, reading: float) -> float:
         """Return the position to ask for, to bring an axis back to where it once gave a reading."""
