@@ -151,8 +151,9 @@ def test_the_wrong_light_or_none_amends_nothing(daily):
     assert values() == before
 
 
-def test_a_change_that_the_model_lacks_fails_the_check_and_amends_nothing(daily):
+def test_a_change_that_the_model_lacks_fails_the_check_and_amends_nothing(daily, monkeypatch):
     bench, before = daily(2), values()
+    monkeypatch.setattr("labctl.calibration.check._SOUND_S", 40)  # It would count in vain until its time is up.
     bench.bell_window, bench.retardance["qwp_b"] = (20, 0.3), 1.5
     found = check(bench, update=True)
     assert not (found.passed or found.updated) and "labctl calibrate" in found.finding and values() == before

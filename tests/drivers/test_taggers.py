@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import standins
-from helpers import STATE, bench_like, opened, points_in
+from helpers import PREPARERS, STATE, bench_like, opened, points_in
 
 import labctl
 from labctl.calibration.timing import find_peak
@@ -153,9 +153,8 @@ def test_t2_records_decode_as_ptufile_decodes_them(kind, code):
 
 def test_a_full_calibration_finds_the_delays_first_and_runs_use_them():
     cables = {"A": 3, "B": 47.5, "A2": -120, "B2": 11.25}
-    bench = bench_like(
-        "tagger", "b.yaml", ("splitter", "output", "delay"), simulation={"cables_ns": cables, "dark_hz": 2e4}
-    )
+    without = ("splitter", "output", "delay", *PREPARERS)
+    bench = bench_like("tagger", "b.yaml", without, simulation={"cables_ns": cables, "dark_hz": 2e4})
     found = labctl.calibrate(bench=bench, simulate=True, seed=1, out="c.yaml")
     assert list(found.parts)[:2] == ["timing", "plates"]
     assert [found.values[f"detector_{name}.delay_ns"] for name in ("b", "a2", "b2")] == pytest.approx(

@@ -136,8 +136,8 @@ def test_an_edit_while_the_bench_is_open_is_noticed():
 def test_a_sweep_of_the_source_does_what_its_controls_say():
     fit = labctl.sweep("compensator", -90, 90, at="DD", dwell=20, **QUICK).fit
     assert fit.visibility == pytest.approx(1, abs=0.01) and abs((fit.maximum_at + 45) % 90 - 45) < 0.5
-    labctl.calibrate(bench="worn", out="c.yaml", **QUICK)
-    flags = {"sequence": "mub", "state": "Phi+", "bench": "worn", "calibration": "c.yaml", **QUICK}
+    labctl.calibrate(bench=bench_like("worn", "b.yaml", ("prep_",)), out="c.yaml", **QUICK)
+    flags = {"sequence": "mub", "state": "Phi+", "bench": "b.yaml", "calibration": "c.yaml", **QUICK}
     for ends in ((0, 45), (-45, 0)):
         fidelities = [each.fidelity for each in labctl.sweep("pump", *ends, points=3, **flags).results]
         assert fidelities == pytest.approx([0.5, 1, 0.5], abs=0.08)
