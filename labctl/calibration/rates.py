@@ -120,7 +120,10 @@ class Rates(Procedure):
             sought = [name for name in self._sought(data) if name not in steady]
             parameters = self.parameters(centres, sought, [*plates, *steady])
         if not start.keys() >= data.nuisances(start).keys():
-            start = data.rough(start, [p for p in parameters if p.name not in self.known.errors or p.name in _PHASES])
+            # An entangled source's singles are the same at every local setting, so the dark rates are not yet known.
+            loose = (*_PHASES, "dark_hz") if data.emitter.is_free else _PHASES
+            unknown = [each for each in parameters if each.name not in self.known.errors or each.name.endswith(loose)]
+            start = data.rough(start, unknown)
         return data.fit(start, parameters)
 
     def _sought(self, data: Data) -> list[str]:

@@ -48,6 +48,14 @@ def test_an_entangled_source_is_fitted_and_its_impurity_is_no_flaw_of_the_bench(
     assert error(bench, found, turns=True) < 3 * IDEAL_AT_100_S
 
 
+def test_the_steady_singles_of_an_entangled_source_are_not_taken_for_dark_counts(bench_time):
+    bench = OtherBench.drawn(3)
+    bench.emit("Phi+", 0.04)
+    values, (for_h, for_v) = calibrate(bench, state="Phi+").values, bench.transmission
+    assert values["detector_b.dark_hz"] < 2000  # of 5,000 singles/s
+    assert values["splitter.transmission_h_less_v"] == pytest.approx(for_h - for_v, abs=0.1)
+
+
 def test_bell_mode_settles_the_relative_handedness_and_a_flip_the_common_one(cli):
     bench = OtherBench.drawn(6, has_singles=False)
     bench.zero_deg["qwp_b"] += 90
