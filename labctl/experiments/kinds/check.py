@@ -1,4 +1,4 @@
-"""Say in about a minute whether the calibration still holds."""
+"""Say in a minute or two whether the calibration still holds."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
