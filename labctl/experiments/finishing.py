@@ -1,6 +1,7 @@
 """Analysing a run later than it was taken, as a campaign and a user's experiment do to keep the bench busy."""
 
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 from labctl.analysis.runs import RunModel
@@ -16,27 +17,35 @@ from labctl.sequencer.engine import Observer
 def write_missing(path: Path, report: bool) -> None:
     """Write whatever a finished run or calibration still lacks."""
     if not (path / ("report.html" if report else "result.json")).exists():
-        _write(RunFolder(path), report)
+        with _sparing_other_runs():
+            _write(RunFolder(path), report)
 
 
 def cast_doubt(run: RunFolder, doubt: str, report: bool) -> None:
     """Add to a finished run what a later check has found, so that its own result warns of it too."""
-    if RunModel(run).about_last_check():  # Its result warns already.
-        return
-    ledger = Ledger((reader := Reader(run.journal)).new())
-    journalled = next((event["text"] for event in ledger.events if event["kind"] == "doubt"), None)
-    if journalled is None:
-        with closing(Writer(reader)) as journal:
-            journal.append({"type": "event", "at": ledger.last_at, "kind": "doubt", "text": doubt})
-    if journalled not in (read_result(run.path) or {}).get("warnings", ()):
-        _write(run, report)
+    with _sparing_other_runs():
+        if RunModel(run).about_last_check():  # Its result warns already.
+            return
+        ledger = Ledger((reader := Reader(run.journal)).new())
+        journalled = next((event["text"] for event in ledger.events if event["kind"] == "doubt"), None)
+        if journalled is None:
+            with closing(Writer(reader)) as journal:
+                journal.append({"type": "event", "at": ledger.last_at, "kind": "doubt", "text": doubt})
+        if journalled not in (read_result(run.path) or {}).get("warnings", ()):
+            _write(run, report)
 
 
 def _write(run: RunFolder, report: bool) -> None:
+    if run.ledger().finished:
+        experiment_of(run).finish(run, report, Observer())
+
+
+@contextmanager
+def _sparing_other_runs() -> Iterator[None]:
+    """Let a run that is damaged, or gives no result, stop nothing else. A full disk concerns them all."""
     try:
-        if run.ledger().finished:
-            experiment_of(run).finish(run, report, Observer())
+        yield
     except StorageError:
         raise
     except LabctlError:
-        pass  # A campaign's summary shows the failure, and a user's function was told of it.
+        pass  # A campaign's summary shows the failure or the doubt, and a user's function was told of it.

@@ -14,7 +14,7 @@ from labctl.campaign import summary
 from labctl.records.calibrationfile import LastCheck
 from labctl.records.campaignfolder import Logbook
 from labctl.records.checkfile import load_checked
-from labctl.records.headline import read_result
+from labctl.records.headline import read_result, write_result
 from labctl.records.vouching import standing
 from labctl.sequencer.engine import Engine
 
@@ -66,6 +66,24 @@ def test_without_an_update_the_runs_after_a_bad_check_are_marked(calibration):
     (run,) = night(calibration, [{"what": "hwp_a", "by": 4}], check={})
     assert "before it, the check of Sat" in run.doubt and len(checks()) == 1
     assert "change of hwp_a" in read_result(Path(run.folder))["warnings"][0]
+
+
+def test_neither_a_damaged_run_nor_another_warning_keeps_a_run_from_being_marked(calibration, monkeypatch):
+    mark_runs = summary.mark_runs
+
+    def after_damage(*arguments, **keys):
+        for path in map(
+            Path, ("out/runs/0001/run.json", "out/runs/0002/calibration.yaml", "out/runs/0003/journal.jsonl")
+        ):
+            path.write_bytes(b"{[\n" + path.read_bytes())
+        last = Path("out/runs/0004")
+        write_result(last, read_result(last) | {"warnings": ["For another reason, it may be wrong."]})
+        mark_runs(*arguments, **keys)
+
+    monkeypatch.setattr(summary, "mark_runs", after_damage)
+    runs = night(calibration, [{"what": "hwp_a", "by": 4, "from_s": 200}], repeats=4, check={})
+    assert "hwp_a" in runs[3].doubt and runs[3].doubt in read_result(Path(runs[3].folder))["warnings"]
+    assert Path("out/summary.html").read_text(encoding="utf-8").count("It may be wrong") == 4
 
 
 def test_a_calibration_does_not_hide_what_had_moved_before_it(calibration):
