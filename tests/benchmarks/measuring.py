@@ -10,8 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
 
-from helpers import ROOT
-
+ROOT = Path(__file__).resolve().parents[2]
 PEERS = ("Quantum-Tomography==1.2.0", "numpy<2.4", "qiskit-experiments", "cvxpy", "bluesky", "ophyd", "qutip")
 
 

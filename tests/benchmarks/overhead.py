@@ -4,8 +4,8 @@ import shutil
 import subprocess
 import sys
 from functools import partial
+from pathlib import Path
 
-from helpers import save
 from measuring import Figure, seconds
 
 import labctl
@@ -34,7 +34,9 @@ def calls():
     yield Figure("Planning all, ms", _best_ms(partial(labctl.plan, "all"), 20))
     yield Figure("Planning all with a state, ms", _best_ms(partial(labctl.plan, "all", state="psi4"), 20))
     scan = partial(labctl.run, simulate=True, seed=1, method="linear", report=False)
-    short, long = (save(f"{n}.yaml", protocol="jkmw", repeats=n) for n in (1, 101))
+    short, long = Path("short.yaml"), Path("long.yaml")
+    short.write_text("protocol: jkmw\nrepeats: 1\n")
+    long.write_text("protocol: jkmw\nrepeats: 101\n")
     per_point_ms = (_best_ms(partial(scan, long), 5) - _best_ms(partial(scan, short), 5)) / 1600
     yield Figure("A simulated scan, ms for each further point", per_point_ms)
 
