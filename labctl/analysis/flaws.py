@@ -19,7 +19,7 @@ _MOST_FACTORS = 60
 # plates that are 1 to 3° out the unseen errors are this much larger than the seen ones.
 _UNSEEN_BY_LABELS = 1.6
 # A few spare rows see less still. With none, the size comes from the prior and from the eigenvalues, and is ample.
-_FEW_SPARE, _UNSEEN_BY_FEW = range(17, 25), 2.8
+_BARELY_ENOUGH_ROWS, _UNSEEN_BY_FEW = range(17, 25), 2.8
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Flaw:
 def possible_flaws(rows: Measurements, placed: Placed) -> Iterator[Flaw]:
     model, unseen = placed.model, 1.0
     if isinstance(model, Labelled):
-        unseen = _UNSEEN_BY_FEW if len(set(rows.labels)) in _FEW_SPARE else _UNSEEN_BY_LABELS
+        unseen = _UNSEEN_BY_FEW if len(set(rows.labels)) in _BARELY_ENOUGH_ROWS else _UNSEEN_BY_LABELS
     for parameters in model.of_analysers():
         yield Flaw(placed.effect("analyser", parameters), "plates", (0.05, 8), unseen)
     if rows.bell.any():

@@ -1,6 +1,7 @@
 import pickle
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from otherbench import ACROSS, LAB, OtherBench
@@ -12,8 +13,9 @@ from labctl.bench.clock import RealClock
 @pytest.fixture
 def bench_time(monkeypatch):
     """Stamp points with the other bench's own time. The PC's would make each fit depend on how busy it is."""
-    start = datetime(2027, 3, 1, tzinfo=UTC)
-    monkeypatch.setattr(RealClock, "now", lambda _: start + timedelta(seconds=LAB["bench"].time_s))
+    start, clock = datetime(2027, 3, 1, tzinfo=UTC), SimpleNamespace(speed=1)
+    monkeypatch.setattr(RealClock, "now", lambda _: start + timedelta(seconds=clock.speed * LAB["bench"].time_s))
+    return clock
 
 
 @pytest.fixture

@@ -1,15 +1,13 @@
 """Calibrating, through the plug-in interface, benches that labctl's own simulator had no hand in."""
 
-from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import numpy as np
 import pytest
 from helpers import PREPARERS, STATE, Trial, bench_like, distance, points_in
-from otherbench import LAB, OtherBench, Scans, mean_error
+from otherbench import OtherBench, Scans, mean_error
 
 import labctl
-from labctl.bench.clock import RealClock
 from labctl.records.calibrationfile import load_calibration
 
 STATES = (STATE, "psi4", "psi13")
@@ -50,9 +48,8 @@ def test_an_entangled_source_is_fitted_and_its_impurity_is_no_flaw_of_the_bench(
     assert error(bench, found, turns=True) < 3 * IDEAL_AT_100_S
 
 
-def test_the_steady_singles_of_an_entangled_source_are_not_taken_for_dark_counts(monkeypatch):
-    start, bench = datetime(2027, 3, 1, tzinfo=UTC), OtherBench.drawn(3)
-    monkeypatch.setattr(RealClock, "now", lambda _: start + timedelta(milliseconds=2 * LAB["bench"].time_s))
+def test_the_steady_singles_of_an_entangled_source_are_not_taken_for_dark_counts(bench_time):
+    bench, bench_time.speed = OtherBench.drawn(3), 0.002  # The gates then seem to follow each other with no pause.
     bench.emit("Phi+", 0.04)
     values, (for_h, for_v) = calibrate(bench, state="Phi+").values, bench.transmission
     assert values["detector_b.dark_hz"] < 2000  # of 5,000 singles/s
