@@ -20,8 +20,9 @@ EMPTY = np.eye(2, dtype=complex)
 def retarder(axis_deg: float, waves: float) -> Array:
     """Light along the axis passes unchanged, and light across it is delayed."""
     cos, sin = math.cos(math.radians(axis_deg)), math.sin(math.radians(axis_deg))
-    along, across = np.array([cos, sin]), np.array([-sin, cos])
-    return np.asarray(np.outer(along, along) + cmath.exp(2j * math.pi * waves) * np.outer(across, across))
+    along = np.array([[cos * cos, cos * sin], [cos * sin, sin * sin]])
+    across = np.array([[sin * sin, -cos * sin], [-cos * sin, cos * cos]])
+    return np.asarray(along + cmath.exp(2j * math.pi * waves) * across)
 
 
 def turned(axis_deg: float) -> Array:

@@ -59,7 +59,8 @@ class World:
         slices = _SLICES if any(motor.arrives_at > began for motor in self.motors.values()) else 1
         rates = sum(self._rates(began + seconds * (n + 0.5) / slices) for n in range(slices)) / slices
         lit_s = (seconds - self.outage_s("light", began, ended)) * self._flickered(truth.flicker)
-        pairs, singles = np.split(rates * lit_s, [len(first)])
+        expected = np.asarray(rates * lit_s)
+        pairs, singles = expected[: len(first)], expected[len(first) :]
         pairs = pairs * self._flickered(truth.pair_flicker)
         singles = singles + (truth.dark_hz + truth.room_light_hz * self._flickered(truth.room_light_flicker)) * seconds
         awake = 1 / (1 + singles / seconds * truth.dead_time_ns * 1e-9)
@@ -101,10 +102,10 @@ class World:
             pairs = pairs * [self._share_between(window_ns, pair)[0] for pair in self.bench.pairs]
 
         def in_pairs(counts: Array) -> Array:
-            return np.bincount(np.concatenate([first, second]), np.tile(counts, 2))
+            return np.bincount(np.concatenate([first, second]), np.concatenate([counts, counts]))
 
         drawn = self.noise.poisson(np.maximum(np.concatenate([pairs, accidentals, singles - in_pairs(pairs)]), 0))
-        true, chance, alone = np.split(drawn, [len(first), 2 * len(first)])
+        true, chance, alone = drawn[: len(first)], drawn[len(first) : 2 * len(first)], drawn[2 * len(first) :]
         clicks = dict(zip(self.bench.detectors, (alone + in_pairs(true)).astype(int).tolist(), strict=True))
         counts = dict(zip(self.bench.pairs, (true + chance).tolist(), strict=True))
         return Reading.of(round(seconds, 9), counts, clicks if truth.has_singles else None)

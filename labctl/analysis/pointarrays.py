@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import Self
 
 import numpy as np
@@ -52,8 +53,8 @@ class PointArrays:
 
     def elapsed_s(self) -> Array:
         """Return the time of each gate's middle. Gates cannot overlap, whatever the PC's clock has done."""
-        gaps = np.diff([point.middle_s for point in self.points])
-        return np.asarray(np.cumsum([0, *np.maximum(gaps, (self.seconds[1:] + self.seconds[:-1]) / 2)]))
+        gaps = (max(b.middle_s - a.middle_s, (a.seconds + b.seconds) / 2) for a, b in pairwise(self.points))
+        return np.array([*accumulate(gaps, initial=0.0)])
 
     def live_share(self, optics: Optics) -> tuple[Array, Array]:
         """Return the share of the pairs, and of the singles, that the dead time leaves."""

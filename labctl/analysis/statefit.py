@@ -29,7 +29,7 @@ class StateFit:
     solution: Solutions
     has_converged: bool = True
 
-    @property
+    @cached_property
     def rho(self) -> Array:
         return np.asarray(self.solution.rho[0])
 
@@ -73,7 +73,7 @@ class StateFit:
             free += min(int(self.gates.is_free.sum()), len(self.gates.starts) - 1)
         return len(self.rows.counts) - len(self.state) - free
 
-    @property
+    @cached_property
     def pinned(self) -> int:
         """How many of the state's parameters its zero eigenvalues hold still."""
         return int((np.linalg.eigvalsh(self.rho) < ZERO_EIGENVALUE).sum()) ** 2

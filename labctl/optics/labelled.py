@@ -55,7 +55,10 @@ class Labelled(Adjustable):
             name: _across(self.directions[name]) if name in self.directions else np.eye(3) for name in self.settings
         }
         self.has_bell_rows = bool(bell.any())
-        self.values = {f"{name}.{key}": 0.0 for name in self.settings for key in self._keys(name)}
+        self._angles = [f"{name}.{key}" for name in self.settings for key in self._keys(name)]
+        self._setting_of_angle = np.array([index[name] for name in self.settings for _ in self._keys(name)])
+        self._axis_of_angle = np.vstack([*self._axes.values()])
+        self.values = dict.fromkeys(self._angles, 0.0)
         self.values |= {f"{name}.efficiency": 1.0 for name in self.settings}
         if self.has_bell_rows:
             self.values |= {each.name: each.centre for each in _BELL_MODE.all}
@@ -65,11 +68,10 @@ class Labelled(Adjustable):
             self._partners = flips @ self._matrices @ flips
 
     def operators(self, values: Values) -> Array:
-        turns = [
-            np.radians([values[f"{name}.{key}"] for key in self._keys(name)]) @ self._axes[name]
-            for name in self.settings
-        ]
-        unitaries = _rotations(np.array([*turns, np.zeros(3)]))
+        angles = np.radians([values[name] for name in self._angles])
+        turns = np.zeros((len(self.settings) + 1, 3))  # The last is for a photon that has no setting of its own.
+        np.add.at(turns, self._setting_of_angle, angles[:, None] * self._axis_of_angle)
+        unitaries = _rotations(turns)
         gain = np.array([*(values[f"{name}.efficiency"] for name in self.settings), 1.0])[self._setting].prod(axis=1)
         matrices = self._matrices
         if self.has_bell_rows:
@@ -179,4 +181,5 @@ def _across(direction: Array) -> Array:
 def _rotations(vectors: Array) -> Array:
     """Return the Jones matrices that turn the sphere about some vectors, by their lengths."""
     halves = np.linalg.norm(vectors, axis=1)[:, None, None] / 2
-    return np.asarray(np.cos(halves) * np.eye(2) - 0.5j * np.sinc(halves / np.pi) * np.tensordot(vectors, PAULI, 1))
+    generators = (vectors @ PAULI.reshape(3, 4)).reshape(-1, 2, 2)  # v · σ
+    return np.asarray(np.cos(halves) * np.eye(2) - 0.5j * np.sinc(halves / np.pi) * generators)

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -27,7 +28,7 @@ def _cell(value: object) -> str:
         # The apostrophe keeps a spreadsheet from running text as a formula.
         return "'" + value if value.lstrip().startswith(("=", "+", "-", "@")) else value
     if isinstance(value, float):
-        return "" if np.isnan(value) else f"{value:.15g}" if value.is_integer() else f"{value:.10g}"
+        return "" if math.isnan(value) else f"{value:.15g}" if value.is_integer() else f"{value:.10g}"
     return "" if value is None else str(value)
 
 
@@ -39,7 +40,7 @@ def counts_table(dataset: Dataset, has_headings: bool = True) -> str:
     singles = np.full((len(labels), 2), np.nan) if dataset.singles is None else dataset.singles
     numbers = np.column_stack([rows.counts, rows.seconds, singles, rows.efficiency, rows.background]).T.tolist()
     lines = zip(labels, *numbers, [dataset.origin] * len(labels), *model.values(), strict=True)
-    return csv_text([(*COLUMNS, *model)] * has_headings) + csv_text(lines)
+    return csv_text([(*COLUMNS, *model), *lines] if has_headings else lines)
 
 
 def point_rows(ledger: Ledger, origin: str) -> list[list[Any]]:

@@ -118,6 +118,8 @@ class StateSolver:
             slope = self._slope(point, data)
             gap = self._gap(point, slope, data)
             if (done := gap <= data.tolerance).any():
+                if done.sum() == len(gaps):  # All at once, as a lone set always is.
+                    return point, gap
                 _put(best, unfinished[done], _only(done, point))
                 gaps[unfinished[done]] = gap[done]
                 if done.all():
@@ -185,10 +187,10 @@ class StateSolver:
         product with G, where H = Σ (n/μ²) design ⊗ design is the Hessian in X.
         """
         curvature = data.shares / point.mean**2
-        in_state = self._weighted_gram(curvature * point.gain**2)
+        hessian = point.by_root @ self._weighted_gram(4 * point.gain**2 * curvature) @ point.by_root
         # Lifting the gradient's spectrum above zero keeps the Hessian positive away from the optimum.
         lifted = slope.by_state + (1.2 * slope.deficit + 1e-13)[:, None] * self._space.identity
-        hessian = 4 * (point.by_root @ in_state @ point.by_root) + 2 * self._times(lifted)
+        hessian += self._times(2 * lifted)
         gradient = 2 * (point.by_root @ slope.by_state[:, :, None])
         if not self._has_gains:
             return np.asarray(-np.linalg.solve(hessian, gradient)[:, :, 0])
@@ -234,22 +236,25 @@ class StateSolver:
 
     def _times(self, operators: Array) -> Array:
         """Return, for each operator A, the matrix that takes the coordinates of B to those of (AB + BA) / 2."""
-        return np.reshape(operators @ _jordan_products(self._space.photons), (-1, self._space.size, self._space.size))
+        return (operators @ _jordan_products(self._space.photons)).reshape(-1, self._space.size, self._space.size)
 
     def _weighted_gram(self, weights: Array) -> Array:
         """Return designᵀ · diag(w) · design for each row w of ``weights``."""
-        shape = (len(weights), self._space.size, self._space.size)
         if len(weights) >= _MANY_SETS:
-            return np.reshape(weights @ self._products, shape)
-        total, rows = np.zeros(shape), _BLOCK // len(weights)
-        for first in range(0, len(self._design), rows):
-            block = self._design[first : first + rows]
-            total += (block * weights[:, first : first + rows, None]).swapaxes(1, 2) @ block
+            return (weights @ self._products).reshape(-1, self._space.size, self._space.size)
+        rows = _BLOCK // len(weights)
+        total = _gram(self._design[:rows], weights[:, :rows])
+        for first in range(rows, len(self._design), rows):
+            total += _gram(self._design[first : first + rows], weights[:, first : first + rows])
         return total
 
     @cached_property
     def _products(self) -> Array:
         return np.reshape(self._design[:, :, None] * self._design[:, None, :], (len(self._design), -1))
+
+
+def _gram(design: Array, weights: Array) -> Array:
+    return np.asarray((design * weights[:, :, None]).swapaxes(1, 2) @ design)
 
 
 def _put(whole: _Point, places: Array, part: _Point) -> None:

@@ -26,7 +26,7 @@ class Space:
     basis: Array  # (d², d, d) orthonormal matrices, one for each coordinate
     names: tuple[str, ...]  # of the coordinates
 
-    @property
+    @cached_property
     def size(self) -> int:
         return len(self.basis)
 
@@ -87,7 +87,7 @@ def to_coordinates(matrix: Array) -> Array:
 def to_matrix(coordinates: Array) -> Array:
     """Turn (..., d²) coordinates into (..., d, d) Hermitian matrices."""
     within = space_of(coordinates)
-    return np.reshape(coordinates @ within.flat, (*coordinates.shape[:-1], *within.basis.shape[1:]))
+    return (coordinates @ within.flat).reshape(coordinates.shape[:-1] + within.basis.shape[1:])
 
 
 def density(ket: Array) -> Array:

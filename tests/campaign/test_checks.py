@@ -72,9 +72,8 @@ def test_neither_a_damaged_run_nor_another_warning_keeps_a_run_from_being_marked
     mark_runs = summary.mark_runs
 
     def after_damage(*arguments, **keys):
-        for path in map(
-            Path, ("out/runs/0001/run.json", "out/runs/0002/calibration.yaml", "out/runs/0003/journal.jsonl")
-        ):
+        for name in ("0001/run.json", "0002/calibration.yaml", "0003/journal.jsonl"):
+            path = Path("out/runs", name)
             path.write_bytes(b"{[\n" + path.read_bytes())
         last = Path("out/runs/0004")
         write_result(last, read_result(last) | {"warnings": ["For another reason, it may be wrong."]})
