@@ -1,3 +1,4 @@
+import compileall
 import gc
 import json
 import os
@@ -20,6 +21,13 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=60, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Compile the source as an installation does, or each process that a test starts may spend a second on that."""
+    if not hasattr(config, "workerinput"):
+        for folder in ("labctl", "drivers", "simulators"):
+            compileall.compile_dir(config.rootpath / folder, quiet=2)
 
 
 @pytest.fixture(autouse=True)

@@ -10,7 +10,7 @@ import numpy as np
 from labctl.analysis.noise import Columns, bench_noise, each_move
 from labctl.analysis.pointarrays import PointArrays
 from labctl.bench.benchfile import Bench
-from labctl.calibration.prediction import Prediction, singles_parameters
+from labctl.calibration.prediction import Prediction, is_of_the_counter, remembered, singles_parameters
 from labctl.calibration.source import Emitter
 from labctl.optics.parameters import optics_from
 from labctl.optics.quantities import NOISES, declared, zero_name
@@ -41,6 +41,7 @@ class Data:
         places = [point.step.positions for point in points]
         self.gates = 2 if places[::2] == places[1::2] else 1  # at each setting
         self._prediction = Prediction(bench, emitter, self.at, counted.bell, self.has_singles)
+        self._live_and_background = remembered(self._live_and_background_for, is_of_the_counter)
         # Each stage has a rate and a drift of its own, since an operator or a restart may come between two.
         names, elapsed_s = np.array([point.step.id.rpartition(".")[0] for point in points]), counted.elapsed_s()
         self.stages = {name: names == name for name in dict.fromkeys(names.tolist())}
@@ -79,14 +80,19 @@ class Data:
         return {each.name: each for each in found}
 
     def signal_and_background(self, values: Values) -> tuple[Array, Array]:
+        rates = np.exp(np.array([values[name] for name in self._drifts]) @ self._drift_shapes)
+        signal = (self.counted.seconds * rates)[:, None] * self._prediction.shares(values)
+        live, background = self._live_and_background(values)
+        return signal[:, : live.shape[1]] * live, background
+
+    def _live_and_background_for(self, values: Values) -> tuple[Array, Array]:
+        """Return the share of each count that the dead time leaves, and what is counted by chance or in the dark."""
         optics, counted = self._prediction.optics(values), self.counted
-        pairs_emitted = counted.seconds * np.exp(np.array([values[name] for name in self._drifts]) @ self._drift_shapes)
-        signal = pairs_emitted[:, None] * self._prediction.shares(values)
         (live, live_singles), background = counted.live_share(optics), counted.background(optics)
         if not self.has_singles:
-            return (signal * live)[:, : self.pairs], background[:, : self.pairs]
+            return live[:, : self.pairs], background[:, : self.pairs]
         dark = counted.seconds[:, None] * live_singles * [detector.dark_hz for detector in optics.detectors]
-        return signal * np.hstack([live, live_singles]), np.hstack([background, dark])
+        return np.hstack([live, live_singles]), np.hstack([background, dark])
 
     def means(self, values: Values) -> Array:
         """(settings, their gates' counts)."""

@@ -51,10 +51,16 @@ class Explanation:
 
     def posterior(self, variances: Array) -> tuple[Array, Array]:
         """Return the likeliest offsets, and their covariance (1/prior + information)⁻¹."""
-        root = np.sqrt(variances)
-        inner = np.eye(len(root)) + np.outer(root, root) * self.misfit.curvature
-        covariance = np.outer(root, root) * np.linalg.inv(inner)
+        free, root, inner = self._scaled(variances)
+        covariance = np.zeros_like(self.misfit.curvature)
+        covariance[np.ix_(free, free)] = np.outer(root, root) * np.linalg.inv(inner)
         return covariance @ self.misfit.pull, covariance
+
+    def _scaled(self, variances: Array) -> tuple[Array, Array, Array]:
+        """Return the offsets that are free to change, their spreads, and 1 + spread × information × spread."""
+        free = np.flatnonzero(variances)
+        root = np.sqrt(variances[free])
+        return free, root, np.eye(len(free)) + root[:, None] * self.misfit.curvature[free][:, free] * root
 
     def log_probability(self, changes: Changes) -> float:
         """Return ln P(these changes) + ln P(counts | them), but for a constant."""
@@ -67,9 +73,7 @@ class Explanation:
 
     def _log_evidence(self, variances: Array) -> float:
         """Integrate the offsets out, which gives −½ (χ² left by the best + ln det(1 + prior × information))."""
-        free = np.flatnonzero(variances)
-        root = np.sqrt(variances[free])
-        inner = np.eye(len(free)) + root[:, None] * self.misfit.curvature[free][:, free] * root
+        free, root, inner = self._scaled(variances)
         pull = root * self.misfit.pull[free]
         left = self.misfit.misfit - pull @ np.linalg.solve(inner, pull)
         return float(-(left + np.linalg.slogdet(inner)[1]) / 2)

@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 _NOT_OF_THE_BENCH = ("source.", "slide.", "singles.", "stage.")
 _OF_THE_STATE = ("source.", "pump.", "compensator.", "prep_")
-_AFTER_THE_OPTICS = ("stage.", "singles.", "window_ns", "background_hz")
+_OF_THE_COUNTER = ("window_ns", "background_hz", "dark_hz", "dead_time_ns")
 # Light that passes the plates but never had a partner, such as fluorescence, has a Stokes vector in each arm.
 _UNPOLARIZED = ["singles.unpolarized_a", "singles.unpolarized_b"]
 _POLARIZED = [f"singles.stokes_{arm}{n}" for arm in "ab" for n in (1, 2, 3)]
@@ -70,11 +70,11 @@ class Prediction:
             self._inserted = np.abs(stands - slide.inserted) < np.abs(stands - slide.removed)
         own = _singles_own_gains(bench, self._at, self._bell)
         self._own_names, self._own_slopes = [each.name for each in own], np.array([x.ravel() for x in own.values()])
-        self.optics = _remembered(partial(optics_from, bench), lambda name: not name.startswith(_NOT_OF_THE_BENCH))
-        self._states = _remembered(
-            self._states_for, lambda name: name.startswith(_OF_THE_STATE) and "wedge" not in name
-        )
-        self._operators = _remembered(self._operators_for, _moves_operators)
+        self.optics = remembered(partial(optics_from, bench), lambda name: not name.startswith(_NOT_OF_THE_BENCH))
+        self._states = remembered(self._states_for, lambda name: name.startswith(_OF_THE_STATE) and "wedge" not in name)
+        self._amplitudes = remembered(self._amplitudes_for, _moves_amplitudes)
+        self._kept = remembered(self._kept_for, _moves_coupling)
+        self._operators = remembered(self._operators_for, _moves_operators)
 
     def shares(self, values: Values) -> Array:
         """Return, for each setting, the rate of each pair and then of each detector, over the source's rate."""
@@ -97,7 +97,10 @@ class Prediction:
         optics = self.optics(values)
         return self._emitter.arriving(optics, values, optics.with_slack(self._at), self._inserted)
 
-    def _operators_for(self, values: Values) -> Array:
+    def _amplitudes_for(self, values: Values) -> tuple[Array, Array]:
+        return self.optics(values).amplitudes(self._at, self._bell)
+
+    def _kept_for(self, values: Values) -> list[Array]:
         optics = self.optics(values)
         if self._inserted.any():
             a, b = (
@@ -108,17 +111,32 @@ class Prediction:
                 for side, arm, plates in zip("ab", optics.analysers, optics.preparers, strict=True)
             )
             optics = replace(optics, analysers=(a, b))
-        operators = optics.operators(self._at, self._bell)
+        return optics.kept(self._at, self._bell)
+
+    def _operators_for(self, values: Values) -> Array:
+        operators = self.optics(values).detecting(self._amplitudes(values), self._kept(values), self._at, self._bell)
         return np.concatenate([operators.pairs, operators.singles], axis=1) if self._with_singles else operators.pairs
 
 
+def _moves_amplitudes(name: str) -> bool:
+    return _moves_operators(name) and not name.startswith(("detector_", "dip.", "slide.")) and "wedge" not in name
+
+
+def _moves_coupling(name: str) -> bool:
+    return any(part in name for part in ("wedge", "fibre", "sway", "bell_excess", "slack", "slide."))
+
+
+def is_of_the_counter(name: str) -> bool:
+    return name.endswith(_OF_THE_COUNTER)
+
+
 def _moves_operators(name: str) -> bool:
-    if name.startswith(_AFTER_THE_OPTICS) or name.endswith(("dark_hz", "dead_time_ns")):
+    if name.startswith(("stage.", "singles.")) or is_of_the_counter(name):
         return False
     return "wedge" in name or not name.startswith(_OF_THE_STATE)
 
 
-def _remembered(function: Callable[[Values], T], depends_on: Callable[[str], bool]) -> Callable[[Values], T]:
+def remembered(function: Callable[[Values], T], depends_on: Callable[[str], bool]) -> Callable[[Values], T]:
     """Keep the last two results, since a fit changes one value at a time and most leave this function alone."""
     results: dict[tuple[float, ...], T] = {}
     relevant = lru_cache(maxsize=None)(lambda names: [depends_on(name) for name in names])

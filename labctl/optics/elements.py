@@ -4,7 +4,6 @@ import cmath
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,8 +12,6 @@ from labctl.tomography.operators import Array
 
 Positions = Mapping[str, Any]  # role → a position, or an array of them
 Wedges = Mapping[str, tuple[float, float]]  # role → the parts in the cosine and the sine of its position
-
-_MOST_REMEMBERED = 2000  # positions, which keeps the memory under 5 MB
 
 
 # Stacks of matrices are kept in Fortran's order. numpy's inner loops then run over the many settings, and not over the
@@ -82,12 +79,7 @@ class Element:
         return self.zero_deg + self.sense * angle_deg
 
     def jones(self, position: Any) -> Array:
-        positions = np.asarray(position, float)
-        if positions.size > _MOST_REMEMBERED:
-            return self._jones(positions)
-        return _remembered_jones(self, positions.tobytes(), positions.shape)
-
-    def _jones(self, position: Array) -> Array:
+        position = np.asarray(position, float)
         axis_deg = self.angle_deg(position + once_around(position, self.eccentric_deg))
         if self.retardance_waves is not None:
             plate = waveplate(axis_deg, self.retardance_waves)
@@ -95,14 +87,6 @@ class Element:
         # To turn a polariser is to turn the light the other way before a fixed one. A half-wave plate does that,
         # and mirrors it too, which no polariser at 0° can tell.
         return waveplate(axis_deg / 2, 0.5)
-
-
-@lru_cache(maxsize=32)
-def _remembered_jones(element: Element, positions: bytes, shape: tuple[int, ...]) -> Array:
-    """A fit nudges one value at a time, which leaves nearly every element as it was."""
-    matrices = element._jones(np.frombuffer(positions).reshape(shape))
-    matrices.flags.writeable = False
-    return matrices
 
 
 @dataclass(frozen=True)

@@ -74,13 +74,15 @@ class Optics:
 
     def operators(self, at: Positions, bell: Array) -> "Operators":
         """Return what some settings measure. Unless ``at`` has the delay, it is taken to be at the dip."""
-        at, splitter, is_bell = self.with_slack(at), self.splitter, np.asarray(bell)[..., None, None]
-        at_cubes, couplings = self._amplitudes(at, is_bell), [arm.coupling(at) for arm in self.analysers]
-        reach = {}
-        for detector in self.detectors:
-            light = at_cubes[detector.side] * np.sqrt(self._kept(detector, at, couplings, bell))[..., None, :]
+        return self.detecting(self.amplitudes(at, bell), self.kept(at, bell), at, bell)
+
+    def detecting(self, amplitudes: Sequence[Array], kept: Sequence[Array], at: Positions, bell: Array) -> "Operators":
+        """The same from its two parts, which a fit need not work out again when it changes only the other."""
+        at, is_bell, reach = self.with_slack(at), np.asarray(bell)[..., None, None], {}
+        for detector, share in zip(self.detectors, kept, strict=True):
+            light = amplitudes[detector.side] * np.sqrt(share)[..., None, :]
             reach[detector.name] = times(light.conj().swapaxes(-1, -2) * detector.response, light)
-        overlap: Any = splitter.overlap
+        overlap: Any = self.splitter.overlap
         if self.dip and "delay" in at:
             overlap = overlap * bell_curve(at["delay"] - self.dip.centre_mm, self.dip.fwhm_mm)[..., None, None]
         return Operators(self, reach, overlap * is_bell if is_bell.any() else None, is_bell)
@@ -90,8 +92,9 @@ class Optics:
         trailing = {role: slack for role, slack in self.slack.items() if role in at and f"{role}.backward" in at}
         return {**at, **{role: at[role] + slack * at[f"{role}.backward"] for role, slack in trailing.items()}}
 
-    def _amplitudes(self, at: Positions, is_bell: Array) -> tuple[Array, Array]:
+    def amplitudes(self, at: Positions, bell: Array) -> tuple[Array, Array]:
         """Return, for each arm's cube, the amplitudes of its two outputs (rows) from A's H and V and B's H and V."""
+        at, is_bell = self.with_slack(at), np.asarray(bell)[..., None, None]
         splitter, (turn_a, turn_b) = self.splitter, (cube.from_splitter for cube in self.cubes)
         a, b = times(turn_a.T, self.analysers[0].jones(at)), times(turn_b.T, self.analysers[1].jones(at))
         # In local mode the reflections are lost. The gains give the pair A-B a trace of 1, or of bell_to_local.
@@ -104,14 +107,18 @@ class Optics:
         arm_b = times(self._output_plate(at) @ turn_b, np.concatenate([turned_a * a, through * b], axis=-1))
         return self.cubes[0].resolved(arm_a), self.cubes[1].resolved(arm_b)
 
-    def _kept(self, detector: Detector, at: Positions, couplings: Sequence[Array], bell: Array) -> Array:
-        """Return the share of A's H and V, and of B's H and V, that a detector's fibre takes in."""
-        common = (1 + detector.bell_excess * np.asarray(bell)) * wedged(detector.sway, at)
-        a, b = (
-            common * arm.arriving * coupling * wedged(fibre, at)
-            for arm, coupling, fibre in zip(self.analysers, couplings, detector.fibre, strict=True)
-        )
-        return np.asfortranarray(np.stack(np.broadcast_arrays(a, a, b, b), axis=-1))
+    def kept(self, at: Positions, bell: Array) -> list[Array]:
+        """Return, for each detector, the share of A's H and V and of B's H and V that its fibre takes in."""
+        at, shares = self.with_slack(at), []
+        couplings = [arm.coupling(at) for arm in self.analysers]
+        for detector in self.detectors:
+            common = (1 + detector.bell_excess * np.asarray(bell)) * wedged(detector.sway, at)
+            a, b = (
+                common * arm.arriving * coupling * wedged(fibre, at)
+                for arm, coupling, fibre in zip(self.analysers, couplings, detector.fibre, strict=True)
+            )
+            shares.append(np.asfortranarray(np.stack(np.broadcast_arrays(a, a, b, b), axis=-1)))
+        return shares
 
     def behind_analysers(self, mode: str) -> Array:
         """Return the 4×4 operator of the pair A-B for light that has already passed the analysers."""
