@@ -42,6 +42,7 @@ def test_a_prediction_remembers_nothing_that_a_value_has_changed(name):
     of_bench, bell = parameters_of(bench), np.arange(6) % 2 == 1
     optics = optics_from(bench, {name: each.centre for name, each in of_bench.items()})
     at = {role: rng.uniform(0, 90, 6) for role in bench.axes} | optics.modes_at(bell)
+    at["prep_slide"] = np.array([1, 1, 1, 2, 2, 2])
     at["delay"] = optics.dip.centre_mm + rng.normal(0, 0.03, 6)
     at |= {f"{role}.backward": np.ones(6) for role in bench.axes}
     parameters = [*of_bench.values(), *emitter.parameters(optics), *singles_parameters(bench, at, bell, 1)]

@@ -48,9 +48,7 @@ def test_a_night_of_mishaps(tmp_path, seed):
 
 def test_the_audit_would_notice_dark_points(tmp_path, monkeypatch):
     monkeypatch.setattr(_NightWatch, "guard", lambda *_: None)
-    for seed in range(3):
-        (tmp_path / str(seed)).mkdir()
-    assert any(chaos.night(tmp_path / str(seed), seed)[1]["dark"] for seed in range(3))
+    assert chaos.night(tmp_path, seed=2)[1]["dark"]
 
 
 def test_a_list_of_jobs_on_given_weekdays():
@@ -275,10 +273,9 @@ def test_steering_from_another_terminal(cli, spawn, until):
 
 
 def test_a_console_that_nobody_reads_does_not_stall_it(spawn, until):
-    save("long.yaml", protocol="jkmw", repeats=150)  # more lines than a pipe holds
-    process = spawn(
-        "campaign", "run", save("night.yaml", sequences="long.yaml"), "--simulate", "--no-report", "--out", "out"
-    )
+    save("long.yaml", protocol="jkmw", repeats=30)  # Its lines would fill the pipe six times.
+    campaign = save("night.yaml", sequences="long.yaml")
+    process = spawn("campaign", "run", campaign, "--simulate", "--no-report", "--out", "out", pipesize=4096)
     until(lambda: Path("out/summary.csv").exists())
     process.stderr.close()
     assert process.wait() == 0
