@@ -1,7 +1,9 @@
 import compileall
 import gc
+import hashlib
 import json
 import os
+import pickle
 import subprocess
 import sys
 import time
@@ -36,6 +38,27 @@ def _own_folder(tmp_path, monkeypatch):
     for variable in ("XDG_STATE_HOME", "WIN_PD_OVERRIDE_LOCAL_APPDATA"):  # where the benches' locks are
         monkeypatch.setenv(variable, str(tmp_path / ".state"))
     monkeypatch.delenv("LABCTL_NOTIFY", raising=False)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _routes_found_once():
+    """Hundreds of tests plan the same few scans, and the search for a route would be a tenth of the suite's time."""
+    from labctl.sequencer.route import Router
+
+    def remembering(method):
+        found = {}
+
+        def remembered(*arguments, **keys):
+            if (question := hashlib.sha256(pickle.dumps((arguments, keys))).digest()) not in found:
+                found[question] = method(*arguments, **keys)
+            return found[question].copy()
+
+        return remembered
+
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("order", "settings"):
+            patch.setattr(Router, name, remembering(getattr(Router, name)))
+        yield
 
 
 @pytest.fixture(scope="session")

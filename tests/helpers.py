@@ -3,6 +3,7 @@
 import json
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory, mkdtemp
 
@@ -105,9 +106,14 @@ def save(path, **keys):
     return Path(path)
 
 
+@cache
+def _bundled_as_json(name):
+    return json.dumps(yaml.safe_load(bundled("labctl.config")[name].read_text(encoding="utf-8")))
+
+
 def bench_like(name, path, without=(), devices=None, **sections):
     """Write a bundled bench with some keys changed."""
-    data = json.loads(json.dumps(yaml.safe_load(bundled("labctl.config")[name].read_text(encoding="utf-8"))))
+    data = json.loads(_bundled_as_json(name))
     data["devices"] = {role: keys for role, keys in data["devices"].items() if not role.startswith(tuple(without))}
     for role, keys in (devices or {}).items():
         data["devices"][role] = keys if "driver" in keys else data["devices"][role] | keys

@@ -241,6 +241,7 @@ def load_bench(
     return opened
 
 
+@cache
 def _is_further(name: str) -> bool:
     """Tell a name of the lab's own, such as oven, from a role or a slip in one."""
     is_slip = get_close_matches(name, [*roles.ROLES, "counter"], cutoff=0.7) or re.search("[hq]wp|^polari", name)

@@ -172,7 +172,8 @@ def _plain_settings(optics: Optics, target: Array) -> Iterator[dict[str, float]]
 
 def round_settings(optics: Optics, names: Sequence[str]) -> Array:
     """Return every combination of round angles of some analysers. They suit all the usual projectors."""
-    angles = np.array(list(product(*(np.arange(8) * (11.25 if "hwp" in role else 22.5) for role in names))))
+    eighths = np.indices([8] * len(names)).reshape(len(names), -1).T
+    angles = eighths * [11.25 if "hwp" in role else 22.5 for role in names]
     return np.column_stack([optics.elements[role].position(angles[:, n]) for n, role in enumerate(names)])
 
 

@@ -27,11 +27,11 @@ from labctl.sequencer.engine import Observer
 EVENING = datetime(2027, 3, 27, 17, tzinfo=UTC)
 
 
-def night(outages=(), bench="ideal", simulation=None, **keys):
+def night(outages=(), bench="ideal", simulation=None, without=(), **keys):
     campaign = save(
         "night.yaml", **{"states": ["psi4", "HV"], "sequences": ["jkmw"], "timezone": "Europe/Prague"} | keys
     )
-    bench = bench_like(bench, "b.yaml", simulation={"outages": list(outages)} | (simulation or {}))
+    bench = bench_like(bench, "b.yaml", without, simulation={"outages": list(outages)} | (simulation or {}))
     folder = launched(campaign, bench=bench, simulate=True, seed=1, out="out", report=False, now=EVENING)
     return summary.outcomes(folder, folder.logbook())
 
@@ -175,7 +175,8 @@ def test_a_clock_change_neither_skips_nor_doubles_a_run():
 
 
 def test_calibrations_at_the_start_and_at_intervals():
-    runs = night(bench="realistic", sequences="optimal", repeats=2, calibrate={"every_min": 5})
+    keys = {"states": ["Phi+", "VV"], "sequences": "optimal", "repeats": 2, "calibrate": {"every_min": 5}}
+    runs = night(bench="realistic", without=["prep_"], **keys)
     done = [
         record
         for record in records("out/events.jsonl")

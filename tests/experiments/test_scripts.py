@@ -114,7 +114,7 @@ def test_editors_and_notebooks_are_told_the_arguments():
 def test_a_new_kind_of_experiment_is_one_file(cli, monkeypatch, tmp_path, spawn):
     """The file is the one that the architecture's page shows."""
     page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
-    shutil.copytree(ROOT / "labctl", "site/labctl", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(ROOT / "labctl", "site/labctl")
     for name in ("config", "drivers", "sequences", "simulators"):
         shutil.copytree(ROOT / name, f"site/labctl/{name}")
     Path("site/labctl/experiments/kinds/stability.py").write_text(page.split("```python\n")[1].split("```")[0], "utf-8")
