@@ -49,7 +49,16 @@ def follow_changes(fitted: StateFit, model: Positioned) -> tuple[StateFit, list[
         refit, found = fitted.adopting(flaw.effect)
     except FAILED_FITS:
         return fitted, []
-    return refit, _warnings(found)
+    return (refit, _warnings(found)) if _is_possible(found, model) else (fitted, [])
+
+
+def _is_possible(found: Fit, model: Positioned) -> bool:
+    """A visibility that is clearly more than the splitter allows has taken up some other flaw."""
+    nearest = model.possible(model.values | found.values)
+    return all(
+        abs(found.values[each.name] - nearest[each.name]) < _WORTH_SAYING * each.spread + 2 * found.error(each.name)
+        for each in found.priors.parameters
+    )
 
 
 def _candidates(model: Positioned) -> Iterator[list[Parameter]]:

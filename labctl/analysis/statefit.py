@@ -17,6 +17,8 @@ from labctl.tomography.quadratic import Quadratic
 
 ZERO_EIGENVALUE = 1e-6  # Below this, an eigenvalue is one that the fit holds at zero.
 _WORTH_REFINING = 0.5  # of information: the counts then narrow a calibration's error by a fifth
+_MOST_REACH = 2.0  # times itself, by which one spread of an effect may fill a row if a gain is to stand for it
+_MOST_STRAY = 1.0  # spreads, by which the fit of that gain may differ from the fit of the effect
 _FAINT = 0.01  # counts. A row that is darker than this has no rate to speak of.
 
 
@@ -151,11 +153,19 @@ class StateFit:
         """Fit an effect, and keep it among the rows' own, so that each resample can fit it too.
 
         The solver knows only gains, so the rows get the fitted operators, and the gain that matches the effect there.
+        No gain can stand for a shift that fills a dark row many times over: it would dim that row's whole operator, and
+        so let any state hide in it. Then the fitted values stay fixed, and their errors become a doubt.
         """
         refit, found = self.with_effect(effect)
-        gain = refit.as_gain(replace(effect, use=Use.FIT))
-        at_centre = refit.rows.efficiency * np.exp(-_tamed(gain) @ (found.array - found.priors.centres))
-        return refit.again(replace(refit.rows, efficiency=at_centre, effects=(*refit.rows.effects, gain))), found
+        gain, offsets = refit.as_gain(replace(effect, use=Use.FIT)), found.array - found.priors.centres
+        if _reach(gain).max() < _MOST_REACH:
+            at_centre = refit.rows.efficiency * np.exp(-_tamed(gain) @ offsets)
+            again = refit.again(replace(refit.rows, efficiency=at_centre, effects=(*refit.rows.effects, gain)))
+            if np.abs((again.solution.factors[0, -len(offsets) :] - offsets) / gain.spreads).max() < _MOST_STRAY:
+                return again, found
+        errors = np.linalg.cholesky(found.covariance) / effect.spreads[:, None]
+        doubt = replace(effect.along(errors, Use.DOUBT), cause=f"fitted_{effect.cause}")
+        return replace(refit, rows=refit.rows.plus(doubt)), found
 
 
 def fit_state(rows: Measurements) -> StateFit:
@@ -198,8 +208,12 @@ def _tamed(gain: Effect) -> Array:
 
     A shift can fill a dark row many times over, which as an exponential would run away.
     """
-    reach = np.abs(gain.slopes * np.where(np.isinf(gain.spreads), 0, gain.spreads)).max(axis=1, initial=1)
-    return np.asarray(gain.slopes / reach[:, None])
+    return np.asarray(gain.slopes / np.maximum(_reach(gain), 1)[:, None])
+
+
+def _reach(gain: Effect) -> Array:
+    """Return the most that one spread of any parameter changes each row, relative to that row."""
+    return np.asarray(np.abs(gain.slopes * np.where(np.isinf(gain.spreads), 0, gain.spreads)).max(axis=1, initial=0))
 
 
 class _Effected:
