@@ -214,9 +214,12 @@ class Night:
         # A change since any calibration of this night is also a change since the one that the night began with.
         has_changed = verdict.moved or verdict.unexplained
         about = load_calibration(self._folder.path / "calibration.yaml") if has_changed else checked
-        if checkfile.has_values_of(file, about):
-            with suppress(StorageError):  # The night's own folder has it too.
-                checkfile.write(file, about, verdict.model_copy(update={"updated": False}))
+        if not checkfile.has_values_of(file, about):
+            return
+        # The lab's file lacks the night's amendments, so what an earlier check has found still holds against it.
+        earlier = checkfile.with_last_check(file, about).last_check if has_changed else None
+        with suppress(StorageError):  # The night's own folder has it too.
+            checkfile.write(file, about, verdict.unamended(after=earlier))
 
     def _put_back(self, folder: RunFolder) -> None:
         """Leave the next job the bench as this one found it, even if a user's function has moved the source."""

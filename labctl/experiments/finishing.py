@@ -24,15 +24,21 @@ def write_missing(path: Path, report: bool) -> None:
 def cast_doubt(run: RunFolder, doubt: str, report: bool) -> None:
     """Add to a finished run what a later check has found, so that its own result warns of it too."""
     with _sparing_other_runs():
-        if RunModel(run).about_last_check():  # Its result warns already.
-            return
-        ledger = Ledger((reader := Reader(run.journal)).new())
-        journalled = next((event["text"] for event in ledger.events if event["kind"] == "doubt"), None)
-        if journalled is None:
-            with closing(Writer(reader)) as journal:
-                journal.append({"type": "event", "at": ledger.last_at, "kind": "doubt", "text": doubt})
-        if journalled not in (read_result(run.path) or {}).get("warnings", ()):
+        journalled = _journalled(run, doubt)  # This comes first, so that it outlasts damage to the run's other files.
+        warning = RunModel(run).about_last_check() or journalled
+        if warning not in (read_result(run.path) or {}).get("warnings", ()):
             _write(run, report)
+
+
+def _journalled(run: RunFolder, doubt: str) -> str:
+    """Add a doubt to a run's journal, unless that has one already. Return the one that it has."""
+    ledger = Ledger((reader := Reader(run.journal)).new())
+    for event in ledger.events:
+        if event["kind"] == "doubt":
+            return str(event["text"])
+    with closing(Writer(reader)) as journal:
+        journal.append({"type": "event", "at": ledger.last_at, "kind": "doubt", "text": doubt})
+    return doubt
 
 
 def _write(run: RunFolder, report: bool) -> None:

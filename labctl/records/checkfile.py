@@ -34,12 +34,18 @@ def with_last_check(calibration_path: Path, calibration: Calibration) -> Calibra
         with suppress(InputError, KeyError, ValidationError):
             stored = read_json(path, FORMAT, VERSION)
             verdict = LastCheck.model_validate(stored["last_check"])
-            # A campaign's amended copy, put in this file's place, carries the same verdict and has mended it.
-            is_mended = (own := calibration.last_check) and own.updated and own.date == verdict.date
-            is_open = not (verdict.holds or is_mended) and stored.get("made") == _made(calibration)
-            if is_open or stored["of"] == calibration.fingerprint:
+            is_of_these_values = stored["of"] == calibration.fingerprint
+            was_only_edited = stored.get("made") == _made(calibration)
+            if is_of_these_values or (was_only_edited and _is_unmended(verdict, calibration)):
                 return calibration.model_copy(update={"last_check": verdict})
     return calibration
+
+
+def _is_unmended(verdict: LastCheck, calibration: Calibration) -> bool:
+    """A campaign's amended copy, put in the file's place, carries a good verdict of its own from then or later."""
+    own = calibration.last_check
+    is_mended = own is not None and own.holds and not own.is_before(verdict)
+    return not (verdict.holds or is_mended)
 
 
 def _made(calibration: Calibration) -> dict[str, str]:

@@ -219,3 +219,11 @@ def test_a_fit_that_has_not_converged_amends_nothing(daily, monkeypatch):
     monkeypatch.setattr(Checker, "_is_time_up", lambda *_: True)
     found = check(bench, update=True)
     assert "did not converge" in found.finding and not (found.passed or found.updated)
+
+
+def test_nothing_is_amended_beside_a_value_that_the_counts_cannot_show(daily, monkeypatch):
+    bench, before = daily(2), values()
+    bench.dip_mm += 0.04
+    monkeypatch.setattr(Checker, "_is_time_up", lambda *_: True)  # It has counted only at the dip's flanks.
+    found = check(bench, update=True, dwell=20)
+    assert found.moved == ["delay"] and not found.updated and values() == before

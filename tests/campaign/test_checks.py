@@ -7,13 +7,17 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+import yaml
 from helpers import Killed, bench_like, launched, records, save
 
 import labctl
+from labctl.calibration import probes
+from labctl.calibration.check import Checker
 from labctl.campaign import summary
 from labctl.records.calibrationfile import LastCheck
 from labctl.records.campaignfolder import Logbook
 from labctl.records.checkfile import load_checked
+from labctl.records.checkverdict import Verdict
 from labctl.records.headline import read_result, write_result
 from labctl.records.vouching import standing
 from labctl.sequencer.engine import Engine
@@ -29,6 +33,21 @@ def calibration(shared):
         return labctl.calibrate(bench=bench, simulate=True, seed=1, report=False).to_yaml().encode()
 
     return shared("ideal", calibrate)
+
+
+@pytest.fixture
+def verdicts(monkeypatch):
+    """A list of what the checks are to conclude or raise, in turn. Each still counts once, as any check does."""
+    script = []
+
+    def scripted(checker, engine):
+        checker._take(engine, probes.first_settings(checker._known, engine.station.positions()))
+        if isinstance(verdict := script.pop(0), BaseException):
+            raise verdict
+        return verdict
+
+    monkeypatch.setattr(Checker, "_verdict", scripted)
+    return script
 
 
 def night(calibration, changes=(), **keys):
@@ -68,8 +87,8 @@ def test_without_an_update_the_runs_after_a_bad_check_are_marked(calibration):
     assert "change of hwp_a" in read_result(Path(run.folder))["warnings"][0]
 
 
-def test_neither_a_damaged_run_nor_another_warning_keeps_a_run_from_being_marked(calibration, monkeypatch):
-    mark_runs = summary.mark_runs
+def test_neither_a_damaged_run_nor_another_warning_keeps_a_run_from_being_marked(calibration, verdicts, monkeypatch):
+    mark_runs, verdicts[:] = summary.mark_runs, [Verdict(), Verdict(moved=["hwp_a"])]
 
     def after_damage(*arguments, **keys):
         for name in ("0001/run.json", "0002/calibration.yaml", "0003/journal.jsonl"):
@@ -80,9 +99,36 @@ def test_neither_a_damaged_run_nor_another_warning_keeps_a_run_from_being_marked
         mark_runs(*arguments, **keys)
 
     monkeypatch.setattr(summary, "mark_runs", after_damage)
-    runs = night(calibration, [{"what": "hwp_a", "by": 4, "from_s": 200}], repeats=4, check={})
+    runs = night(calibration, sequences="jkmw", repeats=4, check={})
     assert "hwp_a" in runs[3].doubt and runs[3].doubt in read_result(Path(runs[3].folder))["warnings"]
     assert Path("out/summary.html").read_text(encoding="utf-8").count("It may be wrong") == 4
+    shutil.copy("cal.yaml", "out/runs/0002/calibration.yaml")
+    assert runs[1].doubt in labctl.reconstruct("out/runs/0002", resamples=0).warnings
+
+
+def test_the_lab_is_told_of_all_that_a_night_has_amended(calibration, verdicts):
+    def amending(role, value):
+        return Verdict(moved=[role], offsets={value: 0.001}, covariance=[[1e-8]])
+
+    verdicts[:] = [amending("hwp_a", "hwp_a.zero_deg"), amending("delay", "dip.centre_mm"), Verdict()]
+    night(calibration, sequences="jkmw", repeats=2, check={"every_min": 1, "update": True})
+    assert load_checked(Path("cal.yaml")).last_check.moved == ("hwp_a", "delay")
+    for check, holds in ((1, False), (2, True), (3, True)):
+        shutil.copy(f"out/checks/000{check}/calibrated.yaml", "cal.yaml")
+        assert load_checked(Path("cal.yaml")).last_check.holds == holds
+
+
+def test_a_check_with_no_verdict_clears_no_run(calibration, verdicts):
+    verdicts[:] = [Verdict(), Verdict(problem="the source is far from the state that it should emit.")]
+    (run,) = night(calibration, sequences="jkmw", check={})
+    assert "gave no verdict" in run.doubt and run.doubt in read_result(Path(run.folder))["warnings"]
+
+
+def test_a_night_that_is_stopped_marks_the_runs_that_it_has_found_wrong(calibration, verdicts):
+    verdicts[:] = [Verdict(), Verdict(moved=["hwp_a"]), KeyboardInterrupt()]
+    with pytest.raises(KeyboardInterrupt):
+        night(calibration, sequences="jkmw", repeats=3, check={"every_min": 1})
+    assert "change of hwp_a" in read_result(Path("out/runs/0001"))["warnings"][0]
 
 
 def test_a_calibration_does_not_hide_what_had_moved_before_it(calibration):
@@ -90,7 +136,7 @@ def test_a_calibration_does_not_hide_what_had_moved_before_it(calibration):
     changes = [{"what": "delay", "by": 0.03, "from_s": 100}, {"what": "hwp_b", "by": 4, "from_s": 620}]
     runs = night(calibration, changes, **keys)
     assert "change of delay" in runs[0].doubt and "change of hwp_b" in runs[1].doubt
-    assert load_checked(Path("cal.yaml")).last_check.moved == ("hwp_b",)
+    assert load_checked(Path("cal.yaml")).last_check.moved == ("delay", "hwp_b")  # The night's new dip is not in it.
     kinds = [slot.kind for slot in labctl.plan_campaign("night.yaml", bench="b.yaml").timeline]
     assert kinds == ["check", "run", "check", "calibration", "run", "check"]
 
@@ -172,3 +218,23 @@ def test_checks_need_a_calibration():
     assert (
         labctl.plan_campaign(save("night.yaml", sequences="mub", check={}, calibrate={})).timeline[-1].kind == "check"
     )
+
+
+def test_a_dark_bell_row_hides_no_wrong_state_behind_a_new_visibility(calibration):
+    """The calibration's visibility is a little low, so every scan finds reason to fit it again."""
+    keys = yaml.safe_load(calibration)
+    for part in keys["parts"].values():
+        if visibility := part["values"].get("dip.visibility"):
+            visibility["value"] = 0.97
+    flags = {"bench": "b.yaml", "calibration": save("cal.yaml", **keys), "simulate": True, "report": False}
+    bench_like("ideal", "b.yaml", WITHOUT)
+    sound = labctl.run("mub", seed=1, **flags)
+    assert "dip.visibility from 0.970" in sound.warnings[0] and sound.fit.passed
+    assert 1 - sound.fidelity < 3 * sound.errors.fidelity < 0.02
+    again = labctl.reconstruct(sound.folder / "counts.csv")
+    assert again.errors.fidelity == pytest.approx(sound.errors.fidelity, rel=0.25)
+    bench_like("ideal", "b.yaml", WITHOUT, simulation={"changes": [{"what": "hwp_a", "by": 4}]})
+    for seed in (1, 3):
+        slipped = labctl.run("mub", seed=seed, **flags)
+        assert not slipped.fit.passed and "visibility from" not in " ".join(slipped.warnings)
+        assert 1 - slipped.fidelity < 3 * slipped.errors.fidelity < 0.3
