@@ -18,8 +18,10 @@ _MOST_FACTORS = 60
 # A plate's error tilts opposite settings together, which no count shows. Labels alone do not know that, and for
 # plates that are 1 to 3° out the unseen errors are this much larger than the seen ones.
 _UNSEEN_BY_LABELS = 1.6
-# A few spare rows see less still. With none, the size comes from the prior and from the eigenvalues, and is ample.
-_BARELY_ENOUGH_ROWS, _UNSEEN_BY_FEW = range(17, 25), 2.8
+# A table with only a few rows beyond the 16 that a state needs sees less still. One with exactly 16 sees nothing,
+# so its allowance comes from the prior and from the eigenvalues, and is ample.
+_UNSEEN_BY_FEW = 2.8
+_BARELY_ENOUGH_ROWS = range(17, 25)
 
 
 @dataclass(frozen=True)

@@ -56,7 +56,8 @@ class Checker:
     def __init__(self, baseline: Baseline, dwell_s: float, updates: bool) -> None:
         self._baseline, self._known, self._dwell_s, self._updates = baseline, baseline.known, dwell_s, updates
         self._points: list[Point] = []
-        self._has_searched, self._points_before_knocks = False, _ROUND * GATES
+        self._has_searched = False
+        self._points_before_knocks = _ROUND * GATES
         self._stretch, self._spent_s = 1.0, 0.0
 
     def run(self, engine: Engine) -> None:
@@ -83,9 +84,11 @@ class Checker:
                 found = inspect(self._baseline, self._points)
                 continue
             # Looking for a knocked plate is slow, so that waits until the counts have doubled, or until the end.
-            in_question, has_doubled = self._open_questions(found), len(self._points) > self._points_before_knocks
+            has_doubled = len(self._points) > self._points_before_knocks
+            in_question = self._open_questions(found)
             if not found.is_simple and (has_doubled or not in_question):
-                found, self._points_before_knocks = with_knocks(self._baseline, found), 2 * len(self._points)
+                self._points_before_knocks = 2 * len(self._points)
+                found = with_knocks(self._baseline, found)
                 in_question = self._open_questions(found)
             if not in_question:
                 return conclusion(found, self._has_lost_dip(found))

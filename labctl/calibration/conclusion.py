@@ -55,11 +55,17 @@ def _no_ordinary_change(found: Inspection, quantities: Sequence[Quantity], turns
         nearest = ", ".join(found.explanation.moved(found.explanation.best)) or "nothing"
         return f"the nearest is a change of {nearest}, with a {found.scatter}"
     for each in quantities:
-        if each.of in DETECTORS and each.moved and not 1 / _DYING < 1 + each.change / each.calibrated < _DYING:
+        if each.of in DETECTORS and each.moved and _is_dying(each):
             return f"a detector of arm {each.of[0]} has lost most of its pairs, so look at it and at its fibre"
     if turns_deg and "pump" in found.data.bench.axes:  # Here no hand has set the source.
         return f"photon {' and '.join(turns_deg)} arrives turned about the beam, as when an arm's plates slip together"
     return ""
+
+
+def _is_dying(efficiency: Quantity) -> bool:
+    """An efficiency is relative to the other detectors', so one that has doubled means that another has halved."""
+    ratio = 1 + efficiency.change / efficiency.calibrated
+    return ratio <= 1 / _DYING or ratio >= _DYING
 
 
 def _is_undecided(quantity: Quantity) -> bool:

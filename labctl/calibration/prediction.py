@@ -73,7 +73,7 @@ class Prediction:
         self.optics = remembered(partial(optics_from, bench), lambda name: not name.startswith(_NOT_OF_THE_BENCH))
         self._states = remembered(self._states_for, lambda name: name.startswith(_OF_THE_STATE) and "wedge" not in name)
         self._amplitudes = remembered(self._amplitudes_for, _moves_amplitudes)
-        self._kept = remembered(self._kept_for, _moves_coupling)
+        self._kept = remembered(self._kept_for, _moves_kept)
         self._operators = remembered(self._operators_for, _moves_operators)
 
     def shares(self, values: Values) -> Array:
@@ -118,11 +118,15 @@ class Prediction:
         return np.concatenate([operators.pairs, operators.singles], axis=1) if self._with_singles else operators.pairs
 
 
+# These tell from a value's name which parts of a prediction it bears on. To name too many would only cost time, and a
+# test nudges every value to show that none is left out.
+
+
 def _moves_amplitudes(name: str) -> bool:
     return _moves_operators(name) and not name.startswith(("detector_", "dip.", "slide.")) and "wedge" not in name
 
 
-def _moves_coupling(name: str) -> bool:
+def _moves_kept(name: str) -> bool:
     return any(part in name for part in ("wedge", "fibre", "sway", "bell_excess", "slack", "slide."))
 
 

@@ -19,7 +19,10 @@ Wedges = Mapping[str, tuple[float, float]]  # role → the parts in the cosine a
 
 
 def waveplate(axis_deg: Any, retardance_waves: float) -> Array:
-    """Return Rot(θ) · diag(1, e^{iδ}) · Rot(−θ) for each angle."""
+    """Return Rot(θ) · diag(1, e^{iδ}) · Rot(−θ) for each angle.
+
+    Multiplied out, that is (1 + e^{iδ}) / 2 + (1 − e^{iδ}) / 2 · [[cos 2θ, sin 2θ], [sin 2θ, −cos 2θ]].
+    """
     double, phase = np.radians(2 * axis_deg), cmath.exp(2j * math.pi * retardance_waves)
     along = (1 - phase) / 2 * np.cos(double)
     matrix = np.empty((*np.shape(double), 2, 2), complex, order="F")
@@ -36,6 +39,7 @@ def times(first: Array, second: Array) -> Array:
 
 def kron(first: Array, second: Array) -> Array:
     """Return the two-photon matrices of two stacks of one-photon matrices."""
+    # In Fortran's order the earlier of two merged axes runs fastest, so photon B's comes before photon A's.
     both = np.multiply(first[..., None, :, None, :], second[..., :, None, :, None], order="F")
     return np.reshape(both, (*both.shape[:-4], 4, 4), order="F")
 
