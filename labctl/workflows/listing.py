@@ -11,7 +11,6 @@ from typing import Any
 
 from labctl.errors import InputError
 from labctl.options import public
-from labctl.records.campaignfolder import UPKEEP
 from labctl.records.headline import read_headline
 from labctl.records.keyed import Keyed
 from labctl.views.formatting import brief, caution, paragraphs, table, with_error
@@ -93,7 +92,7 @@ def _outcome(path: Path, kind: str) -> tuple[str, str]:
     if last.get("type") != "finished":
         return "stopped", ""
     # A calibration or a check that fails has no result. Any other run without one has just not been analysed yet.
-    has_failed = kind in UPKEEP and not (path / "calibrated.yaml").exists()
+    has_failed = kind in ("calibration", "check") and not (path / "calibrated.yaml").exists()
     return "failed" if has_failed else "finished", ""
 
 

@@ -146,3 +146,9 @@ def test_calibrations_of_version_4_their_checks_and_exported_counts_open_and_go_
     assert "found a change of hwp_b" in warned.warnings[0]
     night = labctl.run_campaign("night/campaign.yaml", simulate=True, out="night", report=False)
     assert night.tally.startswith("2 of 2 runs done") and not any(run.doubt for run in night.runs)
+
+
+def test_listing_runs_imports_nothing_slow(spawn):
+    labctl.run("jkmw", simulate=True, report=False)
+    listed, imports = spawn("runs", env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}).communicate()
+    assert "jkmw" in listed and "typer" in imports and "numpy" not in imports
