@@ -28,6 +28,8 @@ _MODEL_ERROR = 0.007
 _SIZES = (0.3, 2.0)  # of a change, in the spreads below
 _EFFICIENCY_SPREAD, _OVERLAP_SPREAD = 0.05, 0.1  # as after peaking the fibres again, and as the dip wanders in a day
 _WORTH_SAYING = 0.2  # of those. Less is about a calibration's own error, and no check would confirm it.
+# Of those too. Past full visibility a dark row gets no darker, so the fit may overshoot by far more than its error.
+_OVERSHOOT = 0.5
 
 
 def follow_changes(fitted: StateFit, model: Positioned) -> tuple[StateFit, list[str]]:
@@ -56,7 +58,7 @@ def _is_possible(found: Fit, model: Positioned) -> bool:
     """A visibility that is clearly more than the splitter allows has taken up some other flaw."""
     nearest = model.possible(model.values | found.values)
     return all(
-        abs(found.values[each.name] - nearest[each.name]) < _WORTH_SAYING * each.spread + 2 * found.error(each.name)
+        abs(found.values[each.name] - nearest[each.name]) < max(_OVERSHOOT * each.spread, 2 * found.error(each.name))
         for each in found.priors.parameters
     )
 
