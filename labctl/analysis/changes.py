@@ -81,7 +81,7 @@ def _candidates(model: Positioned) -> Iterator[list[Parameter]]:
 
 
 def _warnings(found: Fit) -> list[str]:
-    sizes = np.abs(found.array - found.priors.centres) / found.priors.spreads
+    sizes = np.abs(found.offsets) / found.priors.spreads
     if sizes.max() < _WORTH_SAYING:
         return []
     clearest = compress(found.priors.parameters, sizes >= sizes.max() / 3)

@@ -88,7 +88,7 @@ def screened(fitted: StateFit, flaw: Flaw) -> Evidence:
 def _refitted(fitted: StateFit, flaw: Flaw, rough: Evidence) -> Suspect:
     # The fit knows only counting noise, so a narrower prior stands in for the further scatter.
     refit, found = fitted.with_effect(flaw.of_size(rough.size / np.sqrt(rough.dispersion)))
-    offsets = found.array - found.priors.centres
+    offsets = found.offsets
     information, _ = refit.effect_quadratic(flaw.effect).principal()
     weighed = evidence.of_fitted_flaw(
         refit.deviance, offsets / flaw.effect.spreads, information, _freedom(fitted), flaw.sizes

@@ -53,7 +53,8 @@ class PointArrays:
 
     def elapsed_s(self) -> Array:
         """Return the time of each gate's middle. Gates cannot overlap, whatever the PC's clock has done."""
-        gaps = (max(b.middle_s - a.middle_s, (a.seconds + b.seconds) / 2) for a, b in pairwise(self.points))
+        gates = [(point.middle_s, point.seconds) for point in self.points]
+        gaps = (max(later - earlier, (a_s + b_s) / 2) for (earlier, a_s), (later, b_s) in pairwise(gates))
         return np.array([*accumulate(gaps, initial=0.0)])
 
     def live_share(self, optics: Optics) -> tuple[Array, Array]:

@@ -157,7 +157,7 @@ class StateFit:
         so let any state hide in it. Then the fitted values stay fixed, and their errors become a doubt.
         """
         refit, found = self.with_effect(effect)
-        gain, offsets = refit.as_gain(replace(effect, use=Use.FIT)), found.array - found.priors.centres
+        gain, offsets = refit.as_gain(replace(effect, use=Use.FIT)), found.offsets
         if _reach(gain).max() < _MOST_REACH:
             at_centre = refit.rows.efficiency * np.exp(-_tamed(gain) @ offsets)
             again = refit.again(replace(refit.rows, efficiency=at_centre, effects=(*refit.rows.effects, gain)))

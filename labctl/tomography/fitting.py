@@ -41,6 +41,11 @@ class Fit:
     def array(self) -> Array:
         return np.array(list(self.values.values()))
 
+    @property
+    def offsets(self) -> Array:
+        """How far each value is from its prior's centre."""
+        return np.asarray(self.array - self.priors.centres)
+
     def error(self, name: str) -> float:
         at = list(self.values).index(name)
         return math.sqrt(self.covariance[at, at])
