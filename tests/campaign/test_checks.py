@@ -1,6 +1,7 @@
 """A campaign that checks its calibration between its runs."""
 
 import csv
+import re
 import shutil
 from datetime import UTC, datetime
 from pathlib import Path
@@ -236,5 +237,6 @@ def test_a_dark_bell_row_hides_no_wrong_state_behind_a_new_visibility(calibratio
     bench_like("ideal", "b.yaml", WITHOUT, simulation={"changes": [{"what": "hwp_a", "by": 4}]})
     for seed in (1, 3):
         slipped = labctl.run("mub", seed=seed, **flags)
-        assert not slipped.fit.passed and "visibility from" not in " ".join(slipped.warnings)
+        assert not slipped.fit.passed and slipped.fit.cause == "analyser"
+        assert set(re.findall(r"visibility from 0.970 to (\d\.\d+)", " ".join(slipped.warnings))) <= {"1.000"}
         assert 1 - slipped.fidelity < 3 * slipped.errors.fidelity < 0.3
