@@ -4,6 +4,7 @@ That is done only for efficiencies and the overlap, which drift as a matter of c
 partly in the state, so it is reported and not followed.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import compress
@@ -25,11 +26,9 @@ _CONVINCING = 3.0  # of log-evidence over an unchanged bench, which gives about 
 # No model is right to better than this share of a count. With millions of counts, what it gets wrong could otherwise
 # pass for a large change that the state nearly hides.
 _MODEL_ERROR = 0.007
-_SIZES = (0.3, 2.0)  # of a change, in the spreads below
+_SIZES = (0.3, 8.0)  # of a change, in the spreads below. The largest is a dip that has been lost.
 _EFFICIENCY_SPREAD, _OVERLAP_SPREAD = 0.05, 0.1  # as after peaking the fibres again, and as the dip wanders in a day
 _WORTH_SAYING = 0.2  # of those. Less is about a calibration's own error, and no check would confirm it.
-# Of those too. Past full visibility a dark row gets no darker, so the fit may overshoot by far more than its error.
-_OVERSHOOT = 0.5
 
 
 def follow_changes(fitted: StateFit, model: Positioned) -> tuple[StateFit, list[str]]:
@@ -37,30 +36,22 @@ def follow_changes(fitted: StateFit, model: Positioned) -> tuple[StateFit, list[
     placed, sober = placed_in(fitted.rows, model), fitted.trusted_to(_MODEL_ERROR)
     unchanged = evidence.of_scatter(sober.spare_misfit(keep_physical=True), sober.dof + sober.pinned)
     weighed = [
-        (screened(sober, flaw).log, flaw)
+        (screened(sober, flaw), flaw)
         for parameters in _candidates(model)
         for flaw in [Flaw(placed.effect(CHANGED, parameters), CHANGED, _SIZES)]
     ]
-    best, flaw = max(weighed, key=lambda each: each[0], default=(unchanged.log, None))
-    if flaw is None or best < unchanged.log + _CONVINCING:
+    best, flaw = max(weighed, key=lambda each: each[0].log, default=(unchanged, None))
+    if flaw is None or best.log < unchanged.log + _CONVINCING:
         return fitted, []
     rivals = (each for each in possible_flaws(fitted.rows, placed) if each.effect.cause != "bell")
-    if any(screened(sober, rival).log > best + RIVAL / 2 for rival in rivals):
+    if any(screened(sober, rival).log > best.log + RIVAL / 2 for rival in rivals):
         return fitted, []
     try:
-        refit, found = fitted.adopting(flaw.effect)
+        # A large change widens its own prior, which would otherwise hold it back and fail the fit test.
+        refit, found = fitted.adopting(flaw.of_size(max(best.size, 1)))
     except FAILED_FITS:
         return fitted, []
-    return (refit, _warnings(found)) if _is_possible(found, model) else (fitted, [])
-
-
-def _is_possible(found: Fit, model: Positioned) -> bool:
-    """A visibility that is clearly more than the splitter allows has taken up some other flaw."""
-    nearest = model.possible(model.values | found.values)
-    return all(
-        abs(found.values[each.name] - nearest[each.name]) < max(_OVERSHOOT * each.spread, 2 * found.error(each.name))
-        for each in found.priors.parameters
-    )
+    return refit, _warnings(found)
 
 
 def _candidates(model: Positioned) -> Iterator[list[Parameter]]:
@@ -71,8 +62,10 @@ def _candidates(model: Positioned) -> Iterator[list[Parameter]]:
         efficiencies.append(Parameter(name, model.values[name], _EFFICIENCY_SPREAD * model.values[name], low=0))
     if model.has_bell_rows:
         rate, visibility, _ = model.of_bell_mode()
+        # More than the splitter allows would empty a dark row that some other flaw has filled.
+        fullest = model.possible(model.values | {visibility.name: math.inf})[visibility.name]
         bell_mode = [
-            [replace(visibility, spread=_OVERLAP_SPREAD)],
+            [replace(visibility, spread=_OVERLAP_SPREAD, high=max(fullest, visibility.centre))],
             [replace(rate, spread=_EFFICIENCY_SPREAD * rate.centre)],
         ]
     yield from filter(None, [efficiencies, *bell_mode])

@@ -12,8 +12,8 @@ from labctl.analysis.diagnosis import diagnose
 from labctl.analysis.errorbars import Bars
 from labctl.analysis.explaining import explain
 from labctl.analysis.positioned import Positioned
-from labctl.analysis.resampling import Resamples, resample
-from labctl.analysis.statefit import StateFit, fit_state
+from labctl.analysis.resampling import Resamples, deviances_by_chance, resample
+from labctl.analysis.statefit import StateFit, fit_as_calibrated, refined
 from labctl.analysis.targets import Target
 from labctl.errors import InputError, LabctlError
 from labctl.flags import RESAMPLES
@@ -126,10 +126,11 @@ def _add_from_counts(
 
 def fit_dataset(dataset: Dataset, rows: Measurements) -> tuple[StateFit, list[str]]:
     """Fit some of a source's rows. Say also what they show to have changed since its calibration."""
-    fitted = fit_state(rows)
+    fitted, changes = fit_as_calibrated(rows), list[str]()
+    # Changes come first, or refining would take up a part of them as the calibration's own error.
     if dataset.follows_changes and isinstance(dataset.model, Positioned):
-        return follow_changes(fitted, dataset.model)
-    return fitted, []
+        fitted, changes = follow_changes(fitted, dataset.model)
+    return refined(fitted), changes
 
 
 def _add_corrections(found: dict[str, Any], dataset: Dataset, fitted: StateFit, samples: Resamples | None) -> None:
@@ -213,7 +214,7 @@ def _judged(
     # Giving back the parameters that zero eigenvalues pin errs toward passing.
     p_value = counting_p_value = uncertainty.approximate_p_value(fitted.deviance, fitted.dof + fitted.pinned)
     if samples and len(samples.deviance) >= _ENOUGH_TO_TEST:
-        p_value = uncertainty.p_value(fitted.deviance, samples.deviance)
+        p_value = uncertainty.p_value(fitted.deviance, deviances_by_chance(fitted, samples, seed))
     passed = p_value >= uncertainty.SIGNIFICANCE
     suspects = diagnose(fitted, model) if samples and not passed else []
     columns = zip(rows.labels, rows.counts.tolist(), fitted.means.tolist(), fitted.residuals.tolist(), strict=True)

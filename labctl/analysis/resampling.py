@@ -1,11 +1,11 @@
 """The parametric bootstrap: counts that other runs of the same state might have given, each fitted as these were."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from labctl.analysis.statefit import StateFit, fit_state
-from labctl.tomography.effects import Use
+from labctl.tomography.effects import HELD, Use
 from labctl.tomography.mle import deviances
 from labctl.tomography.operators import Array
 
@@ -39,6 +39,17 @@ def resample(fitted: StateFit, resamples: int, seed: int, dispersion: float = 1.
         found = fitted.solver.solve(counts, _TOLERANCE)
         batches.append((found.rho, found.factors, deviances(counts, found.means).sum(axis=1) + found.penalty))
     return Resamples(*(np.concatenate(parts) for parts in zip(*batches, strict=True)))
+
+
+def deviances_by_chance(fitted: StateFit, samples: Resamples, seed: int) -> Array:
+    """Return the deviances that a sound bench would give, for the fit test.
+
+    Another run would fit the held values again. Their errors would move its state, but would leave no misfit.
+    """
+    others = tuple(each for each in fitted.rows.effects if not each.cause.startswith(HELD))
+    if len(others) == len(fitted.rows.effects):
+        return samples.deviance
+    return resample(replace(fitted, rows=replace(fitted.rows, effects=others)), len(samples.deviance), seed).deviance
 
 
 def _other_means(fitted: StateFit, generator: np.random.Generator, sets: int) -> Array:

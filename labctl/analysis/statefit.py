@@ -1,12 +1,12 @@
 """The likeliest state of some rows, together with every effect that is fitted beside it."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
 from labctl.analysis.corrections import determinable
-from labctl.tomography.effects import Effect, Use
+from labctl.tomography.effects import HELD, Effect, Use
 from labctl.tomography.fitting import Fit, fit
 from labctl.tomography.gates import Gates
 from labctl.tomography.measurements import Measurements
@@ -17,8 +17,8 @@ from labctl.tomography.quadratic import Quadratic
 
 ZERO_EIGENVALUE = 1e-6  # Below this, an eigenvalue is one that the fit holds at zero.
 _WORTH_REFINING = 0.5  # of information: the counts then narrow a calibration's error by a fifth
-_MOST_REACH = 2.0  # times itself, by which one spread of an effect may fill a row if a gain is to stand for it
-_MOST_STRAY = 1.0  # spreads, by which the fit of that gain may differ from the fit of the effect
+# A gain exp(x) stands for a shift 1 + x only while x is small. This is the largest x that one spread may give a row.
+_MOST_REACH = 0.5
 _FAINT = 0.01  # counts. A row that is darker than this has no rate to speak of.
 
 
@@ -30,6 +30,7 @@ class StateFit:
     solver: StateSolver  # It takes counts that are divided by the dispersion.
     solution: Solutions
     has_converged: bool = True
+    held_penalty: float = 0.0  # the priors' misfit of values that were fitted earlier, and are now held still
 
     @cached_property
     def rho(self) -> Array:
@@ -65,7 +66,11 @@ class StateFit:
 
     @cached_property
     def deviance(self) -> float:
-        return float((deviances(self.rows.counts, self.means) / self.dispersion).sum() + self.solution.penalty[0])
+        return float((deviances(self.rows.counts, self.means) / self.dispersion).sum() + self._penalty)
+
+    @property
+    def _penalty(self) -> float:
+        return float(self.solution.penalty[0] + self.held_penalty)
 
     @property
     def dof(self) -> int:
@@ -111,7 +116,7 @@ class StateFit:
         whole = Quadratic.of((self.rows.counts - self.means) / noise, slopes)
         precision, factors = np.zeros(slopes.shape[1]), np.zeros(slopes.shape[1])
         precision[: len(spreads)], factors[: len(spreads)] = spreads**-2.0, self.solution.factors[0]
-        whole += Quadratic(float(self.solution.penalty[0]), -precision * factors, np.diag(precision))
+        whole += Quadratic(self._penalty, -precision * factors, np.diag(precision))
         if gates := self.gates:
             # Each rate is at its best already, so letting it follow changes only the curvature.
             by_rate = self.signal / noise
@@ -137,7 +142,7 @@ class StateFit:
 
     def again(self, rows: Measurements) -> "StateFit":
         """Fit the same counts under another model, with the same weights."""
-        return replace(_solved(rows, self.dispersion), has_converged=self.has_converged)
+        return replace(_solved(rows, self.dispersion), has_converged=self.has_converged, held_penalty=self.held_penalty)
 
     def trusted_to(self, share: float) -> "StateFit":
         """Fit again as if each mean were uncertain by a share of itself, besides its noise."""
@@ -150,32 +155,43 @@ class StateFit:
         return replace(problem.at(found.array), has_converged=self.has_converged and found.has_converged), found
 
     def adopting(self, effect: Effect) -> tuple["StateFit", Fit]:
-        """Fit an effect, and keep it among the rows' own, so that each resample can fit it too.
+        """Fit an effect, and keep it among the rows' own, so that the error bars allow for it.
 
-        The solver knows only gains, so the rows get the fitted operators, and the gain that matches the effect there.
-        No gain can stand for a shift that fills a dark row many times over: it would dim that row's whole operator, and
-        so let any state hide in it. Then the fitted values stay fixed, and their errors become a doubt.
+        The solver knows only gains. If a gain can stand for the effect, each resample fits that again. It cannot where
+        the effect fills a dark row: a gain dims that row's whole operator, and so would let any state hide in it.
         """
         refit, found = self.with_effect(effect)
-        gain, offsets = refit.as_gain(replace(effect, use=Use.FIT)), found.offsets
-        if _reach(gain).max() < _MOST_REACH:
-            at_centre = refit.rows.efficiency * np.exp(-_tamed(gain) @ offsets)
-            again = refit.again(replace(refit.rows, efficiency=at_centre, effects=(*refit.rows.effects, gain)))
-            if np.abs((again.solution.factors[0, -len(offsets) :] - offsets) / gain.spreads).max() < _MOST_STRAY:
-                return again, found
-        errors = np.linalg.cholesky(found.covariance) / effect.spreads[:, None]
-        doubt = replace(effect.along(errors, Use.DOUBT), cause=f"fitted_{effect.cause}")
-        return replace(refit, rows=refit.rows.plus(doubt)), found
+        gain = refit.as_gain(replace(effect, use=Use.FIT))
+        if np.abs(gain.slopes * gain.spreads).max() > _MOST_REACH:
+            return refit.holding(effect, found), found
+        at_centre = refit.rows.moved(gain, -found.offsets)
+        return refit.again(at_centre.plus(gain)), found
+
+    def holding(self, effect: Effect, found: Fit) -> "StateFit":
+        """Hold an effect's values where they were fitted. Each resample draws them from their errors."""
+        # The columns of L, where covariance = L Lᵀ, are independent errors.
+        independent_errors = np.linalg.cholesky(found.covariance) / effect.spreads[:, None]
+        doubt = replace(effect.along(independent_errors, Use.DOUBT), cause=HELD + effect.cause)
+        penalty = self.held_penalty + found.priors.around(found.array).misfit
+        return replace(self, rows=self.rows.plus(doubt), held_penalty=penalty)
 
 
 def fit_state(rows: Measurements) -> StateFit:
+    return refined(fit_as_calibrated(rows))
+
+
+def fit_as_calibrated(rows: Measurements) -> StateFit:
+    """Fit once to find the means, which give the size of the noise, and again with the weights that follow from it."""
     fitted = _solved(determinable(rows), 1.0)
     if noises := fitted.rows.effects_for(Use.NOISE):
         variance = sum(((fitted.count_slopes(each) * each.spreads) ** 2).sum(axis=1) for each in noises)
         fitted = _solved(fitted.rows, 1 + variance / (fitted.means + 1))
-    for effect in fitted.rows.effects_for(Use.REFINE):
-        fitted = _refined(fitted, effect)
     return fitted
+
+
+def refined(fitted: StateFit) -> StateFit:
+    """Let the counts refine the calibration's values."""
+    return reduce(_refined, fitted.rows.effects_for(Use.REFINE), fitted)
 
 
 def _refined(fitted: StateFit, effect: Effect) -> StateFit:
@@ -200,20 +216,7 @@ def _factors(rows: Measurements) -> tuple[Array, Array]:
     """Return the slopes and the spreads of all that the solver fits beside the state."""
     if not (effects := rows.effects_for(Use.FIT)):
         return np.zeros((len(rows.counts), 0)), np.zeros(0)
-    return np.hstack([_tamed(each) for each in effects]), np.concatenate([each.spreads for each in effects])
-
-
-def _tamed(gain: Effect) -> Array:
-    """Return a gain's slopes, cut so that one spread changes no row by more than a factor of e.
-
-    A shift can fill a dark row many times over, which as an exponential would run away.
-    """
-    return np.asarray(gain.slopes / np.maximum(_reach(gain), 1)[:, None])
-
-
-def _reach(gain: Effect) -> Array:
-    """Return the most that one spread of any parameter changes each row, relative to that row."""
-    return np.asarray(np.abs(gain.slopes * np.where(np.isinf(gain.spreads), 0, gain.spreads)).max(axis=1, initial=0))
+    return np.hstack([each.slopes for each in effects]), np.concatenate([each.spreads for each in effects])
 
 
 class _Effected:

@@ -1,0 +1,79 @@
+"""Scans that follow a change, in the hard case: nearly pure states and long dwells, whose dark rows show everything."""
+
+import pickle
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from otherbench import ACROSS, OtherBench, Scans
+
+import labctl
+from labctl.records.calibrationfile import load_calibration
+
+GOOD = {"overlap": 0.995, "leak": (0, 0), "transmission": (0.5, 0.5)}
+BENCHES = {
+    "good": lambda: OtherBench.drawn(1, **GOOD),
+    "fair": lambda: OtherBench(4, overlap=0.95),
+    "dual": lambda: OtherBench.drawn(2, pairs=ACROSS, **GOOD),
+}
+
+
+@pytest.fixture
+def clean(shared, bench_time):
+    """Plug in a calibrated bench with no leak in its cubes, so that its dark rows are dark."""
+
+    def calibrated(name):
+        bench = BENCHES[name]()
+        return pickle.dumps((bench, labctl.calibrate(bench=bench.plug_in(), out="cal.yaml", report=False).to_yaml()))
+
+    def fresh(name):
+        bench, calibration = pickle.loads(shared(f"clean-{name}", lambda: calibrated(name)))
+        Path("cal.yaml").write_text(calibration, encoding="utf-8")
+        return bench
+
+    return fresh
+
+
+def scanned(bench, protocol, dwell_s, state, mix=0.0, seed=1):
+    """Return the result, and its quoted error over its real one."""
+    bench.rng = np.random.default_rng(seed)
+    scans = Scans(bench, bench.plug_in(), protocol, load_calibration(Path("cal.yaml")), dwell_s)
+    result, truth = scans.take(state, mix, resamples=60)
+    return result, np.linalg.norm(result.errors.rho) / np.linalg.norm(result.rho - truth)
+
+
+def new_visibility(result):
+    said = re.search(r"dip\.visibility from [\d.]+ to (\d\.\d+)", " ".join(result.warnings))
+    return said and float(said[1])
+
+
+@pytest.mark.parametrize(
+    ("name", "protocol", "dwell_s", "state", "mix", "left"),
+    [
+        ("fair", "optimal", 100, "Phi+", 0, 0.7),
+        ("fair", "optimal", 5, "Phi+", 0.05, 0.25),
+        ("fair", "optimal", 30, "0.8HV+0.6iVH", 0.01, 0.8),
+        ("dual", "mub", 100, "Psi+", 0, 0.92),
+    ],
+)
+def test_a_fallen_overlap_is_measured_and_the_error_bars_are_fair(clean, name, protocol, dwell_s, state, mix, left):
+    bench = clean(name)
+    bench.overlap = left
+    result, quoted_over_real = scanned(bench, protocol, dwell_s, state, mix)
+    assert result.fit.passed and new_visibility(result) == pytest.approx(left, abs=0.04)
+    assert 0.5 < quoted_over_real < 4
+
+
+@pytest.mark.parametrize(
+    ("name", "dwell_s", "state", "mix", "plate", "slip_deg", "seed"),
+    [
+        ("good", 100, "HH", 0.01, "hwp_b", -5, 1),
+        ("fair", 30, "VV", 0.003, "hwp_a", 3, 124),
+    ],
+)
+def test_a_slipped_plate_does_not_pass_for_a_new_visibility(clean, name, dwell_s, state, mix, plate, slip_deg, seed):
+    bench = clean(name)
+    bench.zero_deg[plate] = bench.zero_deg.get(plate, 0) + slip_deg
+    result, _ = scanned(bench, "mub", dwell_s, state, mix, seed)
+    assert not result.fit.passed
