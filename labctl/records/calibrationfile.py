@@ -55,10 +55,10 @@ class LastCheck(Model):
         return self.updated or not (self.moved or self.unexplained)
 
     def unamended(self, after: "LastCheck | None") -> "LastCheck":
-        """Return this verdict for a calibration that is amended neither for it, nor for what came before it."""
-        failed = [after, self] if after and not after.holds else [self]
-        moved = dict.fromkeys(name for each in failed for name in each.moved)
-        return LastCheck(date=self.date, moved=tuple(moved), unexplained=any(each.unexplained for each in failed))
+        """Return this verdict for a calibration that nobody has amended. What an earlier check found still stands."""
+        both = [after, self] if after and not after.holds else [self]
+        moved = dict.fromkeys(name for each in both for name in each.moved)
+        return LastCheck(date=self.date, moved=tuple(moved), unexplained=any(each.unexplained for each in both))
 
     def is_before(self, other: "LastCheck") -> bool:
         return datetime.fromisoformat(self.date).timestamp() < datetime.fromisoformat(other.date).timestamp()

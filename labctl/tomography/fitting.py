@@ -17,6 +17,7 @@ from labctl.tomography.quadratic import Quadratic
 MAX_STEPS = 60
 _LONGEST_STEP = 5.0  # in spreads. A step far beyond the priors comes from a slope that cannot be trusted so far.
 _DAMPINGS = 12  # tried in one step, each ten times the last
+_WITHIN_ERRORS = 1.0  # of misfit. A fit that crawls along a curved valley is good enough with less than this to gain.
 _NEGLIGIBLE = 1e-4  # of the misfit. Where that is large the model is wrong, and its exact minimum is of no interest.
 
 
@@ -64,6 +65,7 @@ def fit(problem: Problem, parameters: Iterable[Parameter], start: Values | None 
         to_gain = whole.misfit - whole.at(whole.best_step(priors.lows - values, priors.highs - values))
         has_converged = to_gain < max(tolerance, _NEGLIGIBLE * whole.misfit)
         if has_converged or not steps_left:
+            has_converged |= to_gain < _WITHIN_ERRORS
             break
         lower, gained, damping = _descend(problem, priors, whole, values, damping)
         if gained < tolerance / 10 and damping > 1:

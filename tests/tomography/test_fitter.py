@@ -8,11 +8,15 @@ import pytest
 from helpers import PHOTON, distance, random_ket
 from scipy.integrate import quad
 from scipy.optimize import least_squares, lsq_linear
+from scipy.stats import chi2
 
 from labctl.analysis import evidence
+from labctl.analysis.estimate import FitSettings, estimate
 from labctl.analysis.statefit import fit_state
+from labctl.records.dataset import Dataset
 from labctl.tomography import fitting
 from labctl.tomography.countfit import Noise, fit_counts, independent, together
+from labctl.tomography.effects import HELD, Effect, Use
 from labctl.tomography.measurements import Measurements
 from labctl.tomography.parameters import Parameter
 from labctl.tomography.quadratic import Quadratic
@@ -58,6 +62,14 @@ def test_values_and_errors_with_priors_and_a_bound(seed):
     errors = np.sqrt(np.diag(np.linalg.inv(theirs.jac.T @ theirs.jac)))
     assert found.has_converged and (np.abs(found.array - theirs.x) < 0.05 * errors).all()
     assert [found.error("rate"), found.error("lifetime")] == pytest.approx(errors, rel=0.01)
+
+
+@pytest.mark.parametrize(("errors_off", "has_converged"), [(0.9, True), (1.1, False)])
+def test_a_fit_that_ends_within_one_error_of_the_best_has_converged(monkeypatch, errors_off, has_converged):
+    monkeypatch.setattr(fitting, "MAX_STEPS", 1)
+    one, start = np.ones((1, 1)), {"x": errors_off}
+    found = fit_counts(0 * one, lambda v: v["x"] * one, [Parameter("x", 0, 100)], start=start, noise=known_noise(one))
+    assert found.has_converged == has_converged
 
 
 def test_a_fit_that_runs_out_of_steps_says_so(monkeypatch):
@@ -110,3 +122,30 @@ def test_the_number_of_photons_is_only_an_argument(photons):
     counts = rng.poisson(1e6 * np.einsum("ri,ij,rj->r", kets.conj(), rho, kets).real)
     found = fit_state(Measurements.of(labels, counts, photons=photons))
     assert distance(found.rho, rho) < 0.01 and found.dof == 6**photons - 4**photons
+
+
+def test_a_shift_that_fills_a_dark_row_is_held_with_its_error_and_its_prior():
+    """H is bright and V is dark, but for a leak of H into V's analyser. The other rows fix the state at H."""
+    labels = ["H", "V", "V", "D", "A", "R", "L"]
+    rows = Measurements.of(labels, [1e6, 400, 0, 5e5, 5e5, 5e5, 5e5], photons=1)
+    slopes = np.zeros((7, 1, 4))
+    slopes[1, 0] = rows.operators[0]
+    fitted, found = fit_state(rows).adopting(Effect("leak", (Parameter("leak", spread=2e-4, low=0),), slopes))
+    # 400 ± 20 counts say 4e-4, and the prior of 0 ± 200 counts pulls that in by 1%.
+    assert found.values["leak"] == pytest.approx(3.96e-4, rel=0.01)
+    assert fitted.deviance == pytest.approx(400**2 / (200**2 + 20**2), abs=0.3)
+    (doubt,) = fitted.rows.effects
+    assert abs(fitted.count_slopes(doubt)[1, 0]) == pytest.approx(20, rel=0.05)
+
+
+def test_the_errors_of_held_values_move_the_resamples_but_excuse_no_misfit():
+    rows = Measurements.of(list("HVDARL"), [7000, 3000, 6000, 4400, 5000, 5000], photons=1)
+    only_d = 0.1 * np.eye(6)[:, [2]]
+
+    def judged(cause):
+        doubted = rows.plus(Effect.numbered(cause, only_d, Use.DOUBT))
+        return estimate(Dataset(name="rows", rows=doubted), None, FitSettings())
+
+    doubted, held = judged("gain"), judged(HELD + "gain")
+    assert held.counting_errors.purity == doubted.errors.purity and doubted.fit.p_value > 0.1
+    assert held.fit.p_value == pytest.approx(chi2.sf(held.fit.deviance, 2), rel=0.6)
