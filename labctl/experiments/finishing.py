@@ -1,4 +1,4 @@
-"""Analysing a run later than it was taken, as a campaign and a user's experiment do to keep the bench busy."""
+"""What comes to a run later than its counts: its analysis, where the bench is kept busy, and a later check's doubt."""
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -7,10 +7,12 @@ from pathlib import Path
 from labctl.analysis.runs import RunModel
 from labctl.errors import LabctlError, StorageError
 from labctl.experiments.registry import experiment_of
+from labctl.records.checkfile import load_checked
 from labctl.records.entries import Ledger
 from labctl.records.headline import read_result
 from labctl.records.journal import Reader, Writer
 from labctl.records.runfolder import RunFolder
+from labctl.records.vouching import finding_of
 from labctl.sequencer.engine import Observer
 
 
@@ -30,6 +32,17 @@ def cast_doubt(run: RunFolder, doubt: str, report: bool) -> None:
             _write(run, report)
 
 
+def doubt_if_checked_meanwhile(run: RunFolder, calibration_path: Path | None) -> None:
+    """Before a run is resumed, note a change that a check has found since it began. It keeps its own calibration."""
+    if not (run.calibration and calibration_path):
+        return
+    with _sparing_other_runs():  # The file may be gone, and the run does not need it.
+        last = load_checked(calibration_path).last_check
+        if last and last.found_change and last != run.calibration.last_check:
+            with run.held():
+                _journalled(run, f"It may be wrong: while it was stopped, {finding_of(last)}.")
+
+
 def _journalled(run: RunFolder, doubt: str) -> str:
     """Add a doubt to a run's journal, unless that has one already. Return the one that it has."""
     ledger = Ledger((reader := Reader(run.journal)).new())
@@ -37,7 +50,9 @@ def _journalled(run: RunFolder, doubt: str) -> str:
         if event["kind"] == "doubt":
             return str(event["text"])
     with closing(Writer(reader)) as journal:
-        journal.append({"type": "event", "at": ledger.last_at, "kind": "doubt", "text": doubt})
+        journal.append(
+            {"type": "event", "at": ledger.last_at or run.manifest.created_at, "kind": "doubt", "text": doubt}
+        )
     return doubt
 
 

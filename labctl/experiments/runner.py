@@ -22,6 +22,7 @@ from labctl.experiments.attendant import Attendant, AtTerminal
 from labctl.experiments.base import Acquisition, Draft, Experiment, R
 from labctl.experiments.conditions import Conditions
 from labctl.experiments.edits import check_file_is_as_read, check_same_settings
+from labctl.experiments.finishing import doubt_if_checked_meanwhile
 from labctl.experiments.moves import Move
 from labctl.experiments.registry import experiment_of
 from labctl.experiments.setup import Setup, starting_positions
@@ -202,6 +203,7 @@ class Runner:
 
     def resume(self, folder: RunFolder, experiment: Experiment[Any], report: bool, progress: bool) -> Any:
         with self.working(), self.attendant.watching(progress, bool(self.station.bench.manual)):
+            doubt_if_checked_meanwhile(folder, self._setup.calibration_path)
             self.go_on(folder, experiment)
             return self.finish(folder, report)
 

@@ -51,8 +51,12 @@ class LastCheck(Model):
     unexplained: bool = False  # whether the counts missed it in a way that no ordinary change explains
 
     @property
+    def found_change(self) -> bool:
+        return bool(self.moved or self.unexplained)
+
+    @property
     def holds(self) -> bool:
-        return self.updated or not (self.moved or self.unexplained)
+        return self.updated or not self.found_change
 
     def unamended(self, after: "LastCheck | None") -> "LastCheck":
         """Return this verdict for a calibration that nobody has amended. What an earlier check found still stands."""

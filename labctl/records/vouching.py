@@ -36,14 +36,14 @@ class Vouching:
         if "vouches" in record:
             self._take_verdict(record["vouches"], record["last_check"] and LastCheck(**record["last_check"]))
         elif record["type"] == "run" and self._failed:
-            self.doubts[record["number"]] = f"It may be wrong: before it, {_finding(self._failed)}."
+            self.doubts[record["number"]] = f"It may be wrong: before it, {finding_of(self._failed)}."
         elif record["type"] == "run":
             self.unchecked.append(record["number"])
 
     def _take_verdict(self, vouches: bool, last: LastCheck | None) -> None:
         if vouches:
-            if last and (last.moved or last.unexplained):
-                self.doubts |= dict.fromkeys(self.unchecked, f"It may be wrong: after it, {_finding(last)}.")
+            if last and last.found_change:
+                self.doubts |= dict.fromkeys(self.unchecked, f"It may be wrong: after it, {finding_of(last)}.")
             elif last:
                 self.doubts = {n: text for n, text in self.doubts.items() if n not in self.awaiting_verdict}
             self.unchecked = []
@@ -51,6 +51,6 @@ class Vouching:
         self._failed = last if last and not last.holds else None
 
 
-def _finding(last: LastCheck) -> str:
+def finding_of(last: LastCheck) -> str:
     found = "that the calibration no longer held" if last.unexplained else f"a change of {', '.join(last.moved)}"
     return f"the check of {datetime.fromisoformat(last.date):%a %H:%M} found {found}"

@@ -15,6 +15,7 @@ import labctl
 from labctl.calibration import probes
 from labctl.calibration.check import Checker
 from labctl.campaign import summary
+from labctl.records import checkfile
 from labctl.records.calibrationfile import LastCheck
 from labctl.records.campaignfolder import Logbook
 from labctl.records.checkfile import load_checked
@@ -240,3 +241,27 @@ def test_a_dark_bell_row_hides_no_wrong_state_behind_a_new_visibility(calibratio
         assert not slipped.fit.passed and slipped.fit.cause == "analyser"
         assert set(re.findall(r"visibility from 0.970 to (\d\.\d+)", " ".join(slipped.warnings))) <= {"1.000"}
         assert 1 - slipped.fidelity < 3 * slipped.errors.fidelity < 0.3
+
+
+@pytest.mark.parametrize("finding", [(), ("hwp_b",)])
+def test_a_scan_that_is_resumed_after_a_check_warns_of_what_that_found(calibration, monkeypatch, finding):
+    Path("cal.yaml").write_bytes(calibration)
+    flags = {"bench": bench_like("ideal", "b.yaml", WITHOUT), "calibration": "cal.yaml", "simulate": True}
+    measure = Engine.measure
+
+    def stopping(engine, step):
+        point = measure(engine, step)
+        if len(engine.ledger.points) == 20:
+            raise KeyboardInterrupt
+        return point
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt, match="labctl resume"):
+        patch.setattr(Engine, "measure", stopping)
+        labctl.run("mub", out="run", seed=1, **flags)
+    assert "not finished" in labctl.reconstruct("run/counts.csv", resamples=0).warnings[0]
+    checkfile.write(
+        Path("cal.yaml"), load_checked(Path("cal.yaml")), LastCheck(date=EVENING.isoformat(), moved=finding)
+    )
+    warnings = labctl.resume("run", report=False).warnings
+    assert ["stopped" in each and "a change of hwp_b" in each for each in warnings] == [True] * len(finding)
+    assert labctl.reconstruct("run/counts.csv", resamples=0).warnings == warnings
