@@ -81,5 +81,5 @@ def _warnings(found: Fit) -> list[str]:
     changes = [f"{each.name} from {each.centre:.3f} to {found.values[each.name]:.3f}" for each in clearest]
     return [
         f"These counts show that the bench has changed since the calibration, so the result uses new values: "
-        f"{', '.join(changes)}. To mend the calibration, run: labctl check --update"
+        f"{', '.join(changes)}. If the bench is still like that, run: labctl check --update"
     ]

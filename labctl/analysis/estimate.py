@@ -26,6 +26,7 @@ from labctl.tomography.operators import Array, trace
 from labctl.tomography.protocols import PROTOCOLS, complete, recognise
 
 _ENOUGH_TO_TEST = 50  # resamples. Fewer tell less of the deviance's spread than χ² does.
+_LONGEST_LABEL = 20  # characters. A projector that is written out in decimals is named by its row.
 
 
 class Undetermined(InputError):
@@ -248,8 +249,12 @@ def _fit_warnings(fit: FitTest, fitted: StateFit, has_error_bars: bool) -> list[
     if not fitted.has_converged:
         warnings.append("The fit of the bench's own values did not converge, so the matrix may not be the likeliest.")
     if not fit.passed:
-        worst = sorted(fit.rows, key=lambda row: -abs(row.residual))[:5]
-        listed = ", ".join(f"{r.projector} {r.residual:+.1f} ({r.counts:g} for {r.expected:.0f})" for r in worst)
+        names = [
+            label if len(label) <= _LONGEST_LABEL else f"row {number + 1}"
+            for label, number in zip(rows.labels, rows.number, strict=True)
+        ]
+        worst = sorted(zip(names, fit.rows, strict=True), key=lambda each: -abs(each[1].residual))[:5]
+        listed = ", ".join(f"{name} {r.residual:+.1f} ({r.counts:g} for {r.expected:.0f})" for name, r in worst)
         # With no resamples the fit is wanted quickly, so its diagnosis waits until it is asked for.
         cause = "Error bars for counting noise only would be too small."
         if has_error_bars:

@@ -21,7 +21,10 @@ _NAMES = {
     "unknown": "scatter with no pattern",
 }
 _ADVICE = {
-    "analyser": "Run labctl calibrate, or labctl self-calibrate on the counts of several states.",
+    "analyser": (
+        "Run labctl calibrate, or labctl self-calibrate on the counts of several states. On a calibrated bench, "
+        "labctl check --update is quicker."
+    ),
     "basis": "Steady the source if you can; a rate that is the same within each basis does little harm.",
     "drift": "Steady the source, or take the scan with passes or a reference.",
     "detectors": "Give each row's efficiency in a column of that name.",
