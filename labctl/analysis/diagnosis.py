@@ -137,5 +137,4 @@ def _stray_row(fitted: StateFit) -> Iterator[Suspect]:
             # a sound row has a range of √(2π / information).
             possibilities = size * max((rows.counts.max() + 1) * np.sqrt(information[n] / (2 * np.pi)), 1)
             with suppress(*FAILED_FITS):
-                refit = replace(fit_state(others), held_penalty=fitted.held_penalty)
-                yield replace(_as_it_is("row", "row", refit, -np.log(possibilities)), row=int(worst[n]))
+                yield replace(_as_it_is("row", "row", fit_state(others), -np.log(possibilities)), row=int(worst[n]))

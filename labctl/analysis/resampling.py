@@ -67,7 +67,11 @@ def _other_means(fitted: StateFit, generator: np.random.Generator, sets: int) ->
             drawn = generator.standard_normal((sets, of_row[-1] + 1, slopes.shape[1])) * effect.spreads
             change += np.einsum("srp,rp->sr", drawn[:, of_row], slopes)
         else:
-            change += (generator.standard_normal((sets, slopes.shape[1])) * effect.spreads) @ slopes.T
+            drawn = (generator.standard_normal((sets, slopes.shape[1])) * effect.spreads) @ slopes.T
+            if effect.use == Use.FIT:  # The solver fits exp(x), which 1 + x is not if the prior is wide.
+                signal = signal * np.exp(drawn)
+            else:
+                change += drawn
     if gates:
         drawn = generator.gamma(gates.strength, 1 / gates.strength, (sets, len(gates.starts)))
         signal = signal * np.where(gates.is_free, fitted.solution.rates[0], drawn)[:, gates.of_row]

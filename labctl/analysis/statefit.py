@@ -30,7 +30,6 @@ class StateFit:
     solver: StateSolver  # It takes counts that are divided by the dispersion.
     solution: Solutions
     has_converged: bool = True
-    held_penalty: float = 0.0  # the priors' misfit of values that were fitted earlier, and are now held still
 
     @cached_property
     def rho(self) -> Array:
@@ -70,7 +69,7 @@ class StateFit:
 
     @property
     def _penalty(self) -> float:
-        return float(self.solution.penalty[0] + self.held_penalty)
+        return float(self.solution.penalty[0] + self.rows.held_penalty)
 
     @property
     def dof(self) -> int:
@@ -142,7 +141,7 @@ class StateFit:
 
     def again(self, rows: Measurements) -> "StateFit":
         """Fit the same counts under another model, with the same weights."""
-        return replace(_solved(rows, self.dispersion), has_converged=self.has_converged, held_penalty=self.held_penalty)
+        return replace(_solved(rows, self.dispersion), has_converged=self.has_converged)
 
     def trusted_to(self, share: float) -> "StateFit":
         """Fit again as if each mean were uncertain by a share of itself, besides its noise."""
@@ -172,8 +171,8 @@ class StateFit:
         # The columns of L, where covariance = L Lᵀ, are independent errors.
         independent_errors = np.linalg.cholesky(found.covariance) / effect.spreads[:, None]
         doubt = replace(effect.along(independent_errors, Use.DOUBT), cause=HELD + effect.cause)
-        penalty = self.held_penalty + found.priors.around(found.array).misfit
-        return replace(self, rows=self.rows.plus(doubt), held_penalty=penalty)
+        penalty = self.rows.held_penalty + found.priors.around(found.array).misfit
+        return replace(self, rows=replace(self.rows.plus(doubt), held_penalty=penalty))
 
 
 def fit_state(rows: Measurements) -> StateFit:

@@ -26,7 +26,7 @@ PREFIX, VERSION = "labctl_", 1
 _FREE = "free"  # in a heading, for an effect that is fitted with no prior
 _EFFECT = re.compile(rf"({_FREE}|{Use.FIT}|{Use.DOUBT}|{Use.NOISE})_(\w+)_\d+")
 _EFFECT_DIGITS = 5
-_NUMBERS = ("bell_to_local", "observation_s", "calibration_age_s")  # of those that all the rows share
+_NUMBERS = ("bell_to_local", "observation_s", "calibration_age_s", "held_penalty")  # that all the rows share
 _BETWEEN = "|"  # the parts of a cell. A comma or a space would mislead the simplest readers of the other columns.
 
 
@@ -61,6 +61,7 @@ def _about(dataset: Dataset) -> str:
         "protocols": "+".join(dataset.protocols),
         "bell_to_local": dataset.bell_ratio,
         "observation_s": dataset.observation_s,
+        "held_penalty": round(dataset.rows.held_penalty, 6),
         "bonus_rows": int(dataset.has_bonus_rows),
         "calibration_age_s": None if dataset.calibration_age_s is None else str(dataset.calibration_age_s),
     }
@@ -86,6 +87,8 @@ def with_model(dataset: Dataset, columns: Mapping[str, Sequence[Any]]) -> Datase
         if unknown := set(protocols) - set(PROTOCOLS):
             raise ValueError(f"{min(unknown)} is not a protocol")
         numbers = {key: float(about[key]) for key in _NUMBERS if key in about}
+        if not 0 <= numbers.get("held_penalty", 0) < math.inf:
+            raise ValueError("held_penalty is an impossible number")
     except (KeyError, ValueError) as problem:
         cause = f"{PREFIX}{problem.args[0]} is missing" if isinstance(problem, KeyError) else str(problem)[:200]
         raise InputError(
@@ -99,7 +102,7 @@ def with_model(dataset: Dataset, columns: Mapping[str, Sequence[Any]]) -> Datase
     note = f"The operators and the corrections are those of the {PREFIX} columns, so the projectors are only names."
     return replace(
         dataset,
-        rows=rows.take(order),
+        rows=replace(rows.take(order), held_penalty=numbers.get("held_penalty", 0.0)),
         by_labels=dataset,
         singles=None if dataset.singles is None else dataset.singles[order],
         target=states.as_text(about["target"]) if "target" in about else None,

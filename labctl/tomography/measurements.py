@@ -30,6 +30,7 @@ class Measurements:
     gate: Array | None = None
     rate_spread: Array | None = None  # how well that rate is known, relative to its size; 1 means not at all
     effects: tuple[Effect, ...] = ()
+    held_penalty: float = 0.0  # the priors' misfit of values that were fitted and then taken into the operators
 
     @classmethod
     def of(
@@ -87,7 +88,7 @@ class Measurements:
 
     def take(self, keep: Array) -> "Measurements":
         """Keep the rows where ``keep`` is true, or those whose places it lists."""
-        arrays = {
+        arrays: dict[str, Any] = {
             field.name: value[keep]
             for field in fields(self)
             if isinstance(value := getattr(self, field.name), np.ndarray)

@@ -235,6 +235,7 @@ def test_a_dark_bell_row_hides_no_wrong_state_behind_a_new_visibility(calibratio
     assert 1 - sound.fidelity < 3 * sound.errors.fidelity < 0.02
     again = labctl.reconstruct(sound.folder / "counts.csv")
     assert again.errors.fidelity == pytest.approx(sound.errors.fidelity, rel=0.25)
+    assert again.fit.deviance == pytest.approx(sound.fit.deviance, abs=0.02)
     bench_like("ideal", "b.yaml", WITHOUT, simulation={"changes": [{"what": "hwp_a", "by": 4}]})
     for seed in (1, 3):
         slipped = labctl.run("mub", seed=seed, **flags)
