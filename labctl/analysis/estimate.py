@@ -146,7 +146,7 @@ def _add_corrections(found: dict[str, Any], dataset: Dataset, fitted: StateFit, 
     if lacks_efficiencies(rows):
         found["warnings"].append(
             "These settings cannot show whether an arm's two detectors are equally efficient, so the error bars allow "
-            f"them to differ by {UNSEEN_EFFICIENCY:.0%}. Calibrate, or run the standard sequence."
+            f"them to differ by {UNSEEN_EFFICIENCY:.0%} or more. Calibrate, or run the standard sequence."
         )
 
 

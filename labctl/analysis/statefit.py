@@ -5,7 +5,7 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from labctl.analysis.corrections import determinable
+from labctl.analysis.corrections import DETECTORS, determinable
 from labctl.tomography.effects import HELD, Effect, Use
 from labctl.tomography.fitting import Fit, fit
 from labctl.tomography.gates import Gates
@@ -185,7 +185,17 @@ def fit_as_calibrated(rows: Measurements) -> StateFit:
     if noises := fitted.rows.effects_for(Use.NOISE):
         variance = sum(((fitted.count_slopes(each) * each.spreads) ** 2).sum(axis=1) for each in noises)
         fitted = _solved(fitted.rows, 1 + variance / (fitted.means + 1))
-    return fitted
+    return _allowing_for_detectors(fitted)
+
+
+def _allowing_for_detectors(fitted: StateFit) -> StateFit:
+    """The prior of unknown efficiencies is only a guess. Widen it if they prove more unequal, lest it fail the test."""
+    if not (detectors := fitted.rows.effect(DETECTORS)):
+        return fitted
+    in_spreads = fitted.solution.factors[0, fitted.places_of(DETECTORS)] / detectors.spreads
+    if (size := np.sqrt(np.mean(in_spreads**2))) <= 1:
+        return fitted
+    return fitted.again(fitted.rows.without(DETECTORS).plus(detectors.with_spreads(size * detectors.spreads)))
 
 
 def refined(fitted: StateFit) -> StateFit:

@@ -74,6 +74,7 @@ def test_the_runs_between_a_good_check_and_a_bad_one_are_marked(calibration):
     assert runs[2].doubt in read_result(Path(runs[2].folder))["warnings"] and summary.repeats(runs)[0].runs == 3
     page = Path("out/summary.html").read_text(encoding="utf-8")
     assert page.count("It may be wrong") == 2 and "in doubt after a check" in page
+    assert "--calibration checks/NNNN/calibrated.yaml" in page
     with Path("out/summary.csv").open(encoding="utf-8") as file:
         assert [row["doubt"] for row in csv.DictReader(file)] == [run.doubt for run in runs]
     # The lab's own file was not amended, so the morning's runs must be told.
@@ -259,7 +260,6 @@ def test_a_scan_that_is_resumed_after_a_check_warns_of_what_that_found(calibrati
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt, match="labctl resume"):
         patch.setattr(Engine, "measure", stopping)
         labctl.run("mub", out="run", seed=1, **flags)
-    assert "not finished" in labctl.reconstruct("run/counts.csv", resamples=0).warnings[0]
     checkfile.write(
         Path("cal.yaml"), load_checked(Path("cal.yaml")), LastCheck(date=EVENING.isoformat(), moved=finding)
     )

@@ -149,3 +149,11 @@ def test_the_errors_of_held_values_move_the_resamples_but_excuse_no_misfit():
     doubted, held = judged("gain"), judged(HELD + "gain")
     assert held.counting_errors.purity == doubted.errors.purity and doubted.fit.p_value > 0.1
     assert held.fit.p_value == pytest.approx(chi2.sf(held.fit.deviance, 2), rel=0.6)
+
+
+def test_a_fitted_gain_with_a_wide_prior_does_not_blind_the_fit_test():
+    """No factor touches the two V rows, which disagree by eight errors."""
+    rows = Measurements.of(list("HHVVDARL"), np.array([7, 7, 3, 3.02, 6, 4, 5, 5]) * 1e6, photons=1)
+    gain = Effect.numbered("gain", np.array([[1, 2, 0, 0, 1, -1, 0, 0]], float).T, spread=0.2)
+    found = estimate(Dataset(name="rows", rows=rows.plus(gain)), None, FitSettings(resamples=100)).fit
+    assert found.deviance > 20_000**2 / 6.02e6 and found.p_value < 1e-6

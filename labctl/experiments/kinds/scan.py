@@ -145,9 +145,7 @@ class _GrowingTable(Observer):
     def complete(self, ledger: Ledger) -> None:
         """Add the model of the fit to the table of a scan that was cut short, so that it reads back as the folder."""
         with suppress(OSError, LabctlError):
-            dataset = as_fitted(self._run.dataset(ledger))
-            warnings = (*dataset.warnings, "These are the counts of a run that was not finished.")
-            write_file(self._path, counts_table(replace(dataset, warnings=warnings)), patience_s=0.5)
+            write_file(self._path, counts_table(as_fitted(self._run.dataset(ledger))), patience_s=0.5)
 
 
 def _estimate(dataset: Dataset, fit: FitSettings) -> Result:
