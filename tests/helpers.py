@@ -155,14 +155,18 @@ class Trial:
 
     def take(self, seed, resamples=0):
         """Return the result, the state that the simulator really made, and the bench time."""
+        dataset, truth, seconds = self.count(seed)
+        return estimate_all(dataset, FitSettings(resamples=resamples, seed=seed)), truth, seconds
+
+    def count(self, seed):
+        """The same, with the counts in place of the result."""
         rig = replace(self.model.manifest.rehearsal, seed=seed).rig(self.file)
         with Station(self.file.bench, rig) as station:
             station.home(station.bench.axes)
             station.set_take_up(take_up_from(station.bench, getattr(self.model.calibration, "values", {})))
             began = rig.clock.monotonic()
             dataset = taken_in_memory(station, self.model, self.steps)
-        result = estimate_all(dataset, FitSettings(resamples=resamples, seed=seed))
-        return result, rig.world.state(rig.clock.monotonic()), rig.clock.monotonic() - began
+        return dataset, rig.world.state(rig.clock.monotonic()), rig.clock.monotonic() - began
 
     def error(self, seeds):
         return float(np.mean([distance(result.rho, truth) for result, truth, _ in map(self.take, seeds)]))

@@ -4,7 +4,6 @@ That is done only for efficiencies and the overlap, which drift as a matter of c
 partly in the state, so it is reported and not followed.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import compress
@@ -17,8 +16,12 @@ from labctl.analysis.flaws import Flaw, possible_flaws
 from labctl.analysis.positioned import Positioned
 from labctl.analysis.statefit import StateFit
 from labctl.optics.labelled import placed_in
+from labctl.optics.parameters import optics_from
 from labctl.optics.quantities import detector_name
+from labctl.tomography.effects import Effect
 from labctl.tomography.fitting import Fit
+from labctl.tomography.measurements import Measurements
+from labctl.tomography.operators import trace
 from labctl.tomography.parameters import Parameter
 
 CHANGED = "changed"  # the cause of the effect
@@ -35,11 +38,8 @@ def follow_changes(fitted: StateFit, model: Positioned) -> tuple[StateFit, list[
     """Return the fit with the likeliest change, if one is convincing and nothing else explains the counts better."""
     placed, sober = placed_in(fitted.rows, model), fitted.trusted_to(_MODEL_ERROR)
     unchanged = evidence.of_scatter(sober.spare_misfit(keep_physical=True), sober.dof + sober.pinned)
-    weighed = [
-        (screened(sober, flaw), flaw)
-        for parameters in _candidates(model)
-        for flaw in [Flaw(placed.effect(CHANGED, parameters), CHANGED, _SIZES)]
-    ]
+    flaws = (Flaw(effect, CHANGED, _SIZES) for effect in _candidates(fitted.rows, model))
+    weighed = [(screened(sober, flaw), flaw) for flaw in flaws]
     best, flaw = max(weighed, key=lambda each: each[0].log, default=(unchanged, None))
     if flaw is None or best.log < unchanged.log + _CONVINCING:
         return fitted, []
@@ -51,34 +51,36 @@ def follow_changes(fitted: StateFit, model: Positioned) -> tuple[StateFit, list[
         refit, found = fitted.adopting(flaw.of_size(max(best.size, 1)))
     except FAILED_FITS:
         return fitted, []
-    return refit, _warnings(found)
+    return refit, _warnings(flaw.effect, found)
 
 
-def _candidates(model: Positioned) -> Iterator[list[Parameter]]:
-    """Yield the sets of parameters that may have changed together."""
-    bench, efficiencies, bell_mode = model.bench, [], []
-    # With one detector in each arm an efficiency changes only the rate. Otherwise A's is the unit.
-    for name in (detector_name(detector, "efficiency") for detector in bench.detectors if len(bench.pairs) > 1):
-        efficiencies.append(Parameter(name, model.values[name], _EFFICIENCY_SPREAD * model.values[name], low=0))
+def _candidates(rows: Measurements, model: Positioned) -> Iterator[Effect]:
+    """Yield the effect of each set of values that may have changed together."""
+    bench, placed, efficiencies = model.bench, placed_in(rows, model), []
+    if len(bench.pairs) > 1:  # With one detector in each arm, an efficiency changes only the rate.
+        for name in (detector_name(detector, "efficiency") for detector in bench.detectors):
+            efficiencies.append(Parameter(name, model.values[name], _EFFICIENCY_SPREAD * model.values[name]))
+        # An efficiency only scales an operator. As a gain that is exact, however large the change.
+        shift = placed.effect(CHANGED, efficiencies)
+        yield replace(shift, slopes=trace(shift.slopes) / rows.efficiency[:, None])
     if model.has_bell_rows:
         rate, visibility, _ = model.of_bell_mode()
         # More than the splitter allows would empty a dark row that some other flaw has filled.
-        fullest = model.possible(model.values | {visibility.name: math.inf})[visibility.name]
-        bell_mode = [
-            [replace(visibility, spread=_OVERLAP_SPREAD, high=max(fullest, visibility.centre))],
-            [replace(rate, spread=_EFFICIENCY_SPREAD * rate.centre)],
-        ]
-    yield from filter(None, [efficiencies, *bell_mode])
-    if efficiencies and bell_mode:
-        yield efficiencies + bell_mode[0]
+        fullest = max(optics_from(bench, model.values).splitter.contrast, visibility.centre)
+        visibility = replace(visibility, spread=_OVERLAP_SPREAD, high=fullest)
+        yield placed.effect(CHANGED, [visibility])
+        yield placed.effect(CHANGED, [replace(rate, spread=_EFFICIENCY_SPREAD * rate.centre)])
+        if efficiencies:
+            yield placed.effect(CHANGED, [*efficiencies, visibility])
 
 
-def _warnings(found: Fit) -> list[str]:
-    sizes = np.abs(found.offsets) / found.priors.spreads
+def _warnings(effect: Effect, found: Fit) -> list[str]:
+    sizes, before = np.abs(found.offsets) / effect.spreads, found.priors.centres
     if sizes.max() < _WORTH_SAYING:
         return []
-    clearest = compress(found.priors.parameters, sizes >= sizes.max() / 3)
-    changes = [f"{each.name} from {each.centre:.3f} to {found.values[each.name]:.3f}" for each in clearest]
+    now = before * np.exp(found.offsets / before) if effect.is_gain else found.array
+    clearest = compress(zip(found.values, before, now, strict=True), sizes >= sizes.max() / 3)
+    changes = [f"{name} from {old:.3f} to {new:.3f}" for name, old, new in clearest]
     return [
         f"These counts show that the bench has changed since the calibration, so the result uses new values: "
         f"{', '.join(changes)}. If the bench is still like that, run: labctl check --update"

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import combinations
 from typing import Any, ClassVar
 
-from labctl.analysis.estimate import FitSettings, Undetermined, estimate
+from labctl.analysis.estimate import FitSettings, Undetermined, estimate, with_bench_as_found
 from labctl.records.dataset import Dataset
 from labctl.records.keyed import Keyed
 from labctl.records.result import Result
@@ -63,6 +63,7 @@ def possible_protocols(dataset: Dataset) -> list[str]:
 def compare_protocols(dataset: Dataset, options: FitSettings) -> Comparison:
     if not (names := possible_protocols(dataset)):
         raise Undetermined(f"{dataset.name} does not hold all the projectors of any of the five protocols.")
+    dataset = with_bench_as_found(dataset)
     results = [estimate(dataset, name, options) for name in names]
     pairs = []
     for first, second in combinations(results, 2):

@@ -37,7 +37,7 @@ class Bars:
     def covering(self, fitted: StateFit, suspects: Sequence[Suspect], target: Array | None, seed: int) -> "Bars":
         """Widen these to take in what the likeliest flaws allow, each by its chance of being the cause."""
         best = suspects[0].rank(fitted)
-        likely = [each for each in suspects[:_MOST_SUSPECTS] if each.rank(fitted) > best - RIVAL]
+        likely = [each for each in suspects[:_MOST_SUSPECTS] if each.rank(fitted) >= best - RIVAL]
         # The evidence rests on priors that are only guesses, so the odds are taken at their square root.
         odds = np.exp([(each.rank(fitted) - best) / 2 for each in likely])
         values = _quantities(fitted.rho, target)

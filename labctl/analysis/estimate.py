@@ -13,7 +13,7 @@ from labctl.analysis.errorbars import Bars
 from labctl.analysis.explaining import explain
 from labctl.analysis.positioned import Positioned
 from labctl.analysis.resampling import Resamples, deviances_by_chance, resample
-from labctl.analysis.statefit import StateFit, fit_as_calibrated, refined
+from labctl.analysis.statefit import StateFit, fit_as_calibrated, fit_state, refined
 from labctl.analysis.targets import Target
 from labctl.errors import InputError, LabctlError
 from labctl.flags import RESAMPLES
@@ -27,6 +27,7 @@ from labctl.tomography.protocols import PROTOCOLS, complete, recognise
 
 _ENOUGH_TO_TEST = 50  # resamples. Fewer tell less of the deviance's spread than χ² does.
 _LONGEST_LABEL = 20  # characters. A projector that is written out in decimals is named by its row.
+_NOT_CONVERGED = "The fit of the bench's own values did not converge, so the matrix may not be the likeliest."
 
 
 class Undetermined(InputError):
@@ -43,6 +44,7 @@ class FitSettings:
 
 def estimate_all(dataset: Dataset, options: FitSettings) -> Result:
     """Use every row, and add a result for each protocol if the source is a run of several."""
+    dataset = with_bench_as_found(dataset)
     whole = estimate(dataset, None, options)
     if len(dataset.protocols) < 2:
         return whole
@@ -52,6 +54,7 @@ def estimate_all(dataset: Dataset, options: FitSettings) -> Result:
 
 
 def estimate(dataset: Dataset, protocol: str | None, options: FitSettings) -> Result:
+    dataset = with_bench_as_found(dataset)
     aim = options.target or (Target(dataset.target) if dataset.target else None)
     # The paper's own targets keep its handedness, so a wrong choice shows in the fidelity.
     target = aim.for_photons(dataset.photons, (options.target and dataset.right_circular) or "H-iV") if aim else None
@@ -99,10 +102,7 @@ def _add_from_counts(
     rows, found["protocol"] = select(dataset, protocol)
     # Linear inversion cannot fit anything beside the state, so it takes its corrections from the fit.
     has_corrections = rows.gate is not None or bool(rows.effects_for(Use.FIT))
-    fitted = None
-    if options.method == "mle" or has_corrections:
-        fitted, changes = fit_dataset(dataset, rows)
-        found["warnings"] += changes
+    fitted = fit_state(rows) if options.method == "mle" or has_corrections else None
     corrected = fitted.corrected if fitted and (has_corrections or fitted.rows.effects) else rows
     scanned = corrected.take(~rows.reference) if rows.reference.any() else corrected
     inversion = linear.invert(scanned, found["protocol"], dataset.observation_s)
@@ -125,13 +125,24 @@ def _add_from_counts(
             found["notes"].append("Bell and local rows were taken to count at one rate. If not, use --bell-ratio.")
 
 
-def fit_dataset(dataset: Dataset, rows: Measurements) -> tuple[StateFit, list[str]]:
-    """Fit some of a source's rows. Say also what they show to have changed since its calibration."""
-    fitted, changes = fit_as_calibrated(rows), list[str]()
+def with_bench_as_found(dataset: Dataset) -> Dataset:
+    """Take into a calibrated run's rows what they show of the bench, and warn of any change since its calibration.
+
+    All the rows have a say, since those of one protocol might let a change hide in the state.
+    """
+    if not (dataset.follows_changes and isinstance(model := dataset.model, Positioned)):
+        return dataset
+    dataset = replace(dataset, follows_changes=False)
+    try:
+        fitted = fit_as_calibrated(select(dataset, None)[0])
+    except LabctlError:  # Whoever asks for a state of these rows is told why there is none.
+        return dataset
     # Changes come first, or refining would take up a part of them as the calibration's own error.
-    if dataset.follows_changes and isinstance(dataset.model, Positioned):
-        fitted, changes = follow_changes(fitted, dataset.model)
-    return refined(fitted), changes
+    fitted, warnings = follow_changes(fitted, model)
+    fitted = refined(fitted)
+    if not fitted.has_converged:
+        warnings.append(_NOT_CONVERGED)
+    return replace(dataset, rows=fitted.rows, warnings=(*dataset.warnings, *warnings))
 
 
 def _add_corrections(found: dict[str, Any], dataset: Dataset, fitted: StateFit, samples: Resamples | None) -> None:
@@ -184,7 +195,9 @@ def select(dataset: Dataset, protocol: str | None) -> tuple[Measurements, str]:
             keep = np.isin(rows.gate, rows.gate[keep])
         if protocol in dataset.taken_for:
             keep &= np.array(dataset.taken_for) == protocol
-        rows = rows.take(keep | rows.reference)
+        keep |= rows.reference
+        if not keep.all():  # Values that all the rows have given are no misfit of these few.
+            rows = replace(rows.take(keep), held_penalty=0.0)
     if not len(rows.counts):
         raise Undetermined(f"{dataset.name} holds no counts.{dataset.remedy}")
     scanned = rows.take(~rows.reference) if rows.reference.any() and not rows.reference.all() else rows
@@ -247,7 +260,7 @@ def _judged(
 def _fit_warnings(fit: FitTest, fitted: StateFit, has_error_bars: bool) -> list[str]:
     warnings, rows = [], fitted.rows
     if not fitted.has_converged:
-        warnings.append("The fit of the bench's own values did not converge, so the matrix may not be the likeliest.")
+        warnings.append(_NOT_CONVERGED)
     if not fit.passed:
         names = [
             label if len(label) <= _LONGEST_LABEL else f"row {number + 1}"

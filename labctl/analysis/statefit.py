@@ -5,7 +5,7 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from labctl.analysis.corrections import DETECTORS, determinable
+from labctl.analysis.corrections import DETECTORS, determinable, lacks_efficiencies
 from labctl.tomography.effects import HELD, Effect, Use
 from labctl.tomography.fitting import Fit, fit
 from labctl.tomography.gates import Gates
@@ -18,7 +18,7 @@ from labctl.tomography.quadratic import Quadratic
 ZERO_EIGENVALUE = 1e-6  # Below this, an eigenvalue is one that the fit holds at zero.
 _WORTH_REFINING = 0.5  # of information: the counts then narrow a calibration's error by a fifth
 # A gain exp(x) stands for a shift 1 + x only while x is small. This is the largest x that one spread may give a row.
-_MOST_REACH = 0.5
+_LARGEST_GAIN = 0.5
 _FAINT = 0.01  # counts. A row that is darker than this has no rate to speak of.
 
 
@@ -161,8 +161,9 @@ class StateFit:
         """
         refit, found = self.with_effect(effect)
         gain = refit.as_gain(replace(effect, use=Use.FIT))
-        if np.abs(gain.slopes * gain.spreads).max() > _MOST_REACH:
+        if np.abs(gain.slopes * gain.spreads).max() > _LARGEST_GAIN:
             return refit.holding(effect, found), found
+        # The solver fits the gain from its prior's centre, so the fitted part is first taken out of the rows again.
         at_centre = refit.rows.moved(gain, -found.offsets)
         return refit.again(at_centre.plus(gain)), found
 
@@ -185,13 +186,14 @@ def fit_as_calibrated(rows: Measurements) -> StateFit:
     if noises := fitted.rows.effects_for(Use.NOISE):
         variance = sum(((fitted.count_slopes(each) * each.spreads) ** 2).sum(axis=1) for each in noises)
         fitted = _solved(fitted.rows, 1 + variance / (fitted.means + 1))
-    return _allowing_for_detectors(fitted)
+    is_prior_a_guess = lacks_efficiencies(fitted.rows) and not lacks_efficiencies(rows)
+    return _allowing_for_detectors(fitted) if is_prior_a_guess else fitted
 
 
 def _allowing_for_detectors(fitted: StateFit) -> StateFit:
-    """The prior of unknown efficiencies is only a guess. Widen it if they prove more unequal, lest it fail the test."""
-    if not (detectors := fitted.rows.effect(DETECTORS)):
-        return fitted
+    """Widen the guessed prior of unknown efficiencies if they prove more unequal, lest it fail the fit test."""
+    detectors = fitted.rows.effect(DETECTORS)
+    assert detectors
     in_spreads = fitted.solution.factors[0, fitted.places_of(DETECTORS)] / detectors.spreads
     if (size := np.sqrt(np.mean(in_spreads**2))) <= 1:
         return fitted
@@ -200,10 +202,10 @@ def _allowing_for_detectors(fitted: StateFit) -> StateFit:
 
 def refined(fitted: StateFit) -> StateFit:
     """Let the counts refine the calibration's values."""
-    return reduce(_refined, fitted.rows.effects_for(Use.REFINE), fitted)
+    return reduce(_refine_effect, fitted.rows.effects_for(Use.REFINE), fitted)
 
 
-def _refined(fitted: StateFit, effect: Effect) -> StateFit:
+def _refine_effect(fitted: StateFit, effect: Effect) -> StateFit:
     """Fit those combinations of an effect's parameters that these counts can show. The rest stay doubts."""
     information, directions = fitted.effect_quadratic(effect).principal()
     is_seen = information > _WORTH_REFINING

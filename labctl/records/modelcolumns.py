@@ -26,6 +26,7 @@ PREFIX, VERSION = "labctl_", 1
 _FREE = "free"  # in a heading, for an effect that is fitted with no prior
 _EFFECT = re.compile(rf"({_FREE}|{Use.FIT}|{Use.DOUBT}|{Use.NOISE})_(\w+)_\d+")
 _EFFECT_DIGITS = 5
+_LARGEST = 1e12  # of any number here. Only damage gives more.
 _NUMBERS = ("bell_to_local", "observation_s", "calibration_age_s", "held_penalty")  # that all the rows share
 _BETWEEN = "|"  # the parts of a cell. A comma or a space would mislead the simplest readers of the other columns.
 
@@ -87,7 +88,7 @@ def with_model(dataset: Dataset, columns: Mapping[str, Sequence[Any]]) -> Datase
         if unknown := set(protocols) - set(PROTOCOLS):
             raise ValueError(f"{min(unknown)} is not a protocol")
         numbers = {key: float(about[key]) for key in _NUMBERS if key in about}
-        if not 0 <= numbers.get("held_penalty", 0) < math.inf:
+        if not 0 <= numbers.get("held_penalty", 0) < _LARGEST:
             raise ValueError("held_penalty is an impossible number")
     except (KeyError, ValueError) as problem:
         cause = f"{PREFIX}{problem.args[0]} is missing" if isinstance(problem, KeyError) else str(problem)[:200]
@@ -123,7 +124,7 @@ def _rows(rows: Measurements, own: Mapping[str, Sequence[str]]) -> Measurements:
         if any(len(cell) != width for cell in cells):
             raise ValueError(f"each cell of {PREFIX}{name} should hold {width} number{'s' * (width > 1)}")
         found = np.array(cells, float)
-        if not ((found > least) & (np.abs(found) < 1e12)).all():
+        if not ((found > least) & (np.abs(found) < _LARGEST)).all():
             raise ValueError(f"{PREFIX}{name} holds an impossible number")
         return found if width > 1 else found[:, 0]
 

@@ -11,7 +11,7 @@ from labctl.tomography.operators import Array
 from labctl.tomography.parameters import Parameter
 
 CALIBRATION = "calibration"  # the cause of the effect of a calibration's own errors
-HELD = "fitted_"  # begins the cause of a doubt whose values these very counts have given
+HELD = "held_"  # begins the cause of a doubt whose values were fitted to these very counts, and then held
 
 
 class Use(StrEnum):

@@ -63,9 +63,9 @@ def fit(problem: Problem, parameters: Iterable[Parameter], start: Values | None 
         of_counts, priors = problem.expand(values, priors)
         whole = of_counts + priors.around(values)
         to_gain = whole.misfit - whole.at(whole.best_step(priors.lows - values, priors.highs - values))
-        has_converged = to_gain < max(tolerance, _NEGLIGIBLE * whole.misfit)
+        good_enough = tolerance if steps_left else max(tolerance, _WITHIN_ERRORS)
+        has_converged = to_gain < max(good_enough, _NEGLIGIBLE * whole.misfit)
         if has_converged or not steps_left:
-            has_converged |= to_gain < _WITHIN_ERRORS
             break
         lower, gained, damping = _descend(problem, priors, whole, values, damping)
         if gained < tolerance / 10 and damping > 1:

@@ -85,3 +85,13 @@ def test_a_detector_that_has_lost_a_third_is_followed(clean):
     bench.efficiency = np.multiply(bench.efficiency, [1, 0.65, 1, 1])
     after, quoted_over_real = scanned(bench, "optimal", 5, STATE, 0.05)
     assert after.fit.passed and "detector_a2.efficiency from" in after.warnings[0] and 0.5 < quoted_over_real < 2.5
+
+
+def test_a_detector_that_has_lost_most_of_its_light_is_named_with_its_ratio_and_the_other_arm_is_not(clean):
+    bench = clean("dual")
+    bench.efficiency = np.multiply(bench.efficiency, [1, 0.25, 1, 1])
+    after, quoted_over_real = scanned(bench, "optimal", 5, STATE, 0.05)
+    said = re.findall(r"detector_(\w+)\.efficiency from ([\d.]+) to (\d\.\d+)", after.warnings[0])
+    factors = {name: float(now) / float(before) for name, before, now in said}
+    assert factors.keys() == {"a", "a2"} and factors["a2"] / factors["a"] == pytest.approx(0.25, rel=0.06)
+    assert 0.5 < quoted_over_real < 2.5

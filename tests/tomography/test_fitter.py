@@ -124,16 +124,17 @@ def test_the_number_of_photons_is_only_an_argument(photons):
     assert distance(found.rho, rho) < 0.01 and found.dof == 6**photons - 4**photons
 
 
-def test_a_shift_that_fills_a_dark_row_is_held_with_its_error_and_its_prior():
+@pytest.mark.parametrize("held_before", [0, 3])
+def test_a_shift_that_fills_a_dark_row_is_held_with_its_error_and_its_prior(held_before):
     """H is bright and V is dark, but for a leak of H into V's analyser. The other rows fix the state at H."""
     labels = ["H", "V", "V", "D", "A", "R", "L"]
-    rows = Measurements.of(labels, [1e6, 400, 0, 5e5, 5e5, 5e5, 5e5], photons=1)
+    rows = Measurements.of(labels, [1e6, 400, 0, 5e5, 5e5, 5e5, 5e5], photons=1, held_penalty=held_before)
     slopes = np.zeros((7, 1, 4))
     slopes[1, 0] = rows.operators[0]
     fitted, found = fit_state(rows).adopting(Effect("leak", (Parameter("leak", spread=2e-4, low=0),), slopes))
     # 400 ± 20 counts say 4e-4, and the prior of 0 ± 200 counts pulls that in by 1%.
     assert found.values["leak"] == pytest.approx(3.96e-4, rel=0.01)
-    assert fitted.deviance == pytest.approx(400**2 / (200**2 + 20**2), abs=0.3)
+    assert fitted.deviance == pytest.approx(held_before + 400**2 / (200**2 + 20**2), abs=0.3)
     (doubt,) = fitted.rows.effects
     assert abs(fitted.count_slopes(doubt)[1, 0]) == pytest.approx(20, rel=0.05)
 

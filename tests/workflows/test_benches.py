@@ -26,8 +26,11 @@ from helpers import (
 from otherbench import ACROSS, OtherBench, Scans
 
 import labctl
+from labctl.analysis.exporting import as_fitted
+from labctl.analysis.statefit import fit_state
 from labctl.bench import Reading
 from labctl.live.state import Live
+from labctl.records.countsfile import counts_table
 from labctl.sequencer.layout import Layout
 from labctl.tomography.protocols import PROTOCOLS
 
@@ -173,11 +176,28 @@ def test_every_way_of_reading_a_result():
         result.fit.dof = 1
 
 
-def test_efficiencies_that_the_settings_cannot_show_widen_the_error_bars():
-    bench = bench_like("dual", "b.yaml", PREPARERS, simulation={"efficiency_a2": 0.85})
-    trial = Trial("standard", bench, "DL", mix=1, dwell_s=500)
+def nine_bases(efficiency_a2, state, mix, dwell_s):
+    """No projector is counted by both detectors of an arm, so only the state can tell how they compare."""
+    bench = bench_like("dual", "b.yaml", PREPARERS, simulation={"efficiency_a2": efficiency_a2})
+    trial = Trial("standard", bench, state, mix=mix, dwell_s=dwell_s)
     layout = Layout(trial.model.optics, {})
-    trial.steps = layout.steps([layout.visit(a + b, 500) for a in "HDL" for b in "HDL"], {})
-    result, truth, _ = trial.take(0, resamples=100)
+    trial.steps = layout.steps([layout.visit(a + b, dwell_s) for a in "HDL" for b in "HDL"], {})
+    return trial
+
+
+def test_very_unequal_detectors_widen_their_prior_to_their_own_size():
+    dataset, *_ = nine_bases(0.25, STATE, 0.05, 500).count(0)
+    # One of the two ratios is ln 4 from one, and the other is not.
+    assert fit_state(dataset.rows).rows.effect("detectors").spreads == pytest.approx(np.log(4) / 2**0.5, rel=0.02)
+
+
+def test_a_widened_prior_is_not_widened_again_when_its_export_is_read():
+    dataset, *_ = nine_bases(0.25, "HH", 0.05, 5).count(0)
+    Path("counts.csv").write_text(counts_table(as_fitted(dataset)), encoding="utf-8")
+    assert distance(labctl.reconstruct("counts.csv", resamples=0).rho, fit_state(dataset.rows).rho) < 1e-5
+
+
+def test_efficiencies_that_the_settings_cannot_show_widen_the_error_bars():
+    result, truth, _ = nine_bases(0.85, "DL", 1, 500).take(0, resamples=100)
     assert "equally efficient" in result.warnings[0] and distance(result.rho, truth) > 0.02
     assert (np.abs(result.rho - truth) < 3 * np.abs(result.errors.rho)).all()
