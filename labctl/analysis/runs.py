@@ -194,7 +194,7 @@ class RunModel:
         found = [event["text"] for event in ledger.events if event["kind"] == "disturbed"]
         found += filter(None, [self.about_last_check()])
         if self.calibration is self.folder.calibration and not self.about_last_check():
-            found += [event["text"] for event in ledger.events if event["kind"] == "doubt"]
+            found += dict.fromkeys(event["text"] for event in ledger.events if event["kind"] == "doubt")
         stated = stated_values(self._bench)
         if far := [
             name for name in self._unchecked() if "zero_deg" in name and abs(self._values[name] - stated[name]) > 5

@@ -32,15 +32,20 @@ def cast_doubt(run: RunFolder, doubt: str, report: bool) -> None:
             _write(run, report)
 
 
-def doubt_if_checked_meanwhile(run: RunFolder, calibration_path: Path | None) -> None:
-    """Before a run is resumed, note a change that a check has found since it began. It keeps its own calibration."""
+def doubt_on_resuming(run: RunFolder, calibration_path: Path | None) -> str | None:
+    """A resumed run keeps the calibration that it began with. Say so, if the bench may have left that behind."""
     if not (run.calibration and calibration_path):
-        return
+        return None
     with _sparing_other_runs():  # The file may be gone, and the run does not need it.
-        last = load_checked(calibration_path).last_check
-        if last and last.found_change and last != run.calibration.last_check:
-            with run.held():
-                _journalled(run, f"It may be wrong: while it was stopped, {finding_of(last)}.")
+        now = load_checked(calibration_path)
+        if now.last_check and now.last_check.found_change and now.last_check != run.calibration.last_check:
+            return f"It may be wrong: while it was stopped, {finding_of(now.last_check)}."
+        if now.fingerprint != run.calibration.fingerprint:
+            return (
+                "It may be wrong: while it was stopped the calibration was changed, and it keeps the one that it began "
+                "with. If the bench had changed too, take it again."
+            )
+    return None
 
 
 def _journalled(run: RunFolder, doubt: str) -> str:
@@ -50,9 +55,7 @@ def _journalled(run: RunFolder, doubt: str) -> str:
         if event["kind"] == "doubt":
             return str(event["text"])
     with closing(Writer(reader)) as journal:
-        journal.append(
-            {"type": "event", "at": ledger.last_at or run.manifest.created_at, "kind": "doubt", "text": doubt}
-        )
+        journal.append({"type": "event", "at": ledger.last_at, "kind": "doubt", "text": doubt})
     return doubt
 
 

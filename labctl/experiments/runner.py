@@ -22,7 +22,7 @@ from labctl.experiments.attendant import Attendant, AtTerminal
 from labctl.experiments.base import Acquisition, Draft, Experiment, R
 from labctl.experiments.conditions import Conditions
 from labctl.experiments.edits import check_file_is_as_read, check_same_settings
-from labctl.experiments.finishing import doubt_if_checked_meanwhile
+from labctl.experiments.finishing import doubt_on_resuming
 from labctl.experiments.moves import Move
 from labctl.experiments.registry import experiment_of
 from labctl.experiments.setup import Setup, starting_positions
@@ -203,7 +203,6 @@ class Runner:
 
     def resume(self, folder: RunFolder, experiment: Experiment[Any], report: bool, progress: bool) -> Any:
         with self.working(), self.attendant.watching(progress, bool(self.station.bench.manual)):
-            doubt_if_checked_meanwhile(folder, self._setup.calibration_path)
             self.go_on(folder, experiment)
             return self.finish(folder, report)
 
@@ -222,7 +221,7 @@ class Runner:
     def start(self, draft: Draft, place: Path | None = None) -> RunFolder:
         """Make an experiment's folder, at ``place`` if that is given, and take its points."""
         folder = self.create(draft, place)
-        self.go_on(folder, draft.experiment)
+        self.go_on(folder, draft.experiment, is_new=True)
         return folder
 
     def create(self, draft: Draft, place: Path | None = None) -> RunFolder:
@@ -246,7 +245,7 @@ class Runner:
         self._runs, self._is_untouched = self._runs + 1, False
         return folder
 
-    def go_on(self, folder: RunFolder, experiment: Experiment[Any]) -> None:
+    def go_on(self, folder: RunFolder, experiment: Experiment[Any], is_new: bool = False) -> None:
         """Take the points that a folder lacks. This is all that starting and resuming do."""
         manifest, station = folder.manifest, self.station
         with self.working(), folder.held(), self._rehearsing(manifest):
@@ -259,6 +258,8 @@ class Runner:
             self.attendant.say(f"{manifest.name} on {manifest.bench} ({manifest.origin}), saving to {folder.path}")
             with closing(Writer(reader)) as journal:
                 engine = Engine(station, journal, ledger, self.attendant, self.attendant.checkpoint)
+                if not is_new and (doubt := doubt_on_resuming(folder, self._setup.calibration_path)):
+                    engine.record("event", kind="doubt", text=doubt)
                 with self._attended(experiment, folder, engine):
                     self._acquire(experiment, Acquisition(RunModel(folder), stored_plan(folder), engine, self))
 

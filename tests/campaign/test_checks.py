@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import yaml
 from helpers import Killed, bench_like, launched, records, save
@@ -245,8 +246,28 @@ def test_a_dark_bell_row_hides_no_wrong_state_behind_a_new_visibility(calibratio
         assert 1 - slipped.fidelity < 3 * slipped.errors.fidelity < 0.3
 
 
-@pytest.mark.parametrize("finding", [(), ("hwp_b",)])
-def test_a_scan_that_is_resumed_after_a_check_warns_of_what_that_found(calibration, monkeypatch, finding):
+def test_each_protocol_of_a_run_uses_the_change_that_all_its_rows_show_and_so_does_its_export(calibration):
+    """A lower overlap hides in the state that the rows of mub give by themselves."""
+    Path("cal.yaml").write_bytes(calibration)
+    bench = bench_like("ideal", "b.yaml", WITHOUT, simulation={"changes": [{"what": "delay", "by": 0.03}]})
+    flags = {"bench": bench, "calibration": "cal.yaml", "simulate": True, "seed": 1, "report": False}
+    labctl.run("all", state="Phi+", mix=0.05, dwell=20, out="run", **flags)
+    for protocol in ("mub", "jkmw"):
+        own, read_back = (
+            labctl.reconstruct(each, protocol=protocol, resamples=0) for each in ("run", "run/counts.csv")
+        )
+        assert "dip.visibility from" in own.warnings[0] and read_back.warnings == own.warnings
+        assert own.fidelity == pytest.approx(0.9625, abs=0.02) and abs(own.rho - read_back.rho).max() < 1e-6
+    assert own.fit.deviance == pytest.approx(sum(row.residual**2 for row in own.fit.rows), abs=0.5)
+    text = Path("run/counts.csv").read_text(encoding="utf-8")
+    Path("bad.csv").write_text(re.sub(r"held_penalty=[\d.]+", "held_penalty=1e30", text), encoding="utf-8")
+    with pytest.raises(labctl.InputError, match="held_penalty is an impossible number"):
+        labctl.reconstruct("bad.csv")
+
+
+@pytest.fixture
+def stopped(calibration, monkeypatch):
+    """Begin something with `cal.yaml`, and stop it at its twentieth point."""
     Path("cal.yaml").write_bytes(calibration)
     flags = {"bench": bench_like("ideal", "b.yaml", WITHOUT), "calibration": "cal.yaml", "simulate": True}
     measure = Engine.measure
@@ -257,12 +278,47 @@ def test_a_scan_that_is_resumed_after_a_check_warns_of_what_that_found(calibrati
             raise KeyboardInterrupt
         return point
 
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt, match="labctl resume"):
-        patch.setattr(Engine, "measure", stopping)
-        labctl.run("mub", out="run", seed=1, **flags)
-    checkfile.write(
-        Path("cal.yaml"), load_checked(Path("cal.yaml")), LastCheck(date=EVENING.isoformat(), moved=finding)
-    )
+    def begin(command, what):
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt, match="labctl resume"):
+            patch.setattr(Engine, "measure", stopping)
+            command(what, out="run", seed=1, **flags)
+
+    return begin
+
+
+def checked(*moved, updated=False):
+    verdict = LastCheck(date=EVENING.isoformat(), moved=moved, updated=updated)
+    checkfile.write(Path("cal.yaml"), load_checked(Path("cal.yaml")), verdict)
+
+
+@pytest.mark.parametrize("finding", [(), ("hwp_b",)])
+def test_a_scan_that_is_resumed_after_a_check_warns_of_what_that_found(stopped, finding):
+    stopped(labctl.run, "mub")
+    checked(*finding)
     warnings = labctl.resume("run", report=False).warnings
     assert ["stopped" in each and "a change of hwp_b" in each for each in warnings] == [True] * len(finding)
     assert labctl.reconstruct("run/counts.csv", resamples=0).warnings == warnings
+
+
+def test_a_change_that_was_amended_before_a_scan_began_casts_no_doubt_when_it_is_resumed(stopped):
+    checked("hwp_b", updated=True)
+    stopped(labctl.run, "mub")
+    assert labctl.resume("run", report=False).warnings == []
+
+
+def test_a_scan_inside_an_experiment_warns_if_the_calibration_was_changed_while_it_was_stopped(stopped):
+    Path("own.py").write_text("import labctl\n@labctl.experiment\ndef one(bench):\n    bench.run('mub')\n")
+    stopped(labctl.experiment, "own.py")
+    amended = load_checked(Path("cal.yaml")).amended({"hwp_b.zero_deg": 2}, np.array([[0.01]]), {})
+    Path("cal.yaml").write_text(amended.to_yaml(), encoding="utf-8")
+    checked()
+    labctl.resume("run", report=False)
+    assert "the calibration was changed" in labctl.reconstruct("run/runs/0001", resamples=0).warnings[0]
+
+
+def test_resuming_a_finished_scan_casts_no_doubt_on_it(stopped):
+    stopped(labctl.run, "mub")
+    labctl.resume("run", report=False)
+    checked("hwp_b")
+    with labctl.open_bench(bench="b.yaml", calibration="cal.yaml", simulate=True) as bench:
+        assert bench.resume("run", report=False).warnings == []
