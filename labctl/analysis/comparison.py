@@ -1,11 +1,11 @@
 """The paper's comparison: one source under every protocol that its rows allow."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations
 from typing import Any, ClassVar
 
-from labctl.analysis.estimate import FitSettings, Undetermined, estimate, with_bench_as_found
+from labctl.analysis.estimate import FitSettings, Undetermined, estimate_each
 from labctl.records.dataset import Dataset
 from labctl.records.keyed import Keyed
 from labctl.records.result import Result
@@ -54,6 +54,7 @@ class Comparison(Keyed):
     discs_intersect: bool
     shared_data: bool
     notes: list[str]
+    warnings: list[str] = field(default_factory=list)  # those that all the protocols' results share
 
 
 def possible_protocols(dataset: Dataset) -> list[str]:
@@ -63,8 +64,7 @@ def possible_protocols(dataset: Dataset) -> list[str]:
 def compare_protocols(dataset: Dataset, options: FitSettings) -> Comparison:
     if not (names := possible_protocols(dataset)):
         raise Undetermined(f"{dataset.name} does not hold all the projectors of any of the five protocols.")
-    dataset = with_bench_as_found(dataset)
-    results = [estimate(dataset, name, options) for name in names]
+    results = estimate_each(dataset, names, options)
     pairs = []
     for first, second in combinations(results, 2):
         assert first.rho is not None and second.rho is not None
@@ -86,6 +86,7 @@ def compare_protocols(dataset: Dataset, options: FitSettings) -> Comparison:
         all(pair.discs_intersect for pair in pairs),
         shared,
         notes,
+        [text for text in results[0].warnings if all(text in each.warnings for each in results)],
     )
 
 

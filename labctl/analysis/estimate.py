@@ -1,6 +1,7 @@
 """From a source's rows to a result, with its error bars and its verdict on the fit."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from labctl.analysis.errorbars import Bars
 from labctl.analysis.explaining import explain
 from labctl.analysis.positioned import Positioned
 from labctl.analysis.resampling import Resamples, deviances_by_chance, resample
-from labctl.analysis.statefit import StateFit, fit_as_calibrated, fit_state, refined
+from labctl.analysis.statefit import StateFit, fit_as_calibrated, refined
 from labctl.analysis.targets import Target
 from labctl.errors import InputError, LabctlError
 from labctl.flags import RESAMPLES
@@ -21,13 +22,13 @@ from labctl.records.dataset import Dataset
 from labctl.records.result import FitRow, FitTest, Result
 from labctl.tomography import linear, measures, uncertainty
 from labctl.tomography.effects import Use
-from labctl.tomography.measurements import Measurements, what_is_missing
+from labctl.tomography.measurements import Measurements
 from labctl.tomography.operators import Array, trace
 from labctl.tomography.protocols import PROTOCOLS, complete, recognise
 
 _ENOUGH_TO_TEST = 50  # resamples. Fewer tell less of the deviance's spread than χ² does.
 _LONGEST_LABEL = 20  # characters. A projector that is written out in decimals is named by its row.
-_NOT_CONVERGED = "The fit of the bench's own values did not converge, so the matrix may not be the likeliest."
+_NO_SPARE_ROWS = "There are no spare rows, so the fit test can notice only counts that no physical state gives."
 
 
 class Undetermined(InputError):
@@ -44,17 +45,39 @@ class FitSettings:
 
 def estimate_all(dataset: Dataset, options: FitSettings) -> Result:
     """Use every row, and add a result for each protocol if the source is a run of several."""
-    dataset = with_bench_as_found(dataset)
-    whole = estimate(dataset, None, options)
+    whole = _estimate(dataset, None, options)
     if len(dataset.protocols) < 2:
         return whole
-    names = complete(dataset.protocols, dataset.rows.labels)
+    each = estimate_each(dataset, complete(dataset.protocols, dataset.rows.labels), options)
     shared = [] if dataset.taken_for else ["The protocols' estimates share data, so they are not independent."]
-    return replace(whole, protocols=[estimate(dataset, name, options) for name in names], notes=whole.notes + shared)
+    return replace(whole, protocols=each, notes=whole.notes + shared)
 
 
 def estimate(dataset: Dataset, protocol: str | None, options: FitSettings) -> Result:
-    dataset = with_bench_as_found(dataset)
+    """Use the rows of one protocol, or all of them."""
+    return estimate_each(dataset, [protocol], options)[0] if protocol else _estimate(dataset, None, options)
+
+
+def estimate_each(dataset: Dataset, protocols: Sequence[str], options: FitSettings) -> list[Result]:
+    """Give each protocol the state of its own rows, on the bench that all the rows show."""
+    if dataset.follows_changes and any(select(dataset, name)[0].labels != dataset.rows.labels for name in protocols):
+        dataset = _with_bench_as_found(dataset)
+    return [_estimate(dataset, name, options) for name in protocols]
+
+
+def _with_bench_as_found(dataset: Dataset) -> Dataset:
+    """Fit the bench's values to all of a run's rows, since one protocol's might let a change hide in the state.
+
+    If those rows fit no one state, the source may have drifted, and the values would then be wrong for every protocol.
+    """
+    fitted, changes = fit_dataset(dataset, select(dataset, None)[0])
+    if fitted.counting_p_value < uncertainty.SIGNIFICANCE or not fitted.has_converged:
+        doubt = "The run's rows, taken all together, fit no state. The rows of one protocol may hide the cause."
+        return replace(dataset, warnings=(*dataset.warnings, doubt))
+    return replace(dataset, rows=fitted.rows, follows_changes=False, warnings=(*dataset.warnings, *changes))
+
+
+def _estimate(dataset: Dataset, protocol: str | None, options: FitSettings) -> Result:
     aim = options.target or (Target(dataset.target) if dataset.target else None)
     # The paper's own targets keep its handedness, so a wrong choice shows in the fidelity.
     target = aim.for_photons(dataset.photons, (options.target and dataset.right_circular) or "H-iV") if aim else None
@@ -102,7 +125,10 @@ def _add_from_counts(
     rows, found["protocol"] = select(dataset, protocol)
     # Linear inversion cannot fit anything beside the state, so it takes its corrections from the fit.
     has_corrections = rows.gate is not None or bool(rows.effects_for(Use.FIT))
-    fitted = fit_state(rows) if options.method == "mle" or has_corrections else None
+    fitted = None
+    if options.method == "mle" or has_corrections:
+        fitted, changes = fit_dataset(dataset, rows)
+        found["warnings"] += changes
     corrected = fitted.corrected if fitted and (has_corrections or fitted.rows.effects) else rows
     scanned = corrected.take(~rows.reference) if rows.reference.any() else corrected
     inversion = linear.invert(scanned, found["protocol"], dataset.observation_s)
@@ -125,24 +151,13 @@ def _add_from_counts(
             found["notes"].append("Bell and local rows were taken to count at one rate. If not, use --bell-ratio.")
 
 
-def with_bench_as_found(dataset: Dataset) -> Dataset:
-    """Take into a calibrated run's rows what they show of the bench, and warn of any change since its calibration.
-
-    All the rows have a say, since those of one protocol might let a change hide in the state.
-    """
-    if not (dataset.follows_changes and isinstance(model := dataset.model, Positioned)):
-        return dataset
-    dataset = replace(dataset, follows_changes=False)
-    try:
-        fitted = fit_as_calibrated(select(dataset, None)[0])
-    except LabctlError:  # Whoever asks for a state of these rows is told why there is none.
-        return dataset
+def fit_dataset(dataset: Dataset, rows: Measurements) -> tuple[StateFit, list[str]]:
+    """Fit some of a source's rows. Say also what they show to have changed since its calibration."""
+    fitted, changes = fit_as_calibrated(rows), list[str]()
     # Changes come first, or refining would take up a part of them as the calibration's own error.
-    fitted, warnings = follow_changes(fitted, model)
-    fitted = refined(fitted)
-    if not fitted.has_converged:
-        warnings.append(_NOT_CONVERGED)
-    return replace(dataset, rows=fitted.rows, warnings=(*dataset.warnings, *warnings))
+    if dataset.follows_changes and isinstance(dataset.model, Positioned):
+        fitted, changes = follow_changes(fitted, dataset.model, dataset.calibration_errors)
+    return refined(fitted), changes
 
 
 def _add_corrections(found: dict[str, Any], dataset: Dataset, fitted: StateFit, samples: Resamples | None) -> None:
@@ -196,12 +211,12 @@ def select(dataset: Dataset, protocol: str | None) -> tuple[Measurements, str]:
         if protocol in dataset.taken_for:
             keep &= np.array(dataset.taken_for) == protocol
         keep |= rows.reference
-        if not keep.all():  # Values that all the rows have given are no misfit of these few.
+        if not keep.all():  # The priors of held values were tested with all the rows, and do not count again.
             rows = replace(rows.take(keep), held_penalty=0.0)
     if not len(rows.counts):
         raise Undetermined(f"{dataset.name} holds no counts.{dataset.remedy}")
     scanned = rows.take(~rows.reference) if rows.reference.any() and not rows.reference.all() else rows
-    if missing := what_is_missing(scanned.operators):
+    if missing := scanned.what_is_missing(dataset.right_circular):
         raise Undetermined(f"The rows of {dataset.name} cannot determine the state: {missing}{dataset.remedy}")
     # A few counts above the background can be chance.
     if rows.counts.sum() <= rows.background.sum() + 3 * math.sqrt(rows.background.sum()):
@@ -225,8 +240,7 @@ def _judged(
 ) -> dict[str, Any]:
     """Return a result's fit test and error bars."""
     rows, model = fitted.rows, dataset.model
-    # Giving back the parameters that zero eigenvalues pin errs toward passing.
-    p_value = counting_p_value = uncertainty.approximate_p_value(fitted.deviance, fitted.dof + fitted.pinned)
+    p_value = fitted.counting_p_value
     if samples and len(samples.deviance) >= _ENOUGH_TO_TEST:
         p_value = uncertainty.p_value(fitted.deviance, deviances_by_chance(fitted, samples, seed))
     passed = p_value >= uncertainty.SIGNIFICANCE
@@ -236,7 +250,7 @@ def _judged(
         deviance=fitted.deviance,
         dof=fitted.dof,
         p_value=p_value,
-        counting_p_value=counting_p_value if rows.effects_for(Use.DOUBT) else p_value,
+        counting_p_value=fitted.counting_p_value if rows.effects_for(Use.DOUBT) else p_value,
         passed=passed,
         gap=float(fitted.solution.gap[0]),
         rows=[FitRow(projector=label, counts=n, expected=mean, residual=r) for label, n, mean, r in columns],
@@ -257,10 +271,17 @@ def _judged(
     }
 
 
+def notable_warnings(stored: Mapping[str, Any]) -> list[str]:
+    """Return a stored result's warnings for a summary. That a sequence is short, or gives no state, is no news."""
+    if "rho" in stored and stored["rho"] is None:
+        return []
+    return [text for text in stored.get("warnings", ()) if text != _NO_SPARE_ROWS]
+
+
 def _fit_warnings(fit: FitTest, fitted: StateFit, has_error_bars: bool) -> list[str]:
     warnings, rows = [], fitted.rows
     if not fitted.has_converged:
-        warnings.append(_NOT_CONVERGED)
+        warnings.append("The fit of the bench's own values did not converge, so the matrix may not be the likeliest.")
     if not fit.passed:
         names = [
             label if len(label) <= _LONGEST_LABEL else f"row {number + 1}"
@@ -276,7 +297,7 @@ def _fit_warnings(fit: FitTest, fitted: StateFit, has_error_bars: bool) -> list[
             f"The data does not fit any state (p = {fit.p_value:.2g}). {cause} Largest residuals in sigma: {listed}."
         )
     elif fit.dof <= 0:
-        warnings.append("There are no spare rows, so the fit test can notice only counts that no physical state gives.")
+        warnings.append(_NO_SPARE_ROWS)
     if fit.gap > 0.05:
         warnings.append(f"With so many counts, rounding leaves up to {fit.gap:.2g} of the log-likelihood to gain.")
     if rows.counts.sum() < 100:

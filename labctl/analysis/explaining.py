@@ -32,7 +32,7 @@ _ADVICE = {
     "interference": "Run labctl calibrate dip, and then labctl calibrate rates.",
     "row": "Look for a typing error, or take it again.",
     "handedness": "Check the labels, --right-circular, and the fast axis of each quarter-wave plate.",
-    "unknown": "Check that the counts are raw and that the source is steady.",
+    "unknown": "Check that the counts are raw and that the source is steady. On a calibrated bench, run labctl check.",
 }
 
 

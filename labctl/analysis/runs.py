@@ -157,6 +157,7 @@ class RunModel:
             self._dataset_of(self._with_corrections(rows, model), singles, points),
             model=model,
             follows_changes=bool(self.calibration and self.calibration.knows_noise),
+            calibration_errors=self.calibration.errors if self.calibration else {},
             notes=tuple(self.notes(ledger)),
             remedy="" if ledger.finished else f" The run is not finished: labctl resume {shell_word(self.folder.path)}",
             details=self.details(ledger),
@@ -237,7 +238,10 @@ class RunModel:
                 f"The positions of {', '.join(unhomed)} are only their controllers' readings, as they were not homed."
             )
         notes += [event["text"] for event in ledger.events if event["kind"] == "warning"]
-        return notes if self._replayed else notes + self._about_calibration()
+        notes += [] if self._replayed else self._about_calibration()
+        if any(event["kind"] == "doubt" for event in ledger.events):  # That may tell of a later check.
+            return [text.replace(age.NEVER_CHECKED, "") for text in notes]
+        return notes
 
     def _about_calibration(self) -> list[str]:
         if self.calibration is None:

@@ -1,7 +1,9 @@
 """The likeliest state of some rows, together with every effect that is fitted beside it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from typing import Protocol
 
 import numpy as np
 
@@ -12,8 +14,9 @@ from labctl.tomography.gates import Gates
 from labctl.tomography.measurements import Measurements
 from labctl.tomography.mle import Solutions, StateSolver, deviances, residuals
 from labctl.tomography.operators import Array, from_spectrum, space_of, to_coordinates
-from labctl.tomography.parameters import Priors
+from labctl.tomography.parameters import Parameter, Priors
 from labctl.tomography.quadratic import Quadratic
+from labctl.tomography.uncertainty import approximate_p_value
 
 ZERO_EIGENVALUE = 1e-6  # Below this, an eigenvalue is one that the fit holds at zero.
 _WORTH_REFINING = 0.5  # of information: the counts then narrow a calibration's error by a fifth
@@ -84,6 +87,11 @@ class StateFit:
         """How many of the state's parameters its zero eigenvalues hold still."""
         return int((np.linalg.eigvalsh(self.rho) < ZERO_EIGENVALUE).sum()) ** 2
 
+    @property
+    def counting_p_value(self) -> float:
+        """The fit test by χ² alone. Giving back the parameters that zero eigenvalues pin errs toward passing."""
+        return approximate_p_value(self.deviance, self.dof + self.pinned)
+
     def places_of(self, cause: str) -> Array:
         """Tell which of the solver's factors belong to an effect."""
         return np.array(
@@ -149,8 +157,12 @@ class StateFit:
 
     def with_effect(self, effect: Effect) -> tuple["StateFit", Fit]:
         """Fit an effect's parameters. The fit that is returned has their values taken into its rows."""
-        problem = _Effected(self, effect)
-        found = fit(problem, effect.parameters)
+        return self.with_varied(_Straight(self.rows, effect))
+
+    def with_varied(self, varied: "Varied") -> tuple["StateFit", Fit]:
+        """The same for parameters that need not act along a straight line."""
+        problem = _BesideState(self, varied)
+        found = fit(problem, varied.parameters)
         return replace(problem.at(found.array), has_converged=self.has_converged and found.has_converged), found
 
     def adopting(self, effect: Effect) -> tuple["StateFit", Fit]:
@@ -230,24 +242,52 @@ def _factors(rows: Measurements) -> tuple[Array, Array]:
     return np.hstack([each.slopes for each in effects]), np.concatenate([each.spreads for each in effects])
 
 
-class _Effected:
-    """The problem of one effect's parameters. At each of their values, the solver finds the state."""
+class Varied(Protocol):
+    """Rows that depend on some parameters."""
 
-    def __init__(self, fitted: StateFit, effect: Effect) -> None:
-        self._effect, self._start = effect, fitted
-        self._centres = np.array([each.centre for each in effect.parameters])
-        self._fits = {self._centres.tobytes(): fitted}
+    @property
+    def parameters(self) -> Sequence[Parameter]: ...
+
+    def rows_at(self, values: Array) -> Measurements: ...
+
+    def effect_at(self, values: Array) -> Effect:
+        """Return the rows' slopes by the parameters."""
+
+
+@dataclass(frozen=True)
+class _Straight:
+    """Rows that follow an effect's slopes, however far."""
+
+    rows: Measurements
+    effect: Effect
+
+    @property
+    def parameters(self) -> Sequence[Parameter]:
+        return self.effect.parameters
+
+    def rows_at(self, values: Array) -> Measurements:
+        return self.rows.moved(self.effect, values - [each.centre for each in self.parameters])
+
+    def effect_at(self, values: Array) -> Effect:
+        return self.effect
+
+
+class _BesideState:
+    """The problem of some parameters of the rows. At each of their values, the solver finds the state."""
+
+    def __init__(self, fitted: StateFit, varied: Varied) -> None:
+        self._start, self._varied = fitted, varied
+        centres = np.array([each.centre for each in varied.parameters])
+        self._fits = {centres.tobytes(): fitted}
 
     def at(self, values: Array) -> StateFit:
         if values.tobytes() not in self._fits:
-            self._fits[values.tobytes()] = self._start.again(
-                self._start.rows.moved(self._effect, values - self._centres)
-            )
+            self._fits[values.tobytes()] = self._start.again(self._varied.rows_at(values))
         return self._fits[values.tobytes()]
 
     def expand(self, values: Array, priors: Priors) -> tuple[Quadratic, Priors]:
         fitted = self.at(values)
-        return fitted.quadratic(fitted.count_slopes(self._effect), keep_physical=True), priors
+        return fitted.quadratic(fitted.count_slopes(self._varied.effect_at(values)), keep_physical=True), priors
 
     def misfit(self, values: Array) -> float:
         return self.at(values).deviance

@@ -26,8 +26,8 @@ class Dataset:
     bell_ratio: float | None = None  # the Bell-to-local ratio that the efficiencies hold, if that is known
     has_bonus_rows: bool = False  # whether its settings counted projectors besides those that were asked for
     model: Adjustable | None = None  # how a run's operators follow from its bench's values
-    # Whether changes are still to be looked for. That takes a calibration of the noise, which could pass for one.
-    follows_changes: bool = False
+    follows_changes: bool = False  # That takes a calibration of the noise, which could otherwise pass for a change.
+    calibration_errors: dict[str, float] = field(default_factory=dict)
     remedy: str = ""  # what to do if rows are missing
     warnings: tuple[str, ...] = ()
     layout: str | None = None  # of a file, with the heading that each role was read from

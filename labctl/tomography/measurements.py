@@ -66,6 +66,15 @@ class Measurements:
         """Return the same counts for other operators, given as efficiency · operator."""
         return replace(self, operators=made / trace(made)[:, None], efficiency=trace(made))
 
+    def what_is_missing(self, right_circular: str | None = None) -> str | None:
+        """Say why these rows cannot determine a state, or return None if they can.
+
+        Their labels must do so too. A calibrated bench's small flaws let each row see a trace of what its label
+        does not, and that is far too little to go by.
+        """
+        named = [projector(label, right_circular or "H-iV", self.photons) for label in dict.fromkeys(self.labels)]
+        return what_is_missing(np.reshape(named, (-1, self.operators.shape[1]))) or what_is_missing(self.operators)
+
     def effect(self, cause: str) -> Effect | None:
         return next((each for each in self.effects if each.cause == cause), None)
 

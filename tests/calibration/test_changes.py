@@ -11,6 +11,7 @@ from otherbench import ACROSS, OtherBench, Scans
 
 import labctl
 from labctl.records.calibrationfile import load_calibration
+from labctl.sequencer.engine import Engine
 
 GOOD = {"overlap": 0.995, "leak": (0, 0), "transmission": (0.5, 0.5)}
 BENCHES = {
@@ -87,11 +88,59 @@ def test_a_detector_that_has_lost_a_third_is_followed(clean):
     assert after.fit.passed and "detector_a2.efficiency from" in after.warnings[0] and 0.5 < quoted_over_real < 2.5
 
 
+def new_efficiencies(result):
+    """Return each named detector's new efficiency over its old one."""
+    said = re.findall(r"detector_(\w+)\.efficiency from ([\d.]+) to (\d\.\d+)", result.warnings[0])
+    return {name: float(now) / float(before) for name, before, now in said}
+
+
 def test_a_detector_that_has_lost_most_of_its_light_is_named_with_its_ratio_and_the_other_arm_is_not(clean):
-    bench = clean("dual")
+    bench, ratios = clean("dual"), []
     bench.efficiency = np.multiply(bench.efficiency, [1, 0.25, 1, 1])
-    after, quoted_over_real = scanned(bench, "optimal", 5, STATE, 0.05)
-    said = re.findall(r"detector_(\w+)\.efficiency from ([\d.]+) to (\d\.\d+)", after.warnings[0])
-    factors = {name: float(now) / float(before) for name, before, now in said}
-    assert factors.keys() == {"a", "a2"} and factors["a2"] / factors["a"] == pytest.approx(0.25, rel=0.06)
-    assert 0.5 < quoted_over_real < 2.5
+    for seed in range(4):
+        after, quoted_over_real = scanned(bench, "optimal", 5, STATE, 0.05, seed)
+        factors = new_efficiencies(after)
+        assert factors.keys() == {"a", "a2"} and 0.5 < quoted_over_real < 2.5
+        ratios.append(factors["a2"] / factors["a"])
+    assert np.mean(ratios) == pytest.approx(0.25, rel=0.06)  # One scan gives the ratio only to 4%.
+
+
+def test_an_efficiency_and_the_overlap_that_change_together_are_both_named(clean):
+    bench = clean("dual")
+    bench.efficiency, bench.overlap = np.multiply(bench.efficiency, [1, 0.5, 1, 1]), 0.8
+    after, quoted_over_real = scanned(bench, "optimal", 5, "Phi+", 0.05)
+    assert new_efficiencies(after).keys() == {"a", "a2"} and new_visibility(after) == pytest.approx(0.8, abs=0.05)
+    assert after.fit.passed and 0.5 < quoted_over_real < 2.5
+
+
+def test_a_change_within_the_calibrations_own_error_is_followed_without_a_warning(clean):
+    bench = clean("fair")
+    calibration = load_calibration(Path("cal.yaml")).amended({"dip.visibility": -0.05}, np.array([[0.03**2]]), {})
+    Path("cal.yaml").write_text(calibration.to_yaml(), encoding="utf-8")
+    result, quoted_over_real = scanned(bench, "optimal", 100, "Phi+", 0.01)
+    assert result.fit.passed and not result.warnings and 0.5 < quoted_over_real < 4
+
+
+def test_a_source_that_drifts_between_separate_protocols_does_not_pass_for_a_change(clean, monkeypatch):
+    bench, measure, mixes = clean("dual"), Engine.measure, {}
+
+    def drifting(engine, step):
+        bench.emit("Phi+", mixes.setdefault(step.protocol, 0.05 + 0.03 * len(mixes)))
+        return measure(engine, step)
+
+    monkeypatch.setattr(Engine, "measure", drifting)
+    flags = {"bench": bench.plug_in(), "calibration": "cal.yaml", "target": "Phi+", "report": False}
+    result = labctl.run("all", separate=True, dwell=20, **flags)
+    for each in result.protocols:
+        assert abs(each.fidelity - (1 - 0.75 * mixes[each.protocol])) < 3.5 * each.errors.fidelity
+    assert not result.fit.passed and "all together, fit no state" in labctl.compare(result.folder).warnings[0]
+
+
+def test_a_calibrations_small_flaws_do_not_complete_rows_that_leave_the_state_open(clean):
+    bench = clean("good")
+    bench.emit(STATE, 0.05)
+    lacking = [a + b for a in "HVDR" for b in "HVDR" if a + b != "DD"] + ["HA", "VA", "HL", "VL", "AH", "AV", "LH"]
+    result = labctl.run(lacking, bench=bench.plug_in(), calibration="cal.yaml", out="run", report=False)
+    assert result.rho is None and "only 15 of its 16 parameters" in result.warnings[0]
+    with pytest.raises(labctl.InputError, match="only 15 of its 16 parameters"):
+        labctl.reconstruct("run/counts.csv")

@@ -32,7 +32,7 @@ from labctl.sequencer.scan import ScanProcedure
 from labctl.sequencer.sequence import load_sequence
 from labctl.sequencer.tally import Tally
 from labctl.tomography import states
-from labctl.tomography.measurements import projector, what_is_missing
+from labctl.tomography.measurements import projector
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ class Scan(Measurement[Result]):
         if report:
             write_output(folder.path / "report.html", self.page(run, ledger, result))
         # A list that could never give a state was announced as such. Any other run without one has failed.
-        if result.rho is None and not what_is_missing(dataset.rows.operators):
+        if result.rho is None and not dataset.rows.what_is_missing():
             raise LabctlError(f"{result.warnings[0]} Its counts are saved.")
         return result
 
