@@ -3,6 +3,7 @@
 import io
 import json
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import product
 from typing import Any, cast
 
@@ -15,9 +16,9 @@ from labctl.records.modelcolumns import model_columns
 from labctl.records.result import Result
 from labctl.tomography import states
 from labctl.tomography.accidentals import accidentals
-from labctl.tomography.measurements import what_is_missing
+from labctl.tomography.measurements import Measurements
 from labctl.tomography.measures import MEASURES
-from labctl.tomography.operators import Array, basis_of, space, to_matrix
+from labctl.tomography.operators import Array, basis_of, density, space, to_coordinates, to_matrix
 from labctl.views.verdicts import METHOD_NAMES
 
 SUFFIXES = {
@@ -30,6 +31,7 @@ SUFFIXES = {
     ".tex": "latex",
     ".txt": "kwiat",
 }
+_MOST_LEAK = 0.05  # of a row's operator. With more, a Kwiat file would only repeat the state that labctl has found.
 
 
 def _csv(dataset: Dataset, result: Result) -> str:
@@ -121,13 +123,12 @@ def _latex(dataset: Dataset, result: Result) -> str:
 def _kwiat(dataset: Dataset, result: Result) -> str:
     """Write the text form. That library knows only product projectors, and ignores unequal times."""
     rows = dataset.rows.take(~dataset.rows.bell)
-    if not len(rows.counts) or what_is_missing(rows.operators):
+    if not len(rows.counts) or rows.what_is_missing(dataset.right_circular):
         raise InputError(
             "A Kwiat file holds only product projectors, and those of this source do not determine the state. "
             "Measure the standard or jkmw protocol for it, or export another format."
         )
-    if (np.linalg.eigvalsh(to_matrix(rows.operators))[:, -1] < 1 - 1e-6).any():
-        raise InputError("These rows include crosstalk, which cannot be written back as kets. Export another format.")
+    rows, kets = _as_kets(rows, result)
     singles = np.zeros((len(rows.counts), 2))
     if dataset.singles is not None:
         singles = np.nan_to_num(dataset.singles[~dataset.rows.bell])
@@ -138,7 +139,6 @@ def _kwiat(dataset: Dataset, result: Result) -> str:
         singles = singles * np.sqrt(longest_s / rows.seconds)[:, None]
     else:
         window_ns, singles = 1, np.sqrt(rows.background / accidentals(1, 1, longest_s, 1))[:, None] * [1, 1]
-    kets = np.linalg.eigh(to_matrix(rows.operators))[1][:, :, -1]
     table = [
         [f"{number:.10g}" for number in (longest_s, *pair, counts)] + _amplitudes(ket)
         for pair, counts, ket in zip(singles, rows.counts, kets, strict=True)
@@ -158,6 +158,21 @@ def _kwiat(dataset: Dataset, result: Result) -> str:
     lines.append("tomo_input = np.array([" + ",".join(f"[{','.join(row)}]" for row in table) + "])")
     lines.append("intensity = np.array([" + ",".join(f"{factor:.10g}" for factor in intensity) + "])")
     return "\n".join(lines) + "\n"
+
+
+def _as_kets(rows: Measurements, result: Result) -> tuple[Measurements, Array]:
+    """Return each row's ket. What a calibrated cube leaks besides, for the result's state, goes into the background."""
+    weights, vectors = np.linalg.eigh(to_matrix(rows.operators))
+    share, kets = weights[:, -1], vectors[:, :, -1]
+    if share.min() > 1 - 1e-6:
+        return rows, kets
+    if share.min() < 1 - _MOST_LEAK or result.rho is None:
+        raise InputError("These rows include crosstalk, which cannot be written back as kets. Export another format.")
+    state = to_coordinates(result.rho)
+    whole, of_ket = rows.design @ state, rows.exposure * share * (to_coordinates(density(kets)) @ state)
+    rate_hz = (rows.counts - rows.background).sum() / whole.sum()
+    leaked = rate_hz * np.maximum(whole - of_ket, 0)
+    return replace(rows, efficiency=rows.efficiency * share, background=rows.background + leaked), kets
 
 
 def _amplitudes(ket: Array) -> list[str]:

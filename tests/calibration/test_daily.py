@@ -77,6 +77,13 @@ def test_a_scan_follows_a_change_that_its_own_counts_show(daily, what, named):
     assert sum(result.fit.passed and named in " ".join(result.warnings) for result, _ in taken) >= 5
 
 
+def test_a_kwiat_file_allows_for_what_the_cubes_leak(daily):
+    bench = daily(2)
+    own = run(bench, "standard", dwell=500)
+    labctl.export("run", out="kwiat.txt")
+    assert min(bench.leak) > 0.001 and distance(labctl.reconstruct("kwiat.txt", resamples=0).rho, own.rho) < 0.003
+
+
 def test_a_fit_that_has_not_converged_says_so(daily, monkeypatch):
     bench = daily(4)
     bench.change("fibres", np.random.default_rng(0), size=2)
