@@ -12,6 +12,7 @@ from labctl.calibration import series
 from labctl.campaign import upkeep
 from labctl.campaign.access import Access, lack_of_room
 from labctl.campaign.file import Recovery, Settings
+from labctl.campaign.labfile import news_from_the_lab, tell_the_lab
 from labctl.campaign.light import LightWatch
 from labctl.campaign.supervisor import LONG_PAUSE_S, Again, OutOfTime, Supervisor
 from labctl.errors import DeviceError, InputError, LabctlError, StorageError
@@ -20,8 +21,7 @@ from labctl.experiments.base import Acquisition, Experiment
 from labctl.experiments.kinds.calibration import RESULT, Calibrate
 from labctl.experiments.registry import experiment_class, experiment_of
 from labctl.experiments.script import inner_runs
-from labctl.records import checkfile
-from labctl.records.calibrationfile import Calibration, LastCheck, load_calibration
+from labctl.records.calibrationfile import load_calibration
 from labctl.records.campaignfolder import ENDED, UPKEEP
 from labctl.records.entries import Point
 from labctl.records.runfolder import RunFolder
@@ -69,7 +69,7 @@ class Night:
         self._runner = access.runner
         self._runner.attendant = _NightWatch(supervisor, self._settings.recovery)
         self._done_at: dict[str, float] = {}  # the last check and calibration, by the monotonic clock
-        self._failures = 0
+        self._failures, self._wants_check = 0, False
         supervisor.release = self._runner.release
 
     def run(self) -> None:
@@ -80,6 +80,7 @@ class Night:
                     self._take_turn(number)
                 if self._settings.check and upkeep.closes_night(self._settings, self._queue, number):
                     self._check_last_runs(number)
+            self._take_news()
         finally:
             self._park()
 
@@ -103,6 +104,7 @@ class Night:
         name = f"Run {number + 1} of {len(self._queue)} ({', '.join(filter(None, (job.state, job.sequence)))})"
         outcome = dict(_NO_TIME)
         since_s = {kind: self._time_since_s(kind) for kind in UPKEEP}
+        self._take_news()
         for kind in UPKEEP:
             if self._logbook.status(number) == "pending" and supervisor.has_time_for(job.least_s):
                 self._keep_up_if_due(kind, number, since_s, job.least_s)
@@ -114,9 +116,21 @@ class Night:
         if outcome["status"] == "done":
             self._analyse(self._folder.run(number))
 
+    def _take_news(self) -> None:
+        """Journal and announce any change that the lab has found or made."""
+        if not (record := news_from_the_lab(self._folder, self._logbook.vouching, self._latest_calibration())):
+            return
+        self._persist(lambda: self._supervisor.record("news", **record))
+        self._wants_check = bool(self._settings.check)
+        then = "will check it" if self._settings.check else "marks its further runs. A new campaign would use the lab's"
+        text = f"Warning: {record['news']}. This campaign keeps its own calibration, and {then}."
+        self._supervisor.event("check", text, notify=True)
+
     def _keep_up_if_due(self, kind: str, run: int, since_s: Mapping[str, float], then_s: float) -> None:
         at_start = upkeep.opens_night(self._settings, self._queue, run)
         is_due = upkeep.is_due(kind, self._settings, at_start, since_s)
+        if kind == "check" and self._wants_check:
+            is_due, self._wants_check = True, False
         if self._keep_up(kind, {"before": run}, is_due, at_start, then_s):
             self._done_at |= dict.fromkeys(UPKEEP if at_start else [kind], self._supervisor.clock.monotonic())
 
@@ -202,24 +216,9 @@ class Night:
             self._supervisor.event("check", " ".join([result.finding, *result.warnings]), notify=True)
         after, is_whole = load_calibration(folder.path / RESULT), "plates" in series.findings(folder.ledger())
         if is_check:
-            self._tell_the_lab(folder.calibration, after.last_check)
+            tell_the_lab(self._folder, folder.calibration, after.last_check)
         finding = {"finding": result.finding} if is_check else {}
         return standing(after, is_check, is_whole) | finding
-
-    def _tell_the_lab(self, checked: Calibration | None, verdict: LastCheck | None) -> None:
-        """Leave a verdict beside the lab's own calibration, so that the morning's runs know of it."""
-        if not (self._queue.calibration_file and checked and verdict):
-            return
-        file = Path(self._queue.calibration_file)
-        # A change since any calibration of this night is also a change since the one that the night began with.
-        has_changed = verdict.moved or verdict.unexplained
-        about = load_calibration(self._folder.path / "calibration.yaml") if has_changed else checked
-        if not checkfile.has_values_of(file, about):
-            return
-        # The lab's file lacks the night's amendments, so what an earlier check has found still holds against it.
-        earlier = checkfile.with_last_check(file, about).last_check if has_changed else None
-        with suppress(StorageError):  # The night's own folder has it too.
-            checkfile.write(file, about, verdict.unamended(after=earlier))
 
     def _put_back(self, folder: RunFolder) -> None:
         """Leave the next job the bench as this one found it, even if a user's function has moved the source."""

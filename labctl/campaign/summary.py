@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from labctl.analysis.comparison import Comparison
+from labctl.analysis.estimate import notable_warnings
 from labctl.errors import InputError
 from labctl.experiments.finishing import cast_doubt, write_missing
 from labctl.files.durable import write_output
@@ -69,6 +70,8 @@ def outcomes(folder: CampaignFolder, logbook: Logbook) -> list[RunSummary]:
         if status == "done" and job.determines and not result.get("rho") and (result or logbook.finished):
             status, reason = "failed", " ".join(result.get("warnings", ["Its counts could not be analysed."]))
         errors, fit = result.get("errors") or {}, result.get("fit") or {}
+        doubt = logbook.vouching.doubts.get(number, "")
+        is_marked = reason or doubt or fit.get("passed") is False
         found.append(
             RunSummary(
                 run=number + 1,
@@ -90,7 +93,8 @@ def outcomes(folder: CampaignFolder, logbook: Logbook) -> list[RunSummary]:
                 retaken=record.get("retaken", 0),
                 reason=reason,
                 finding=result.get("finding", ""),
-                doubt=logbook.vouching.doubts.get(number, ""),
+                doubt=doubt,
+                warning="" if is_marked else " ".join(notable_warnings(result)),
             )
         )
     return found
@@ -148,6 +152,8 @@ def tally(runs: Sequence[RunSummary], logbook: Logbook) -> str:
         others.append(f"{disturbed} disturbed")
     if doubted := sum(bool(run.doubt) for run in runs):
         others.append(f"{doubted} in doubt after a check")
+    if warned := sum(bool(run.warning) for run in runs):
+        others.append(f"{warned} with a warning")
     for kind, records in logbook.upkeep.items():
         if missed := sum(each["status"] != "done" for each in records.values()):
             others.append(f"{missed} of {len(records)} {kind}s not done")

@@ -7,6 +7,7 @@ from pathlib import Path
 from labctl.analysis.runs import RunModel
 from labctl.errors import LabctlError, StorageError
 from labctl.experiments.registry import experiment_of
+from labctl.records.campaignfolder import UPKEEP
 from labctl.records.checkfile import load_checked
 from labctl.records.entries import Ledger
 from labctl.records.headline import read_result
@@ -32,12 +33,17 @@ def cast_doubt(run: RunFolder, doubt: str, report: bool) -> None:
             _write(run, report)
 
 
-def doubt_on_resuming(run: RunFolder, calibration_path: Path | None) -> str | None:
-    """A resumed run keeps the calibration that it began with. Say so, if the bench may have left that behind."""
-    if not (run.calibration and calibration_path):
+def doubt_on_resuming(run: RunFolder, benchs_own: Path | None) -> str | None:
+    """A resumed run keeps the calibration that it began with. Say so, if the bench may have left that behind.
+
+    ``benchs_own`` is the calibration that the bench file names, which the run has used unless it was given another.
+    """
+    path = run.manifest.calibration_path or benchs_own
+    # A check or a calibration measures the bench as it is, and the runs inside a user's experiment answer for it.
+    if not (run.calibration and path) or run.manifest.kind in (*UPKEEP, "experiment"):
         return None
     with _sparing_other_runs():  # The file may be gone, and the run does not need it.
-        now = load_checked(calibration_path)
+        now = load_checked(Path(path))
         if now.last_check and now.last_check.found_change and now.last_check != run.calibration.last_check:
             return f"It may be wrong: while it was stopped, {finding_of(now.last_check)}."
         if now.fingerprint != run.calibration.fingerprint:

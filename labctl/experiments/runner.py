@@ -221,7 +221,7 @@ class Runner:
     def start(self, draft: Draft, place: Path | None = None) -> RunFolder:
         """Make an experiment's folder, at ``place`` if that is given, and take its points."""
         folder = self.create(draft, place)
-        self.go_on(folder, draft.experiment, is_new=True)
+        self.go_on(folder, draft.experiment)
         return folder
 
     def create(self, draft: Draft, place: Path | None = None) -> RunFolder:
@@ -245,7 +245,7 @@ class Runner:
         self._runs, self._is_untouched = self._runs + 1, False
         return folder
 
-    def go_on(self, folder: RunFolder, experiment: Experiment[Any], is_new: bool = False) -> None:
+    def go_on(self, folder: RunFolder, experiment: Experiment[Any]) -> None:
         """Take the points that a folder lacks. This is all that starting and resuming do."""
         manifest, station = folder.manifest, self.station
         with self.working(), folder.held(), self._rehearsing(manifest):
@@ -258,7 +258,7 @@ class Runner:
             self.attendant.say(f"{manifest.name} on {manifest.bench} ({manifest.origin}), saving to {folder.path}")
             with closing(Writer(reader)) as journal:
                 engine = Engine(station, journal, ledger, self.attendant, self.attendant.checkpoint)
-                if not is_new and (doubt := doubt_on_resuming(folder, self._setup.calibration_path)):
+                if doubt := doubt_on_resuming(folder, self._setup.file.calibration):
                     engine.record("event", kind="doubt", text=doubt)
                 with self._attended(experiment, folder, engine):
                     self._acquire(experiment, Acquisition(RunModel(folder), stored_plan(folder), engine, self))

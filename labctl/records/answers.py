@@ -110,6 +110,7 @@ class RunSummary(Keyed, _ErrorOfEach, Measures[float]):  # type: ignore[misc]
     fit_cause: str | None
     target: str | None = None
     doubt: str = ""  # why a check has cast doubt on it
+    warning: str = ""  # what its own result warns of, if nothing above marks the run already
 
     @property
     def label(self) -> str:

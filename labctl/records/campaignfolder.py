@@ -106,6 +106,8 @@ class Logbook:
                 self.vouching.add(record)
                 if record["status"] == "started":
                     self.current, self.doing = record["folder"], "running"
+            case "news":
+                self.vouching.add_news(record)
             case "event":
                 self.events.append(record)
                 self.doing = record["doing"] or self.doing

@@ -19,34 +19,57 @@ def standing(after: Calibration, is_check: bool, is_whole: bool) -> dict[str, An
 
 
 class Vouching:
-    """It is told of each run, check and calibration in the order of the journal."""
+    """It is told of each run, check and calibration, and of any news from the lab, in the order of the journal."""
 
     def __init__(self) -> None:
         self.doubts: dict[int, str] = {}  # by the run's number
         self.unchecked: list[int] = []  # the runs since the calibration was last known to hold
         self.awaiting_verdict: set[int] = set()  # those of them whose doubt a good check would end
         self._failed: LastCheck | None = None  # a check whose finding has not been mended
+        self._overtaken = ""  # what the lab has found since the campaign last tested its own calibration
+        self.checks: set[str] = set()  # the dates of the checks that are known
+        self.fingerprints: set[int] = set()  # of the lab's calibration, as it has been seen since the launch
 
     def add(self, record: Record) -> None:
         if record.get("no_verdict"):
             self.awaiting_verdict |= set(self.unchecked) - self.doubts.keys()
             self.doubts |= dict.fromkeys(self.awaiting_verdict, "It may be wrong: the check after it gave no verdict.")
-        if record["status"] != "done":
-            return
-        if "vouches" in record:
-            self._take_verdict(record["vouches"], record["last_check"] and LastCheck(**record["last_check"]))
-        elif record["type"] == "run" and self._failed:
-            self.doubts[record["number"]] = f"It may be wrong: before it, {finding_of(self._failed)}."
-        elif record["type"] == "run":
-            self.unchecked.append(record["number"])
+        elif "vouches" in record:
+            self._take_verdict(record["vouches"], self._check_in(record))
+        # A run that the stop time has cut short can be finished by hand, so its points are in doubt like any others.
+        elif record["type"] == "run" and (record["status"] == "done" or record.get("points")):
+            self._take_run(record["number"])
+
+    def add_news(self, record: Record) -> None:
+        """Take in what the lab has done to its own calibration, while the campaign kept its copy."""
+        self.fingerprints.add(record["fingerprint"])
+        self._overtaken = record["news"]
+        if last := self._check_in(record):
+            self._doubt_unchecked(last)
+
+    def _check_in(self, record: Record) -> LastCheck | None:
+        if not record["last_check"]:
+            return None
+        self.checks.add(record["last_check"]["date"])
+        return LastCheck(**record["last_check"])
+
+    def _take_run(self, number: int) -> None:
+        if before := finding_of(self._failed) if self._failed else self._overtaken:
+            self.doubts[number] = f"It may be wrong: before it, {before}."
+        else:
+            self.unchecked.append(number)
+
+    def _doubt_unchecked(self, last: LastCheck) -> None:
+        self.doubts |= dict.fromkeys(self.unchecked, f"It may be wrong: after it, {finding_of(last)}.")
+        self.unchecked, self.awaiting_verdict = [], set()
 
     def _take_verdict(self, vouches: bool, last: LastCheck | None) -> None:
         if vouches:
             if last and last.found_change:
-                self.doubts |= dict.fromkeys(self.unchecked, f"It may be wrong: after it, {finding_of(last)}.")
+                self._doubt_unchecked(last)
             elif last:
                 self.doubts = {n: text for n, text in self.doubts.items() if n not in self.awaiting_verdict}
-            self.unchecked = []
+            self.unchecked, self._overtaken = [], ""
         self.awaiting_verdict = set()  # A calibration may have taken up the change, so no later check can clear them.
         self._failed = last if last and not last.holds else None
 

@@ -91,7 +91,7 @@ def write_page(
 
 
 def _is_well(run: RunSummary) -> bool:
-    return run.status == "done" and run.fit_passed is not False and not (run.reason or run.doubt)
+    return run.status == "done" and run.fit_passed is not False and not (run.reason or run.doubt or run.warning)
 
 
 def _row(run: RunSummary) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from labctl.records.calibrationfile import Calibration
 from labctl.records.result import Result
 from labctl.sequencer.planner import Plan
 from labctl.tomography.operators import basis_of
-from labctl.views.formatting import WRAP, duration, heading, paragraphs, remarks, table, with_error
+from labctl.views.formatting import WRAP, brief, duration, heading, paragraphs, remarks, table, with_error
 from labctl.views.verdicts import (
     METHOD_NAMES,
     calibration_warnings,
@@ -78,7 +78,7 @@ def comparison_text(comparison: "Comparison") -> str:
         heading(title + (f", target {comparison.target}" if comparison.target else ""), comparison.origin),
         table(protocols, "<>>>>>"),
         table(pairs, "<>>>") if comparison.pairs else "",
-        remarks([], comparison.notes),
+        remarks(comparison.warnings, comparison.notes),
     )
 
 
@@ -196,7 +196,7 @@ def runs_text(runs: Sequence[RunSummary], repeats: Sequence[Repeats]) -> str:
         remark = run.reason or run.finding
         if run.fit_passed is False:
             remark = f"failed the fit test ({run.fit_cause or 'no cause stored'})"
-        remark = "; ".join(filter(None, [remark, run.doubt]))
+        remark = "; ".join(filter(None, [remark, run.doubt, brief(run.warning, 100)]))
         rows.append([str(run.run), run.label, run.sequence, run.status, fidelity, remark])
     return paragraphs(table(rows, ">"), table(repeat_rows(repeats)))
 

@@ -189,6 +189,7 @@ def test_after_a_break_it_starts_over(daily, monkeypatch):
     make_older(days=1)
     with pytest.raises(labctl.LabctlError, match="has changed since this check began"):
         labctl.resume("check", report=False)
+    assert len(gates) == 9
     Path("cal.yaml").write_bytes(before)
     found = labctl.resume("check", report=False)
     assert found.moved == ["delay"] and "8 points were set aside" in " ".join(found.notes)

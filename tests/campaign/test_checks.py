@@ -22,7 +22,7 @@ from labctl.records.campaignfolder import Logbook
 from labctl.records.checkfile import load_checked
 from labctl.records.checkverdict import Verdict
 from labctl.records.headline import read_result, write_result
-from labctl.records.vouching import standing
+from labctl.records.vouching import Vouching, standing
 from labctl.sequencer.engine import Engine
 
 EVENING = datetime(2027, 3, 27, 17, tzinfo=UTC)
@@ -246,19 +246,24 @@ def test_a_dark_bell_row_hides_no_wrong_state_behind_a_new_visibility(calibratio
         assert 1 - slipped.fidelity < 3 * slipped.errors.fidelity < 0.3
 
 
-def test_each_protocol_of_a_run_uses_the_change_that_all_its_rows_show_and_so_does_its_export(calibration):
+@pytest.mark.parametrize(("moved_mm", "mix"), [(0.02, 0.3), (0.03, 0.05)])
+def test_each_protocol_of_a_run_uses_the_change_that_all_its_rows_show_and_so_does_its_export(
+    calibration, moved_mm, mix
+):
     """A lower overlap hides in the state that the rows of mub give by themselves."""
     Path("cal.yaml").write_bytes(calibration)
-    bench = bench_like("ideal", "b.yaml", WITHOUT, simulation={"changes": [{"what": "delay", "by": 0.03}]})
+    bench = bench_like("ideal", "b.yaml", WITHOUT, simulation={"changes": [{"what": "delay", "by": moved_mm}]})
     flags = {"bench": bench, "calibration": "cal.yaml", "simulate": True, "seed": 1, "report": False}
-    labctl.run("all", state="Phi+", mix=0.05, dwell=20, out="run", **flags)
+    labctl.run("all", state="Phi+", mix=mix, dwell=20, out="run", **flags)
     for protocol in ("mub", "jkmw"):
         own, read_back = (
-            labctl.reconstruct(each, protocol=protocol, resamples=0) for each in ("run", "run/counts.csv")
+            labctl.reconstruct(each, protocol=protocol, resamples=30) for each in ("run", "run/counts.csv")
         )
         assert "dip.visibility from" in own.warnings[0] and read_back.warnings == own.warnings
-        assert own.fidelity == pytest.approx(0.9625, abs=0.02) and abs(own.rho - read_back.rho).max() < 1e-6
+        assert own.fidelity == pytest.approx(1 - 0.75 * mix, abs=0.02) and own.errors.fidelity < 0.02
+        assert abs(own.rho - read_back.rho).max() < 1e-6
     assert own.fit.deviance == pytest.approx(sum(row.residual**2 for row in own.fit.rows), abs=0.5)
+    assert labctl.compare("run").warnings == own.warnings[:1]
     text = Path("run/counts.csv").read_text(encoding="utf-8")
     Path("bad.csv").write_text(re.sub(r"held_penalty=[\d.]+", "held_penalty=1e30", text), encoding="utf-8")
     with pytest.raises(labctl.InputError, match="held_penalty is an impossible number"):
@@ -309,8 +314,7 @@ def test_a_change_that_was_amended_before_a_scan_began_casts_no_doubt_when_it_is
 def test_a_scan_inside_an_experiment_warns_if_the_calibration_was_changed_while_it_was_stopped(stopped):
     Path("own.py").write_text("import labctl\n@labctl.experiment\ndef one(bench):\n    bench.run('mub')\n")
     stopped(labctl.experiment, "own.py")
-    amended = load_checked(Path("cal.yaml")).amended({"hwp_b.zero_deg": 2}, np.array([[0.01]]), {})
-    Path("cal.yaml").write_text(amended.to_yaml(), encoding="utf-8")
+    amend_the_labs_file()
     checked()
     labctl.resume("run", report=False)
     assert "the calibration was changed" in labctl.reconstruct("run/runs/0001", resamples=0).warnings[0]
@@ -322,3 +326,80 @@ def test_resuming_a_finished_scan_casts_no_doubt_on_it(stopped):
     checked("hwp_b")
     with labctl.open_bench(bench="b.yaml", calibration="cal.yaml", simulate=True) as bench:
         assert bench.resume("run", report=False).warnings == []
+
+
+def test_an_open_bench_resumes_a_run_by_that_runs_own_calibration(stopped):
+    stopped(labctl.run, "mub")
+    checked("delay")
+    with labctl.open_bench(bench="b.yaml", simulate=True) as bench:
+        result = bench.resume("run", report=False)
+    assert "a change of delay" in result.warnings[0] and "not been checked" not in " ".join(result.notes)
+
+
+def stopped_night(calibration, monkeypatch, **keys):
+    """Stop a night of three runs in its second. Return a function that goes on with it."""
+    measure = Engine.measure
+
+    def stopping(engine, step):
+        if Path("out/runs/0002").exists() and engine.ledger.points:
+            raise KeyboardInterrupt
+        return measure(engine, step)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Engine, "measure", stopping)
+        night(calibration, sequences="jkmw", repeats=3, **keys)
+
+    def go_on():
+        folder = launched("night.yaml", bench="b.yaml", simulate=True, out="out", report=False)
+        return summary.outcomes(folder, folder.logbook())
+
+    return go_on
+
+
+def amend_the_labs_file():
+    amended = load_checked(Path("cal.yaml")).amended({"hwp_b.zero_deg": 2}, np.array([[0.01]]), {})
+    Path("cal.yaml").write_text(amended.to_yaml(), encoding="utf-8")
+
+
+@pytest.mark.parametrize("updated", [False, True])
+def test_a_night_that_goes_on_after_the_labs_own_check_marks_its_runs(calibration, monkeypatch, updated):
+    go_on = stopped_night(calibration, monkeypatch)
+    if updated:
+        amend_the_labs_file()
+    checked("hwp_b", updated=updated)
+    runs = go_on()
+    assert [run.doubt.split(",")[0].split(": ")[1] for run in runs] == ["after it", "before it", "before it"]
+    assert all("hwp_b" in run.doubt and run.doubt in read_result(Path(run.folder))["warnings"] for run in runs)
+    assert sum(each["type"] == "news" for each in records("out/events.jsonl")) == 1
+
+
+def test_a_night_with_checks_makes_one_when_the_lab_has_changed_its_calibration(calibration, monkeypatch, verdicts):
+    verdicts[:] = [Verdict()] * 3
+    go_on = stopped_night(calibration, monkeypatch, check={})
+    amend_the_labs_file()
+    assert [bool(run.doubt) for run in go_on()] == [False, True, False]
+    assert [each.get("before", "the end") for each in checks()] == [0, 2, "the end"]
+
+
+def test_a_night_takes_neither_a_good_check_nor_its_own_for_news(calibration, monkeypatch, verdicts):
+    verdicts[:] = [Verdict(moved=["hwp_a"], offsets={"hwp_a.zero_deg": 0.001}, covariance=[[1e-8]]), Verdict()]
+    go_on = stopped_night(calibration, monkeypatch, check={"update": True})
+    shutil.copy("out/checks/0001/calibrated.yaml", "cal.yaml")
+    checked()
+    assert not any(run.doubt or run.warning for run in go_on())
+    assert not any(each["type"] == "news" for each in records("out/events.jsonl"))
+
+
+def test_a_run_that_the_stop_time_cut_short_is_marked_too():
+    vouching, failed = Vouching(), LastCheck(date=EVENING.isoformat(), moved=("delay",))
+    for number, points in enumerate([9, 0]):
+        vouching.add({"type": "run", "number": number, "status": "skipped", "points": points})
+    vouching.add({"type": "check", "status": "done", "vouches": True, "last_check": failed.model_dump()})
+    assert list(vouching.doubts) == [0]
+
+
+def test_the_summary_tells_of_a_runs_own_warning(calibration):
+    (run,) = night(calibration, [{"what": "delay", "by": 0.03}], sequences="optimal", states="Phi+")
+    assert run.fit_passed and "dip.visibility from" in run.warning
+    page = Path("out/summary.html").read_text(encoding="utf-8")
+    assert "1 with a warning" in page and "dip.visibility from" in page

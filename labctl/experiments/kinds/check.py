@@ -120,6 +120,8 @@ class Check(Narrated[Checked]):
         engine, folder = acquisition.engine, acquisition.run.folder
         calibration, reference = folder.calibration, folder.manifest.state
         assert calibration and reference
+        if self.calibration_file:  # It may have been stopped for long.
+            _refuse_if_changed(Path(self.calibration_file), calibration)
         known = series.knowledge_of(engine.station.bench, calibration, reference)
         baseline = Baseline.of(known, calibration, reference)
         if source := sorted(known.resting().keys() - engine.ledger.moved):
@@ -184,8 +186,7 @@ class Check(Narrated[Checked]):
     def _record(self, path: Path, folder: RunFolder, after: Calibration, observer: Observer) -> None:
         """Note the verdict beside the lab's file, and amend that if there is an amendment."""
         assert folder.calibration and after.last_check
-        if not checkfile.has_values_of(path, folder.calibration, after):
-            raise LabctlError(f"{path} has changed since this check began, so the verdict is not of it. Check again.")
+        _refuse_if_changed(path, folder.calibration, after)
         if after.last_check.updated:
             write_file(path, after.to_yaml())
             observer.say(f"The calibration as it was is kept in {folder.path / 'calibration.yaml'}.")
@@ -197,6 +198,11 @@ class Check(Narrated[Checked]):
     def new_calibration(self, folder: RunFolder) -> Path | None:
         copy = folder.path / RESULT
         return copy if copy.exists() and not self.calibration_file else None
+
+
+def _refuse_if_changed(path: Path, *calibrations: Calibration) -> None:
+    if not checkfile.has_values_of(path, *calibrations):
+        raise InputError(f"{path} has changed since this check began, so the verdict is not of it. Check again.")
 
 
 def _verdict_in(ledger: Ledger) -> Verdict:

@@ -8,7 +8,7 @@ from functools import update_wrapper
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
-from labctl.analysis.estimate import FitSettings
+from labctl.analysis.estimate import FitSettings, notable_warnings
 from labctl.analysis.runs import RunModel
 from labctl.errors import DeviceError, InputError, StorageError, suggest
 from labctl.experiments import arguments, userfile
@@ -217,7 +217,7 @@ class UserExperiment(Routine[Records]):
             common["notes"].append("It is not finished.")
         if not ledger.finished and ledger.events and ledger.events[-1]["kind"] == "failed":
             common["warnings"].append(f"It ended with {ledger.events[-1]['text']}")
-        if doubtful := [path.name for path in runs if (read_result(path) or {}).get("warnings")]:
+        if doubtful := [path.name for path in runs if notable_warnings(read_result(path) or {})]:
             common["warnings"].append(f"These runs inside it have warnings of their own: {', '.join(doubtful)}.")
         return Records(
             **common,
