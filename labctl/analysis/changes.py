@@ -32,6 +32,7 @@ _SIZES = (0.3, 8.0)  # of a change, in the spreads below. The largest is a dip t
 _EFFICIENCY_SPREAD, _OVERLAP_SPREAD = 0.05, 0.1  # as after peaking the fibres again, and as the dip wanders in a day
 _WORTH_SAYING = 0.2  # of those. No check would confirm less.
 _CLEAR = 3.0  # of a calibration's own errors. A smaller change may mean only that the calibration was a little out.
+_LESSER = 0.2  # Beside one change, another that is under this share of it is not named.
 _FAINTEST = 1e-5  # of its efficiency, for a detector that has gone dark
 
 Group = tuple[Parameter, ...]  # values that change together, such as all the efficiencies
@@ -59,10 +60,21 @@ def follow_changes(fitted: StateFit, model: Positioned, errors: Mapping[str, flo
     # A large change widens its own prior, which would otherwise hold it back and fail the fit test.
     changed = _Changed(fitted.rows, placed, flaw.of_size(max(best.size, 1)).parameters)
     try:
-        refit, found = fitted.with_varied(changed)
+        refit, found = fitted.with_parameters(changed)
     except FAILED_FITS:
         return fitted, []
-    return refit.holding(changed.effect_at(found.array), found), _warnings(groups, found.values, errors)
+    effect = _at_one_rate(refit, changed.effect_at(found.array))
+    return refit.holding(effect, found), _warnings(groups, found.values, errors)
+
+
+def _at_one_rate(fitted: StateFit, shift: Effect) -> Effect:
+    """Take out of a shift what it does to the sum of the counts, which the source's rate would take up.
+
+    All the efficiencies together are as uncertain as their prior, and a resample that drew that could go dark.
+    """
+    rows, of_sum = fitted.rows, fitted.count_slopes(shift).sum(axis=0) / fitted.signal.sum()
+    measured = rows.operators * rows.efficiency[:, None]
+    return replace(shift, slopes=shift.slopes - of_sum[:, None] * measured[:, None, :])
 
 
 def _candidates(model: Positioned) -> list[list[Group]]:
@@ -114,19 +126,22 @@ class _Changed:
 
 
 def _warnings(groups: Sequence[Group], found: Values, errors: Mapping[str, float]) -> list[str]:
-    listed = []
-    for group in groups:
-        before, now = np.array([(each.centre, found[each.name]) for each in group]).T
-        if len(group) > 1:  # A factor on all the efficiencies is only a rate, so most are taken to have stayed.
-            now = now / np.median(now / before)
-        changes = np.abs(now - before)
-        least = [max(_WORTH_SAYING * each.spread, _CLEAR * errors.get(each.name, 0)) for each in group]
-        if (changes > least).any():
-            largest = np.flatnonzero(changes >= changes.max() / 5)
-            listed += [f"{group[n].name} from {before[n]:.3f} to {now[n]:.3f}" for n in largest]
-    if not listed:
+    if not (listed := [text for group in groups for text in _in_words(group, found, errors)]):
         return []
     return [
         f"These counts show that the bench has changed since the calibration, so the result uses new values: "
         f"{', '.join(listed)}. If the bench is still like that, run: labctl check --update"
     ]
+
+
+def _in_words(group: Group, found: Values, errors: Mapping[str, float]) -> list[str]:
+    """Name a group's largest changes, if any is worth saying."""
+    before, now = np.array([(each.centre, found[each.name]) for each in group]).T
+    if len(group) > 1:  # A factor on all the efficiencies is only a rate, so most are taken to have stayed.
+        now = now / np.median(now / before)
+    changes = np.abs(now - before)
+    thresholds = [max(_WORTH_SAYING * each.spread, _CLEAR * errors.get(each.name, 0)) for each in group]
+    if (changes <= thresholds).all():
+        return []
+    named = np.flatnonzero(changes >= _LESSER * changes.max())
+    return [f"{group[n].name} from {before[n]:.3f} to {now[n]:.3f}" for n in named]

@@ -14,7 +14,7 @@ from labctl.analysis.errorbars import Bars
 from labctl.analysis.explaining import explain
 from labctl.analysis.positioned import Positioned
 from labctl.analysis.resampling import Resamples, deviances_by_chance, resample
-from labctl.analysis.statefit import StateFit, fit_as_calibrated, refined
+from labctl.analysis.statefit import StateFit, fit_as_calibrated, refined, unrefined
 from labctl.analysis.targets import Target
 from labctl.errors import InputError, LabctlError
 from labctl.flags import RESAMPLES
@@ -28,6 +28,8 @@ from labctl.tomography.protocols import PROTOCOLS, complete, recognise
 
 _ENOUGH_TO_TEST = 50  # resamples. Fewer tell less of the deviance's spread than χ² does.
 _LONGEST_LABEL = 20  # characters. A projector that is written out in decimals is named by its row.
+_CLEARLY_FAILED = 0.001  # The plain χ² test is too eager at the usual level, as it leaves out the calibration's errors.
+_NO_ONE_STATE = "The run's rows, taken all together, fit no state. Those of one protocol may hide the cause."
 _NO_SPARE_ROWS = "There are no spare rows, so the fit test can notice only counts that no physical state gives."
 
 
@@ -59,22 +61,18 @@ def estimate(dataset: Dataset, protocol: str | None, options: FitSettings) -> Re
 
 
 def estimate_each(dataset: Dataset, protocols: Sequence[str], options: FitSettings) -> list[Result]:
-    """Give each protocol the state of its own rows, on the bench that all the rows show."""
-    if dataset.follows_changes and any(select(dataset, name)[0].labels != dataset.rows.labels for name in protocols):
-        dataset = _with_bench_as_found(dataset)
-    return [_estimate(dataset, name, options) for name in protocols]
+    """Give each protocol the state of its own rows, on the bench that all the rows show.
 
-
-def _with_bench_as_found(dataset: Dataset) -> Dataset:
-    """Fit the bench's values to all of a run's rows, since one protocol's might let a change hide in the state.
-
-    If those rows fit no one state, the source may have drifted, and the values would then be wrong for every protocol.
+    One protocol's rows might let a change of the bench hide in the state.
     """
-    fitted, changes = fit_dataset(dataset, select(dataset, None)[0])
-    if fitted.counting_p_value < uncertainty.SIGNIFICANCE or not fitted.has_converged:
-        doubt = "The run's rows, taken all together, fit no state. The rows of one protocol may hide the cause."
-        return replace(dataset, warnings=(*dataset.warnings, doubt))
-    return replace(dataset, rows=fitted.rows, follows_changes=False, warnings=(*dataset.warnings, *changes))
+
+    def uses_only_some_rows(protocol: str) -> bool:
+        return len(select(dataset, protocol)[0].counts) < len(dataset.rows.counts)
+
+    if dataset.follows_changes and any(map(uses_only_some_rows, protocols)):
+        fitted, warnings = fit_dataset(dataset, select(dataset, None)[0])
+        dataset = replace(dataset, rows=fitted.rows, follows_changes=False, warnings=(*dataset.warnings, *warnings))
+    return [_estimate(dataset, name, options) for name in protocols]
 
 
 def _estimate(dataset: Dataset, protocol: str | None, options: FitSettings) -> Result:
@@ -126,7 +124,7 @@ def _add_from_counts(
     # Linear inversion cannot fit anything beside the state, so it takes its corrections from the fit.
     has_corrections = rows.gate is not None or bool(rows.effects_for(Use.FIT))
     fitted = None
-    if options.method == "mle" or has_corrections:
+    if options.method == "mle" or has_corrections or dataset.follows_changes:
         fitted, changes = fit_dataset(dataset, rows)
         found["warnings"] += changes
     corrected = fitted.corrected if fitted and (has_corrections or fitted.rows.effects) else rows
@@ -152,12 +150,18 @@ def _add_from_counts(
 
 
 def fit_dataset(dataset: Dataset, rows: Measurements) -> tuple[StateFit, list[str]]:
-    """Fit some of a source's rows. Say also what they show to have changed since its calibration."""
-    fitted, changes = fit_as_calibrated(rows), list[str]()
+    """Fit some of a source's rows. Warn of what they show to have changed since its calibration."""
+    as_calibrated = fit_as_calibrated(rows)
+    if not (dataset.follows_changes and isinstance(dataset.model, Positioned)):
+        return refined(as_calibrated), []
     # Changes come first, or refining would take up a part of them as the calibration's own error.
-    if dataset.follows_changes and isinstance(dataset.model, Positioned):
-        fitted, changes = follow_changes(fitted, dataset.model, dataset.calibration_errors)
-    return refined(fitted), changes
+    fitted, changes = follow_changes(as_calibrated, dataset.model, dataset.calibration_errors)
+    fitted = refined(fitted)
+    if len(dataset.protocols) < 2 or fitted.counting_p_value > _CLEARLY_FAILED:
+        return fitted, changes
+    if dataset.taken_for:  # A source that drifts from one protocol to the next would pass for a change of the bench.
+        return unrefined(as_calibrated), [_NO_ONE_STATE]
+    return fitted, [*changes, _NO_ONE_STATE]
 
 
 def _add_corrections(found: dict[str, Any], dataset: Dataset, fitted: StateFit, samples: Resamples | None) -> None:

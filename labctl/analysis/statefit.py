@@ -157,10 +157,10 @@ class StateFit:
 
     def with_effect(self, effect: Effect) -> tuple["StateFit", Fit]:
         """Fit an effect's parameters. The fit that is returned has their values taken into its rows."""
-        return self.with_varied(_Straight(self.rows, effect))
+        return self.with_parameters(_LinearRows(self.rows, effect))
 
-    def with_varied(self, varied: "Varied") -> tuple["StateFit", Fit]:
-        """The same for parameters that need not act along a straight line."""
+    def with_parameters(self, varied: "VariedRows") -> tuple["StateFit", Fit]:
+        """The same for parameters that the rows need not be linear in."""
         problem = _BesideState(self, varied)
         found = fit(problem, varied.parameters)
         return replace(problem.at(found.array), has_converged=self.has_converged and found.has_converged), found
@@ -217,6 +217,12 @@ def refined(fitted: StateFit) -> StateFit:
     return reduce(_refine_effect, fitted.rows.effects_for(Use.REFINE), fitted)
 
 
+def unrefined(fitted: StateFit) -> StateFit:
+    """Keep the calibration's values, so that its errors only enter the error bars."""
+    effects = tuple(replace(each, use=Use.DOUBT) if each.use == Use.REFINE else each for each in fitted.rows.effects)
+    return replace(fitted, rows=replace(fitted.rows, effects=effects))
+
+
 def _refine_effect(fitted: StateFit, effect: Effect) -> StateFit:
     """Fit those combinations of an effect's parameters that these counts can show. The rest stay doubts."""
     information, directions = fitted.effect_quadratic(effect).principal()
@@ -242,7 +248,7 @@ def _factors(rows: Measurements) -> tuple[Array, Array]:
     return np.hstack([each.slopes for each in effects]), np.concatenate([each.spreads for each in effects])
 
 
-class Varied(Protocol):
+class VariedRows(Protocol):
     """Rows that depend on some parameters."""
 
     @property
@@ -255,8 +261,8 @@ class Varied(Protocol):
 
 
 @dataclass(frozen=True)
-class _Straight:
-    """Rows that follow an effect's slopes, however far."""
+class _LinearRows:
+    """Rows that are linear in an effect's parameters."""
 
     rows: Measurements
     effect: Effect
@@ -275,7 +281,7 @@ class _Straight:
 class _BesideState:
     """The problem of some parameters of the rows. At each of their values, the solver finds the state."""
 
-    def __init__(self, fitted: StateFit, varied: Varied) -> None:
+    def __init__(self, fitted: StateFit, varied: VariedRows) -> None:
         self._start, self._varied = fitted, varied
         centres = np.array([each.centre for each in varied.parameters])
         self._fits = {centres.tobytes(): fitted}

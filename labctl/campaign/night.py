@@ -69,7 +69,7 @@ class Night:
         self._runner = access.runner
         self._runner.attendant = _NightWatch(supervisor, self._settings.recovery)
         self._done_at: dict[str, float] = {}  # the last check and calibration, by the monotonic clock
-        self._failures, self._wants_check = 0, False
+        self._failures = 0
         supervisor.release = self._runner.release
 
     def run(self) -> None:
@@ -121,7 +121,6 @@ class Night:
         if not (record := news_from_the_lab(self._folder, self._logbook.vouching, self._latest_calibration())):
             return
         self._persist(lambda: self._supervisor.record("news", **record))
-        self._wants_check = bool(self._settings.check)
         then = "will check it" if self._settings.check else "marks its further runs. A new campaign would use the lab's"
         text = f"Warning: {record['news']}. This campaign keeps its own calibration, and {then}."
         self._supervisor.event("check", text, notify=True)
@@ -129,8 +128,8 @@ class Night:
     def _keep_up_if_due(self, kind: str, run: int, since_s: Mapping[str, float], then_s: float) -> None:
         at_start = upkeep.opens_night(self._settings, self._queue, run)
         is_due = upkeep.is_due(kind, self._settings, at_start, since_s)
-        if kind == "check" and self._wants_check:
-            is_due, self._wants_check = True, False
+        if kind == "check" and self._settings.check and self._logbook.vouching.wants_check:
+            is_due = True
         if self._keep_up(kind, {"before": run}, is_due, at_start, then_s):
             self._done_at |= dict.fromkeys(UPKEEP if at_start else [kind], self._supervisor.clock.monotonic())
 

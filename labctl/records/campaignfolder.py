@@ -107,7 +107,7 @@ class Logbook:
                 if record["status"] == "started":
                     self.current, self.doing = record["folder"], "running"
             case "news":
-                self.vouching.add_news(record)
+                self.vouching.add(record)
             case "event":
                 self.events.append(record)
                 self.doing = record["doing"] or self.doing

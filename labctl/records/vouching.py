@@ -26,52 +26,62 @@ class Vouching:
         self.unchecked: list[int] = []  # the runs since the calibration was last known to hold
         self.awaiting_verdict: set[int] = set()  # those of them whose doubt a good check would end
         self._failed: LastCheck | None = None  # a check whose finding has not been mended
-        self._overtaken = ""  # what the lab has found since the campaign last tested its own calibration
+        self._news = ""  # what the lab has found or done since the campaign last tested its own calibration
+        self.wants_check = False  # whether no check has been tried since that news
         self.checks: set[str] = set()  # the dates of the checks that are known
         self.fingerprints: set[int] = set()  # of the lab's calibration, as it has been seen since the launch
 
     def add(self, record: Record) -> None:
-        if record.get("no_verdict"):
-            self.awaiting_verdict |= set(self.unchecked) - self.doubts.keys()
-            self.doubts |= dict.fromkeys(self.awaiting_verdict, "It may be wrong: the check after it gave no verdict.")
+        last = LastCheck(**record["last_check"]) if record.get("last_check") else None
+        if last:
+            self.checks.add(last.date)
+        if record["type"] == "check" and record["status"] != "started":
+            self.wants_check = False
+        if record["type"] == "news":
+            self._take_news(record, last)
+        elif record.get("no_verdict"):
+            self._doubt_until_checked("It may be wrong: the check after it gave no verdict.")
         elif "vouches" in record:
-            self._take_verdict(record["vouches"], self._check_in(record))
+            self._take_verdict(record["vouches"], last)
         # A run that the stop time has cut short can be finished by hand, so its points are in doubt like any others.
         elif record["type"] == "run" and (record["status"] == "done" or record.get("points")):
             self._take_run(record["number"])
 
-    def add_news(self, record: Record) -> None:
+    def _take_run(self, number: int) -> None:
+        if self._failed:
+            self.doubts[number] = f"It may be wrong: before it, {finding_of(self._failed)}."
+            return
+        self.unchecked.append(number)
+        if self._news:
+            self._doubt_until_checked(f"It may be wrong: before it, {self._news}.")
+
+    def _take_news(self, record: Record, last: LastCheck | None) -> None:
         """Take in what the lab has done to its own calibration, while the campaign kept its copy."""
         self.fingerprints.add(record["fingerprint"])
-        self._overtaken = record["news"]
-        if last := self._check_in(record):
-            self._doubt_unchecked(last)
-
-    def _check_in(self, record: Record) -> LastCheck | None:
-        if not record["last_check"]:
-            return None
-        self.checks.add(record["last_check"]["date"])
-        return LastCheck(**record["last_check"])
-
-    def _take_run(self, number: int) -> None:
-        if before := finding_of(self._failed) if self._failed else self._overtaken:
-            self.doubts[number] = f"It may be wrong: before it, {before}."
-        else:
-            self.unchecked.append(number)
-
-    def _doubt_unchecked(self, last: LastCheck) -> None:
-        self.doubts |= dict.fromkeys(self.unchecked, f"It may be wrong: after it, {finding_of(last)}.")
-        self.unchecked, self.awaiting_verdict = [], set()
+        self._news, self.wants_check = record["news"], True
+        if last:
+            self._doubt_for_good(last)
+        else:  # A later check or calibration may have replaced the verdict that led to this.
+            self._doubt_until_checked(f"It may be wrong: after it, {self._news}.")
 
     def _take_verdict(self, vouches: bool, last: LastCheck | None) -> None:
         if vouches:
             if last and last.found_change:
-                self._doubt_unchecked(last)
+                self._doubt_for_good(last)
             elif last:
                 self.doubts = {n: text for n, text in self.doubts.items() if n not in self.awaiting_verdict}
-            self.unchecked, self._overtaken = [], ""
+            self.unchecked, self._news = [], ""
         self.awaiting_verdict = set()  # A calibration may have taken up the change, so no later check can clear them.
         self._failed = last if last and not last.holds else None
+
+    def _doubt_until_checked(self, doubt: str) -> None:
+        fresh = set(self.unchecked) - self.doubts.keys()
+        self.awaiting_verdict |= fresh
+        self.doubts |= dict.fromkeys(fresh, doubt)
+
+    def _doubt_for_good(self, last: LastCheck) -> None:
+        self.doubts |= dict.fromkeys(self.unchecked, f"It may be wrong: after it, {finding_of(last)}.")
+        self.unchecked, self.awaiting_verdict = [], set()
 
 
 def finding_of(last: LastCheck) -> str:

@@ -161,7 +161,10 @@ def _kwiat(dataset: Dataset, result: Result) -> str:
 
 
 def _as_kets(rows: Measurements, result: Result) -> tuple[Measurements, Array]:
-    """Return each row's ket. What a calibrated cube leaks besides, for the result's state, goes into the background."""
+    """Return each row's ket. What a calibrated cube leaks besides, for the result's state, goes into the background.
+
+    An operator is E = share · |ket⟩⟨ket| + leak, so the leak counts rate · exposure · tr((E − share · |ket⟩⟨ket|) ρ).
+    """
     weights, vectors = np.linalg.eigh(to_matrix(rows.operators))
     share, kets = weights[:, -1], vectors[:, :, -1]
     if share.min() > 1 - 1e-6:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import STATE
+from helpers import STATE, distance
 from otherbench import ACROSS, OtherBench, Scans
 
 import labctl
@@ -113,6 +113,24 @@ def test_an_efficiency_and_the_overlap_that_change_together_are_both_named(clean
     assert after.fit.passed and 0.5 < quoted_over_real < 2.5
 
 
+def test_a_dead_detector_leaves_fair_error_bars(clean):
+    bench = clean("dual")
+    bench.efficiency = np.multiply(bench.efficiency, [1, 0, 1, 1])
+    after, quoted_over_real = scanned(bench, "optimal", 5, "Phi+", 0.05)
+    assert after.fit.passed and new_efficiencies(after)["a2"] < 0.01
+    assert after.errors.fidelity < 0.012 and 0.5 < quoted_over_real < 2.5
+
+
+def test_linear_inversion_follows_a_change_on_a_bench_without_singles(bench_time):
+    bench = OtherBench.drawn(1, has_singles=False, window_ns=0, dark_hz=0, dead_ns=0)
+    flags = {"bench": bench.plug_in(), "report": False}
+    labctl.calibrate(out="cal.yaml", **flags)
+    bench.overlap -= 0.2
+    bench.emit("Phi+", 0.3)
+    result = labctl.run("optimal", dwell=20, method="linear", calibration="cal.yaml", **flags)
+    assert new_visibility(result) == pytest.approx(bench.overlap, abs=0.04) and distance(result.rho, bench.rho) < 0.035
+
+
 def test_a_change_within_the_calibrations_own_error_is_followed_without_a_warning(clean):
     bench = clean("fair")
     calibration = load_calibration(Path("cal.yaml")).amended({"dip.visibility": -0.05}, np.array([[0.03**2]]), {})
@@ -131,8 +149,10 @@ def test_a_source_that_drifts_between_separate_protocols_does_not_pass_for_a_cha
     monkeypatch.setattr(Engine, "measure", drifting)
     flags = {"bench": bench.plug_in(), "calibration": "cal.yaml", "target": "Phi+", "report": False}
     result = labctl.run("all", separate=True, dwell=20, **flags)
-    for each in result.protocols:
+    read_back = labctl.reconstruct(result.folder / "counts.csv", resamples=0)
+    for each, again in zip(result.protocols, read_back.protocols, strict=True):
         assert abs(each.fidelity - (1 - 0.75 * mixes[each.protocol])) < 3.5 * each.errors.fidelity
+        assert abs(each.rho - again.rho).max() < 1e-5 and again.warnings[0] == each.warnings[0]
     assert not result.fit.passed and "all together, fit no state" in labctl.compare(result.folder).warnings[0]
 
 

@@ -77,11 +77,13 @@ def test_a_scan_follows_a_change_that_its_own_counts_show(daily, what, named):
     assert sum(result.fit.passed and named in " ".join(result.warnings) for result, _ in taken) >= 5
 
 
-def test_a_kwiat_file_allows_for_what_the_cubes_leak(daily):
-    bench = daily(2)
+@pytest.mark.parametrize("detectors", [2, 4])
+def test_a_kwiat_file_allows_for_what_the_cubes_leak(daily, detectors):
+    bench = daily(detectors)
     own = run(bench, "standard", dwell=500)
     labctl.export("run", out="kwiat.txt")
-    assert min(bench.leak) > 0.001 and distance(labctl.reconstruct("kwiat.txt", resamples=0).rho, own.rho) < 0.003
+    read_back = labctl.reconstruct("kwiat.txt", resamples=0)
+    assert min(bench.leak) > 0.001 and distance(read_back.rho, own.rho) < 0.003
 
 
 def test_a_fit_that_has_not_converged_says_so(daily, monkeypatch):

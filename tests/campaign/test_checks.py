@@ -6,6 +6,7 @@ import shutil
 from datetime import UTC, datetime
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -337,7 +338,7 @@ def test_an_open_bench_resumes_a_run_by_that_runs_own_calibration(stopped):
 
 
 def stopped_night(calibration, monkeypatch, **keys):
-    """Stop a night of three runs in its second. Return a function that goes on with it."""
+    """Stop a night in its second run. Return a function that goes on with it."""
     measure = Engine.measure
 
     def stopping(engine, step):
@@ -377,8 +378,24 @@ def test_a_night_with_checks_makes_one_when_the_lab_has_changed_its_calibration(
     verdicts[:] = [Verdict()] * 3
     go_on = stopped_night(calibration, monkeypatch, check={})
     amend_the_labs_file()
-    assert [bool(run.doubt) for run in go_on()] == [False, True, False]
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Engine, "measure", Mock(side_effect=KeyboardInterrupt))
+        go_on()
+    assert not any(run.doubt for run in go_on())
     assert [each.get("before", "the end") for each in checks()] == [0, 2, "the end"]
+
+
+def test_a_calibration_that_the_lab_changes_during_the_last_run_marks_them_all(calibration, monkeypatch):
+    measure = Engine.measure
+
+    def amending(engine, step):
+        if Path("out/runs/0002").exists() and not engine.ledger.points:
+            amend_the_labs_file()
+        return measure(engine, step)
+
+    monkeypatch.setattr(Engine, "measure", amending)
+    runs = night(calibration, sequences="jkmw", repeats=2)
+    assert [run.doubt for run in runs] == ["It may be wrong: after it, the lab's calibration was changed."] * 2
 
 
 def test_a_night_takes_neither_a_good_check_nor_its_own_for_news(calibration, monkeypatch, verdicts):
