@@ -1,5 +1,6 @@
 """Scans that follow a change, in the hard case: nearly pure states and long dwells, whose dark rows show everything."""
 
+import csv
 import pickle
 import re
 from pathlib import Path
@@ -119,6 +120,16 @@ def test_a_dead_detector_leaves_fair_error_bars(clean):
     after, quoted_over_real = scanned(bench, "optimal", 5, "Phi+", 0.05)
     assert after.fit.passed and new_efficiencies(after)["a2"] < 0.01
     assert after.errors.fidelity < 0.012 and 0.5 < quoted_over_real < 2.5
+
+
+def test_a_calibrations_errors_shrink_with_the_light_of_a_detector(clean):
+    bench = clean("dual")
+    bench.efficiency = np.multiply(bench.efficiency, [1, 0.02, 1, 1])
+    bench.emit(STATE, 0.5)
+    labctl.run("optimal", bench=bench.plug_in(), calibration="cal.yaml", out="run", report=False)
+    with Path("run/counts.csv").open(encoding="utf-8") as file:
+        shares = [float(cell) for row in csv.DictReader(file) for name, cell in row.items() if "_calibration_" in name]
+    assert 0.001 < np.abs(shares).max() < 0.03  # of a row's count, for one error of the calibration
 
 
 def test_linear_inversion_follows_a_change_on_a_bench_without_singles(bench_time):

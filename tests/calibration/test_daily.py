@@ -77,9 +77,8 @@ def test_a_scan_follows_a_change_that_its_own_counts_show(daily, what, named):
     assert sum(result.fit.passed and named in " ".join(result.warnings) for result, _ in taken) >= 5
 
 
-@pytest.mark.parametrize("detectors", [2, 4])
-def test_a_kwiat_file_allows_for_what_the_cubes_leak(daily, detectors):
-    bench = daily(detectors)
+def test_a_kwiat_file_allows_for_what_the_cubes_leak(daily):
+    bench = daily(2)
     own = run(bench, "standard", dwell=500)
     labctl.export("run", out="kwiat.txt")
     read_back = labctl.reconstruct("kwiat.txt", resamples=0)

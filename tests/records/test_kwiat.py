@@ -3,7 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import KET, PHOTON, ROOT, distance, mean_counts, noisy
+from helpers import KET, PHOTON, ROOT, distance, mean_counts, noisy, random_ket
 
 import labctl
 from labctl.analysis.datasets import open_dataset
@@ -100,3 +100,17 @@ def test_nothing_is_executed():
     with pytest.raises(labctl.InputError, match="not a number"):
         read("a.txt", "tomo_input = [[open('ran', 'w')]]")
     assert not Path("ran").exists()
+
+
+def test_rows_that_leak_unequally_are_written_so_that_they_give_their_state():
+    rng, labels = np.random.default_rng(0), [a + b for a in "HVDALR" for b in "HVDALR"]
+    ket, leaks = random_ket(rng), rng.uniform(0, 0.04, (36, 1, 1))
+    rho = 0.9 * np.outer(ket, ket.conj()) + 0.1 * np.eye(4) / 4
+    kets = np.array([np.kron(PHOTON[a], PHOTON[b]) for a, b in labels])
+    operators = (1 - leaks) * np.einsum("ri,rj->rij", kets, kets.conj()) + leaks * np.eye(4) / 4
+    counts = 1e6 * np.einsum("rij,ji->r", operators, rho).real
+    arrays = {"projectors": labels, "operators": operators, "counts": counts, "background": np.zeros(36)}
+    ones = dict.fromkeys(["seconds", "efficiency"], np.ones(36))
+    np.savez("leaky.npz", format="labctl-export", version=1, origin="imported", **arrays, **ones)
+    labctl.export("leaky.npz", out="kwiat.txt", resamples=0)
+    assert distance(labctl.reconstruct("kwiat.txt", resamples=0).rho, rho) < 1e-4
