@@ -72,8 +72,8 @@ class Measurements:
         Their labels must do so too. A calibrated bench's small flaws let each row see a trace of what its label
         does not, and that is far too little to go by.
         """
-        named = [projector(label, right_circular or "H-iV", self.photons) for label in dict.fromkeys(self.labels)]
-        return what_is_missing(np.reshape(named, (-1, self.operators.shape[1]))) or what_is_missing(self.operators)
+        _, named, _ = _ideal(self.labels, right_circular or "H-iV", self.photons)
+        return what_is_missing(named) or what_is_missing(self.operators)
 
     def effect(self, cause: str) -> Effect | None:
         return next((each for each in self.effects if each.cause == cause), None)
