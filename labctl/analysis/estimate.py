@@ -287,12 +287,8 @@ def _fit_warnings(fit: FitTest, fitted: StateFit, has_error_bars: bool) -> list[
     if not fitted.has_converged:
         warnings.append("The fit of the bench's own values did not converge, so the matrix may not be the likeliest.")
     if not fit.passed:
-        names = [
-            label if len(label) <= _LONGEST_LABEL else f"row {number + 1}"
-            for label, number in zip(rows.labels, rows.number, strict=True)
-        ]
-        worst = sorted(zip(names, fit.rows, strict=True), key=lambda each: -abs(each[1].residual))[:5]
-        listed = ", ".join(f"{name} {r.residual:+.1f} ({r.counts:g} for {r.expected:.0f})" for name, r in worst)
+        worst = np.argsort(-np.abs(fitted.residuals), kind="stable")[:5].tolist()
+        listed = ", ".join(_in_words(fit.rows[n], rows.number[n]) for n in worst)
         # With no resamples the fit is wanted quickly, so its diagnosis waits until it is asked for.
         cause = "Error bars for counting noise only would be too small."
         if has_error_bars:
@@ -307,3 +303,8 @@ def _fit_warnings(fit: FitTest, fitted: StateFit, has_error_bars: bool) -> list[
     if rows.counts.sum() < 100:
         warnings.append(f"With only {rows.counts.sum():g} counts in all, even the error bars are rough.")
     return warnings
+
+
+def _in_words(row: FitRow, number: int) -> str:
+    name = row.projector if len(row.projector) <= _LONGEST_LABEL else f"row {number + 1}"
+    return f"{name} {row.residual:+.1f} ({row.counts:g} for {row.expected:.0f})"

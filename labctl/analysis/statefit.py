@@ -62,7 +62,7 @@ class StateFit:
         """The rows with all that was fitted taken into their efficiencies."""
         return replace(self.rows, efficiency=self.rows.efficiency * self.gain)
 
-    @property
+    @cached_property
     def residuals(self) -> Array:
         return np.asarray(residuals(self.rows.counts, self.means) / np.sqrt(self.dispersion))
 
