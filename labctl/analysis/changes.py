@@ -70,10 +70,13 @@ def follow_changes(fitted: StateFit, model: Positioned, errors: Mapping[str, flo
 def _at_one_rate(fitted: StateFit, shift: Effect) -> Effect:
     """Take out of a shift what it does to the sum of the counts, which the source's rate would take up.
 
-    All the efficiencies together are as uncertain as their prior, and a resample that drew that could go dark.
+    Counts cannot show a factor on all the efficiencies, so it stays as uncertain as its prior. A resample that drew
+    that factor could be left with almost no light. For each row's operator E and each parameter θ, the slope becomes
+
+        ∂E/∂θ − E · ∂ln(Σ signal)/∂θ.
     """
-    rows, of_sum = fitted.rows, fitted.count_slopes(shift).sum(axis=0) / fitted.signal.sum()
-    measured = rows.operators * rows.efficiency[:, None]
+    of_sum = fitted.count_slopes(shift).sum(axis=0) / fitted.signal.sum()  # (parameters,)
+    measured = fitted.rows.operators * fitted.rows.efficiency[:, None]  # (rows, coordinates)
     return replace(shift, slopes=shift.slopes - of_sum[:, None] * measured[:, None, :])
 
 

@@ -30,6 +30,11 @@ _ENOUGH_TO_TEST = 50  # resamples. Fewer tell less of the deviance's spread than
 _LONGEST_LABEL = 20  # characters. A projector that is written out in decimals is named by its row.
 _CLEARLY_FAILED = 0.001  # The plain χ² test is too eager at the usual level, as it leaves out the calibration's errors.
 _NO_ONE_STATE = "The run's rows, taken all together, fit no state. Those of one protocol may hide the cause."
+_DRIFT_OR_CHANGE = (
+    "Either the source drifted between the protocols or the bench has changed. Each was fitted with the calibration "
+    "as it is, which is right only for a drift. To tell which it was, run: labctl check"
+)
+_NOT_CONVERGED = "The fit of the bench's own values did not converge, so the matrix may not be the likeliest."
 _NO_SPARE_ROWS = "There are no spare rows, so the fit test can notice only counts that no physical state gives."
 
 
@@ -70,9 +75,18 @@ def estimate_each(dataset: Dataset, protocols: Sequence[str], options: FitSettin
         return len(select(dataset, protocol)[0].counts) < len(dataset.rows.counts)
 
     if dataset.follows_changes and any(map(uses_only_some_rows, protocols)):
-        fitted, warnings = fit_dataset(dataset, select(dataset, None)[0])
-        dataset = replace(dataset, rows=fitted.rows, follows_changes=False, warnings=(*dataset.warnings, *warnings))
+        dataset = _with_bench_as_found(dataset)
     return [_estimate(dataset, name, options) for name in protocols]
+
+
+def _with_bench_as_found(dataset: Dataset) -> Dataset:
+    """Fit the bench's values to all the rows, and pass on whatever was wrong with that fit."""
+    fitted, warnings = fit_dataset(dataset, select(dataset, None)[0])
+    if fitted.counting_p_value <= _CLEARLY_FAILED and _NO_ONE_STATE not in warnings:
+        warnings.append(_NO_ONE_STATE)
+    if not fitted.has_converged:
+        warnings.append(_NOT_CONVERGED)
+    return replace(dataset, rows=fitted.rows, follows_changes=False, warnings=(*dataset.warnings, *warnings))
 
 
 def _estimate(dataset: Dataset, protocol: str | None, options: FitSettings) -> Result:
@@ -150,17 +164,23 @@ def _add_from_counts(
 
 
 def fit_dataset(dataset: Dataset, rows: Measurements) -> tuple[StateFit, list[str]]:
-    """Fit some of a source's rows. Warn of what they show to have changed since its calibration."""
+    """Fit some of a source's rows. Warn of what they show to have changed since its calibration.
+
+    If separate protocols fit no one state, the calibration is kept as it is, since a source that drifts from one to
+    the next would pass for a change of the bench.
+    """
     as_calibrated = fit_as_calibrated(rows)
     if not (dataset.follows_changes and isinstance(dataset.model, Positioned)):
         return refined(as_calibrated), []
     # Changes come first, or refining would take up a part of them as the calibration's own error.
     fitted, changes = follow_changes(as_calibrated, dataset.model, dataset.calibration_errors)
     fitted = refined(fitted)
+    # A run of one protocol has one result, whose own fit test tells of a failure.
     if len(dataset.protocols) < 2 or fitted.counting_p_value > _CLEARLY_FAILED:
         return fitted, changes
-    if dataset.taken_for:  # A source that drifts from one protocol to the next would pass for a change of the bench.
-        return unrefined(as_calibrated), [_NO_ONE_STATE]
+    were_taken_separately = bool(dataset.taken_for)
+    if were_taken_separately:
+        return unrefined(as_calibrated), [_NO_ONE_STATE, _DRIFT_OR_CHANGE]
     return fitted, [*changes, _NO_ONE_STATE]
 
 
@@ -285,10 +305,10 @@ def notable_warnings(stored: Mapping[str, Any]) -> list[str]:
 def _fit_warnings(fit: FitTest, fitted: StateFit, has_error_bars: bool) -> list[str]:
     warnings, rows = [], fitted.rows
     if not fitted.has_converged:
-        warnings.append("The fit of the bench's own values did not converge, so the matrix may not be the likeliest.")
+        warnings.append(_NOT_CONVERGED)
     if not fit.passed:
         worst = np.argsort(-np.abs(fitted.residuals), kind="stable")[:5].tolist()
-        listed = ", ".join(_in_words(fit.rows[n], rows.number[n]) for n in worst)
+        listed = ", ".join(_row_in_words(fit.rows[n], rows.number[n]) for n in worst)
         # With no resamples the fit is wanted quickly, so its diagnosis waits until it is asked for.
         cause = "Error bars for counting noise only would be too small."
         if has_error_bars:
@@ -305,6 +325,6 @@ def _fit_warnings(fit: FitTest, fitted: StateFit, has_error_bars: bool) -> list[
     return warnings
 
 
-def _in_words(row: FitRow, number: int) -> str:
+def _row_in_words(row: FitRow, number: int) -> str:
     name = row.projector if len(row.projector) <= _LONGEST_LABEL else f"row {number + 1}"
     return f"{name} {row.residual:+.1f} ({row.counts:g} for {row.expected:.0f})"

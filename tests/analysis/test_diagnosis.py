@@ -129,6 +129,11 @@ def test_without_resamples_the_diagnosis_waits_until_it_is_asked_for(monkeypatch
     assert len(calls) == 1
 
 
+def test_a_failed_fit_names_a_row_that_is_far_too_low_first():
+    counts = {a + b: 10_000 for a in "HVDALR" for b in "HVDALR"} | {"DL": 8_000}
+    assert "Largest residuals in sigma: DL -" in labctl.reconstruct(counts, resamples=0).warnings[0]
+
+
 def test_a_result_leads_with_what_a_student_wants(cli):
     lines = [line for line in cli("reconstruct", "paper:4", "--protocol", "jkmw").stdout.splitlines() if line]
     assert [line.split()[0] for line in lines[1:5]] == ["Fidelity", "Purity", "Concurrence", "The"]

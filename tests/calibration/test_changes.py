@@ -114,10 +114,11 @@ def test_an_efficiency_and_the_overlap_that_change_together_are_both_named(clean
     assert after.fit.passed and 0.5 < quoted_over_real < 2.5
 
 
-def test_a_dead_detector_leaves_fair_error_bars(clean):
+@pytest.mark.parametrize("seed", [1, 9, 13])  # The last two give wide bars if the overall rate is left in doubt.
+def test_a_dead_detector_leaves_fair_error_bars(clean, seed):
     bench = clean("dual")
     bench.efficiency = np.multiply(bench.efficiency, [1, 0, 1, 1])
-    after, quoted_over_real = scanned(bench, "optimal", 5, "Phi+", 0.05)
+    after, quoted_over_real = scanned(bench, "optimal", 5, "Phi+", 0.05, seed)
     assert after.fit.passed and new_efficiencies(after)["a2"] < 0.01
     assert after.errors.fidelity < 0.012 and 0.5 < quoted_over_real < 2.5
 
@@ -165,6 +166,21 @@ def test_a_source_that_drifts_between_separate_protocols_does_not_pass_for_a_cha
         assert abs(each.fidelity - (1 - 0.75 * mixes[each.protocol])) < 3.5 * each.errors.fidelity
         assert abs(each.rho - again.rho).max() < 1e-5 and again.warnings[0] == each.warnings[0]
     assert not result.fit.passed and "all together, fit no state" in labctl.compare(result.folder).warnings[0]
+    assert "run: labctl check" in result.warnings[1]
+    with (result.folder / "counts.csv").open(encoding="utf-8") as file:
+        uses = {name.split("_")[1] for name in next(csv.reader(file)) if "_calibration_" in name}
+    assert uses == {"doubt"}  # Nothing was refined.
+
+
+def test_rows_that_hide_a_slipped_plate_warn_that_the_whole_run_fails(clean):
+    bench = clean("fair")
+    bench.zero_deg = {"qwp_a": 5}
+    bench.emit("Phi+", 0.3)
+    flags = {"bench": bench.plug_in(), "calibration": "cal.yaml", "dwell": 100, "report": False}
+    part = labctl.reconstruct(labctl.run("standard", **flags).folder, protocol="jkmw", resamples=0)
+    assert part.fit.passed and distance(part.rho, bench.rho) > 0.05 and "fit no state" in part.warnings[0]
+    exported = labctl.run("all", **flags).folder / "counts.csv"
+    assert "fit no state" in " ".join(labctl.reconstruct(exported, protocol="jkmw", resamples=0).warnings)
 
 
 def test_a_calibrations_small_flaws_do_not_complete_rows_that_leave_the_state_open(clean):
