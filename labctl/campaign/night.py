@@ -121,7 +121,7 @@ class Night:
         if not (record := news_from_the_lab(self._folder, self._logbook.vouching, self._latest_calibration())):
             return
         self._persist(lambda: self._supervisor.record("news", **record))
-        then = "will check it" if self._settings.check else "marks its further runs. A new campaign would use the lab's"
+        then = "will check it" if self._settings.check else "marks its runs. A new campaign would use the lab's"
         text = f"Warning: {record['news']}. This campaign keeps its own calibration, and {then}."
         self._supervisor.event("check", text, notify=True)
 

@@ -39,9 +39,11 @@ def write_up(folder: CampaignFolder, report: bool, again: bool) -> None:
 
 def mark_runs(folder: CampaignFolder, report: bool, is_over: bool) -> None:
     """Put each doubt into its run's own result, unless a check that is still to come may end it."""
-    vouching = folder.logbook().vouching
+    vouching, queue = folder.logbook().vouching, folder.queue
+    has_checks = queue.settings.get("check") or any(job.kind == "check" for job in queue.jobs)
+    undecided = vouching.awaiting_verdict if has_checks and not is_over else set()
     for number, doubt in vouching.doubts.items():
-        if (is_over or number not in vouching.awaiting_verdict) and (run := folder.run(number)).exists:
+        if number not in undecided and (run := folder.run(number)).exists:
             cast_doubt(run, doubt, report)
 
 

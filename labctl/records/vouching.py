@@ -25,6 +25,7 @@ class Vouching:
         self.doubts: dict[int, str] = {}  # by the run's number
         self.unchecked: list[int] = []  # the runs since the calibration was last known to hold
         self.awaiting_verdict: set[int] = set()  # those of them whose doubt a good check would end
+        self._under_way: int | None = None  # a run that has begun and not ended
         self._failed: LastCheck | None = None  # a check whose finding has not been mended
         self._news = ""  # what the lab has found or done since the campaign last tested its own calibration
         self.wants_check = False  # whether no check has been tried since that news
@@ -37,10 +38,12 @@ class Vouching:
             self.checks.add(last.date)
         if record["type"] == "check" and record["status"] != "started":
             self.wants_check = False
+        if record["type"] == "run":
+            self._under_way = record["number"] if record["status"] == "started" else None
         if record["type"] == "news":
             self._take_news(record, last)
         elif record.get("no_verdict"):
-            self._doubt_until_checked("It may be wrong: the check after it gave no verdict.")
+            self._doubt_provisionally("It may be wrong: the check after it gave no verdict.")
         elif "vouches" in record:
             self._take_verdict(record["vouches"], last)
         # A run that the stop time has cut short can be finished by hand, so its points are in doubt like any others.
@@ -53,33 +56,37 @@ class Vouching:
             return
         self.unchecked.append(number)
         if self._news:
-            self._doubt_until_checked(f"It may be wrong: before it, {self._news}.")
+            self._doubt_provisionally(f"It may be wrong: before it, {self._news}.")
 
     def _take_news(self, record: Record, last: LastCheck | None) -> None:
         """Take in what the lab has done to its own calibration, while the campaign kept its copy."""
         self.fingerprints.add(record["fingerprint"])
         self._news, self.wants_check = record["news"], True
-        if last:
-            self._doubt_for_good(last)
-        else:  # A later check or calibration may have replaced the verdict that led to this.
-            self._doubt_until_checked(f"It may be wrong: after it, {self._news}.")
+        if not last:  # Nothing says why the lab changed its file, so the campaign's own check has to decide.
+            self._doubt_provisionally(f"It may be wrong: after it, {self._news}.")
+            return
+        self._doubt_permanently(last)
+        if self._under_way is not None:  # Its first points are from before the lab could mend anything.
+            self.doubts[self._under_way] = f"It may be wrong: while it was stopped, {finding_of(last)}."
 
     def _take_verdict(self, vouches: bool, last: LastCheck | None) -> None:
         if vouches:
             if last and last.found_change:
-                self._doubt_for_good(last)
+                self._doubt_permanently(last)
             elif last:
                 self.doubts = {n: text for n, text in self.doubts.items() if n not in self.awaiting_verdict}
             self.unchecked, self._news = [], ""
         self.awaiting_verdict = set()  # A calibration may have taken up the change, so no later check can clear them.
         self._failed = last if last and not last.holds else None
 
-    def _doubt_until_checked(self, doubt: str) -> None:
+    def _doubt_provisionally(self, doubt: str) -> None:
+        """Mark every unchecked run, until a good check clears it."""
         fresh = set(self.unchecked) - self.doubts.keys()
         self.awaiting_verdict |= fresh
         self.doubts |= dict.fromkeys(fresh, doubt)
 
-    def _doubt_for_good(self, last: LastCheck) -> None:
+    def _doubt_permanently(self, last: LastCheck) -> None:
+        """Mark every unchecked run, whatever later checks say."""
         self.doubts |= dict.fromkeys(self.unchecked, f"It may be wrong: after it, {finding_of(last)}.")
         self.unchecked, self.awaiting_verdict = [], set()
 

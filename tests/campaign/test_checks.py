@@ -369,9 +369,39 @@ def test_a_night_that_goes_on_after_the_labs_own_check_marks_its_runs(calibratio
         amend_the_labs_file()
     checked("hwp_b", updated=updated)
     runs = go_on()
-    assert [run.doubt.split(",")[0].split(": ")[1] for run in runs] == ["after it", "before it", "before it"]
+    when = [run.doubt.split(",")[0].split(": ")[1] for run in runs]
+    assert when == ["after it", "while it was stopped", "before it"]
     assert all("hwp_b" in run.doubt and run.doubt in read_result(Path(run.folder))["warnings"] for run in runs)
     assert sum(each["type"] == "news" for each in records("out/events.jsonl")) == 1
+
+
+def test_a_good_check_does_not_clear_a_run_that_began_before_the_lab_found_a_change(calibration, monkeypatch, verdicts):
+    verdicts[:] = [Verdict()] * 3
+    go_on = stopped_night(calibration, monkeypatch, check={})
+    checked("hwp_b")
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Engine, "measure", Mock(side_effect=KeyboardInterrupt))
+        go_on()
+    runs = go_on()
+    assert ["hwp_b" in run.doubt for run in runs] == [True, True, False]
+    own = read_result(Path(runs[1].folder))
+    assert own["rho"] and runs[1].doubt in own["warnings"]
+
+
+def test_stopping_a_night_without_checks_marks_its_runs_own_results(calibration, monkeypatch):
+    go_on, measure = stopped_night(calibration, monkeypatch), Engine.measure
+    amend_the_labs_file()
+
+    def stopping(engine, step):
+        if Path("out/runs/0003").exists():
+            raise KeyboardInterrupt
+        return measure(engine, step)
+
+    monkeypatch.setattr(Engine, "measure", stopping)
+    with pytest.raises(KeyboardInterrupt):
+        go_on()
+    for run in ("out/runs/0001", "out/runs/0002"):
+        assert "the lab's calibration was changed" in labctl.reconstruct(run, resamples=0).warnings[0]
 
 
 def test_a_night_with_checks_makes_one_when_the_lab_has_changed_its_calibration(calibration, monkeypatch, verdicts):
