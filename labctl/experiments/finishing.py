@@ -33,12 +33,12 @@ def cast_doubt(run: RunFolder, doubt: str, report: bool) -> None:
             _write(run, report)
 
 
-def doubt_on_resuming(run: RunFolder, default: Path | None) -> str | None:
+def doubt_on_resuming(run: RunFolder, default_calibration: Path | None) -> str | None:
     """A resumed run keeps the calibration that it began with. Say so, if the bench may have left that behind.
 
-    ``default`` is the calibration that the bench file names, which the run has used unless it was given another.
+    ``default_calibration`` is the one that the bench file names. The run has used it, unless it was given another.
     """
-    path = run.manifest.calibration_path or default
+    path = run.manifest.calibration_path or default_calibration
     # A check or a calibration measures the bench as it is, and the runs inside a user's experiment answer for it.
     if not (run.calibration and path) or run.manifest.kind in (*UPKEEP, "experiment"):
         return None
