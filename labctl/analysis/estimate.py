@@ -175,7 +175,7 @@ def fit_dataset(dataset: Dataset, rows: Measurements) -> tuple[StateFit, list[st
     # Changes come first, or refining would take up a part of them as the calibration's own error.
     fitted, changes = follow_changes(as_calibrated, dataset.model, dataset.calibration_errors)
     fitted = refined(fitted)
-    # A run of one protocol has one result, whose own fit test tells of a failure.
+    # With one protocol, these rows' own fit test tells of a failure. `_with_bench_as_found` warns any part of them.
     if len(dataset.protocols) < 2 or fitted.counting_p_value > _CLEARLY_FAILED:
         return fitted, changes
     were_taken_separately = bool(dataset.taken_for)

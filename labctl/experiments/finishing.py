@@ -13,7 +13,7 @@ from labctl.records.entries import Ledger
 from labctl.records.headline import read_result
 from labctl.records.journal import Reader, Writer
 from labctl.records.runfolder import RunFolder
-from labctl.records.vouching import finding_of
+from labctl.records.vouching import doubt_while_stopped
 from labctl.sequencer.engine import Observer
 
 
@@ -45,7 +45,7 @@ def doubt_on_resuming(run: RunFolder, default_calibration: Path | None) -> str |
     with _sparing_other_runs():  # The file may be gone, and the run does not need it.
         now = load_checked(Path(path))
         if now.last_check and now.last_check.found_change and now.last_check != run.calibration.last_check:
-            return f"It may be wrong: while it was stopped, {finding_of(now.last_check)}."
+            return doubt_while_stopped(now.last_check)
         if now.fingerprint != run.calibration.fingerprint:
             return (
                 "It may be wrong: while it was stopped the calibration was changed, and it keeps the one that it began "

@@ -67,7 +67,7 @@ class Vouching:
             return
         self._doubt_permanently(last)
         if self._under_way is not None:  # Its first points are from before the lab could mend anything.
-            self.doubts[self._under_way] = f"It may be wrong: while it was stopped, {finding_of(last)}."
+            self.doubts[self._under_way] = doubt_while_stopped(last)
 
     def _take_verdict(self, vouches: bool, last: LastCheck | None) -> None:
         if vouches:
@@ -89,6 +89,10 @@ class Vouching:
         """Mark every unchecked run, whatever later checks say."""
         self.doubts |= dict.fromkeys(self.unchecked, f"It may be wrong: after it, {finding_of(last)}.")
         self.unchecked, self.awaiting_verdict = [], set()
+
+
+def doubt_while_stopped(last: LastCheck) -> str:
+    return f"It may be wrong: while it was stopped, {finding_of(last)}."
 
 
 def finding_of(last: LastCheck) -> str:

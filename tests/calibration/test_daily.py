@@ -1,6 +1,7 @@
 """A bench in daily use, simulated apart from labctl: its flaws, its noise, and scans after it has changed."""
 
 import itertools
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -89,6 +90,8 @@ def test_a_fit_that_has_not_converged_says_so(daily, monkeypatch):
     bench = daily(4)
     bench.change("fibres", np.random.default_rng(0), size=2)
     monkeypatch.setattr(fitting, "MAX_STEPS", 1)
+    assert "did not converge" in " ".join(run(bench).warnings)
+    shutil.rmtree("run")
     whole = run(bench, "all")
     assert all("did not converge" in " ".join(each.warnings) for each in (whole, *whole.protocols))
     assert "did not converge" in labctl.self_calibrate("paper:all", out="self.yaml", report=False).warnings[0]

@@ -3,10 +3,10 @@
 import csv
 import re
 import shutil
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
 from types import SimpleNamespace
-from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -337,17 +337,24 @@ def test_an_open_bench_resumes_a_run_by_that_runs_own_calibration(stopped):
     assert "a change of delay" in result.warnings[0] and "not been checked" not in " ".join(result.notes)
 
 
-def stopped_night(calibration, monkeypatch, **keys):
-    """Stop a night in its second run. Return a function that goes on with it."""
+@contextmanager
+def stopped_in(run, monkeypatch):
+    """Stop the night that is launched inside, once that run has a point."""
     measure = Engine.measure
 
     def stopping(engine, step):
-        if Path("out/runs/0002").exists() and engine.ledger.points:
+        if Path("out/runs", run).exists() and engine.ledger.points:
             raise KeyboardInterrupt
         return measure(engine, step)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Engine, "measure", stopping)
+        yield
+
+
+def stopped_night(calibration, monkeypatch, **keys):
+    """Stop a night in its second run. Return a function that goes on with it."""
+    with stopped_in("0002", monkeypatch):
         night(calibration, sequences="jkmw", repeats=3, **keys)
 
     def go_on():
@@ -379,8 +386,7 @@ def test_a_good_check_does_not_clear_a_run_that_began_before_the_lab_found_a_cha
     verdicts[:] = [Verdict()] * 3
     go_on = stopped_night(calibration, monkeypatch, check={})
     checked("hwp_b")
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Engine, "measure", Mock(side_effect=KeyboardInterrupt))
+    with stopped_in("0002", monkeypatch):
         go_on()
     runs = go_on()
     assert ["hwp_b" in run.doubt for run in runs] == [True, True, False]
@@ -389,16 +395,9 @@ def test_a_good_check_does_not_clear_a_run_that_began_before_the_lab_found_a_cha
 
 
 def test_stopping_a_night_without_checks_marks_its_runs_own_results(calibration, monkeypatch):
-    go_on, measure = stopped_night(calibration, monkeypatch), Engine.measure
+    go_on = stopped_night(calibration, monkeypatch)
     amend_the_labs_file()
-
-    def stopping(engine, step):
-        if Path("out/runs/0003").exists():
-            raise KeyboardInterrupt
-        return measure(engine, step)
-
-    monkeypatch.setattr(Engine, "measure", stopping)
-    with pytest.raises(KeyboardInterrupt):
+    with stopped_in("0003", monkeypatch):
         go_on()
     for run in ("out/runs/0001", "out/runs/0002"):
         assert "the lab's calibration was changed" in labctl.reconstruct(run, resamples=0).warnings[0]
@@ -408,8 +407,7 @@ def test_a_night_with_checks_makes_one_when_the_lab_has_changed_its_calibration(
     verdicts[:] = [Verdict()] * 3
     go_on = stopped_night(calibration, monkeypatch, check={})
     amend_the_labs_file()
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Engine, "measure", Mock(side_effect=KeyboardInterrupt))
+    with stopped_in("0002", monkeypatch):
         go_on()
     assert not any(run.doubt for run in go_on())
     assert [each.get("before", "the end") for each in checks()] == [0, 2, "the end"]
