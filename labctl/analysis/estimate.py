@@ -29,10 +29,13 @@ from labctl.tomography.protocols import PROTOCOLS, complete, recognise
 _ENOUGH_TO_TEST = 50  # resamples. Fewer tell less of the deviance's spread than χ² does.
 _LONGEST_LABEL = 20  # characters. A projector that is written out in decimals is named by its row.
 _CLEARLY_FAILED = 0.001  # The plain χ² test is too eager at the usual level, as it leaves out the calibration's errors.
-_NO_ONE_STATE = "The run's rows, taken all together, fit no state. Those of one protocol may hide the cause."
+_NO_ONE_STATE = (
+    "The run's rows, taken all together, fit no state within their counting noise. One protocol's rows may hide the "
+    "cause, so its matrix may be further out than its error bars say."
+)
 _DRIFT_OR_CHANGE = (
-    "Either the source drifted between the protocols or the bench has changed. Each was fitted with the calibration "
-    "as it is, which is right only for a drift. To tell which it was, run: labctl check"
+    "Each protocol was fitted with the calibration as it is. The source may have drifted between them, or long dwells "
+    "may show the calibration's own small errors. To learn whether the bench has changed instead, run: labctl check"
 )
 _NOT_CONVERGED = "The fit of the bench's own values did not converge, so the matrix may not be the likeliest."
 _NO_SPARE_ROWS = "There are no spare rows, so the fit test can notice only counts that no physical state gives."
@@ -175,7 +178,7 @@ def fit_dataset(dataset: Dataset, rows: Measurements) -> tuple[StateFit, list[st
     # Changes come first, or refining would take up a part of them as the calibration's own error.
     fitted, changes = follow_changes(as_calibrated, dataset.model, dataset.calibration_errors)
     fitted = refined(fitted)
-    # With one protocol, these rows' own fit test tells of a failure. `_with_bench_as_found` warns any part of them.
+    # The result of a run of one protocol uses all the rows, so its own fit test tells of a failure.
     if len(dataset.protocols) < 2 or fitted.counting_p_value > _CLEARLY_FAILED:
         return fitted, changes
     were_taken_separately = bool(dataset.taken_for)

@@ -166,7 +166,8 @@ def test_a_source_that_drifts_between_separate_protocols_does_not_pass_for_a_cha
         assert abs(each.fidelity - (1 - 0.75 * mixes[each.protocol])) < 3.5 * each.errors.fidelity
         assert abs(each.rho - again.rho).max() < 1e-5 and again.warnings[0] == each.warnings[0]
     assert not result.fit.passed and "all together, fit no state" in labctl.compare(result.folder).warnings[0]
-    assert "run: labctl check" in result.warnings[1]
+    assert all("run: labctl check" in each.warnings[1] for each in (result, *result.protocols))
+    assert all(len(set(each.warnings)) == len(each.warnings) for each in result.protocols)
     with (result.folder / "counts.csv").open(encoding="utf-8") as file:
         uses = {name.split("_")[1] for name in next(csv.reader(file)) if "_calibration_" in name}
     assert uses == {"doubt"}  # Nothing was refined.
