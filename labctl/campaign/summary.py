@@ -38,7 +38,7 @@ def write_up(folder: CampaignFolder, report: bool, again: bool) -> None:
 
 
 def mark_runs(folder: CampaignFolder, report: bool, is_over: bool) -> None:
-    """Put each doubt into its run's own result, unless a check that is still to come may end it."""
+    """Put each doubt into its run's own result, unless a check may yet end it when the campaign goes on."""
     vouching, queue = folder.logbook().vouching, folder.queue
     has_checks = queue.settings.get("check") or any(job.kind == "check" for job in queue.jobs)
     undecided = vouching.awaiting_verdict if has_checks and not is_over else set()

@@ -26,6 +26,7 @@ class Vouching:
         self.unchecked: list[int] = []  # the runs since the calibration was last known to hold
         self.awaiting_verdict: set[int] = set()  # those of them whose doubt a good check would end
         self._under_way: int | None = None  # a run that has begun and not ended
+        self._straddling: dict[int, LastCheck] = {}  # runs that were under way when the lab found a change
         self._failed: LastCheck | None = None  # a check whose finding has not been mended
         self._news = ""  # what the lab has found or done since the campaign last tested its own calibration
         self.wants_check = False  # whether no check has been tried since that news
@@ -51,6 +52,9 @@ class Vouching:
             self._take_run(record["number"])
 
     def _take_run(self, number: int) -> None:
+        if number in self._straddling:  # Its first points are from before the lab could mend anything.
+            self.doubts[number] = doubt_while_stopped(self._straddling[number])
+            return
         if self._failed:
             self.doubts[number] = f"It may be wrong: before it, {finding_of(self._failed)}."
             return
@@ -66,8 +70,8 @@ class Vouching:
             self._doubt_provisionally(f"It may be wrong: after it, {self._news}.")
             return
         self._doubt_permanently(last)
-        if self._under_way is not None:  # Its first points are from before the lab could mend anything.
-            self.doubts[self._under_way] = doubt_while_stopped(last)
+        if self._under_way is not None:
+            self._straddling[self._under_way] = last
 
     def _take_verdict(self, vouches: bool, last: LastCheck | None) -> None:
         if vouches:

@@ -26,6 +26,7 @@ from labctl.records.headline import read_result, write_result
 from labctl.records.vouching import Vouching, standing
 from labctl.sequencer.engine import Engine
 
+SCAN = {"sequence": "jkmw"}
 EVENING = datetime(2027, 3, 27, 17, tzinfo=UTC)
 WITHOUT = ("prep_", "compensator")
 
@@ -355,7 +356,7 @@ def stopped_in(run, monkeypatch):
 def stopped_night(calibration, monkeypatch, **keys):
     """Stop a night in its second run. Return a function that goes on with it."""
     with stopped_in("0002", monkeypatch):
-        night(calibration, sequences="jkmw", repeats=3, **keys)
+        night(calibration, **{"sequences": "jkmw", "repeats": 3} | keys)
 
     def go_on():
         folder = launched("night.yaml", bench="b.yaml", simulate=True, out="out", report=False)
@@ -392,6 +393,22 @@ def test_a_good_check_does_not_clear_a_run_that_began_before_the_lab_found_a_cha
     assert ["hwp_b" in run.doubt for run in runs] == [True, True, False]
     own = read_result(Path(runs[1].folder))
     assert own["rho"] and runs[1].doubt in own["warnings"]
+
+
+def test_a_check_job_that_was_under_way_is_not_marked_by_the_labs_finding(calibration, monkeypatch):
+    go_on = stopped_night(calibration, monkeypatch, sequences=(), repeats=1, jobs=[SCAN, {"routine": "check"}])
+    checked("hwp_b")
+    assert [bool(run.doubt) for run in go_on()] == [True, False]
+
+
+def test_stopping_a_night_leaves_unmarked_the_results_that_a_check_job_can_clear(calibration, monkeypatch, verdicts):
+    verdicts[:] = [Verdict()]
+    go_on = stopped_night(calibration, monkeypatch, sequences=(), repeats=1, jobs=[SCAN, SCAN, {"routine": "check"}])
+    amend_the_labs_file()
+    with stopped_in("0002", monkeypatch):
+        go_on()
+    assert not any(run.doubt for run in go_on())
+    assert "may be wrong" not in " ".join(read_result(Path("out/runs/0001"))["warnings"])
 
 
 def test_stopping_a_night_without_checks_marks_its_runs_own_results(calibration, monkeypatch):
