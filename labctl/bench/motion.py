@@ -19,7 +19,7 @@ class Motion:
     backlash: float = 0.0
     tolerance: float = 0.05
     settle_s: float = 0.0
-    home_s: float = 60.0  # the longest that homing can take
+    home_s: float = 60.0  # the longest that homing can take, unless the axis is too slow for that
     patience_s: float = 3.0  # by how much a move may outlast one and a half times its estimate
     queue: str | None = None  # Axes that name the same queue move one after another.
     is_absolute: bool = False  # whether its reading can be trusted even before it is homed
@@ -27,6 +27,12 @@ class Motion:
     @property
     def home(self) -> float:
         return min(max(0.0, self.limits[0]), self.limits[1])
+
+    @property
+    def homing_limit_s(self) -> float:
+        """The time after which homing has failed. The switch may be the whole travel, or a whole turn, away."""
+        travel = self.limits[1] - self.limits[0]
+        return max(self.home_s, 1.2 * (min(travel, 360) if self.unit == "deg" else travel) / self.speed_per_s)
 
     def ramp_s(self, distance: Any) -> Any:
         """Return the time to cover a distance, or an array of them, from rest to rest."""

@@ -2,27 +2,25 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self, TypeVar
 
 from labctl.bench.benchfile import Bench
 from labctl.bench.devices import Axis, AxisStatus, Counter, Device, TimingCounter
 from labctl.bench.readings import Histogram, Reading
 from labctl.bench.rigs import Rig
+from labctl.bench.travel import Leg
 from labctl.errors import DeviceError, InputError
 
 T = TypeVar("T")
-_STALL_S = 1.0  # Status can lag a command by a few polls; idle for longer than this means stopped short.
 _ATTEMPTS = 3
 
 
 @dataclass
 class _Travel:
     role: str
-    legs: list[float]
-    due: float = 0.0
-    deadline: float = 0.0
-    active_at: float = 0.0
+    stops: list[float]  # those that are still ahead: any overshoot, and then the target
+    leg: Leg = field(init=False)
     attempts: int = 0
 
 
@@ -40,6 +38,7 @@ class Station:
         self._axes: dict[str, Axis] = {}
         self._counter: Counter | None = None
         self._started: set[str] = set()
+        self._slow: set[str] = set()  # the axes that were said to be slower than their file
         self._reached: dict[str, float] = {}  # targets arrived at with the backlash taken up
 
     def __enter__(self) -> Self:
@@ -138,7 +137,7 @@ class Station:
         waiting = list(roles)
         try:
             for role in waiting:
-                self.status(role, "homing")  # Nothing starts after a halt.
+                self.rig.check_halt()  # Its status is not asked for, since homing is what clears many a fault.
                 self._started.add(role)
                 self._reached.pop(role, None)
                 self.came_backward.discard(role)
@@ -164,10 +163,10 @@ class Station:
         self.sent |= targets
         for role, target in targets.items():
             status = statuses[role]
-            if legs := self._legs(role, status, target):
-                moves.append(_Travel(role, legs))
+            if stops := self._stops(role, status, target):
+                moves.append(_Travel(role, stops))
                 self.came_backward.discard(role)
-                if status.position is not None and legs[0] < status.position and role not in self._take_up:
+                if status.position is not None and stops[0] < status.position and role not in self._take_up:
                     self.came_backward.add(role)
             elif status.position is not None:
                 read_back[role] = status.position
@@ -180,7 +179,7 @@ class Station:
             raise
         return read_back
 
-    def _legs(self, role: str, status: AxisStatus, target: float) -> list[float]:
+    def _stops(self, role: str, status: AxisStatus, target: float) -> list[float]:
         motion, here, last = self.bench.motions[role], status.position, self._reached.get(role)
         backlash = self._backlash(role)
         if here is not None and not status.moving:
@@ -197,61 +196,63 @@ class Station:
         return [before, target] if before < target else [target]
 
     def _send(self, move: _Travel, here: float | None) -> None:
-        motion, target = self.bench.motions[move.role], move.legs[0]
-        self._started.add(move.role)
-        self._reached.pop(move.role, None)
-        self._call(move.role, target, self._axes[move.role].start_move, target)
-        seconds = motion.ramp_s(motion.limits[1] - motion.limits[0] if here is None else abs(target - here))
-        move.active_at = self.clock.monotonic()
-        move.due, move.deadline = move.active_at + seconds, move.active_at + 1.5 * seconds + motion.patience_s
+        role, target = move.role, move.stops[0]
+        self._started.add(role)
+        self._reached.pop(role, None)
+        self._call(role, target, self._axes[role].start_move, target)
+        move.leg = Leg(self.bench.motions[role], here, target, self.clock.monotonic())
         move.attempts += 1
 
     def _wait(self, moves: list[_Travel], read_back: dict[str, float]) -> None:
         settled_at = 0.0
         while moves:
             for move in moves:
-                role, target, motion = move.role, move.legs[0], self.bench.motions[move.role]
-                status, now = self.status(role, target), self.clock.monotonic()
-                here = status.position
-                # "Idle" alone proves nothing: controllers repeat their old status for a poll or two.
-                if here is not None and not status.moving and status.homed and abs(here - target) <= motion.tolerance:
-                    move.legs, move.attempts = move.legs[1:], 0
-                    if move.legs:
-                        self._send(move, here)
+                role, leg = move.role, move.leg
+                status, now = self.status(role, leg.target), self.clock.monotonic()
+                leg.follow(status, now)
+                if status.position is not None and leg.has_arrived(status, now):
+                    self._mention_speed(role, leg.slow_speed(now))
+                    move.stops, move.attempts = move.stops[1:], 0
+                    if move.stops:
+                        self._send(move, status.position)
                     else:
-                        read_back[role], self._reached[role] = here, target
-                        settled_at = max(settled_at, now + motion.settle_s)
-                else:
-                    self._chase(move, status, now)
-            if moves := [move for move in moves if move.legs]:
-                self.clock.poll(min(move.due for move in moves) - self.clock.monotonic())
+                        read_back[role], self._reached[role] = status.position, leg.target
+                        settled_at = max(settled_at, now + leg.motion.settle_s)
+                elif not leg.is_under_way(status, now):
+                    self._try_again(move, status)
+            if moves := [move for move in moves if move.stops]:
+                self.clock.poll(min(move.leg.due for move in moves) - self.clock.monotonic())
         self.rig.sleep_unless_stopped(settled_at - self.clock.monotonic())
 
-    def _chase(self, move: _Travel, status: AxisStatus, now: float) -> None:
-        motion, target = self.bench.motions[move.role], move.legs[0]
-        if status.moving and status.homed and now <= move.deadline:
-            move.active_at = now
+    def _try_again(self, move: _Travel, status: AxisStatus) -> None:
+        motion, target = move.leg.motion, move.leg.target
+        # Coming back from beyond the target would leave the backlash on the wrong side.
+        has_overshot = self._backlash(move.role) and (status.position or 0) > target and len(move.stops) == 1
+        if status.homed and not status.moving and move.attempts < _ATTEMPTS and not has_overshot:
+            self._send(move, status.position)
             return
-        if status.homed and not status.moving:
-            if now - move.active_at <= _STALL_S:
-                return
-            # Coming back from beyond the target would leave the backlash on the wrong side.
-            if move.attempts < _ATTEMPTS and not (
-                self._backlash(move.role) and (status.position or 0) > target and len(move.legs) == 1
-            ):
-                self._send(move, status.position)
-                return
         where = "an unknown position" if status.position is None else motion.show(status.position)
         state = "still says it is moving," if status.moving else "stopped"
         cause = f"it {state} at {where}." if status.homed else "it lost its home position."
         raise self._fault(move.role, target, f"{cause} {status.remark or 'Check that it turns freely and has power.'}")
 
+    def _mention_speed(self, role: str, slow_speed: float | None) -> None:
+        motion = self.bench.motions[role]
+        is_motor = motion.unit in ("deg", "mm") and not motion.queue  # One in a queue may just have waited its turn.
+        if slow_speed and slow_speed < motion.speed_per_s / 1.5 and is_motor and role not in self._slow:
+            self._slow.add(role)
+            self.say(
+                f"{role} moved at {slow_speed:.2g} {motion.unit}/s, and not at {motion.speed_per_s:g}. "
+                f"For true estimates of time, give it speed_per_s: {slow_speed:.2g}"
+            )
+
     def _is_home(self, role: str, began: float) -> bool:
-        status, limit_s = self.status(role, "homing"), self.bench.motions[role].home_s
+        status, limit_s = self.status(role, "homing"), self.bench.motions[role].homing_limit_s
         if status.homed and not status.moving:
             return True
         if self.clock.monotonic() - began > limit_s:
-            raise self._fault(role, "homing", f"it did not finish in {limit_s:.0f} s. {status.remark}".strip())
+            hint = "If it is just slow, give its real speed_per_s." if status.moving else ""
+            raise self._fault(role, "homing", f"it did not finish in {limit_s:.0f} s. {status.remark or hint}".strip())
         return False
 
     def stop(self, roles: Iterable[str] | None = None) -> None:

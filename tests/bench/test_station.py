@@ -30,6 +30,25 @@ def test_backlash_is_taken_up_from_either_side(station):
         assert station.rig.world.motors["hwp_b"].optic(station.clock.monotonic()) == pytest.approx(45)
 
 
+def test_a_slow_motor_is_waited_for_while_it_gets_nearer(station):
+    station.say, motor = (said := []).append, station.rig.world.motors["hwp_a"]
+    motor.speed_per_s = 1.5
+    assert station.move({"hwp_a": 45})["hwp_a"] == pytest.approx(45, abs=0.01)
+    station.move({"hwp_a": 90})
+    assert len(said) == 1 and said[0].endswith("give it speed_per_s: 1.5")
+    motor.speed_per_s = 0.01
+    with pytest.raises(labctl.DeviceError, match="still says it is moving"):
+        station.move({"hwp_a": 135})
+
+
+def test_homing_has_the_time_that_a_slow_axis_needs():
+    file = load_bench(bench_like("ideal", "b.yaml", devices={"hwp_a": {"driver": "twin", "speed_per_s": 1.5}}))
+    with Station(file.bench, rig := Simulated(0).rig(file)) as station:
+        rig.world.motors["hwp_a"].place(300)
+        station.home(["hwp_a"])
+        assert station.clock.monotonic() == pytest.approx(200, abs=2)
+
+
 def test_only_what_needs_homing_is_homed(station, monkeypatch):
     homed, motors = [], station.rig.world.motors
     motors["qwp_b"].lose_home()
