@@ -1,18 +1,14 @@
 """Two-stage Ctrl-C: the first lets the point finish, and the second stops at once."""
 
-import ctypes
 import signal
-import sys
 import threading
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 
 from labctl.errors import Interrupted
+from labctl.experiments.shutdown import before_windows_ends
 
 _SIGNALS = ("SIGINT", "SIGTERM", "SIGBREAK", "SIGHUP")
-_CLOSE, _SHUTDOWN = 2, 6  # Windows' console events
-_GRACE_S = 4.5  # Windows allows five.
 
 
 @contextmanager
@@ -48,30 +44,8 @@ def interrupts(say: Callable[[str], None] | None, unattended: bool = False) -> I
         signal.raise_signal(signal.SIGINT)
 
     try:
-        with _on_console_close(stop_at_once) if before else nullcontext():
+        with before_windows_ends(stop_at_once) if before else nullcontext():
             yield checkpoint
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
-
-
-@contextmanager
-def _on_console_close(stop: Callable[[], None]) -> Iterator[None]:
-    """Gain time to stop the motors. Windows ends the process as soon as the handlers of a closing console return."""
-    if sys.platform == "win32":
-
-        def closing(event: int) -> bool:
-            if event not in (_CLOSE, _SHUTDOWN):
-                return False
-            stop()
-            time.sleep(_GRACE_S)
-            return True
-
-        handler = ctypes.WINFUNCTYPE(ctypes.c_int, ctypes.c_uint)(closing)
-        ctypes.windll.kernel32.SetConsoleCtrlHandler(handler, True)
-        try:
-            yield
-        finally:
-            ctypes.windll.kernel32.SetConsoleCtrlHandler(handler, False)
-    else:
-        yield

@@ -93,15 +93,13 @@ def create_server(path: Path, host: str, port: int) -> tuple[Any, str]:
 
 def listen(application: Application, host: str, port: int) -> tuple[Any, str]:
     try:
-        server: Any = waitress.server.create_server(
-            application,
-            host="127.0.0.1" if host == "localhost" else host,
-            port=port,
-            ident="labctl",
-            threads=12,
-            max_request_body_size=65536,
-        )
-    except (OSError, ValueError) as error:
+        # waitress would bind with SO_REUSEADDR, with which Windows lets a second server take a port that is in use.
+        family, *_, address = socket.getaddrinfo("127.0.0.1" if host == "localhost" else host, port)[0]
+        listener = socket.create_server(address, family=family)
+    except (OSError, ValueError, OverflowError) as error:
         raise LabctlError(f"Cannot listen on {host}:{port}: {error}. Try another --port.") from None
+    server: Any = waitress.server.create_server(
+        application, sockets=[listener], ident="labctl", threads=12, max_request_body_size=65536
+    )
     shown = socket.gethostname() if host in ("0.0.0.0", "::") else f"[{host}]" if ":" in host else host
-    return server, f"http://{shown}:{getattr(server, 'effective_port', port)}/"
+    return server, f"http://{shown}:{listener.getsockname()[1]}/"

@@ -9,6 +9,7 @@ import pytest
 from helpers import KET, STATE, distance, matrix, pure, save
 
 import labctl
+from labctl.live.server import create_server
 from labctl.live.state import Live
 from labctl.records.runfolder import RunFolder
 
@@ -79,3 +80,13 @@ def test_the_page_in_a_browser(serve, tmp_path):
     page = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout.split("<script>")[0]
     assert "<h1>&lt;i&gt;night&lt;/i&gt; on ideal</h1>" in page and "1 of 2 runs" in page
     assert "The acquisition has died" in page and "<td>psi4</td>" in page and "Re ρ" in page
+
+
+def test_a_second_server_cannot_take_a_port_that_is_in_use():
+    labctl.run("jkmw", simulate=True, out="run", report=False)
+    first, link = create_server(Path("run"), "localhost", 0)
+    try:
+        with pytest.raises(labctl.LabctlError, match="Try another --port"):
+            create_server(Path("run"), "localhost", int(link.split(":")[-1].strip("/")))
+    finally:
+        first.close()
