@@ -67,7 +67,7 @@ def time_code(nanoseconds: int) -> int:
 class AbacusCounter(Counter):
     def __init__(self, driver: Abacus, context: Context) -> None:
         self._link, self._driver = Link(port_of(driver), context, 115200), driver
-        self._inputs, self._shortest_s = driver.inputs, 0.0
+        self._inputs, self._shortest_s, self._only_looks = driver.inputs, 0.0, context.only_looks
         with self._link.connecting():
             model = self._model()
             if driver.model and driver.model.upper() != model:
@@ -81,9 +81,12 @@ class AbacusCounter(Counter):
                     raise DeviceError(
                         f"an {model} sets its window in steps of {step_ns} ns, to two digits. Change window_ns."
                     )
-                self._set_time("window", round(window_ns))
+                if not context.only_looks:
+                    self._set_time("window", round(window_ns))
 
     def gate(self, seconds: float) -> Reading:
+        if self._only_looks:
+            return self._latest_sample()
         shortest_s = max(self._driver.sample_s(seconds), self._shortest_s)
         for sample_s in (each for each in _SAMPLES_S if each >= shortest_s):
             if reading := self._sum_of_samples(seconds, sample_s):
@@ -91,6 +94,17 @@ class AbacusCounter(Counter):
             self._shortest_s = 1.1 * sample_s  # A busy PC gets longer samples from now on.
         self._shortest_s = 0.0
         raise DeviceError("it answers too slowly for a sample to be read whole. Try another USB port.")
+
+    def _latest_sample(self) -> Reading:
+        """Return what it has counted by itself, with whatever gate and window it has."""
+        if self._width == 2:
+            sample_s = sum(part * 1000.0 ** (n - 3) for n, part in enumerate(self._read(16, 4)))
+        else:
+            exponent, digits = divmod(self._read(80)[0], 1 << 12)
+            sample_s = digits * 10.0 ** (exponent - 10)
+        if not self._sample_id():  # It has only just been switched on, or set.
+            self._next_sample(0, sample_s)
+        return self._sample(sample_s)
 
     def _sum_of_samples(self, seconds: float, sample_s: float) -> Reading | None:
         """Return None if the samples keep changing faster than they can be read."""

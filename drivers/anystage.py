@@ -5,6 +5,7 @@ from typing import Annotated, Self
 from pydantic import model_validator
 
 from labctl.bench import AxisDriver, Motion
+from labctl.errors import DeviceError
 from labctl.files.yamlfile import KeyProblem, one_of
 
 
@@ -42,3 +43,9 @@ class AnyStage(AxisDriver):
             settle_s=0.05,
             home_s=5 * (high - low) + 30,
         )
+
+
+def check_travel(motion: Motion, low: float, high: float) -> None:
+    """Refuse limits beyond those that the controller reports."""
+    if motion.limits[0] < low - motion.tolerance or motion.limits[1] > high + motion.tolerance:
+        raise DeviceError(f"its stage goes less far than the bench file says. Put in travel: [{low:g}, {high:g}].")

@@ -65,13 +65,13 @@ class Link:
             raise DeviceError(f"the port cannot be opened: {_why(error)}") from error
 
     @classmethod
-    def shared(cls, port: str, context: Context, baud: int, xonxoff: bool = False) -> "Link":
+    def shared(cls, port: str, context: Context, baud: int, rtscts: bool = False, xonxoff: bool = False) -> "Link":
         """Join the other units on a port. It closes when the last of them does."""
         link: Link | None = context.shared.get(key := f"link {port.upper()}")
         if link and link._users:
             link._users += 1
         else:
-            link = context.shared[key] = cls(port, context, baud, xonxoff=xonxoff)
+            link = context.shared[key] = cls(port, context, baud, rtscts, xonxoff)
         return link
 
     def write(self, data: bytes) -> None:

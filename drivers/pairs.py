@@ -31,12 +31,13 @@ class PairFinder:
         self._channels, self._size, self._reach, self._disorder = channels, len(channels), reach, disorder
         self._bin_width = bin_width or 2 * reach + 1
         self._bins = 2 * reach // self._bin_width + 1
-        self._delays = np.array([*delays, 0], np.int64)
         self._span = reach + max(delays) - min(delays)  # No pair's tags lie further apart as they come.
-        self._detector = np.full(256, self._size)  # by channel; one more stands for all the other channels
-        self._detector[list(channels)] = range(self._size)
+        # Two tags that are near each other have a code: the earlier one's detector × size + the later one's.
+        earlier, later = np.divmod(np.arange(self._size**2), self._size)
+        self._shift = np.take(delays, later) - np.take(delays, earlier)  # what the delays add to their gap
+        self._sign = np.where(earlier < later, 1, -1)  # A histogram is of the second detector's time less the first's.
         self._tail = np.zeros(0, np.int64), np.zeros(0, np.uint8)
-        self._counts = np.zeros((self._size + 1) ** 2 * self._bins, np.int64)
+        self._counts = np.zeros((self._size, self._size, self._bins), np.int64)  # by code and bin
         self.singles = [0] * self._size
 
     @property
@@ -45,40 +46,63 @@ class PairFinder:
 
     def histogram(self, first: int, second: int) -> NDArray[Any]:
         """Return the pairs by how much later the second detector fired. ``first`` is the one listed earlier."""
-        return np.asarray(self._counts.reshape(self._size + 1, self._size + 1, -1)[first, second])
+        return np.asarray(self._counts[first, second] + self._counts[second, first])
 
     def add(self, times: NDArray[np.int64], channels: NDArray[np.uint8]) -> None:
         for at in range(0, len(times), _BLOCK):
-            self._add_block(times[at : at + _BLOCK], channels[at : at + _BLOCK])
+            self._add_block(*self._of_detectors(times[at : at + _BLOCK], channels[at : at + _BLOCK]))
 
-    def _add_block(self, times: NDArray[np.int64], channels: NDArray[np.uint8]) -> None:
+    def _of_detectors(
+        self, times: NDArray[np.int64], channels: NDArray[np.uint8]
+    ) -> tuple[NDArray[np.int64], NDArray[np.uint8]]:
+        """Count the singles, and return the detectors' own tags with each one's number in place of its channel."""
+        detectors, is_used = np.zeros(len(channels), np.uint8), np.zeros(len(channels), bool)
         for number, channel in enumerate(self._channels):
-            self.singles[number] += int(np.count_nonzero(channels == channel))
-        self._count(*self._tail, sign=-1)  # The pairs among the last block's last tags will be found again.
-        times, channels = np.concatenate([self._tail[0], times]), np.concatenate([self._tail[1], channels])
+            is_its = channels == channel
+            self.singles[number] += int(np.count_nonzero(is_its))
+            detectors += is_its * np.uint8(number)
+            is_used |= is_its
+        return (times, detectors) if is_used.all() else (times[is_used], detectors[is_used])
+
+    def _add_block(self, times: NDArray[np.int64], detectors: NDArray[np.uint8]) -> None:
+        if not len(times):
+            return
+        self._counts -= self._pairs_among(*self._tail)  # They are about to be found again.
+        times, detectors = np.concatenate([self._tail[0], times]), np.concatenate([self._tail[1], detectors])
         if (times[1:] < times[:-1]).any():
             if (np.maximum.accumulate(times) - times).max() > self._disorder:
                 raise DeviceError(
                     "its times ran backwards, so tags were lost or left from before. The point is spoilt."
                 )
             order = times.argsort(kind="stable")
-            times, channels = times[order], channels[order]
-        self._count(times, channels, sign=1)
+            times, detectors = times[order], detectors[order]
+        self._counts += self._pairs_among(times, detectors)
         kept = times.searchsorted(times[-1] - self._span - self._disorder)
-        self._tail = times[kept:].copy(), channels[kept:].copy()
+        self._tail = times[kept:].copy(), detectors[kept:].copy()
 
-    def _count(self, times: NDArray[np.int64], channels: NDArray[np.uint8], sign: int) -> None:
+    def _pairs_among(self, times: NDArray[np.int64], detectors: NDArray[np.uint8]) -> NDArray[Any]:
         """Look at each tag's next neighbour, then at the one after, for as long as any is near enough."""
-        early = np.flatnonzero(np.diff(times) <= self._span)
+        found, gaps = np.zeros(self._counts.size, np.int64), np.diff(times)
+        is_near = gaps <= self._span
+        early = np.flatnonzero(is_near)
         for ahead in range(1, _MOST_WITHIN_REACH):
             if not len(early):
-                return
-            first, second = self._detector[channels[early]], self._detector[channels[early + ahead]]
-            later = times[early + ahead] - times[early] + self._delays[second] - self._delays[first]
-            later = np.where(first < second, later, -later)
-            pair = np.minimum(first, second) * (self._size + 1) + np.maximum(first, second)
-            cells = pair * self._bins + (later + self._reach) // self._bin_width
-            self._counts += sign * np.bincount(cells[np.abs(later) <= self._reach], minlength=len(self._counts))
-            early = early[: early.searchsorted(len(times) - ahead - 1)]
-            early = early[times[early + ahead + 1] - times[early] <= self._span]
+                return found.reshape(self._counts.shape)
+            codes = detectors.take(early) * np.uint8(self._size) + detectors[ahead:].take(early)
+            apart = gaps.take(early) if ahead == 1 else times[ahead:].take(early) - times.take(early)
+            found += np.bincount(self._cells(codes.astype(np.intp), apart), minlength=len(found))
+            # A tag can reach one further only if its neighbour can reach that one too.
+            early = np.flatnonzero(is_near[:-1] & is_near[1:]) if ahead == 1 else early[:-1][np.diff(early) == 1]
+            early = early[times[ahead + 1 :].take(early) - times.take(early) <= self._span]
         raise DeviceError(f"over {_MOST_WITHIN_REACH} tags fall in one window. Check the thresholds and window_ns.")
+
+    def _cells(self, codes: NDArray[Any], apart: NDArray[np.int64]) -> NDArray[Any]:
+        """Return the place in the counts of each two tags that are a pair."""
+        if self._span > self._reach:
+            apart = apart + self._shift.take(codes)
+            is_pair = np.abs(apart) <= self._reach
+            if not is_pair.all():
+                codes, apart = codes[is_pair], apart[is_pair]
+        if self._bins == 1:
+            return codes
+        return np.asarray(codes * self._bins + (apart * self._sign.take(codes) + self._reach) // self._bin_width)

@@ -13,13 +13,10 @@ from labctl.bench import Context, Counter, CounterDriver, Reading
 from labctl.errors import DeviceError
 from labctl.files.yamlfile import ONE_OR_MANY, KeyProblem, one_of
 
-from .visa import ENDS, OnVisa, Termination, VisaDevice
+from .visa import AnyText, Commands, Dialect, OnVisa, VisaDevice
 
 _NO_NUMBER = 9e37  # SCPI's mark for a measurement that timed out or overflowed
 _LISTEN_S = 0.35
-
-
-_Commands = Annotated[tuple[str, ...], ONE_OR_MANY]
 _FIELDS = ("coincidences", "singles_a", "singles_b", "seconds", "skip")
 
 
@@ -28,21 +25,21 @@ class Keysight(OnVisa, CounterDriver):
     level_v: float = Field(default=1.0, ge=-5, le=5)
     impedance_ohm: Annotated[str, one_of("impedance", ["50", "1e6"])] = "50"
 
+    def needs_settings(self) -> bool:
+        return True
+
     def open(self, context: Context) -> Counter:
         return KeysightCounter(self, context)
 
 
-class Scpi(OnVisa, CounterDriver):
+class Scpi(AnyText, CounterDriver):
     """In the commands, ``{seconds}`` and ``{ms}`` stand for the gate time."""
 
-    identity: str = Field(min_length=1)  # must occur in the answer to *IDN?
-    setup: _Commands = ()
-    start: _Commands = ()
+    start: Commands = ()
     read: str = Field(min_length=1)
     reply: Annotated[tuple[Annotated[str, one_of("field", _FIELDS)], ...], ONE_OR_MANY] = ("coincidences",)
     wait: bool = False  # whether `read` must be held back until the gate has ended
     max_gate_s: float = Field(default=5.0, ge=0.001, le=1000)
-    termination: Termination = "LF"
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -52,6 +49,9 @@ class Scpi(OnVisa, CounterDriver):
         if self.reply.count("coincidences") != 1:
             raise KeyProblem("should name coincidences once.", "reply")
         return self
+
+    def needs_settings(self) -> bool:
+        return bool(self.setup)
 
     def open(self, context: Context) -> Counter:
         return ScpiCounter(self, context)
@@ -101,8 +101,11 @@ class KeysightCounter(_VisaCounter):
     max_gate_s = 5.0  # It is silent during a gate, so a longer one would hide a failure for longer.
 
     def __init__(self, driver: Keysight, context: Context) -> None:
-        super().__init__(driver, context, r"532[23]0A", "a 53220A or 53230A", busy_s=self.max_gate_s)
+        dialect = Dialect(expected=r"532[23]0A", described="a 53220A or 53230A")
+        super().__init__(driver, context, dialect, busy_s=self.max_gate_s)
         self._driver, self._gate_s = driver, 0.0
+        if context.only_looks:
+            return
         with self._talking():
             self._write("*CLS")
             # This setting outlives a reset, and would cut a gate short.
@@ -126,18 +129,11 @@ class KeysightCounter(_VisaCounter):
 
 class ScpiCounter(_VisaCounter):
     def __init__(self, driver: Scpi, context: Context) -> None:
-        super().__init__(
-            driver,
-            context,
-            re.escape(driver.identity),
-            repr(driver.identity),
-            ENDS[driver.termination],
-            busy_s=driver.max_gate_s,
-        )
+        super().__init__(driver, context, driver.dialect, busy_s=driver.max_gate_s)
         self._driver, self.max_gate_s = driver, driver.max_gate_s
         with self._talking():
-            for command in driver.setup:
-                self._write(command)
+            for command in () if context.only_looks else driver.setup:
+                self._command(command)
 
     def gate(self, seconds: float) -> Reading:
         self._drop_stopped_gate()
@@ -149,7 +145,7 @@ class ScpiCounter(_VisaCounter):
         )
         with self._talking():
             for command in start:
-                self._write(command)
+                self._command(command)
         if driver.wait:
             self.sleep_unless_stopped(1.01 * gate_s + 0.02)
         found = dict(zip(driver.reply, self._numbers(read, len(driver.reply), began, gate_s), strict=True))

@@ -12,7 +12,7 @@ from pydantic import Field
 from labctl.bench import Axis, AxisStatus, Context, Motion
 from labctl.errors import DeviceError
 
-from .anystage import AnyStage
+from .anystage import AnyStage, check_travel
 from .link import Link, OnSerialPort, port_of
 
 _GAP_S = 0.02  # A chain needs this long to pass on a command that has no answer.
@@ -46,20 +46,19 @@ class Smc100Axis(Axis):
         self._link = Link.shared(port_of(driver), context, driver.baud, xonxoff=True)
         self._remark, self._has_speeds, self._is_homing = "", False, False
         with self._link.connecting():
-            self._send("ID?")  # This may merge with half a command from an earlier program.
-            self.identity = f"Newport {self._ask('ID?')} at address {self._address}"
-            low, high = float(self._ask("SL?")), float(self._ask("SR?"))
-            if motion.limits[0] < low or motion.limits[1] > high:
-                raise DeviceError(
-                    f"its stage goes less far than the bench file says. Put in travel: [{low:g}, {high:g}]."
-                )
+            self._send("TS")  # This may merge with half a command from an earlier program.
+            # The manual allows ID?, SL? and SR? only in some states, but the list of all the settings in any at rest.
+            listed = self._settings() if self._state() in _UNREFERENCED else {}
+            stage, low, high = (listed.get(name) or self._ask(f"{name}?") for name in ("ID", "SL", "SR"))
+            self.identity = f"Newport {stage} at address {self._address}"
+            check_travel(motion, float(low), float(high))
 
     def start_move(self, position: float) -> None:
         self._remark = ""
         if self._at_rest() in _DISABLED:  # as it is after a motion timeout
             self._command("MM1")
         if not self._has_speeds:
-            # Only a homed unit takes these, and a piezo CONEX does not know them.
+            # Only a homed unit takes these, and a piezo CONEX, whose speed is fixed, does not know them.
             self._command(f"VA{self._motion.speed_per_s:g}", accepted="@A")
             self._command(f"AC{self._motion.acceleration_per_s2:g}", accepted="@A")
             self._has_speeds = True
@@ -86,6 +85,17 @@ class Smc100Axis(Axis):
 
     def close(self) -> None:
         self._link.close()
+
+    def _settings(self) -> dict[str, str]:
+        """Return the settings by their two letters. A PW comes before the first and after the last."""
+        self._send("ZT", gap_s=0)
+        found: dict[str, str] = {}
+        for line in self._link.lines(1.5):
+            if setting := re.fullmatch(rf"0?{self._address}([A-Z]{{2}})(.+)", line):
+                if setting[1] == "PW" and found:
+                    break
+                found[setting[1]] = setting[2].strip()
+        return found
 
     def _state(self) -> int:
         said = self._ask("TS")

@@ -1,6 +1,7 @@
 """Scales and limits of Thorlabs' mechanics, from its APT protocol manual and its Kinesis settings."""
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 from labctl.bench import Motion
 
@@ -14,6 +15,7 @@ class Stage:
     """A setting that is None is left as the controller has it."""
 
     motion: Motion
+    motor: Literal["brushed", "brushless", "stepper"] = "brushed"
     fastest: tuple[float, float]
     counts_per_unit: float
     homing: tuple[float, float] | None = None  # the speed, and how far zero lies from the switch
@@ -80,11 +82,50 @@ def _direct(motion: Motion, counts_per_unit: float) -> Stage:
     """Describe a direct drive. It has no gears, and the KBD101 holds the settings of its loop."""
     return Stage(
         motion=replace(motion, backlash=0),
+        motor="brushless",
         fastest=(3 * motion.speed_per_s, 3 * motion.acceleration_per_s2),
         counts_per_unit=counts_per_unit,
         speed_scale=_BRUSHLESS_TICK_S * 65536,
         acceleration_scale=_BRUSHLESS_TICK_S**2 * 65536,
     )
+
+
+def _stepper(
+    motion: Motion,
+    fastest: tuple[float, float],
+    counts_per_unit: float,
+    *,
+    homing: tuple[float, float],
+    switches: tuple[int, int] = _END_SWITCHES,
+    resting_percent: int = 15,
+) -> Stage:
+    """Describe a stage on a controller that has 2,048 microsteps to a step."""
+    return Stage(
+        motion=motion,
+        motor="stepper",
+        fastest=fastest,
+        counts_per_unit=counts_per_unit,
+        homing=homing,
+        switches=switches,
+        power_percent=(resting_percent, 30),
+        speed_scale=7329109 * 3 / 409600,
+        acceleration_scale=1502 * 3 / 409600,
+    )
+
+
+def _small_actuator(travel_mm: float, counts_per_mm: float) -> Stage:
+    motion = replace(_slide(travel_mm, 1, acceleration=0.5, backlash_mm=0.02), home_s=2 * travel_mm + 30)
+    return _stepper(motion, (2, 10), counts_per_mm, homing=(0.5, 0.1), resting_percent=5)
+
+
+def _lead_screw(travel_mm: float, backlash_mm: float) -> Stage:
+    return _stepper(_slide(travel_mm, 10, acceleration=10, backlash_mm=backlash_mm), (50, 50), 409600, homing=(1, 0.1))
+
+
+def _large_mount(offset_deg: float, switches: tuple[int, int]) -> Stage:
+    """Its home switch is set as the end of its travel, so it keeps within one turn."""
+    motion = replace(_mount(25), limits=(0, 355))
+    return _stepper(motion, (80, 80), 409600 * 66 / 360, homing=(6, offset_deg), switches=switches)
 
 
 # Newer Kinesis has the second figure for the Z8 too. Stored positions are in the first, so that stays its default.
@@ -114,13 +155,13 @@ DIRECT_STAGES = {
     "DDSM50": _direct(_slide(50, 50, acceleration=200, backlash_mm=0), 2000),
     "DDSM100": _direct(_slide(100, 50, acceleration=200, backlash_mm=0), 2000),
 }
-K10CR = Stage(
-    motion=_mount(10),
-    fastest=(25, 25),
-    counts_per_unit=409600 / 3,
-    homing=(10, 4),
-    switches=_HOME_SWITCH,
-    power_percent=(10, 30),
-    speed_scale=7329109 * 3 / 409600,
-    acceleration_scale=1502 * 3 / 409600,
-)
+K10CR = _stepper(_mount(10), (25, 25), 409600 / 3, homing=(10, 4), switches=_HOME_SWITCH, resting_percent=10)
+STEPPER_STAGES = {
+    **{f"ZST2{mm:02}": _small_actuator(mm, counts_per_mm=2008645.63) for mm in (6, 13, 25)},
+    **{f"ZFS{mm:02}": _small_actuator(mm, counts_per_mm=2184533.33) for mm in (6, 13, 25)},
+    "DRV250": _lead_screw(50, backlash_mm=0.01),
+    "NRT100": _lead_screw(100, backlash_mm=0.1),
+    "NRT150": _lead_screw(150, backlash_mm=0.1),
+    "NR360S": _large_mount(offset_deg=0.6, switches=(3, 1)),
+    "HDR50": _large_mount(offset_deg=3, switches=(2, 1)),
+}

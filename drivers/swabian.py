@@ -20,6 +20,7 @@ from .tagging import Tagger, Thresholds
 from .vendor import vendor_module
 
 _PATIENCE_MS = 3000  # The library would wait for ever.
+_LEVEL_STEP_V = 0.02  # more than its converter rounds by
 _GLANCE_MS = 100  # Neither Stop nor Ctrl-C can reach us while the library waits.
 
 
@@ -56,6 +57,7 @@ class SwabianCounter(TimingCounter):
         remedy = "Install it with: pip install Swabian-TimeTagger"
         self._library = library = vendor_module("Swabian.TimeTagger", "TimeTagger", remedy=remedy)
         self._inputs, self._pairs = driver.inputs, driver.detector_pairs()
+        self._is_shared = driver.server is not None  # Its settings and its count of losses are then other people's too.
         try:
             self._unit = (
                 library.createTimeTaggerNetwork(driver.server)
@@ -66,8 +68,7 @@ class SwabianCounter(TimingCounter):
             raise DeviceError(f"it cannot be opened ({error}). Check its cable, and close Time Tagger Lab.") from None
         try:
             self.identity = f"{self._unit.getModel()} {self._unit.getSerial()}"
-            for channel, volts in driver.by_channel(driver.thresholds_v).items():
-                self._unit.setTriggerLevel(channel, volts)
+            self._set_levels(driver)
             self.set_delays(driver.stated_delays_ns())
             groups = [self._channels(pair) for pair in self._pairs]
             # Its virtual channels live only as long as this object does.
@@ -77,9 +78,22 @@ class SwabianCounter(TimingCounter):
             self.close()
             raise
 
+    def _set_levels(self, driver: Swabian) -> None:
+        if self._is_shared and "thresholds_v" not in driver.model_fields_set:
+            return
+        for channel, volts in driver.by_channel(driver.thresholds_v).items():
+            if not self._is_shared:
+                self._unit.setTriggerLevel(channel, volts)
+            # A level beyond the model's range is silently cut to it.
+            if abs((found := self._unit.getTriggerLevel(channel)) - volts) > _LEVEL_STEP_V:
+                shared = "labctl leaves a server's levels alone. Set it there, or leave out thresholds_v."
+                advice = shared if self._is_shared else "This model goes no further. Change thresholds_v."
+                raise DeviceError(f"its channel {channel} triggers at {found:.2f} V, and not at {volts:g} V. {advice}")
+
     def set_delays(self, delays_ns: Mapping[str, float]) -> None:
+        set_delay = self._unit.setDelayClient if self._is_shared else self._unit.setInputDelay
         for detector, delay_ns in delays_ns.items():
-            self._unit.setInputDelay(self._inputs[detector], round(1000 * delay_ns))
+            set_delay(self._inputs[detector], round(1000 * delay_ns))
 
     def gate(self, seconds: float) -> Reading:
         self._measure([self._rates], seconds)
@@ -104,7 +118,9 @@ class SwabianCounter(TimingCounter):
         began = time.perf_counter()
         if not self._unit.sync(_PATIENCE_MS):  # Tags from before this call may still be on their way.
             raise DeviceError("it does not answer. Check its cable.")
-        self._unit.getOverflowsAndClear()
+        # A client's own count has the losses on the network as well as those on the server's USB.
+        new_losses = self._unit.getOverflowsAndClearClient if self._is_shared else self._unit.getOverflowsAndClear
+        new_losses()
         for each in measurements:
             each.startFor(round(seconds * 1e12))
         ends = time.perf_counter() + seconds + _PATIENCE_MS / 1000
@@ -112,7 +128,7 @@ class SwabianCounter(TimingCounter):
             self.sleep_unless_stopped(0)
             if time.perf_counter() > ends:
                 raise DeviceError("its gate did not end. Check its cable.")
-        if self._unit.getOverflowsAndClear():
-            raise DeviceError("it lost tags, so the point is spoilt. Lower the rates, or use a faster USB port.")
+        if new_losses():
+            raise DeviceError("it lost tags, so the point is spoilt. Lower the rates, or use a faster connection.")
         if time.perf_counter() - began < 0.9 * seconds - 0.02:
             raise DeviceError("its gate ended too soon to hold only new light, so the point is spoilt.")

@@ -60,7 +60,7 @@ class Tdc1Counter(Counter):
             if said is None or "TDC1" not in said:
                 raise DeviceError(f"it answers {said[:40]!r}, so it is not a TDC1." if said else SILENT)
             self.identity = said
-            if driver.level:
+            if driver.level and not context.only_looks:
                 self._link.write(f"{driver.level};".encode())
 
     def gate(self, seconds: float) -> Reading:

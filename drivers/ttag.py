@@ -7,26 +7,25 @@ Channels count from 0. The thresholds are set in the program that fills the buff
 
 import time
 from collections.abc import Generator, Sequence
-from contextlib import suppress
 
-import numpy as np
 from pydantic import Field
 
 from labctl.bench import Context, Counter
 from labctl.errors import DeviceError
 
 from .tagging import StreamCounter, Tagger, Tags
-from .vendor import vendor_module
+from .ttagbuffer import Buffer
 
 _MOST_TAGS = 1 << 20  # copied at a time
 _PATIENCE_S = 3.0
 
 
 class Ttag(Tagger):
+    needs_desktop = True  # The name of its shared memory has no Global\ prefix.
     incidental = frozenset({"buffer", "latency_s"})
 
     channels: tuple[int, int] = (0, 1)
-    buffer: int = Field(default=0, ge=0)
+    buffer: int = Field(default=0, ge=0, le=99)
     latency_s: float = Field(default=1.0, ge=0, le=60)  # the longest that a tag takes to reach the buffer
 
     @property
@@ -47,31 +46,31 @@ class Ttag(Tagger):
 class TtagCounter(StreamCounter):
     def __init__(self, driver: Ttag) -> None:
         super().__init__(driver)
-        ttag = vendor_module("ttag", remedy="Build github.com/KwiatLab/ttag, and put its python folder on PYTHONPATH.")
+        self._buffer, self._latency_s = Buffer(driver.buffer), driver.latency_s
         try:
-            self._buffer = ttag.TTBuffer(driver.buffer)
-        except RuntimeError:
-            raise DeviceError("there is no such buffer. Start the program that fills it.") from None
-        self.tick_ns, self._latency_s = 1e9 * self._buffer.resolution, driver.latency_s
-        if not self.tick_ns > 0:
-            raise DeviceError("its resolution is not set. Start the program that fills it.")
-        if (highest := max(driver.inputs.values())) >= self._buffer.channels:
-            raise DeviceError(f"it has no channel {highest}. They count from 0.")
-        self.identity = f"ttag buffer with {self._buffer.channels} channels"
-        self._buffer.start()
+            self.tick_ns = 1e9 * self._buffer.tick_s
+            if not self.tick_ns > 0:
+                raise DeviceError("its resolution is not set. Start the program that fills it.")
+            if (highest := max(driver.inputs.values())) >= self._buffer.channels:
+                raise DeviceError(f"it has no channel {highest}. They count from 0.")
+            self.identity = f"ttag buffer with {self._buffer.channels} channels"
+            self._buffer.ask_for_tags()
+        except BaseException:
+            self.close()
+            raise
 
     def tags(self, seconds: float) -> Generator[Tags, None, None]:
         # The buffer's own functions look back in time. Here a gate opens at a tag that was certainly made after now.
         began = heard_at = time.perf_counter()
         self.sleep_unless_stopped(self._latency_s)
-        at, ends = self._buffer.datapoints, None
+        at, ends = self._buffer.written, None
         while True:
-            if (upto := min(self._buffer.datapoints, at + _MOST_TAGS)) == at:
+            if (upto := min(self._buffer.written, at + _MOST_TAGS)) == at:
                 if time.perf_counter() - heard_at > self._latency_s + _PATIENCE_S:
                     raise DeviceError("no tags come, not even dark counts. Check the program that fills it.")
                 self.sleep_unless_stopped(0.005)
                 continue
-            times, channels = self._copy(at, upto)
+            times, channels = self._buffer.copy(at, upto)
             if ends is None:  # That tag only opens the gate.
                 ends, times, channels = times[0] + round(seconds * 1e9 / self.tick_ns), times[1:], channels[1:]
             at, heard_at, inside = upto, time.perf_counter(), times < ends
@@ -82,14 +81,4 @@ class TtagCounter(StreamCounter):
             raise DeviceError("it gave tags from before the move, so the point is spoilt. Raise latency_s.")
 
     def close(self) -> None:
-        with suppress(Exception):
-            self._buffer.stop()
-
-    def _copy(self, at: int, upto: int) -> Tags:
-        with suppress(ValueError, IndexError):
-            channels, times_s = self._buffer[at:upto]
-            tags = np.rint(np.asarray(times_s) * 1e9 / self.tick_ns).astype(np.int64), np.array(channels, np.uint8)
-            # It is a ring, so they may have been written over even while they were copied.
-            if at < upto and self._buffer.datapoints - at <= self._buffer.size():
-                return tags
-        raise DeviceError("its tags were written over before they were read, so the point is spoilt. Enlarge it.")
+        self._buffer.close()

@@ -95,5 +95,5 @@ def test_no_modules_import_one_another_in_a_circle():
     for name, path in modules.items():
         for used in imports(path, package=name if path.stem == "__init__" else name.rpartition(".")[0]):
             graph[name] |= {next((each for each in (used, used.rpartition(".")[0]) if each in modules), "elsewhere")}
-    assert "labctl.drivers.link" in graph["labctl.drivers.apt"]
+    assert "labctl.drivers.link" in graph["labctl.drivers.aptwire"]
     TopologicalSorter(graph).prepare()  # raises on a circle

@@ -322,6 +322,6 @@ def _check_ports(bench: Bench, devices: Section) -> None:
     seen: dict[tuple[str, object], str] = {}
     for role, driver in bench.drivers.items():
         if driver.where:
-            key = (driver.where.upper(), getattr(driver, "address", None))  # Units on a bus share its port.
+            key = (driver.where.upper(), driver.place_on_bus)
             if seen.setdefault(key, role) != role:
                 raise devices.error(f"{driver.where} is already taken by {seen[key]}.", role, "port")

@@ -60,12 +60,15 @@ def as_described(description: Mapping[str, Any]) -> dict[str, Driver]:
     return {**axes, "counter": DescribedCounter.model_validate(description["counter"])}
 
 
-def for_absent_drivers(essentials: Mapping[str, Any]) -> dict[str, Driver]:
-    """Describe, from its settings alone, each device of a run of format version 1 whose driver this PC lacks."""
+def from_settings(essentials: Mapping[str, Any], every: bool = False) -> dict[str, Driver]:
+    """Describe, from its settings alone, each device of a run of format version 1 whose driver this PC lacks.
+
+    With ``every``, the others are described too.
+    """
     found: dict[str, Driver] = {}
     for key, driver in essentials.items():
         role, _, setting = key.partition(".")
-        if setting != "driver" or _can_load(driver):
+        if setting != "driver" or (_can_load(driver) and not every):
             continue
         if role == "counter":
             pairs = tuple(essentials.get("counter.detector_pairs", "A-B").split())

@@ -95,12 +95,14 @@ class Context:
     role: str
     trace: Callable[[str, bytes], None] = lambda direction, data: None  # direction is "sent" or "received"
     shared: dict[str, Any] = field(default_factory=dict)  # one for the bench, for devices on one bus
+    only_looks: bool = False  # True for doctor, which moves nothing and must leave every setting as it is
 
 
 class Driver(Model):
     """A device's keys in the bench file. Import the instrument's library inside `open`, so that planning is quick."""
 
     needs_operator: ClassVar[bool] = False
+    needs_desktop: ClassVar[bool] = False  # whether, on Windows, only programs of the user's own logon can reach it
     # Keys that may change between a run and its resumption, since they cannot change what is measured.
     incidental: ClassVar[frozenset[str]] = frozenset({"port", "usb_serial"})
 
@@ -108,6 +110,11 @@ class Driver(Model):
     def where(self) -> str | None:
         """Name the connection, for messages and for the lock that keeps a second process out."""
         return getattr(self, "port", None)
+
+    @property
+    def place_on_bus(self) -> object:
+        """Tell this device from the others that share its connection."""
+        return getattr(self, "address", None)
 
 
 class AxisDriver(Driver):
@@ -139,6 +146,10 @@ class CounterDriver(Driver):
     def detector_pairs(self) -> tuple[str, ...]:
         """Name the pairs of detectors that every reading holds. This is how a bench has a second one in an arm."""
         return ("A-B",)
+
+    def needs_settings(self) -> bool:
+        """Tell whether it can count only after settings that would outlast the connection."""
+        return False
 
     def overhead_s(self, dwell_s: float) -> float:
         """Return how much longer than its dwell a count takes."""

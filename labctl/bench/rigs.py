@@ -30,6 +30,7 @@ class Rig(ABC):
 
     def __init__(self) -> None:
         self.halt = threading.Event()  # Set from any thread, this stops whatever moves or counts.
+        self.only_looks = False  # whether the devices that are opened from now on must be left as they are
         self.seen: dict[str, AxisStatus] = {}  # each axis's latest status, for those who watch from another thread
 
     def check_halt(self) -> None:
@@ -130,7 +131,7 @@ class Instruments(Rig):
             yield
 
     def _context(self, role: str) -> Context:
-        return Context(role, partial(self._record, role), self._shared)
+        return Context(role, partial(self._record, role), self._shared, self.only_looks)
 
     def _record(self, role: str, direction: str, data: bytes) -> None:
         if self._trace and data:

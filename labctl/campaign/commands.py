@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from labctl.bench.benchfile import load_bench
 from labctl.campaign import launch, planning, schedule, summary
 from labctl.campaign.service import NAME, SYSTEMS, ServiceLog, service_file
 from labctl.errors import InputError, choose
@@ -84,10 +85,12 @@ def write_service(options: ServiceOptions) -> tuple[Path, str]:
     """Write a file that resumes a campaign at boot. Return it, and the commands that install it."""
     folder = Path(options.out)
     system = choose("system", options.system or ("windows" if os.name == "nt" else "systemd"), SYSTEMS)
-    if not CampaignFolder(folder).exists:
+    if CampaignFolder(folder).exists:
+        bench = load_bench(folder / "bench.yaml").bench
+    else:
         checked = planning.check(options, simulation(options.simulate, 0), datetime.now(UTC), is_plan=True)
         setup = checked.setup  # A plan may borrow any bench and calibration, and the service may not.
-        choose_bench(options.bench or (checked.settings.bench and setup.file.file.path), options.simulate)
+        bench = choose_bench(options.bench or (checked.settings.bench and setup.file.file.path), options.simulate).bench
         if setup.calibration:
             setup.calibration.check(setup.bench, setup.origin)
 
@@ -99,6 +102,7 @@ def write_service(options: ServiceOptions) -> tuple[Path, str]:
     flags += ["--simulate"] if options.simulate else []
     arguments = ["campaign", "run", absolute(options.campaign), f"--out={folder.resolve()}", *flags, "--service"]
     path = folder / f"{NAME}.{'xml' if system == 'windows' else 'service'}"
-    content, steps = service_file(system, arguments, path)
+    needs_desktop = not options.simulate and any(driver.needs_desktop for driver in bench.drivers.values())
+    content, steps = service_file(system, arguments, path, needs_desktop)
     write_file(path, content)
     return path, steps

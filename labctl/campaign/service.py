@@ -31,16 +31,19 @@ class ServiceLog(Observer):
             file.write(f"{datetime.now().astimezone():%Y-%m-%d %H:%M:%S} {text}\n")
 
 
-def service_file(system: str, arguments: Sequence[str], path: Path) -> tuple[bytes, str]:
-    """Return the file that runs ``labctl`` with these arguments at boot, and how to install it from ``path``."""
-    command = [sys.executable, "-m", "labctl", *arguments]
+def service_file(system: str, arguments: Sequence[str], path: Path, needs_desktop: bool) -> tuple[bytes, str]:
+    """Return the file that runs ``labctl`` with these arguments at boot, and how to install it from ``path``.
+
+    It runs in the present folder, where a lab's own code may expect its files.
+    """
+    command, folder = [sys.executable, "-m", "labctl", *arguments], str(Path.cwd())
     # Task Scheduler expands %NAME%, and has no way to escape it.
-    if bad := re.search(r"[\x00-\x1f%]" if system == "windows" else r"[\x00-\x1f]", " ".join(command)):
+    if bad := re.search(r"[\x00-\x1f%]" if system == "windows" else r"[\x00-\x1f]", " ".join([*command, folder])):
         raise InputError(f"A service cannot use a path with {bad[0]!r} in it. Rename that file or folder.")
-    return _task(command, path) if system == "windows" else _unit(command, path)
+    return _task(command, folder, path, needs_desktop) if system == "windows" else _unit(command, folder, path)
 
 
-def _unit(command: Sequence[str], path: Path) -> tuple[bytes, str]:
+def _unit(command: Sequence[str], folder: str, path: Path) -> tuple[bytes, str]:
     escapes = str.maketrans({"\\": "\\\\", '"': '\\"', "%": "%%", "$": "$$"})
     words = " ".join(f'"{word.translate(escapes)}"' for word in command)
     unit = f"""\
@@ -49,6 +52,7 @@ Description=labctl campaign
 
 [Service]
 ExecStart={words}
+WorkingDirectory={folder.replace("%", "%%")}
 # {VARIABLE}=... goes in this file, if you want notifications.
 EnvironmentFile=-%h/.config/labctl/environment
 Restart=on-failure
@@ -68,19 +72,27 @@ WantedBy=default.target
     return unit.encode(), steps
 
 
-def _task(command: Sequence[str], path: Path) -> tuple[bytes, str]:
+def _task(command: Sequence[str], folder: str, path: Path, needs_desktop: bool) -> tuple[bytes, str]:
     # A task's own restart may ignore the exit status, so a second trigger tries every five minutes. Only a logon
     # with a password can reach a network share. Priority 5 is that of any program; the default is lower.
     user, now = getpass.getuser(), datetime.now().astimezone().isoformat(timespec="seconds")
+    trigger, logon, password, caveat = "<BootTrigger><Delay>PT1M</Delay></BootTrigger>", "Password", " /RP *", ""
+    if needs_desktop:
+        trigger = f"<LogonTrigger><UserId>{escape(user)}</UserId><Delay>PT1M</Delay></LogonTrigger>"
+        logon, password = "InteractiveToken", ""
+        caveat = (
+            "The counter can be reached only from your desktop, so the task runs only while you are logged on. "
+            "Have the program that fills its buffer start at logon too, and leave the task's window open.\n"
+        )
     task = f"""\
 <?xml version="1.0" encoding="UTF-16"?>
 <Task version="1.2" xmlns="http://schemas.microsoft.com/windows/2004/02/mit/task">
   <Triggers>
-    <BootTrigger><Delay>PT1M</Delay></BootTrigger>
+    {trigger}
     <TimeTrigger><Repetition><Interval>PT5M</Interval></Repetition><StartBoundary>{now}</StartBoundary></TimeTrigger>
   </Triggers>
   <Principals>
-    <Principal id="Author"><UserId>{escape(user)}</UserId><LogonType>Password</LogonType></Principal>
+    <Principal id="Author"><UserId>{escape(user)}</UserId><LogonType>{logon}</LogonType></Principal>
   </Principals>
   <Settings>
     <MultipleInstancesPolicy>IgnoreNew</MultipleInstancesPolicy>
@@ -93,15 +105,16 @@ def _task(command: Sequence[str], path: Path) -> tuple[bytes, str]:
     <Exec>
       <Command>{escape(subprocess.list2cmdline(command[:1]))}</Command>
       <Arguments>{escape(subprocess.list2cmdline(command[1:]))}</Arguments>
+      <WorkingDirectory>{escape(folder)}</WorkingDirectory>
     </Exec>
   </Actions>
 </Task>
 """
     steps = (
         f"  schtasks /Create /TN {NAME} /XML {shell_word(path.resolve(), windows=True)} "
-        f"/RU {shell_word(user, windows=True)} /RP *\n"
+        f"/RU {shell_word(user, windows=True)}{password}\n"
         f"  schtasks /Run /TN {NAME}\n"
         f"Run those as administrator. Its messages go to {LOG} in the campaign's folder.\n"
-        f"Remove it afterwards with: schtasks /Delete /TN {NAME}"
+        f"{caveat}Remove it afterwards with: schtasks /Delete /TN {NAME}"
     )
     return task.encode("utf-16"), steps

@@ -4,14 +4,14 @@ import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
 from labctl.bench.benchfile import Bench, BenchFile, load_bench
-from labctl.bench.described import as_described, describe, for_absent_drivers
+from labctl.bench.described import as_described, describe, from_settings
 from labctl.bench.replay import Replay
 from labctl.bench.rigs import Simulated
 from labctl.errors import InputError
@@ -106,8 +106,11 @@ class RunFolder(Folder):
             described = as_described(read_json(devices, *_DEVICES)) if devices.exists() else None
         except (KeyError, TypeError, AttributeError, ValidationError):
             raise InputError(f"{devices} is damaged.") from None
-        described = described or for_absent_drivers(manifest.essentials)
-        file = load_bench(self.path / "bench.yaml", default_name=manifest.bench, described=described)
+        load = partial(load_bench, self.path / "bench.yaml", default_name=manifest.bench)
+        try:
+            file = load(described=described or from_settings(manifest.essentials))
+        except InputError:  # A driver may have learnt to refuse what it took then.
+            file = load(described=described or from_settings(manifest.essentials, every=True))
         bench = replace(file.bench, recorded=manifest.essentials)
         if manifest.origin != "measured" and "counter.full_window_ns" not in manifest.essentials:
             # The simulator that made such a run took window_ns for the full width, whatever the instrument.

@@ -15,7 +15,7 @@ from labctl.workflows.opening import runner_for
 def doctor(
     bench: str | Path | None = None, *, ports: bool = False, simulate: bool = False, trace: str | Path | None = None
 ) -> Checkup:
-    """Check each device of a bench, moving nothing. ``ports`` lists this PC's serial ports without opening them."""
+    """Check each device of a bench, and change nothing. ``ports`` lists this PC's serial ports, and opens none."""
     listed = []
     if ports:
         from serial.tools import list_ports
@@ -28,6 +28,7 @@ def doctor(
             return Checkup(ports=listed, bench=None, origin=None, devices=[])
     with runner_for(OpenOptions(bench, simulate=simulate, trace=trace)) as runner:
         station = runner.station
+        station.rig.only_looks = True
         devices = [_examine(station, role) for role in station.bench.drivers]
     return Checkup(ports=listed, bench=station.bench.name, origin=station.rig.origin, devices=devices)
 
@@ -38,10 +39,12 @@ def _examine(station: Station, role: str) -> DeviceCheck:
     try:
         station.connect([role])
         found = replace(found, identity=station.identities[role])
+        if role == "counter" and bench.counter.needs_settings() and station.rig.origin != "simulated":
+            return replace(found, text="answers. Counting changes its settings, so that is left to labctl count")
         if role == "counter":
             reading = station.count(0.4)
             rate_hz = reading.coincidences / reading.seconds
-            hint = "" if rate_hz else ". If the light is on, check the channels and the window"
+            hint = "" if rate_hz else ". If the light is on, check the channels, and try: labctl count"
             return replace(found, rate_hz=rate_hz, text=f"{rate_hz:.0f} coincidences/s{hint}")
         if role in bench.manual:
             return replace(found, text="set by the operator")

@@ -14,11 +14,15 @@ _MODELS = {
     "k10cr1": ("K10CR1", "55", 16),
     "k10cr2": ("K10CR2", "55", 16),
     "kbd101": ("KBD101", "28", 16),
+    "kst101": ("KST101", "26", 16),
+    "bsc201": ("SCC201", "40", 16),
+    "bsc202": ("BSC202", "70", 45),
+    "bsc203": ("BSC203", "70", 45),
     "mff101": ("MFF002", "37", 16),
 }
 # Stage code, counts per unit, velocity factor, acceleration factor.
 _Z8 = (34304, 767367.49, 261.93)
-_STAGES = {
+_STAGES: dict[str | None, tuple[int, float, float, float]] = {
     "PRM1-Z8": (6, 1919.6418578623391, 42941.66, 14.66),
     "MTS25-Z8": (7, *_Z8),
     "MTS50-Z8": (8, *_Z8),
@@ -31,10 +35,15 @@ _STAGES = {
     "DDR100": (0, 3276800 / 360, 61083.98, 6.2550),
     "DDSM50": (0, 2000, 13421.77, 1.3744),
     "DDSM100": (0, 2000, 13421.77, 1.3744),
+    **dict.fromkeys(("ZST206", "ZST213", "ZST225"), (0, 2008645.63, 107824097.5, 22097.3)),
+    **dict.fromkeys(("ZFS06", "ZFS13", "ZFS25"), (0, 2184533.33, 117265749.2, 24032.4)),
+    **dict.fromkeys(("DRV250", "NRT100", "NRT150"), (0, 409600, 21987328, 4506)),
+    **dict.fromkeys(("NR360S", "HDR50"), (0, 75093.33, 4031010, 826.1)),
     None: (0, 409600 / 3, 7329109, 1502),
 }
 _UNITS = (0x50, 0x11, 0x21)
 _LAG_S = 0.15
+_INITIALISING_S = 0.3  # for which a brushless motor, once enabled, finds its phase and ignores motion
 
 
 class AptController(Emulator):
@@ -42,7 +51,7 @@ class AptController(Emulator):
 
     Faults: endless_homing, slow_homing, stale_status, landing_error, extra_frames, stream, no_completion,
     silent_after_move, wrong_address, other_stage, limit_stuck, moving_stuck, other_name, cut_frame,
-    short_completion, rich_error, position_error, count_polls.
+    short_completion, rich_error, position_error, count_polls, older_model.
     """
 
     def __init__(self, world: World, role: str) -> None:
@@ -62,7 +71,9 @@ class AptController(Emulator):
         self._ending: int | None = None  # the message that the move under way will end with
         self._unacknowledged, self._streamed_at = 0, 0.0
         self._past: deque[tuple[float, bytes]] = deque()
-        self._source = 0x50
+        self._source, self._ready_at = 0x50, 0.0
+        self.addresses: tuple[int, ...] = _UNITS
+        self.is_motherboard = False
 
     def step(self) -> None:
         while len(self.heard) >= 6:
@@ -71,7 +82,8 @@ class AptController(Emulator):
             if len(self.heard) < size:
                 break
             payload, self.heard = self.heard[6:size], self.heard[size:]
-            if destination & 0x7F in _UNITS and "wrong_address" not in self.faults:
+            is_for_it = destination & 0x7F in self.addresses and (ident == 0x0005 or not self.is_motherboard)
+            if is_for_it and "wrong_address" not in self.faults:
                 self._source = destination & 0x7F
                 self._obey(ident, second, payload)
         if self._ending and not self._motor.moving:
@@ -82,7 +94,7 @@ class AptController(Emulator):
                 self._past.popleft()
         if (self._streaming or "stream" in self.faults) and self.now - self._streamed_at >= 0.1:
             self._streamed_at = self.now
-            self._report(0x0481 if self._kind.startswith("k10") else 0x0491, self._status())
+            self._report(0x0481 if self._kind.startswith(("k10", "kst", "bsc")) else 0x0491, self._status())
 
     def _obey(self, ident: int, parameter: int, payload: bytes) -> None:
         if ident == 0x0005:
@@ -100,6 +112,8 @@ class AptController(Emulator):
             if self._kind != "k10cr1" or self._streaming:  # One driver's author had no answer otherwise.
                 self._answer_poll(ident + 1)
         elif ident == 0x0210:
+            if self._kind == "kbd101" and not self._enabled:
+                self._ready_at = self.now + _INITIALISING_S
             self._enabled = parameter == 1
         elif ident == 0x0211:
             self.send(struct.pack("<HBBBB", 0x0212, 1, 1 if self._enabled else 2, 0x01, self._source))
@@ -112,9 +126,11 @@ class AptController(Emulator):
         elif ident == 0x0465:
             self._motor.stop()
             self._claims, self._ending = 0, 0x0466
-        elif ident == 0x0443 and self._enabled:
+        elif not self._enabled or self.now < self._ready_at:
+            return
+        elif ident == 0x0443:
             self._home()
-        elif ident == 0x0453 and self._enabled and payload:
+        elif ident == 0x0453 and payload:
             self._move(struct.unpack("<Hl", payload)[1] / self._counts)
 
     def _home(self) -> None:
@@ -179,6 +195,7 @@ class AptController(Emulator):
     def _info(self) -> bytes:
         name, prefix, kind = _MODELS[self._kind]
         name = "SCC101" if "other_name" in self.faults else name
+        name = name.replace("20", "10").replace("SCC", "BSC") if "older_model" in self.faults else name
         code = 10 if "other_stage" in self.faults else self._code
         internal = b"APT emulator".ljust(58, b"\0") + struct.pack("<H", code)
         serial = self.serial_number(self.role, prefix)
@@ -205,7 +222,27 @@ class AptController(Emulator):
             0x100: True,
             0x200: motor.homing,
             0x400: motor.homed,
+            0x800: self.now < self._ready_at,
             0x4000: "position_error" in self.faults,
             0x80000000: self._enabled,
         }
         return self._claims | sum(bit for bit, on in flags.items() if on)
+
+
+class AptRack(Emulator):
+    """A BSC202 or BSC203. Its cards all hear the one port, and the motherboard only says what it is."""
+
+    def __init__(self, world: World, role: str) -> None:
+        super().__init__(world, role)
+        self._parts = [board := AptController(world, role)]
+        board.addresses, board.is_motherboard = (0x11,), True
+        for name, keys in self.on_same_port().items():
+            self._parts.append(card := AptController(world, name))
+            card.addresses = (0x20 + keys["channel"],)
+        for part in self._parts:
+            part.faults = self.faults
+
+    def step(self) -> None:
+        heard, self.heard = self.heard, b""
+        for part in self._parts:
+            self.send(part.exchange(heard))

@@ -17,6 +17,7 @@ class Emulator(ABC):
         self.keys: dict[str, Any] = world.bench.drivers[role].model_dump()
         self.faults: set[str] = set()
         self.heard = b""
+        self.baud: int | None = None  # the only one at which it understands anything, if that is checked
         self._outbox: list[tuple[float, int, bytes]] = []
         self._order = count()
 
@@ -47,6 +48,15 @@ class Emulator(ABC):
         due = fault in self.faults
         self.faults.discard(fault)
         return due
+
+    def on_same_port(self) -> dict[str, dict[str, Any]]:
+        """Return the keys of each device that shares this one's port, by role."""
+        drivers = self.world.bench.drivers
+        return {role: each.model_dump() for role, each in drivers.items() if each.where == drivers[self.role].where}
+
+    def for_client(self) -> "Emulator":
+        """Return what a further connection talks to, if the instrument takes several at once."""
+        return self
 
     def cables(self, first_two: Sequence[str]) -> dict[str, str]:
         """Return the input that each detector is plugged into."""

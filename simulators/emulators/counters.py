@@ -16,7 +16,7 @@ class _Sequential(Emulator):
     """Takes one command at a time, and none while a gate is open. Faults: late_reply, repeated_reply, garbage."""
 
     ends = rb"[;\r\n]"
-    line_end = "\n"
+    line_end, prompt = "\n", b""
 
     def __init__(self, world: World, role: str) -> None:
         super().__init__(world, role)
@@ -31,12 +31,15 @@ class _Sequential(Emulator):
             (began, _, words), self._gate = self._gate, None
             answer = "#?!" if self.once("garbage") else words(self.world.count(began, began + self.gate_s))
             self.say(answer)
+            self.send(self.prompt)
             if self.once("repeated_reply"):
                 self.send((answer + self.line_end).encode(), 0.03)
         while not self._gate and len(parts := re.split(self.ends, self.heard, maxsplit=1)) > 1:
             self.heard = parts[1]
             if command := parts[0].decode("latin-1").strip():
                 self.obey(command)
+            else:
+                self.send(self.prompt)
 
     def open_gate(self, words: Callable[[Reading], str], began: float | None = None) -> None:
         began = self.now if began is None else began
@@ -120,15 +123,18 @@ class KeysightUnit(_Sequential):
 class ScpiUnit(_Sequential):
     """Whatever counter the bench file describes."""
 
-    ends = rb"[\r\n]"
+    ends = rb"\r\n?|\n"
 
     def __init__(self, world: World, role: str) -> None:
         super().__init__(world, role)
         self.line_end = self.keys["termination"].replace("CR", "\r").replace("LF", "\n")
+        self.prompt = (self.keys["prompt"] or "").encode()
         self._started: float | None = None
 
     def obey(self, command: str) -> None:
-        if command.upper() == "*IDN?":
+        if self.keys["echo"]:
+            self.say(command)
+        if command.upper() == self.keys["identify"].upper():
             self.say(f"Emulated,{self.keys['identity']},0,1")
         for template in (*self.keys["start"], self.keys["read"]):
             pattern = (
@@ -140,6 +146,8 @@ class ScpiUnit(_Sequential):
                 if template == self.keys["read"]:
                     self.open_gate(self._fields, self._started if self.keys["wait"] else None)
                 self._started = self.now
+        if not self._gate:
+            self.send(self.prompt)
 
     def _fields(self, reading: Reading) -> str:
         return ",".join(f"{getattr(reading, name, 0) or 0:.10g}" for name in self.keys["reply"])

@@ -22,15 +22,16 @@ class _Unit:
 
 
 class NewportChain(Emulator):
-    """A refusal is silent, and the first status after a move still says ready. Faults: motion_timeout, short_travel."""
+    """A refusal is silent, and the first status after a move still says ready.
+
+    Faults: motion_timeout, short_travel, and piezo, which is a CONEX that keeps to 1.5°/s.
+    """
 
     def __init__(self, world: World, role: str) -> None:
         super().__init__(world, role)
-        bench = world.bench
         self.units = {
-            part.driver.model_dump()["address"]: _Unit(world.motors[name], part.driver.motion().limits)
-            for name, part in bench.axes.items()
-            if part.driver.where == bench.drivers[role].where
+            keys["address"]: _Unit(world.motors[name], world.bench.axes[name].driver.motion().limits)
+            for name, keys in self.on_same_port().items()
         }
 
     def step(self) -> None:
@@ -38,7 +39,10 @@ class NewportChain(Emulator):
             line, self.heard = self.heard.split(b"\r\n", 1)
             command = re.fullmatch(r"(\d\d?)([A-Z]{2})(.*)", line.decode("ascii", "replace").upper().replace(" ", ""))
             if command and (unit := self.units.get(int(command[1]))):
-                if (answer := self._answer(unit, command[2], command[3])) is None:
+                if command[2] == "ZT":
+                    listed = ["PW1", *(name + value for name, value in self._settings(unit).items()), "PW0"]
+                    self.send("".join(f"{command[1]}{each}\r\n" for each in listed).encode())
+                elif (answer := self._answer(unit, command[2], command[3])) is None:
                     unit.error = self._obey(unit, command[2], command[3]) or unit.error
                 else:
                     self.send(f"{command[1]}{command[2]}{answer}\r\n".encode())
@@ -51,16 +55,22 @@ class NewportChain(Emulator):
             status = f"{unit.faults:04X}{'33' if unit.lagging else unit.state}"
             unit.faults, unit.lagging = 0, False
             return status
+        if name + value in ("TP", "TP?", "PA?"):
+            return f"{unit.motor.position:.6g}"
+        if value == "?" and unit.state != "0A":  # The manual's table allows these only once it is homed.
+            return self._settings(unit).get(name)
+        return " SMC_CC - Controller-driver version 3.0.0" if name == "VE" else None
+
+    def _settings(self, unit: _Unit) -> dict[str, str]:
         high = unit.limits[1] / 4 if "short_travel" in self.faults else unit.limits[1]
-        numbers = {"TP": unit.motor.position, "SL?": unit.limits[0], "SR?": high, "VA?": unit.motor.speed_per_s}
-        numbers |= {"TP?": unit.motor.position, "PA?": unit.motor.position, "AC?": unit.motor.acceleration_per_s2}
-        if name + value in numbers:
-            return f"{numbers[name + value]:.6g}"
-        return {"ID?": "EMULATED_STAGE", "VE": " SMC_CC - Controller-driver version 3.0.0"}.get(name + value)
+        numbers = {"AC": unit.motor.acceleration_per_s2, "SL": unit.limits[0], "SR": high, "VA": unit.motor.speed_per_s}
+        return {"ID": "EMULATED_STAGE"} | {name: f"{number:.6f}" for name, number in numbers.items()}
 
     def _obey(self, unit: _Unit, name: str, value: str) -> str | None:
         """Carry out a command, or return the letter of its error."""
         motor, state = unit.motor, unit.state
+        if "piezo" in self.faults:
+            motor.speed_per_s = 1.5
         if name == "ST":
             unit.resting = "0A" if motor.homing else unit.resting
             motor.stop()
@@ -68,7 +78,9 @@ class NewportChain(Emulator):
             motor.stop()
             motor.lose_home()
             unit.resting = "0A"
-        elif name not in ("OR", "MM", "PA", "VA", "AC"):
+        elif value == "?":
+            return _REFUSALS[state]
+        elif name not in ("OR", "MM", "PA", *(() if "piezo" in self.faults else ("VA", "AC"))):
             return "A"
         elif state not in {"OR": ("0A",), "MM": (*_READY, "3C", "3D")}.get(name, _READY):
             return _REFUSALS[state]

@@ -1,7 +1,6 @@
 """An emulator for each device of a bench, all acting on one simulated set of optics."""
 
 import select
-import struct
 import threading
 import time
 from collections.abc import Iterator
@@ -20,15 +19,20 @@ from labctl.files.locks import hold
 from ..world import World
 from . import ports
 from .abacus import AbacusUnit
-from .apt import AptController
+from .apt import AptController, AptRack
 from .base import Emulator, Hand
 from .counters import De2Board, KeysightUnit, ScpiUnit, Tdc1Unit
 from .elliptec import ElliptecBus
 from .newport import NewportChain
-from .setpoint import SetpointUnit
+from .setpoint import SetpointUnit, thorlabs_console
+from .xps import XpsController
+from .zaber import ZaberChain
 
 _EMULATORS: dict[str, type[Emulator]] = {
-    **dict.fromkeys(("kdc101", "tdc001", "kbd101", "k10cr1", "k10cr2", "mff101"), AptController),
+    **dict.fromkeys(("kdc101", "tdc001", "kbd101", "k10cr1", "k10cr2", "kst101", "bsc201", "mff101"), AptController),
+    **dict.fromkeys(("bsc202", "bsc203"), AptRack),
+    "xps": XpsController,
+    "zaber": ZaberChain,
     "elliptec": ElliptecBus,
     "smc100": NewportChain,
     "abacus": AbacusUnit,
@@ -61,7 +65,8 @@ class Rack:
                 raise self._file.file.error(f"there is no emulator for the driver {name}.", "devices", role, "driver")
             place = driver.where or role
             if place not in buses:
-                buses[place] = _EMULATORS[name](self.world, role)
+                named_model = thorlabs_console(self.world, role) if name == "setpoint" else None
+                buses[place] = named_model or _EMULATORS[name](self.world, role)
                 self._wires[buses[place]] = self._port(name, role)
             self.emulators[role] = buses[place]
             keys = {
@@ -69,7 +74,7 @@ class Rack:
                 for key, value in self._file.file.data["devices"][role].items()
                 if key not in ("usb_serial", "backend")
             }
-            key = "hand" if name == "manual" else "resource" if "resource" in keys else "port"
+            key = "hand" if name == "manual" else next((key for key in ("resource", "host") if key in keys), "port")
             devices[role] = keys | {key: self._wires[buses[place]].name}
         self._thread.start()
         # A calibration of the real bench says nothing about the emulated one.
@@ -89,21 +94,23 @@ class Rack:
             self._wires.popitem()[1].close()
 
     def _port(self, driver_name: str, role: str) -> ports.Port:
-        if driver_name in ("keysight", "scpi", "setpoint"):
-            return ports.Loopback("TCPIP0::127.0.0.1::{}::SOCKET")
-        return ports.Pty(self._folder / role) if self.has_pty else ports.Loopback("socket://127.0.0.1:{}")
+        keys, pattern = self.world.bench.drivers[role].model_dump(), "{}"
+        if driver_name == "xps":
+            return ports.Switchboard()
+        if "resource" in keys:
+            if not keys.get("baud") and not keys["resource"].upper().startswith(("ASRL", "COM")):
+                return ports.Loopback("TCPIP0::127.0.0.1::{}::SOCKET")
+            pattern = "ASRL{}::INSTR"
+        if self.has_pty:
+            return ports.Pty(self._folder / role, pattern)
+        return ports.Loopback(pattern.format("socket://127.0.0.1:{}"))
 
     def _serve(self) -> None:
         while not self._stopping.is_set():
             with self._lock:
                 handles = [handle for port in self._wires.values() for handle in port.handles()]
                 for emulator, port in self._wires.items():
-                    try:
-                        answer = emulator.exchange(port.read())
-                    except (ValueError, ArithmeticError, struct.error):
-                        answer = b""  # A real instrument ignores a malformed command too.
-                    if answer:
-                        port.write(answer)
+                    port.serve(emulator)
             try:
                 select.select(handles, [], [], 0.006)
             except (OSError, ValueError):  # A port was unplugged just now.

@@ -359,6 +359,17 @@ def test_service_files(cli):
     )
 
 
+def test_a_service_for_a_ttag_buffer_runs_on_the_desktop(cli):
+    bench = bench_like("thorlabs", "b.yaml", devices={"counter": {"driver": "ttag"}})
+    command = ("campaign", "service", save("n.yaml", sequences="jkmw"), "--bench", bench, "--out", "o", "--system")
+    said, task = cli(*command, "windows").stdout, ElementTree.parse("o/labctl-campaign.xml")
+    assert "only while you are logged on" in said and "/RP" not in said
+    assert task.find(".//{*}LogonType").text == "InteractiveToken" and task.find(".//{*}BootTrigger") is None
+    assert task.find(".//{*}WorkingDirectory").text == str(Path.cwd())
+    cli(*command, "systemd")
+    assert f"WorkingDirectory={Path.cwd()}\n" in Path("o/labctl-campaign.service").read_text()
+
+
 @pytest.mark.parametrize("has_singles", [True, False])
 def test_the_light_is_watched_with_two_detectors_in_each_arm(has_singles):
     gap, simulation = (

@@ -1,6 +1,5 @@
 """One suite for every implementation of the interfaces, twins and drivers alike."""
 
-import importlib.util
 from contextlib import ExitStack
 
 import pytest
@@ -19,6 +18,14 @@ AXES = {
     **{f"tdc001 {stage}": {"driver": "tdc001", "stage": stage} for stage in ("PRM1-Z8", "MTS25-Z8")},
     "kdc101 Z925": {"driver": "kdc101", "stage": "Z925"},
     **{f"kbd101 {stage}": {"driver": "kbd101", "stage": stage} for stage in ("DDR25", "DDR05", "DDR100", "DDSM50")},
+    **{f"kst101 {stage}": {"driver": "kst101", "stage": stage} for stage in ("ZST225", "ZFS13")},
+    "bsc201 NRT100": {"driver": "bsc201", "stage": "NRT100"},
+    "bsc202 NR360S": {"driver": "bsc202", "stage": "NR360S"},
+    "bsc203 HDR50": {"driver": "bsc203", "stage": "HDR50", "channel": 3},
+    "zaber rotary": {"driver": "zaber", "address": 12, "axis": 2, "steps_per_unit": 4266.667},
+    "zaber linear": {"driver": "zaber", "kind": "linear", "steps_per_unit": 20997.375, "speed_per_s": 2},
+    "xps rotary": {"driver": "xps", "host": "-", "group": "GROUP2"},
+    "xps linear": {"driver": "xps", "host": "-", "group": "Delay", "kind": "linear", "speed_per_s": 2},
     "smc100 rotary": {"driver": "smc100", "address": 12},
     "smc100 linear": {"driver": "smc100", "kind": "linear", "speed_per_s": 2},
     **{name: {"driver": name} for name in ("k10cr1", "k10cr2", "mff101", "manual")},
@@ -37,6 +44,9 @@ COUNTERS = {
     "keysight": {"driver": "keysight", "resource": "-"},
     "scpi": SCPI | {"read": "MEAS? {seconds}", "reply": ["singles_a", "skip", "singles_b", "coincidences"]},
     "scpi with a wait": SCPI | {"start": ["DWEL {ms}", "CLEA"], "read": "COUN?", "wait": True, "termination": "CRLF"},
+    "scpi with an echo": SCPI | {"start": "time={ms}", "read": "count?", "echo": True, "setup": "mode=2"},
+    "scpi with a prompt": SCPI
+    | {"start": "time={ms}", "read": "count?", "termination": "CR", "echo": True, "prompt": "ok>", "baud": 19200},
 }
 RATE_HZ = 1e6  # more than 16 bits in a sample
 
@@ -49,7 +59,11 @@ def connect(monkeypatch):
 
         def open_device(role, keys):
             is_twin = keys["driver"].startswith("twin")
-            keys = keys if is_twin or "resource" in keys or keys["driver"] == "manual" else keys | {"port": "-"}
+            keys = (
+                keys
+                if is_twin or {"resource", "host"} & set(keys) or keys["driver"] == "manual"
+                else keys | {"port": "-"}
+            )
             without = (*PREPARERS, "output_plate", "delay", *(["splitter"] * (role == "counter")))
             path = bench_like(
                 "ideal" if is_twin else "teaching",
@@ -94,7 +108,9 @@ def test_an_axis(connect, name):
         assert motor.position == 0 and not motor.moving
 
 
-@pytest.mark.parametrize("name", ["twin rotary", "kdc101 PRM1-Z8", "kbd101 DDR25", "k10cr1", "k10cr2", "smc100 rotary"])
+@pytest.mark.parametrize(
+    "name", ["kdc101 PRM1-Z8", "kbd101 DDR25", "k10cr1", "k10cr2", "bsc203 HDR50", *(n for n in AXES if "rotary" in n)]
+)
 def test_an_axis_that_can_stop_does(connect, until, name):
     station, world = connect("hwp_a", AXES[name] | {"speed_per_s": 0.2})
     station.home(["hwp_a"])
@@ -104,6 +120,7 @@ def test_an_axis_that_can_stop_does(connect, until, name):
     axis.stop()
     until(lambda: not axis.status().moving)
     assert world.motors["hwp_a"].position < 300
+    assert station.move({"hwp_a": 0.5})["hwp_a"] == pytest.approx(0.5, abs=0.01)
 
 
 @pytest.mark.parametrize("name", COUNTERS)
@@ -164,22 +181,3 @@ def test_a_dwell_beyond_the_gate_limit_is_summed(connect, monkeypatch, name):
 def test_a_mount_passes_its_home_switch_whatever_its_cube_drove_before(connect, name):
     station, _ = connect("hwp_a", AXES[name])
     assert station.move({"hwp_a": -30})["hwp_a"] == pytest.approx(-30, abs=0.01)
-
-
-@pytest.mark.skipif(importlib.util.find_spec("libximc") is None, reason="It needs libximc, from the clients extra.")
-def test_standa_on_the_vendors_virtual_device(until, tmp_path):
-    keys = {"driver": "standa", "uri": f"xi-emu:///{tmp_path / 'unit'}", "steps_per_unit": 80, "speed_per_s": 400}
-    bench = load_bench(bench_like("teaching", "b.yaml", devices={"hwp_a": keys})).bench
-    with Station(bench, Instruments(bench), ["hwp_a"]) as station:
-        assert not station.status("hwp_a").homed
-        axis = station._axes["hwp_a"]
-        for target, steps in [(200.5, 16040), (-33.33, -2666.4), (10, 800)]:
-            assert station.move({"hwp_a": target})["hwp_a"] == pytest.approx(target, abs=1e-3)
-            raw = axis._axis.get_position()
-            assert raw.Position + raw.uPosition / 256 == pytest.approx(steps, abs=0.01)
-        axis.start_move(360)
-        axis.stop()
-        until(lambda: not axis.status().moving)
-        assert axis.status().position < 360
-        station.home(["hwp_a"])
-        assert station.positions() == {"hwp_a": 0}

@@ -8,7 +8,7 @@ import pytest
 from helpers import bench_like, emulated, opened, points_in, save
 
 import labctl
-from labctl.drivers import stages
+from labctl.bench import Motion
 
 RATE_HZ = 4e5
 # What HH gives on a 50:50 splitter: a quarter of the pairs at best, and nothing at Psi-.
@@ -83,7 +83,7 @@ def test_it_still_counts_right(bench, name, role, faults):
 )
 def test_a_clear_error_and_a_run_that_resumes(bench, monkeypatch, name, role, fault, message):
     if fault == "endless_homing":
-        monkeypatch.setitem(vars(stages.STAGES["PRM1-Z8"].motion), "home_s", 1.5)
+        monkeypatch.setattr(Motion, "homing_limit_s", 1.5)
     faults = bench(name).emulators[role].faults
     faults.add(fault)
     with pytest.raises(labctl.DeviceError, match=rf"^{role} \(.+\) .*{message}.*labctl resume run"):
@@ -219,3 +219,76 @@ def test_move_says_that_it_homes_first(bench, cli):
     bench("thorlabs")
     assert "Homing delay first" in cli("move", "delay", 1, "--bench", "emulated.yaml").stderr
     assert "Homing" not in cli("move", "delay", 2, "--bench", "emulated.yaml").stderr
+
+
+ZABER = {"driver": "zaber", "port": "-", "steps_per_unit": 4266.667}
+XPS = {"driver": "xps", "host": "-"}
+RACK = {"driver": "bsc203", "port": "-", "stage": "HDR50"}
+SHARING = {
+    "zaber": {"hwp_a": ZABER | {"address": 1}, "hwp_b": ZABER | {"address": 11}, "qwp_a": ZABER | {"axis": 2}},
+    "xps": {role: XPS | {"group": role.upper()} for role in ("hwp_a", "hwp_b", "qwp_a")},
+    "rack": {role: RACK | {"channel": n} for n, role in enumerate(("hwp_a", "hwp_b", "qwp_a"), 1)},
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "faults"), [("zaber", "checksums bad_checksum alerts low_voltage"), ("xps", ""), ("rack", "stream")]
+)
+def test_three_motors_on_one_connection(bench, name, faults):
+    bench("thorlabs", devices=SHARING[name]).emulators["hwp_a"].faults.update(faults.split())
+    scan()
+    assert_right_counts()
+
+
+@pytest.mark.parametrize(
+    ("name", "fault", "message"), [("zaber", "stall", "reports a stall"), ("xps", "following_error", "fell behind")]
+)
+def test_a_motor_that_is_held_up_is_named_and_recovers(bench, name, fault, message):
+    bench("thorlabs", devices=SHARING[name]).emulators["hwp_a"].faults.add(fault)
+    with pytest.raises(labctl.DeviceError, match=rf"^.wp_. \(.+\) .*{message}.*labctl resume run"):
+        scan()
+    labctl.resume("run", report=False)
+    assert_right_counts()
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "message"),
+    [
+        ("xps", "HWP_A", "HWPA", "no group HWPA. Did you mean 'HWP_A'"),
+        ("xps", "HWP_A", "HWP_A, travel: [-400, 0]", r"travel: \[-360, 360\]"),
+        ("xps", "HWP_A", "HWP_A, speed_per_s: 900", "Lower speed_per_s"),
+        ("zaber", "steps_per_unit", "speed_per_s: 900, steps_per_unit", "lower speed_per_s"),
+        ("zaber", "steps_per_unit", "travel: [0, 400], steps_per_unit", r"travel: \[-360, 360\]"),
+    ],
+)
+def test_a_file_that_the_controller_contradicts(bench, tmp_path, name, old, new, message):
+    bench("thorlabs", devices=SHARING[name])
+    (tmp_path / "other.yaml").write_text((tmp_path / "emulated.yaml").read_text().replace(old, new))
+    with pytest.raises(labctl.DeviceError, match=message), opened("other.yaml", "hwp_a") as station:
+        station.move({"hwp_a": -1 if "-400" in new else 1})
+
+
+def test_a_bsc10x_with_its_coarser_steps_is_refused(bench):
+    keys = {"driver": "bsc201", "port": "-", "stage": "NRT100", "dip_mm": 2}
+    bench("thorlabs", devices={"delay": keys}).emulators["delay"].faults.add("older_model")
+    with pytest.raises(labctl.DeviceError, match=r"a BSC101 .*not a BSC201"), opened("emulated.yaml", "delay"):
+        pass
+
+
+def test_a_conex_that_keeps_to_its_own_speed_arrives():
+    keys = {"speed_per_s": 1000, "acceleration_per_s2": 1e5, "backlash": 0}
+    with emulated(bench_like("newport", "b.yaml", devices={"hwp_a": keys}), "emulated.yaml", speed=20) as rack:
+        rack.emulators["hwp_a"].faults.add("piezo")
+        with opened("emulated.yaml", "hwp_a") as station:
+            station.say = (said := []).append
+            assert station.move({"hwp_a": 110})["hwp_a"] == pytest.approx(110)  # after 3.7 s, where 3.2 s are allowed
+    assert "give it speed_per_s: " in said[-1]
+
+
+def test_an_old_status_is_not_taken_for_the_end_of_a_tiny_step(bench):
+    rack = bench("thorlabs", devices={"hwp_a": {"tolerance": 1, "settle_s": 0}})
+    with opened("emulated.yaml", "hwp_a") as station:
+        station.move({"hwp_a": 10})
+        rack.emulators["hwp_a"].faults.add("stale_status")
+        time.sleep(0.05)
+        assert station.move({"hwp_a": 10.5})["hwp_a"] == pytest.approx(10.5, abs=0.01)

@@ -218,7 +218,7 @@ def test_pylablib(monkeypatch, until):
 @pytest.mark.parametrize(
     ("keys", "stage"), [({"driver": "kbd101", "stage": "DDR25"}, "DDR25"), ({"driver": "k10cr2"}, "K10CR1")]
 )
-def test_pylablib_scales_a_direct_drive_and_a_k10cr2_as_we_do(monkeypatch, keys, stage):
+def test_pylablib_scales_a_direct_drive_and_a_k10cr2_as_we_do(monkeypatch, until, keys, stage):
     import serial
     from pylablib.devices import Thorlabs
 
@@ -228,11 +228,86 @@ def test_pylablib_scales_a_direct_drive_and_a_k10cr2_as_we_do(monkeypatch, keys,
         scale = stage if stage == "DDR25" else (409600 / 3, 7329109, 1502)
         with Thorlabs.KinesisMotor(("serial", {"port": port_of("hwp_a"), "baudrate": 115200}), scale=scale) as motor:
             motor._enable_channel()
+            until(lambda: "initializing" not in motor.get_status())
             motor.setup_velocity(acceleration=200, max_velocity=20)
             motor.move_to(45)
             motor.wait_move()
         moved = rack.world.motors["hwp_a"]
         assert (moved.position, moved.speed_per_s, moved.acceleration_per_s2) == pytest.approx((45, 20, 200), rel=2e-3)
+
+
+@client("pylablib")
+@pytest.mark.parametrize(
+    ("keys", "stage"),
+    [
+        ({"driver": "kst101", "stage": "ZST225"}, "ZST225"),
+        ({"driver": "kst101", "stage": "ZFS25"}, "ZFS25"),
+        ({"driver": "bsc203", "stage": "NRT100", "channel": 2}, "NRT100"),
+        ({"driver": "bsc202", "stage": "NR360S"}, "NR360"),
+    ],
+)
+def test_pylablib_and_our_driver_move_a_stepper_alike(monkeypatch, keys, stage):
+    import serial
+    from pylablib.devices import Thorlabs
+
+    monkeypatch.setattr(serial.Serial, "_update_rts_state", lambda self: None)
+    keys = keys | {"port": "-", "speed_per_s": 1.5, "acceleration_per_s2": 4}
+    unit = 1 if stage == "NR360" else 1e-3  # It works in metres.
+    with emulated(bench_like("teaching", "b.yaml", devices={"stage": keys}), "emulated.yaml") as rack:
+        moved, connection = rack.world.motors["stage"], ("serial", {"port": port_of("stage"), "baudrate": 115200})
+        is_rack, channel = keys["driver"] != "kst101", keys.get("channel", 1)
+        with Thorlabs.KinesisMotor(connection, scale=stage, is_rack_system=is_rack, default_channel=channel) as motor:
+            motor._enable_channel()
+            motor.setup_velocity(acceleration=3 * unit, max_velocity=2 * unit)
+            motor.move_to(7 * unit)
+            motor.wait_move()
+        assert (moved.position, moved.speed_per_s, moved.acceleration_per_s2) == pytest.approx((7, 2, 3), rel=1e-3)
+        with opened("emulated.yaml", "stage") as station:
+            station.move({"stage": 5})
+        assert (moved.position, moved.speed_per_s, moved.acceleration_per_s2) == pytest.approx((5, 1.5, 4), rel=1e-3)
+
+
+@client("zaber")
+def test_zaber_serial():
+    from zaber.serial import AsciiCommand, AsciiDevice, AsciiSerial
+
+    keys = {"driver": "zaber", "port": "-", "address": 2, "kind": "linear", "steps_per_unit": 5000, "speed_per_s": 1}
+    with emulated(bench_like("teaching", "b.yaml", devices={"stage": keys}), "emulated.yaml") as rack:
+        rack.emulators["stage"].faults.add("checksums")
+        with AsciiSerial(port_of("stage")) as port:
+            axis = AsciiDevice(port, 2).axis(1)
+            assert axis.send("get pos").warning_flag == "WR"
+            axis.home()
+            axis.move_abs(60_000)
+            assert axis.get_position() == 60_000 and rack.world.motors["stage"].position == 12
+            assert axis.send(AsciiCommand(2, 1, 7, "get pos")).message_id == 7
+            assert axis.move_abs(10**7).reply_flag == "RJ"
+    # The manual: a speed is maxspeed / 1.6384 microsteps/s, and an acceleration accel × 10,000 / 1.6384.
+    written = b"".join(sent("stage", lambda axis: None, "b.yaml"))
+    assert b"set maxspeed 8192\r" in written and b"set accel 1\r" in written
+
+
+@client("newportxps")
+def test_newportxps(until):
+    from newportxps.XPS_C8_drivers import XPS
+
+    keys = {"driver": "xps", "host": "-", "group": "G1", "kind": "linear"}
+    with emulated(bench_like("teaching", "b.yaml", devices={"stage": keys}), "emulated.yaml") as rack:
+        xps, (host, port), answers = XPS(), port_of("stage").split(":"), []
+        moves, polls = (xps.TCP_ConnectToServer(host, int(port), 20) for _ in range(2))
+        assert xps.GroupMoveAbsolute(moves, "G1", [5])[0] == -22
+        assert xps.GroupInitialize(moves, "G1")[0] == xps.GroupHomeSearch(moves, "G1")[0] == 0
+        assert xps.GroupStatusGet(polls, "G1") == [0, 11]
+        assert xps.GroupMoveAbsolute(moves, "G1", [12.5])[0] == 0
+        assert xps.GroupPositionCurrentGet(polls, "G1", 1) == [0, 12.5] and rack.world.motors["stage"].position == 12.5
+        assert xps.PositionerUserTravelLimitsGet(polls, "G1.POSITIONER") == [0, 0, 25]
+        assert xps.PositionerSGammaParametersSet(polls, "G1.POSITIONER", 1e-5, 1, 0.005, 0.05)[0] == 0
+        assert xps.PositionerSGammaParametersGet(polls, "G1.POSITIONER") == [0, 1e-5, 1, 0.005, 0.05]
+        threading.Thread(target=lambda: answers.append(xps.GroupMoveAbsolute(moves, "G1", [1])[0]), daemon=True).start()
+        until(lambda: xps.GroupStatusGet(polls, "G1") == [0, 44])
+        assert xps.GroupMoveAbort(polls, "G1")[0] == 0 and until(lambda: answers) == [-27]
+        for each in (moves, polls):
+            xps.TCP_CloseSocket(each)
 
 
 def test_a_cube_is_given_kinesis_settings_for_its_stage():
