@@ -40,7 +40,8 @@ class TwinAxis(Axis):
     def __init__(self, world: World, role: str) -> None:
         self.identity = f"twin of {role}"
         self._cable, self._motor, self._clock = _Cable(world, role), world.motors[role], world.clock
-        self._takes_turns = world.bench.motions[role].queue is not None
+        queues = [motion.queue for motion in world.bench.motions.values() if motion.queue]
+        self._takes_turns = queues.count(world.bench.motions[role].queue or "") > 1
 
     def start_move(self, position: float) -> None:
         self._cable.check()

@@ -192,7 +192,7 @@ class RunModel:
         return [role for role in self.manifest.unhomed if role not in commanded | ledger.moved]
 
     def warnings(self, ledger: Ledger) -> list[str]:
-        found = [event["text"] for event in ledger.events if event["kind"] == "disturbed"]
+        found = [event["text"] for event in ledger.events if event["kind"] in ("disturbed", "driver")]
         found += filter(None, [self.about_last_check()])
         if self.calibration is self.folder.calibration and not self.about_last_check():
             found += dict.fromkeys(event["text"] for event in ledger.events if event["kind"] == "doubt")

@@ -7,14 +7,15 @@ from difflib import get_close_matches
 from functools import cache, cached_property
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, TypeVar, cast
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from labctl.bench import roles
+from labctl.bench import ownclass, roles
 from labctl.bench.devices import AxisDriver, CounterDriver, Driver
 from labctl.bench.motion import Motion
 from labctl.bench.readings import DETECTORS, PAIRS
+from labctl.bench.wrapped import OwnCode
 from labctl.errors import InputError, choose, quoted
 from labctl.files.text import locate
 from labctl.files.yamlfile import KeyProblem, Model, Notes, Section, Version, check_keys, one_of, read_yaml
@@ -106,6 +107,11 @@ class Bench:
     def drivers(self) -> dict[str, Driver]:
         return {**{role: axis.driver for role, axis in self.axes.items()}, "counter": self.counter}
 
+    @property
+    def own_code(self) -> dict[str, OwnCode]:
+        """The code of each device that is a lab's own class."""
+        return {role: each.code for role, each in self.drivers.items() if isinstance(each, ownclass.OwnClass)}
+
     @cached_property
     def pairs(self) -> tuple[str, ...]:
         """The pairs of detectors whose coincidences are counted."""
@@ -161,7 +167,7 @@ class Bench:
         found["counter.full_window_ns"] = self.counter.full_window_ns()
         found["counter.detector_pairs"] = " ".join(self.pairs)
         sections = [("optics", self.layout.model_dump(mode="json"))]
-        sections += [(role, d.model_dump(mode="json", exclude=set(d.incidental))) for role, d in self.drivers.items()]
+        sections += [(role, driver.settings()) for role, driver in self.drivers.items()]
         for role, axis in self.axes.items():
             found[f"{role}.driver"] = axis.driver_name
             sections.append(
@@ -181,6 +187,12 @@ class BenchFile:
     @property
     def simulation(self) -> Section:
         return self.file.child("simulation")
+
+    @property
+    def copies(self) -> dict[str, str]:
+        """What a run or a campaign keeps of it, by path: this file, and those of the lab's own drivers."""
+        own = {f"{ownclass.COPIES}/{code.path.name}": code.text for code in self.bench.own_code.values()}
+        return {"bench.yaml": self.file.text, **own}
 
 
 def differences(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
@@ -202,10 +214,11 @@ def load_bench(
     beside: Path | None = None,
     default_name: str | None = None,
     described: Mapping[str, Driver] | None = None,
+    copy_of: str | Path | None = None,
 ) -> BenchFile:
     """Read a bench. One that does not name itself takes ``default_name``, or else its file's name.
 
-    No driver is loaded for a device that is ``described``.
+    No driver is loaded for a device that is ``described``. A run's or a campaign's own file is a ``copy_of`` the lab's.
     """
     described = described or {}
     file = read_yaml(locate("bench", name, "labctl.config", beside))
@@ -217,12 +230,13 @@ def load_bench(
         needed += roles.PREPARATION
     if absent := [role for role in needed if role not in top.devices]:
         raise devices.error(f"this bench also needs {', '.join(absent)}.")
+    original = Path(copy_of) if copy_of else None
     axes = {
-        role: _axis(devices.child(role), roles.ROLES.get(role, roles.Mount), described.get(role))
+        role: _axis(devices.child(role), roles.ROLES.get(role, roles.Mount), described.get(role), original)
         for role in top.devices
         if role != "counter"
     }
-    counter_name, counter = _driver(devices.child("counter"), CounterDriver, (), described.get("counter"))  # type: ignore[type-abstract]
+    counter_name, counter = _driver(devices.child("counter"), CounterDriver, (), described.get("counter"), original)  # type: ignore[type-abstract]
     bench = Bench(
         name=top.name or default_name or file.path.stem,
         axes=axes,
@@ -235,6 +249,7 @@ def load_bench(
     _check_detection(bench, devices)
     _check_source(bench, file)
     _check_ports(bench, devices)
+    _check_file_names(bench, devices)
     opened = BenchFile(bench, file, file.path.parent / top.calibration if top.calibration else None, top.notes)
     if top.simulation:
         opened.simulation.validate(plugins("labctl.simulators")["settings"].load())
@@ -248,26 +263,38 @@ def _is_further(name: str) -> bool:
     return bool(re.fullmatch("[a-z][a-z0-9_]{2,29}", name)) and not is_slip and name not in ("bell", "local")
 
 
-def _driver(section: Section, kind: type[D], role_keys: tuple[str, ...], described: Driver | None) -> tuple[str, D]:
+def _driver(
+    section: Section, kind: type[D], role_keys: tuple[str, ...], described: Driver | None, original: Path | None
+) -> tuple[str, D]:
+    name = str(section.data.get("driver") or "")
     if isinstance(described, kind):
-        return str(section.data.get("driver")).lower(), described
-    if not section.data.get("driver"):
+        return name if ownclass.is_own(name) else name.lower(), described
+    if not name:
         raise section.error("this key is required.", "driver")
+    if ownclass.is_own(name):
+        own = ownclass.OwnCounter if kind is CounterDriver else ownclass.OwnAxis
+        with section.blaming("driver"):
+            code = ownclass.find_code(name, section.path, original, own.methods)
+        return name, cast(D, _with_keys(section, own, role_keys).with_code(code))
     with section.blaming("driver"):
-        name = choose("driver", section.data["driver"], plugins("labctl.drivers"))
+        name = choose("driver", name, plugins("labctl.drivers"))
     try:
         driver = plugins("labctl.drivers")[name].load()
     except Exception as error:
         raise section.error(f"the driver {name} cannot be loaded: {error}", "driver") from error
     if not issubclass(driver, kind):
         raise section.error(f"{name} does not drive {'a counter' if kind is CounterDriver else 'an axis'}.", "driver")
+    return name, _with_keys(section, driver, role_keys)
+
+
+def _with_keys(section: Section, driver: type[D], role_keys: tuple[str, ...]) -> D:
     with section.blaming():
         check_keys(section.data, ["driver", *role_keys, *driver.model_fields])
-    return name, section.only(driver.model_fields).validate(driver)
+    return section.only(driver.model_fields).validate(driver)
 
 
-def _axis(section: Section, kind: type[roles.Mount], described: Driver | None) -> MountedAxis:
-    name, driver = _driver(section, AxisDriver, tuple(kind.model_fields), described)  # type: ignore[type-abstract]
+def _axis(section: Section, kind: type[roles.Mount], described: Driver | None, original: Path | None) -> MountedAxis:
+    name, driver = _driver(section, AxisDriver, tuple(kind.model_fields), described, original)  # type: ignore[type-abstract]
     mount = section.only(kind.model_fields).validate(kind)
     overrides = mount.model_dump(include=set(roles.Mount.model_fields), exclude_none=True)
     motion = replace(driver.motion(), **overrides)
@@ -325,3 +352,11 @@ def _check_ports(bench: Bench, devices: Section) -> None:
             key = (driver.where.upper(), driver.place_on_bus)
             if seen.setdefault(key, role) != role:
                 raise devices.error(f"{driver.where} is already taken by {seen[key]}.", role, "port")
+
+
+def _check_file_names(bench: Bench, devices: Section) -> None:
+    """A run keeps its copies of the lab's drivers in one folder."""
+    seen: dict[str, Path] = {}
+    for role, code in bench.own_code.items():
+        if (other := seen.setdefault(code.path.name.lower(), code.path)) != code.path:
+            raise devices.error(f"{other} has the same name as this file. Rename one.", role, "driver")

@@ -96,6 +96,7 @@ class Context:
     trace: Callable[[str, bytes], None] = lambda direction, data: None  # direction is "sent" or "received"
     shared: dict[str, Any] = field(default_factory=dict)  # one for the bench, for devices on one bus
     only_looks: bool = False  # True for doctor, which moves nothing and must leave every setting as it is
+    check_stop: Callable[[], None] = lambda: None  # raises once the user has pressed Stop
 
 
 class Driver(Model):
@@ -105,6 +106,10 @@ class Driver(Model):
     needs_desktop: ClassVar[bool] = False  # whether, on Windows, only programs of the user's own logon can reach it
     # Keys that may change between a run and its resumption, since they cannot change what is measured.
     incidental: ClassVar[frozenset[str]] = frozenset({"port", "usb_serial"})
+
+    def settings(self) -> dict[str, Any]:
+        """Return the keys that bear on what is measured."""
+        return self.model_dump(mode="json", exclude=set(self.incidental))
 
     @property
     def where(self) -> str | None:

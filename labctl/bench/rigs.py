@@ -131,7 +131,7 @@ class Instruments(Rig):
             yield
 
     def _context(self, role: str) -> Context:
-        return Context(role, partial(self._record, role), self._shared, self.only_looks)
+        return Context(role, partial(self._record, role), self._shared, self.only_looks, self.check_halt)
 
     def _record(self, role: str, direction: str, data: bytes) -> None:
         if self._trace and data:

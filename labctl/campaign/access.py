@@ -29,7 +29,7 @@ class Access:
         """``given`` replaces the path of the bench file, if that has moved."""
         self._queue = queue = folder.queue
         self._path = Path(given) if given and Path(given).is_file() else Path(queue.bench_path)
-        file = load_bench(folder.path / "bench.yaml", default_name=queue.bench)
+        file = load_bench(folder.path / "bench.yaml", default_name=queue.bench, copy_of=queue.bench_path)
         calibration = folder.path / "calibration.yaml"
         setup = Setup(file, queue.rehearsal, calibration if calibration.exists() else "none")
         self.runner = Runner(replace(setup, beside=folder.path, is_unattended=True), clock=clock)

@@ -86,7 +86,7 @@ def write_service(options: ServiceOptions) -> tuple[Path, str]:
     folder = Path(options.out)
     system = choose("system", options.system or ("windows" if os.name == "nt" else "systemd"), SYSTEMS)
     if CampaignFolder(folder).exists:
-        bench = load_bench(folder / "bench.yaml").bench
+        bench = load_bench(folder / "bench.yaml", copy_of=CampaignFolder(folder).queue.bench_path).bench
     else:
         checked = planning.check(options, simulation(options.simulate, 0), datetime.now(UTC), is_plan=True)
         setup = checked.setup  # A plan may borrow any bench and calibration, and the service may not.

@@ -58,7 +58,7 @@ def check(options: CampaignOptions, simulated: Simulated | None, now: datetime, 
     calibration = options.calibration or ("none" if is_first else None)
     setup = Setup(file, simulated, calibration, beside=section.path.parent, is_plan=is_plan, is_unattended=True)
     setup = replace(setup, calibrates_first=calibrates_first)
-    files = {"campaign.yaml": section.text, "bench.yaml": file.file.text}
+    files = {"campaign.yaml": section.text, **file.copies}
     if setup.calibration:
         files["calibration.yaml"] = setup.calibration.to_yaml()
     jobs, warnings = _jobs(settings, section, setup, files)

@@ -11,13 +11,13 @@ from typer import Exit
 import labctl
 from labctl import flags
 from labctl.cli.commands import Json
-from labctl.cli.output import say, show
+from labctl.cli.output import keeping_output_clean, say, show
 from labctl.errors import InputError
 from labctl.options import Flag
 
 
 def init(
-    name: Annotated[str, Flag("[NAME]", "A bundled bench, sequence or campaign, or source_map or steer.")] = "thorlabs",
+    name: Annotated[str, Flag("[NAME]", "A bench, sequence or campaign; source_map, steer or driver.")] = "thorlabs",
     *,
     out: Annotated[Path | None, Flag("FILE", "By default bench.yaml, sequence.yaml, campaign.yaml or NAME.py.")] = None,
 ) -> None:
@@ -25,6 +25,9 @@ def init(
     from labctl.workflows.firstday import find_bundled
 
     path = labctl.init(name, out=out)
+    if find_bundled(name)[0] == "driver":
+        say(f"Wrote {path}. Its first lines show how a bench file names its classes.")
+        return
     commands = {"bench": "doctor --bench", "sequence": "plan", "campaign": "campaign plan"}
     command = commands.get(find_bundled(name)[0], "experiment --simulate")
     say(f"Wrote {path}. Edit it, then run: labctl {command} {shell_word(path)}")
@@ -41,7 +44,7 @@ def doctor(
     from labctl.experiments.interrupts import interrupts
     from labctl.views.terminal import checkup_text
 
-    with interrupts(None):
+    with interrupts(None), keeping_output_clean(as_json):
         checkup = labctl.doctor(bench, ports=ports, simulate=simulate, trace=trace)
     show(as_json, lambda: checkup, lambda: checkup_text(checkup, ports))
     if not all(device.ok for device in checkup.devices):

@@ -7,12 +7,17 @@ from pathlib import Path
 from typing import Any
 
 from labctl.bench.benchfile import Bench, BenchFile, differences, load_bench
+from labctl.bench.ownclass import COPIES
 from labctl.errors import InputError
+from labctl.files.durable import write_file
+from labctl.files.python import code_of
 from labctl.files.text import read_text, shell_word
 from labctl.files.yamlfile import MAX_BYTES
 from labctl.records.calibrationfile import LEARNT, Calibration, Edit, load_calibration
 from labctl.records.checkfile import with_last_check
 from labctl.records.runfolder import RunFolder
+
+_OPEN_AGAIN = "To use the new file, open the bench or start the console again."
 
 
 def load_with_stated(path: Path) -> Calibration:
@@ -69,15 +74,33 @@ def check_same_settings(essentials: dict[str, Any], file: BenchFile) -> None:
 def check_file_is_as_read(file: BenchFile) -> None:
     """Refuse to work from a bench file that has been edited since it was opened."""
     path = file.file.path
+    for code in file.bench.own_code.values():
+        if code.path.is_file() and code_of(code.path) != code.text:
+            raise InputError(f"{code.path} has changed since the bench was opened. {_OPEN_AGAIN}")
     if not path.is_file() or read_text(path, MAX_BYTES) == file.file.text:
         return
     edited = load_bench(path, default_name=file.bench.name)
     changes = differences(_all_settings(file), _all_settings(edited))
     if changes:
-        raise InputError(
-            f"{path} has changed since the bench was opened: {'; '.join(changes)}. "
-            "To use the new file, open the bench or start the console again."
-        )
+        raise InputError(f"{path} has changed since the bench was opened: {'; '.join(changes)}. {_OPEN_AGAIN}")
+
+
+def keep_edited_drivers(folder: RunFolder, bench: Bench) -> str | None:
+    """Add to a run each of the lab's own drivers that it goes on with in a new form, and return a warning of that.
+
+    An edit is no reason to refuse, since mending the driver is often what lets the run go on.
+    """
+    kept = []
+    for code in {each.path: each for each in bench.own_code.values()}.values():
+        first = folder.path / COPIES / code.path.name
+        versions = [first]
+        while versions[-1].exists():
+            versions.append(first.with_stem(f"{first.stem}-{len(versions) + 1}"))
+        *earlier, free = versions
+        if not earlier or code_of(earlier[-1]) != code.text:
+            write_file(free, code.text)
+            kept.append(f"{code.path.name} was edited while the run was stopped: see {COPIES}/{free.name}.")
+    return " ".join([*kept, "If the edit changed a zero, a scale or a channel, take the run again."]) if kept else None
 
 
 def _all_settings(file: BenchFile) -> dict[str, Any]:

@@ -21,7 +21,7 @@ from labctl.experiments.alignment import Alignment
 from labctl.experiments.attendant import Attendant, AtTerminal
 from labctl.experiments.base import Acquisition, Draft, Experiment, R
 from labctl.experiments.conditions import Conditions
-from labctl.experiments.edits import check_file_is_as_read, check_same_settings
+from labctl.experiments.edits import check_file_is_as_read, check_same_settings, keep_edited_drivers
 from labctl.experiments.finishing import doubt_on_resuming
 from labctl.experiments.moves import Move
 from labctl.experiments.registry import experiment_of
@@ -231,7 +231,7 @@ class Runner:
         for remark in draft.remarks:
             self.attendant.say(remark)
         station.connect(setup.bench.drivers)
-        files = {"bench.yaml": setup.file.file.text, **draft.files}
+        files = {**setup.file.copies, **draft.files}
         if draft.calibration:
             if draft.needs_same_devices:
                 draft.calibration.check(setup.bench, setup.origin, station.identities)
@@ -260,6 +260,8 @@ class Runner:
                 engine = Engine(station, journal, ledger, self.attendant, self.attendant.checkpoint)
                 if doubt := doubt_on_resuming(folder, self._setup.file.calibration):
                     engine.record("event", kind="doubt", text=doubt)
+                if not manifest.rehearsal and (edit := keep_edited_drivers(folder, self._setup.bench)):
+                    engine.event("driver", edit)
                 with self._attended(experiment, folder, engine):
                     self._acquire(experiment, Acquisition(RunModel(folder), stored_plan(folder), engine, self))
 

@@ -5,21 +5,19 @@ Only starting and resuming load it.
 
 import ast
 import hashlib
-import importlib
 import inspect
 import sys
 import threading
 import traceback
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from labctl.errors import InputError, LabctlError
-from labctl.files.text import read_text
+from labctl.files.python import code_of, importing_beside, parse
 
-MAX_BYTES = 2_000_000
 _PREFIX = "labctl_user_"  # of the modules made here
 _loading = threading.local()
 
@@ -31,13 +29,6 @@ class _OpensBench(BaseException):
 def check_not_loading() -> None:
     if getattr(_loading, "depth", 0):
         raise _OpensBench
-
-
-def code_of(path: Path) -> str:
-    """Return a file's text with plain line ends, so that an editor's or Git's choice of those is no change."""
-    if path.suffix.lower() != ".py":
-        raise InputError(f"{path} is not a Python file. Name one that ends in .py, or FILE.py:FUNCTION.")
-    return "\n".join(read_text(path, MAX_BYTES).replace("\r\n", "\n").split("\r"))
 
 
 def origin_of(function: Callable[..., Any]) -> tuple[Path | None, str]:
@@ -58,14 +49,6 @@ def is_loaded(function: Callable[..., Any]) -> bool:
 
 def digest_of(code: str) -> str:
     return hashlib.sha256(code.encode(errors="replace")).hexdigest()
-
-
-def parse(path: Path, code: str) -> ast.Module:
-    try:
-        return ast.parse(code, str(path))
-    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-        line, cause = getattr(error, "lineno", None) or 1, getattr(error, "msg", "it cannot be parsed")
-        raise InputError(f"{path}:{line}: not valid Python: {cause}.") from None
 
 
 def load(path: Path, code: str) -> ModuleType:
@@ -99,24 +82,6 @@ def _is_harmless(statement: ast.stmt) -> bool:
     if isinstance(statement, ast.Assign | ast.AnnAssign):
         return not any(isinstance(node, ast.Call) for node in ast.walk(statement))
     return isinstance(statement, ast.Import | ast.ImportFrom | ast.FunctionDef | ast.ClassDef)
-
-
-@contextmanager
-def importing_beside(path: Path) -> Iterator[None]:
-    """Let a file import its neighbours, as it can when Python runs it. They are read afresh the next time."""
-    before = set(sys.modules)
-    importlib.invalidate_caches()
-    sys.path.insert(0, folder := str(path.parent))
-    try:
-        yield
-    finally:
-        if folder in sys.path:
-            sys.path.remove(folder)
-        for name in sys.modules.keys() - before:
-            own = path.parent / name.partition(".")[0]
-            file = Path(getattr(sys.modules[name], "__file__", None) or "")
-            if file == own.with_suffix(".py") or file.is_relative_to(own):
-                del sys.modules[name]
 
 
 def own_traceback(error: BaseException) -> str:

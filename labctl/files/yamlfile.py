@@ -4,6 +4,7 @@ Scalars stay text until the model converts them. PyYAML's own typing would turn 
 into 42798, 22:30 into 1350 and off into False.
 """
 
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -31,6 +32,30 @@ class KeyProblem(ValueError):
     def __init__(self, message: str, *keys: str | int) -> None:
         super().__init__(message)
         self.keys = keys
+
+
+class Quoted(str):
+    """Text that stood in quotes, and so is no number even where no model says what it is."""
+
+
+yaml.SafeDumper.add_representer(Quoted, lambda dumper, text: dumper.represent_str(str(text)))
+
+
+def typed(value: Any) -> Any:
+    """Convert values that go to a user's own code. Digits with a leading zero are a serial number, and stay text."""
+    if isinstance(value, dict):
+        return {key: typed(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [typed(each) for each in value]
+    if isinstance(value, Quoted):
+        return str(value)
+    if not isinstance(value, str):
+        return value
+    if re.fullmatch(r"[-+]?(0|[1-9][0-9]{0,30}|0x[0-9a-fA-F]{1,30})", value):
+        return int(value, 0)
+    if re.fullmatch(r"[-+]?((0|[1-9][0-9]{0,30})(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]{1,2})?", value):
+        return float(value)
+    return {"true": True, "false": False}.get(value.lower(), value)
 
 
 class Model(BaseModel):
@@ -185,7 +210,7 @@ class _Reader:
             raise self._error(event, f"the tag {quoted(event.tag)} is not allowed.")
         elif isinstance(event, yaml.ScalarEvent):
             blank = not event.style and event.value.lower() in ("", "~", "null")
-            value = None if blank else event.value
+            value = None if blank else Quoted(event.value) if event.style else event.value
         elif isinstance(event, yaml.SequenceStartEvent):
             value = []
             while not isinstance(item := next(self._events), yaml.SequenceEndEvent):

@@ -249,6 +249,7 @@ def layout_of(bench: Bench) -> dict[str, str]:
         "analysis_order",
         "preparation_order",
         "counts_per_unit",
+        "steps_per_unit",
     )
     kept += ("passes_a", "passes_b", "channels", "second_a", "second_b", "counters", "more_counters")
     return {key: str(value) for key, value in bench.essentials().items() if key.split(".")[-1] in kept}

@@ -183,7 +183,8 @@ class CampaignFolder(Folder):
             raise InputError(f"{self.path} is a file. A campaign needs a folder of its own.")
         names = ["runs", "calibrations", "checks", "events.jsonl", "run.json"]
         if not self._was_cut_short:
-            names += ["campaign.yaml", "bench.yaml", "calibration.yaml", "sequences", "summary.html", "summary.csv"]
+            names += ["campaign.yaml", "bench.yaml", "calibration.yaml", "sequences", "drivers"]
+            names += ["summary.html", "summary.csv"]
         if taken := [name for name in names if (self.path / name).exists()]:
             raise InputError(f"{self.path} already has {taken[0]}. A campaign needs a folder of its own.")
 

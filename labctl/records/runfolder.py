@@ -1,7 +1,7 @@
 """A run's own folder: what it holds, and how it is made without ever overwriting a run."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property, partial
@@ -125,7 +125,7 @@ class RunFolder(Folder):
     def ledger(self) -> Ledger:
         return Ledger(Reader(self.journal).new())
 
-    def check_free(self) -> None:
+    def check_free(self, also: Iterable[str] = ()) -> None:
         if self.exists or self.journal.exists():
             raise InputError(
                 f"{self.path} already holds a run, which is never overwritten. "
@@ -133,12 +133,13 @@ class RunFolder(Folder):
             )
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path} is a file. A run needs a folder of its own.")
-        if not self._was_cut_short and (taken := [n for n in (*_INPUTS, *_OUTPUTS) if (self.path / n).exists()]):
+        taken = [name for name in (*_INPUTS, *_OUTPUTS, *also) if (self.path / name).exists()]
+        if taken and not self._was_cut_short:
             raise InputError(f"{self.path} already has a {taken[0]}. A run needs a folder of its own.")
 
     def create(self, manifest: Manifest, bench: Bench, files: Mapping[str, str]) -> None:
         """Fill a held folder."""
-        self.check_free()
+        self.check_free(also=files)
         with self._filling():
             with storing(self.path):
                 (self.path / "calibration.yaml").unlink(missing_ok=True)

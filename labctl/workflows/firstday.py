@@ -19,19 +19,20 @@ _PACKAGES = {"bench": "labctl.config", "sequence": "labctl.sequences", "campaign
 
 @public
 def init(name: str = "thorlabs", *, out: str | Path | None = None) -> Path:
-    """Copy a bundled bench, sequence, campaign or experiment to edit, and return the copy."""
+    """Copy a bundled bench, sequence, campaign, experiment or driver to edit, and return the copy."""
     kind, original = find_bundled(name)
-    path = Path(out or (original.name if kind == "experiment" else f"{kind}.yaml"))
+    path = Path(out or {"experiment": original.name, "driver": "ours.py"}.get(kind, f"{kind}.yaml"))
     if path.exists():
         raise InputError(f"{path} exists. Choose another name with --out.")
-    write_file(path, original.read_text(encoding="utf-8"))
+    write_file(path, original.read_text(encoding="utf-8").replace("ours.py:", f"{path.name}:"))
     return path
 
 
 def find_bundled(name: str) -> tuple[str, Path]:
     """Return a bundled file's kind and path."""
     shipped = {key: (kind, path) for kind, package in _PACKAGES.items() for key, path in bundled(package).items()}
-    shipped |= {key: ("experiment", path) for key, path in bundled("labctl.examples", "[a-z]*.py").items()}
+    for key, path in bundled("labctl.examples", "[a-z]*.py").items():
+        shipped[key] = "driver" if key == "driver" else "experiment", path
     return shipped[choose("bundled file", name, shipped)]
 
 

@@ -129,7 +129,7 @@ def resume(
 def _current_bench(run: RunFolder, given: str | Path | None) -> BenchFile:
     """Return the bench as its file describes it now, since its ports may have changed, if all else is the same."""
     manifest, original = run.manifest, Path(run.manifest.bench_path)
-    stored = file = load_bench(run.path / "bench.yaml", default_name=manifest.bench)
+    stored = file = load_bench(run.path / "bench.yaml", default_name=manifest.bench, copy_of=original)
     if given or original.is_file():
         file = load_bench(given or original, default_name=manifest.bench)
     for each in (stored, file):

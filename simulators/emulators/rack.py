@@ -62,7 +62,8 @@ class Rack:
         for role, driver in bench.drivers.items():
             name = bench.counter_name if role == "counter" else bench.axes[role].driver_name
             if name not in _EMULATORS:
-                raise self._file.file.error(f"there is no emulator for the driver {name}.", "devices", role, "driver")
+                message = f"there is no emulator for the driver {name}. To rehearse with it, use --simulate."
+                raise self._file.file.error(message, "devices", role, "driver")
             place = driver.where or role
             if place not in buses:
                 named_model = thorlabs_console(self.world, role) if name == "setpoint" else None

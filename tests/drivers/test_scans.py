@@ -69,7 +69,7 @@ def test_ports_are_listed_only_on_request(cli, monkeypatch):
 
 def test_the_manuals_example_of_a_labs_own_driver():
     manual = (ROOT / "docs" / "own-driver.md").read_text(encoding="utf-8")
-    Path("mylab.py").write_text(re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1])
+    Path("mylab.py").write_text(re.findall(r"```python\n(.*?)```", manual, re.DOTALL)[-1])
     Path("vendor_tagger.py").write_text(
         "class Tagger:\n"
         "    def __init__(self, serial): self.serial = serial\n"

@@ -20,6 +20,7 @@ from labctl.experiments.registry import experiment_of
 from labctl.experiments.routine import Routine, RoutineResult
 from labctl.experiments.script import Diverged, Script, answers, as_stored, inner_runs
 from labctl.experiments.setup import Setup
+from labctl.files import python
 from labctl.files.durable import write_output
 from labctl.options import Flag, options_of
 from labctl.records.countsfile import csv_text
@@ -137,7 +138,7 @@ class UserExperiment(Routine[Records]):
         ready, name, code = self, self._parts[1], ""
         if setup.is_plan:  # Planning runs none of the user's code.
             path = self._located(setup)
-            userfile.parse(path, userfile.code_of(path))
+            python.parse(path, python.code_of(path))
             name = name or path.stem
         else:
             function = self.function or _load(self._located(setup), name, self.digest)
@@ -187,7 +188,7 @@ class UserExperiment(Routine[Records]):
         try:
             with (
                 in_use(bench),
-                userfile.importing_beside(function.path) if is_loaded and function.path else nullcontext(),
+                python.importing_beside(function.path) if is_loaded and function.path else nullcontext(),
                 Script(acquisition, self, beside, function.code if is_edited else None).following(),
             ):
                 if self.state:
@@ -296,7 +297,7 @@ def _records(ledger: Ledger) -> list[dict[str, Any]]:
 
 
 def _load(path: Path, name: str, digest: str | None) -> UserFunction:
-    code = userfile.code_to_resume(path) if digest else userfile.code_of(path)
+    code = userfile.code_to_resume(path) if digest else python.code_of(path)
     userfile.check_unchanged(path, code, digest)
     members = vars(userfile.load(path, code)).values()
     found = {each.name: each for each in members if isinstance(each, UserFunction) and each.path == path.resolve()}

@@ -1,0 +1,309 @@
+"""A lab's own plain classes, named in the bench file as FILE.py:CLASS."""
+
+import json
+import os
+import re
+import shutil
+import sys
+import threading
+import time
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+from helpers import KET, ROOT, STATE, bench_like, distance, emulated, opened, points_in, pure, save
+from otherbench import PLATES, OtherBench
+
+import labctl
+from labctl.bench.benchfile import load_bench
+
+OURS = """\
+import numpy
+import room
+
+room.loads += 1
+
+
+class Mount:
+    def __init__(self, port, **more):
+        self.role, room.made[port] = port, more
+        room.act("open", port)
+
+    def move(self, position):
+        room.act("move", self.role)
+        room.bench.move(self.role, position)
+
+    def position(self):
+        return numpy.float32(room.bench.at[self.role] % 360)
+
+    def stop(self):
+        room.act("stop", self.role)
+
+    def close(self):
+        room.act("close", self.role)
+
+
+class Box:
+    def count(self, seconds):
+        return room.act("count", "counter") or numpy.int64(room.bench.count(seconds).coincidences)
+"""
+
+
+@pytest.fixture
+def room(monkeypatch):
+    """Plug the lab's classes into a bench whose physics is not labctl's. ``on`` holds what else a call does."""
+    room = SimpleNamespace(bench=OtherBench(pair_hz=1e7), loads=0, made={}, calls=[], on={}, over=threading.Event())
+
+    def act(*call):
+        room.calls.append((*call, threading.get_ident()))
+        return room.on.get(call, lambda: None)()
+
+    room.act = act
+    room.bench.emit(STATE)
+    monkeypatch.setitem(sys.modules, "room", room)
+    Path("lab").mkdir()
+    Path("lab/ours.py").write_text(OURS)
+    yield room
+    room.over.set()
+
+
+def bench_file(**changes):
+    devices = {role: {"driver": "ours.py:Mount", "settle_s": 0, "options": {"port": role}} for role in PLATES}
+    devices["counter"] = {"driver": "ours.py:Box"}
+    return save("lab/bench.yaml", devices={role: keys | changes.get(role, {}) for role, keys in devices.items()})
+
+
+def scan(**changes):
+    return labctl.run("jkmw", bench=bench_file(**changes), dwell=0.1, out="run", report=False)
+
+
+def after(calls, action):
+    """Return something to do at a call, once so many have passed."""
+    left = iter(range(calls, -1000, -1))
+    return lambda: action() if next(left) == 0 else None
+
+
+def test_a_scan_through_plain_classes(room):
+    assert distance(scan().rho, pure(KET)) < 0.03
+    assert room.loads == 1 and Path("run/drivers/ours.py").read_text() == OURS
+    for role in PLATES:
+        assert len({thread for _, who, thread in room.calls if who == role}) == 1
+    assert sorted(who for what, who, _ in room.calls if what in ("close", "stop")) == sorted(PLATES)
+
+
+def test_reading_planning_and_rehearsing_never_run_the_file(room, cli):
+    scan()
+    room.loads = 0
+    cli("plan", "jkmw", "--bench", "lab/bench.yaml")
+    assert labctl.run("jkmw", bench="lab/bench.yaml", simulate=True, state=STATE, report=False).fidelity > 0.97
+    shutil.rmtree("lab")
+    for command in ("reconstruct", "resume", "runs"):
+        cli(command, "run")
+    assert room.loads == 0
+
+
+def test_axes_move_together_unless_they_share_a_queue(room):
+    meeting, busy = threading.Barrier(2, timeout=20), threading.Lock()
+
+    def alone():
+        assert busy.acquire(blocking=False)
+        time.sleep(0.05)
+        busy.release()
+
+    room.on = {("move", role): alone if role.startswith("q") else meeting.wait for role in PLATES}
+    with labctl.open_bench(bench_file(qwp_a={"queue": "hub"}, qwp_b={"queue": "hub"})) as bench:
+        # The class reads 330° for −30°.
+        assert bench.move(qwp_a=1, qwp_b=2, hwp_a=-30, hwp_b=4) == {"qwp_a": 1, "qwp_b": 2, "hwp_a": -30, "hwp_b": 4}
+        with pytest.raises(labctl.InputError, match="cannot go to 400"):
+            bench.move(hwp_a=400)
+
+
+@pytest.mark.parametrize(
+    ("call", "fault", "message"),
+    [
+        (("move", "hwp_b"), "hang", r"hwp_b \(hwp_b\) failed while moving to .*Mount.move did not return in"),
+        (("move", "hwp_b"), "raise", r"Mount.move failed at ours.py:13: ZeroDivisionError: division by zero\."),
+        (("move", "hwp_b"), "exit", r"Mount.move failed at ours.py:13: SystemExit: no\."),
+        (("count", "counter"), "hang", r"counter \(ours.py:Box\) failed while counting: Box.count did not return in"),
+        (("count", "counter"), "three", r"Box.count returned '\(1, 2, 3\)', where it should return the coincidences"),
+    ],
+)
+def test_a_class_that_fails_is_named_and_the_run_resumes(room, call, fault, message):
+    faults = {
+        "hang": room.over.wait,
+        "raise": lambda: 1 / 0,
+        "exit": lambda: sys.exit("no"),
+        "three": lambda: (1, 2, 3),
+    }
+    room.on[call] = after(2, faults[fault])
+    with pytest.raises(labctl.DeviceError, match=rf"{message}.* points are saved.*labctl resume run"):
+        scan(
+            **{call[1]: {"timeout_s": 1 if fault == "hang" else 60} | ({"speed_per_s": 1e3} if "move" in call else {})}
+        )
+    told = [what for what, who, _ in room.calls if who == "hwp_b"]
+    assert told[-1] == "close" and ("stop" in told) == ("move" in call)
+    result = labctl.resume("run", report=False)
+    assert distance(result.rho, pure(KET)) < 0.03 and not any("edited" in text for text in result.warnings)
+
+
+def test_a_file_that_is_mended_before_resuming_is_kept_too(room):
+    room.on["count", "counter"] = after(3, lambda: 1 / 0)
+    with pytest.raises(labctl.DeviceError):
+        scan()
+    Path("lab/ours.py").write_text(mended := OURS + "# mended\n")
+    bench_file(hwp_a={"options": {"port": "hwp_a", "gear": 2}})
+    with pytest.raises(labctl.InputError, match=r"hwp_a\.options was"):
+        labctl.resume("run", report=False)
+    bench_file(hwp_a={"timeout_s": 99})
+    assert "ours.py was edited" in " ".join(labctl.resume("run", report=False).warnings)
+    assert [Path("run/drivers", name).read_text() for name in ("ours.py", "ours-2.py")] == [OURS, mended]
+
+
+def test_an_open_bench_refuses_a_run_after_its_driver_was_edited(room):
+    with labctl.open_bench(bench_file()) as bench, pytest.raises(labctl.InputError, match=r"ours\.py has changed"):
+        Path("lab/ours.py").write_text(OURS + "# edited\n")
+        bench.run("jkmw")
+
+
+def test_stop_reaches_a_move_and_a_count(room):
+    halted = threading.Event()
+
+    def until_stopped():
+        bench.stop()
+        halted.wait(20)
+        raise RuntimeError("stopped")
+
+    room.on = {("move", "hwp_a"): after(0, until_stopped), ("stop", "hwp_a"): halted.set}
+    with labctl.open_bench(bench_file()) as bench:
+        with pytest.raises(labctl.Interrupted):
+            bench.move(hwp_a=50)
+        assert halted.wait(20) and bench.move(hwp_a=20) == {"hwp_a": 20}
+        room.on["count", "counter"] = after(0, lambda: bench.stop() or time.sleep(0.3) or 10**9)
+        with pytest.raises(labctl.Interrupted):
+            bench.count(100)
+        assert bench.count(0.01).coincidences < 1e5  # and not the count that was abandoned
+
+
+def test_a_campaign_opens_a_hung_class_afresh(room, monkeypatch):
+    monkeypatch.setattr("labctl.campaign.launch._awake", lambda *_: threading.Lock())
+    monkeypatch.setattr("labctl.bench.clock.RealClock.sleep", lambda self, seconds: time.sleep(min(seconds, 0.002)))
+    monkeypatch.setattr("labctl.bench.clock.RealClock.monotonic", lambda self: 20 * time.perf_counter())
+    room.on["count", "counter"] = after(6, room.over.wait)
+    night = save("night.yaml", sequences="jkmw", dwell_s=0.1)
+    labctl.run_campaign(night, bench=bench_file(counter={"timeout_s": 0.5}), out="night", report=False)
+    assert distance(labctl.reconstruct("night/runs/0001").rho, pure(KET)) < 0.03
+    assert Path("night/drivers/ours.py").read_text() == Path("night/runs/0001/drivers/ours.py").read_text() == OURS
+
+
+def test_options_arrive_as_they_were_meant(room):
+    options = '{port: hwp_a, a: 1, b: -2.5e3, c: true, d: "27000001", e: 0042, f: [0x21, no, 22:30], g: {h: }}'
+    text = bench_file(hwp_a={"options": "HERE"}).read_text().replace("HERE", options)
+    Path("lab/bench.yaml").write_text(text)
+    with opened("lab/bench.yaml", "hwp_a"):
+        meant = {"a": 1, "b": -2500.0, "c": True, "d": "27000001", "e": "0042", "f": [33, "no", "22:30"]}
+        assert json.dumps(room.made["hwp_a"]) == json.dumps(meant | {"g": {"h": None}})
+
+
+@pytest.mark.parametrize(
+    ("keys", "code", "message"),
+    [
+        ({"driver": "theirs.py:Mount"}, "", r"bench.yaml:\d+: devices.hwp_a.driver: there is no file .*theirs.py"),
+        ({"driver": "ours.py"}, "", "should be FILE.py:CLASS"),
+        ({"driver": "ours.py:Mont"}, "", "ours.py has no class Mont. Did you mean 'Mount'"),
+        ({"driver": "ours.py:Box"}, "", "Box in ours.py needs a method move"),
+        ({}, "def (", "ours.py:29: not valid Python"),
+        ({"port": "COM3"}, "", "hwp_a.port: unknown key"),
+        ({"kind": "linear"}, "", "needs an axis in deg"),
+        ({"unit": "V"}, "", "needs limits"),
+    ],
+)
+def test_a_mistake_is_found_without_running_the_file(room, keys, code, message):
+    Path("lab/ours.py").write_text(OURS + code)
+    with pytest.raises(labctl.InputError, match=message):
+        load_bench(bench_file(hwp_a=keys))
+    assert room.loads == 0
+
+
+@pytest.mark.parametrize(
+    ("keys", "code", "message"),
+    [
+        ({}, "import vendor_sdk", "Loading ours.py failed at ours.py:29: ModuleNotFoundError"),
+        ({"options": {}}, "", r"Mount\(\) failed: TypeError: .*'port'"),
+        ({"timeout_s": 0.3}, "room.over.wait()", "Loading ours.py did not return in 0.3 s"),
+        ({}, "Mount.position = property(lambda self: 5)", "Mount needs a method position"),
+        ({}, "Mount.position = lambda self: None", "Mount.position returned 'None', where it should return a number"),
+        ({}, "Mount.move = lambda self, position: None", "stopped at 0.00°. Check that its move returns only once"),
+    ],
+)
+def test_a_mistake_that_shows_when_it_runs(room, keys, code, message):
+    Path("lab/ours.py").write_text(OURS + code)
+    with pytest.raises(labctl.DeviceError, match=message), opened(bench_file(hwp_a=keys), "hwp_a") as station:
+        station.move({"hwp_a": 10})
+
+
+def test_it_homes_once_and_can_import_its_neighbours(room):
+    Path("lab/gears.py").write_text("HOME = 0")
+    home = "def home(self):\n    import gears\n    room.act('home', self.role)\n    self.move(gears.HOME)\n"
+    Path("lab/ours.py").write_text(f"{OURS}{home}Mount.home = home\n")
+    for more, homings in [("", 1), ("Mount.is_homed = lambda self: True", 0)]:
+        Path("lab/ours.py").write_text(Path("lab/ours.py").read_text() + more)
+        room.calls.clear()
+        with opened(bench_file(), "hwp_a") as station:
+            assert [station.move({"hwp_a": angle})["hwp_a"] for angle in (10, 20)] == [10, 20]
+        assert [what for what, *_ in room.calls].count("home") == homings
+
+
+def test_a_reading_with_second_detectors(room):
+    room.bench.pairs = ("A-B", "A-B2")
+    room.on["count", "counter"] = lambda: room.bench.count(0.1)
+    assert distance(scan(counter={"pairs": ["A-B", "A-B2"], "window_ns": 0}).rho, pure(KET)) < 0.03
+    assert all(each["singles_b"] is not None for each in points_in("run/journal.jsonl")[0]["outcomes"])
+
+
+def test_the_example_that_init_writes(cli):
+    assert "Wrote ours.py" in cli("init", "driver").stdout
+    named = re.findall(r"^    (\w+: \{.*\})$", Path("ours.py").read_text(encoding="utf-8"), re.MULTILINE)
+    Path("b.yaml").write_text("devices:\n  " + "\n  ".join([*named, "hwp_b: {driver: manual}"]))
+    assert cli("doctor", "--bench", "b.yaml").stdout.count("ok ") == 3
+    assert "12.00°" in cli("move", "hwp_a", 12, "--bench", "b.yaml").stdout
+
+
+def from_the_manual(name, **keys):
+    blocks = re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs" / "own-driver.md").read_text(encoding="utf-8"), re.DOTALL
+    )
+    Path("ours.py").write_text(next(block for block in blocks if f"class {name}:" in block))
+    return bench_like("teaching", "own.yaml", devices={"knob": {"driver": f"ours.py:{name}"} | keys})
+
+
+@pytest.mark.skipif(os.name == "nt", reason="It needs a pty.")
+def test_the_manuals_pylablib_motor(monkeypatch, until):
+    pytest.importorskip("pylablib")
+    monkeypatch.setattr("serial.Serial._update_rts_state", lambda self: None)  # A pty has no modem lines.
+    with emulated("thorlabs", "emulated.yaml", speed=20) as rack:
+        with opened("emulated.yaml", "hwp_a") as station:  # It is enabled and has speeds, as Kinesis leaves it.
+            station.move({"hwp_a": 3})
+        motor, port = rack.world.motors["hwp_a"], station.bench.drivers["hwp_a"].where
+        motor.lose_home()
+        with labctl.open_bench(from_the_manual("Kinesis", options={"port": port})) as bench:
+            assert bench.move(knob=45)["knob"] == pytest.approx(45, abs=0.01) == motor.position and motor.homed
+            monkeypatch.setattr(motor, "move", lambda target, move=motor.move: move(target, 1e6 * (target > 299)))
+            threading.Thread(target=lambda: until(lambda: motor.moving) and bench.stop()).start()
+            with pytest.raises(labctl.Interrupted):
+                bench.move(knob=300)
+        assert not motor.moving
+
+
+def test_the_manuals_qcodes_parameter():
+    qcodes = pytest.importorskip("qcodes.instrument")
+    for volts in (2.5, 7):  # The second time, its name must be free again.
+        with labctl.open_bench(from_the_manual("Voltage", unit="V", limits=[0, 10])) as bench:
+            assert bench.move(knob=volts) == {"knob": volts}
+            assert qcodes.Instrument.find_instrument("dac_ch1").ch1() == volts
+
+
+def test_the_manuals_bluesky_device():
+    ophyd, protocols = pytest.importorskip("ophyd.sim"), pytest.importorskip("bluesky.protocols")
+    assert isinstance(ophyd.SynAxis(name="a"), protocols.Movable)
+    with labctl.open_bench(from_the_manual("Ophyd")) as bench:
+        assert bench.move(knob=-12.5) == {"knob": -12.5}
