@@ -67,7 +67,7 @@ class PairFinder:
     def _add_block(self, times: NDArray[np.int64], detectors: NDArray[np.uint8]) -> None:
         if not len(times):
             return
-        self._counts -= self._pairs_among(*self._tail)  # They are about to be found again.
+        self._count(*self._tail, sign=-1)  # The pairs among the last tags are about to be found again.
         times, detectors = np.concatenate([self._tail[0], times]), np.concatenate([self._tail[1], detectors])
         if (times[1:] < times[:-1]).any():
             if (np.maximum.accumulate(times) - times).max() > self._disorder:
@@ -76,21 +76,21 @@ class PairFinder:
                 )
             order = times.argsort(kind="stable")
             times, detectors = times[order], detectors[order]
-        self._counts += self._pairs_among(times, detectors)
+        self._count(times, detectors, sign=1)
         kept = times.searchsorted(times[-1] - self._span - self._disorder)
         self._tail = times[kept:].copy(), detectors[kept:].copy()
 
-    def _pairs_among(self, times: NDArray[np.int64], detectors: NDArray[np.uint8]) -> NDArray[Any]:
+    def _count(self, times: NDArray[np.int64], detectors: NDArray[np.uint8], sign: int) -> None:
         """Look at each tag's next neighbour, then at the one after, for as long as any is near enough."""
-        found, gaps = np.zeros(self._counts.size, np.int64), np.diff(times)
+        gaps = np.diff(times)
         is_near = gaps <= self._span
         early = np.flatnonzero(is_near)
         for ahead in range(1, _MOST_WITHIN_REACH):
             if not len(early):
-                return found.reshape(self._counts.shape)
+                return
             codes = detectors.take(early) * np.uint8(self._size) + detectors[ahead:].take(early)
             apart = gaps.take(early) if ahead == 1 else times[ahead:].take(early) - times.take(early)
-            found += np.bincount(self._cells(codes.astype(np.intp), apart), minlength=len(found))
+            np.add.at(self._counts.reshape(-1), self._cells(codes.astype(np.intp), apart), sign)
             # A tag can reach one further only if its neighbour can reach that one too.
             early = np.flatnonzero(is_near[:-1] & is_near[1:]) if ahead == 1 else early[:-1][np.diff(early) == 1]
             early = early[times[ahead + 1 :].take(early) - times.take(early) <= self._span]

@@ -11,7 +11,7 @@ from pathlib import Path
 from statistics import median
 
 ROOT = Path(__file__).resolve().parents[2]
-PEERS = ("Quantum-Tomography==1.2.0", "numpy<2.4", "qiskit-experiments", "cvxpy", "bluesky", "ophyd", "qutip")
+PEERS = ("Quantum-Tomography==1.2.0", "numpy<2.4", "qiskit-experiments", "cvxpy", "bluesky", "ophyd", "qutip", "tomtag")
 
 
 @dataclass
@@ -55,10 +55,10 @@ def peer(task, **question):
     python = os.environ.get("LABCTL_PEERS")
     if python is None:
         python = ROOT / ".peers" / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
-        if not (ready := ROOT / ".peers" / "ready").exists():
+        if not (ready := ROOT / ".peers" / "ready").exists() or ready.read_text() != " ".join(PEERS):
             subprocess.run([sys.executable, "-m", "venv", ROOT / ".peers"], check=True)
             subprocess.run([python, "-m", "pip", "install", "--quiet", *PEERS], check=True)
-            ready.touch()
+            ready.write_text(" ".join(PEERS))
     command = [python, Path(__file__).with_name("peers.py"), task]
     answer = subprocess.run(command, input=json.dumps(question), stdout=subprocess.PIPE, text=True, check=True)
     return json.loads(answer.stdout.splitlines()[-1])

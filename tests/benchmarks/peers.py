@@ -5,7 +5,7 @@ import os
 import sys
 import time
 import warnings
-from itertools import product
+from itertools import combinations, product
 from statistics import median
 
 import numpy as np
@@ -79,6 +79,20 @@ def exchange(npz, kwiat_file):
         "qiskit_photon_a_is_h": DensityMatrix(rho).reverse_qargs().probabilities([0])[0],
         "kwiat": plain(Tomography().importEval(kwiat_file)[0]),
     }
+
+
+def tomtag(path, cables_ps, reach_ps):
+    """It takes one array for each detector, so the merged stream must be split first, in the quickest way found."""
+    from tomtag import count_twofolds
+
+    with np.load(path) as stored:
+        times, channels = stored["times"], stored["channels"]
+
+    def count():
+        own = [times.take(np.flatnonzero(channels == n + 1)) - cable for n, cable in enumerate(cables_ps)]
+        return [count_twofolds(a, b, len(a), len(b), reach_ps) for a, b in combinations(own, 2)]
+
+    return dict(zip(("seconds", "pairs"), timed(count, 15), strict=True))
 
 
 if __name__ == "__main__":
