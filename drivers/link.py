@@ -51,6 +51,8 @@ def port_of(driver: OnSerialPort) -> str:
 
 
 class Link:
+    wire = ""  # marks, in a trace, the bytes of a device's second connection
+
     def __init__(self, port: str, context: Context, baud: int, rtscts: bool = False, xonxoff: bool = False) -> None:
         import serial  # here, so that planning does not wait for it
 
@@ -75,7 +77,7 @@ class Link:
         return link
 
     def write(self, data: bytes) -> None:
-        self.trace("sent", data)
+        self.trace(f"sent{self.wire}", data)
         with _unplugging():
             self._port.write(data)
 
@@ -85,7 +87,7 @@ class Link:
             data = self._port.read(1) if wait else b""
             while len(data) < _MOST_BYTES and (waiting := self._port.in_waiting):
                 data += self._port.read(waiting)
-        self.trace("received", data)
+        self.trace(f"received{self.wire}", data)
         self.buffer = self.buffer[-_MOST_BYTES:] + data
         return bool(data)
 

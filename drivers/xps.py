@@ -49,8 +49,9 @@ class Xps(AnyStage):
 class _Socket:
     """It takes one request at a time, and answers a move only when that has ended."""
 
-    def __init__(self, driver: Xps, context: Context) -> None:
+    def __init__(self, driver: Xps, context: Context, wire: str = "") -> None:
         self._link = Link(f"socket://{driver.where}", context, 9600)
+        self._link.wire = wire
         self.pending: str | None = None  # the request that is not answered yet
 
     def send(self, request: str) -> None:
@@ -99,7 +100,7 @@ class XpsAxis(Axis):
             self.identity = f"Newport {model} {self._positioner}"
             limits = self._polls.ask(f"PositionerUserTravelLimitsGet({self._positioner},double *,double *)")
             check_travel(motion, *map(float, limits))
-            self._moves = _Socket(driver, context)
+            self._moves = _Socket(driver, context, wire="-2")
             sockets.callback(self._moves.close)
             self._sockets = sockets.pop_all()
 

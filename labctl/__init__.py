@@ -22,6 +22,7 @@ __all__ = [
     "campaign_status",
     "check",
     "chsh",
+    "commission",
     "compare",
     "console",
     "doctor",
@@ -57,7 +58,7 @@ if TYPE_CHECKING:
     from labctl.web.console import console
     from labctl.workflows.doctor import doctor
     from labctl.workflows.firstday import emulate, init
-    from labctl.workflows.functions import calibrate, check, chsh, experiment, fringes, run, sweep
+    from labctl.workflows.functions import calibrate, check, chsh, commission, experiment, fringes, run, sweep
     from labctl.workflows.handedness import flip_handedness
     from labctl.workflows.listing import runs
     from labctl.workflows.opening import open_bench, resume

@@ -27,10 +27,13 @@ class World:
     def __init__(self, file: BenchFile, clock: Clock, simulated: Simulated, speedup: float = 1.0) -> None:
         self.bench, self.clock = file.bench, clock
         self.truth = file.simulation.validate(Simulation)
+        for role, flaw in self.truth.flaws.items():
+            if flaw.moved_by and flaw.moved_by not in self.bench.axes:
+                raise file.simulation.error(f"this bench has no {flaw.moved_by}.", "flaws", role, "moved_by")
         self._seed = simulated.seed
         self.noise = np.random.default_rng(simulated.seed)
         self.motors = {
-            role: Motor(motion, clock, self._flaw(role).backlash, speedup)
+            role: Motor(motion.for_controller, clock, self._flaw(role).backlash, speedup)
             for role, motion in self.bench.motions.items()
         }
         if "prep_slide" in self.motors:
@@ -186,7 +189,7 @@ class World:
         for kind in ("qwp", "hwp", "polariser"):
             flaw = self._flaw(role := f"{prefix}{kind}_{arm}")
             if flaw.wedge and role in self.motors:
-                kept *= 1 + flaw.wedge * math.cos(math.radians(self.motors[role].optic(time) - flaw.wedge_deg))
+                kept *= 1 + flaw.wedge * math.cos(math.radians(self._optic(role, time) - flaw.wedge_deg))
         return kept
 
     def _into_fibres(self, arm: str, time: float) -> Any:
@@ -198,7 +201,7 @@ class World:
                 best_deg[self._response.argmax(axis=1), 0] = [
                     flaw.fibre_deg.get(name, 0) for name in self.bench.detectors
                 ]
-                kept = kept * (1 + flaw.fibre_wedge * np.cos(np.radians(self.motors[role].optic(time) - best_deg)))
+                kept = kept * (1 + flaw.fibre_wedge * np.cos(np.radians(self._optic(role, time) - best_deg)))
         return kept
 
     def _emitted(self, time: float) -> Array:
@@ -243,7 +246,7 @@ class World:
             return False
         named = vars(vars(self.bench.axes[role].mount)["positions"])
         clearance = (max(named.values()) - min(named.values())) / 4
-        stands = self.motors[role].optic(time) if role == "output_plate" else self._stands(role, time)
+        stands = self._optic(role, time) if role == "output_plate" else self._stands(role, time)
         return bool(abs(stands - named[name]) < clearance)
 
     def _axis_deg(self, role: str, time: float) -> float:
@@ -251,9 +254,15 @@ class World:
         return mount.sense * (self._stands(role, time) - mount.zero_deg)
 
     def _stands(self, role: str, time: float) -> float:
-        flaw, optic = self._flaw(role), self.motors[role].optic(time)
+        flaw, optic = self._flaw(role), self._optic(role, time)
         optic += flaw.eccentricity * math.cos(math.radians(optic - flaw.eccentricity_deg))
         return optic + self._since_move(role, flaw.repeatability) - flaw.zero_error - self._changed(role, time)
+
+    def _optic(self, role: str, time: float) -> float:
+        """Return where a part stands, whichever motor is cabled to it."""
+        flaw = self._flaw(role)
+        gearing = self.bench.motions[role].scale if flaw.gearing is None else flaw.gearing
+        return gearing * self.motors[flaw.moved_by or role].optic(time)
 
     def _flaw(self, role: str) -> Flaw:
         return self.truth.flaws.get(role, _PERFECT)

@@ -83,15 +83,24 @@ class OtherBench:
     fluorescence: tuple = (0.0, 0.0)  # unpaired photons in each arm, over the pairs. They are partly polarized along D.
     afterpulsing: float = 0.0
     dip_is_lorentzian: bool = False
+    # The faults of the first day.
+    cables: dict = field(default_factory=dict)  # by role: the part that its motor really moves
+    gearing: dict = field(default_factory=dict)  # by part: how far it turns for each degree of its motor
+    inputs: dict = field(default_factory=dict)  # by input: the detector that is really plugged into it
 
     def __post_init__(self):
         self.rng, self.time_s = np.random.default_rng(self.seed), 0.0
         self.at = dict.fromkeys([*PLATES, "delay"], 0.0) | {"splitter": 1.0, "output_plate": 1.0}
         self.optic, self._scatter, self._insertion = dict(self.at), dict.fromkeys(self.at, 0.0), 1.0
+        self.commanded = dict(self.at)
         self.emit("HH")
 
     def move(self, role, position):
         """The optic is pushed by one side of the gap in its gears when it goes up, and by the other going down."""
+        self.commanded[role], role = position, self.cables.get(role, role)
+        is_flipper = role == "splitter" or (role == "output_plate" and not self.turning_output)
+        gearing = self.gearing.get(role, 1)
+        position = {1: position, -1: 3 - position, 0: 1}[gearing] if is_flipper else gearing * position
         if position != self.at[role] and role in PLATES and self.repeatability_deg:
             self._scatter[role] = self.rng.normal(0, self.repeatability_deg)
         if role == "splitter" and position == 2 != self.at[role] and self.insertion_scatter:
@@ -260,10 +269,12 @@ class OtherBench:
         if self.afterpulsing:
             clicks += rng.binomial(clicks, self.afterpulsing)
         counts = true + true.T + rng.poisson(np.outer(singles, singles) * self.window_ns * 1e-9 / seconds)
-        by_name = {name: int(clicks[n]) for name, n in DETECTORS.items()} if self.has_singles else {}
+        outputs = {name: DETECTORS[self.inputs.get(name, name)] for name in DETECTORS}
+        counts = np.triu(counts) + np.triu(counts, 1).T
+        by_name = {name: int(clicks[n]) for name, n in outputs.items()} if self.has_singles else {}
         if self.pairs == ("A-B",):  # as drivers that were written for one detector in each arm do
-            return Reading(int(counts[0, 2]), seconds, by_name.get("A"), by_name.get("B"))
-        return Reading.of(seconds, {p: int(counts[*map(DETECTORS.get, p.split("-"))]) for p in self.pairs}, by_name)
+            return Reading(int(counts[outputs["A"], outputs["B"]]), seconds, by_name.get("A"), by_name.get("B"))
+        return Reading.of(seconds, {p: int(counts[*map(outputs.get, p.split("-"))]) for p in self.pairs}, by_name)
 
 
 class _Mount(Axis):
@@ -274,7 +285,7 @@ class _Mount(Axis):
         LAB["bench"].move(self.role, position)
 
     def status(self):
-        return AxisStatus(LAB["bench"].at[self.role], False, True)
+        return AxisStatus(LAB["bench"].commanded[self.role], False, True)
 
     def start_home(self):
         pass

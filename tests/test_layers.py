@@ -19,6 +19,7 @@ LAYERS = [
     "analysis",
     "sequencer",
     "calibration",
+    "commissioning",
     "views",
     "experiments",
     "live",

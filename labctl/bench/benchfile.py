@@ -169,7 +169,7 @@ class Bench:
         sections = [("optics", self.layout.model_dump(mode="json"))]
         sections += [(role, driver.settings()) for role, driver in self.drivers.items()]
         for role, axis in self.axes.items():
-            found[f"{role}.driver"] = axis.driver_name
+            found |= {f"{role}.driver": axis.driver_name, f"{role}.scale": axis.motion.scale}
             sections.append(
                 (role, axis.mount.model_dump(mode="json", exclude={*roles.Mount.model_fields, "search_mm"}))
             )
@@ -297,21 +297,25 @@ def _axis(section: Section, kind: type[roles.Mount], described: Driver | None, o
     name, driver = _driver(section, AxisDriver, tuple(kind.model_fields), described, original)  # type: ignore[type-abstract]
     mount = section.only(kind.model_fields).validate(kind)
     overrides = mount.model_dump(include=set(roles.Mount.model_fields), exclude_none=True)
-    motion = replace(driver.motion(), **overrides)
+    usual = driver.motion()
+    usual = usual.stretched((mount.scale or 1) / usual.scale)  # A stored run's description is stretched already.
+    motion = replace(usual, **overrides)
     with section.blaming():
-        _check_motion(driver, mount, motion)
+        _check_motion(driver, mount, motion, usual.limits)
     return MountedAxis(name, driver, motion, mount)
 
 
-def _check_motion(driver: AxisDriver, mount: roles.Mount, motion: Motion) -> None:
+def _check_motion(driver: AxisDriver, mount: roles.Mount, motion: Motion, travel: tuple[float, float]) -> None:
     if type(mount) is not roles.Mount and motion.unit not in mount.units:
         raise KeyProblem(f"this role needs an axis in {' or '.join(mount.units)}, not in {motion.unit}.", "driver")
-    (low, high), travel = motion.limits, driver.motion().limits
+    if motion.scale != 1 and motion.unit == "slot":
+        raise KeyProblem("applies only to an axis that turns or slides.", "scale")
+    low, high = motion.limits
     if not travel[0] <= low < high <= travel[1]:
         raise KeyProblem(f"should be [low, high] within the travel of {travel[0]:g} to {travel[1]:g}.", "limits")
     for key, most in zip(("speed_per_s", "acceleration_per_s2"), driver.fastest(), strict=True):
-        if getattr(motion, key) > most:
-            raise KeyProblem(f"this device allows at most {most:g}.", key)
+        if getattr(motion, key) > most * motion.scale:
+            raise KeyProblem(f"this device allows at most {most * motion.scale:g}.", key)
     named: dict[tuple[str, ...], float] = {}
     if positions := getattr(mount, "positions", None):
         named = {("positions", key): value for key, value in positions.model_dump().items()}

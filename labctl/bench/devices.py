@@ -8,7 +8,7 @@ import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 from pydantic import Field
@@ -38,6 +38,8 @@ class Device:
 class Axis(Device, ABC):
     """A motorised axis, in degrees, millimetres or slots."""
 
+    can_stop: bool = True  # whether `stop` is meant to halt a move that is under way
+
     @abstractmethod
     def start_move(self, position: float) -> None:
         """Begin moving and return at once, so that several axes travel together."""
@@ -53,6 +55,29 @@ class Axis(Device, ABC):
     @abstractmethod
     def stop(self) -> None:
         """Halt, without waiting for an answer."""
+
+
+class Scaled(Axis):
+    """An axis that really goes ``scale`` times as far as its controller says."""
+
+    def __init__(self, axis: Axis, scale: float) -> None:
+        self._axis, self._scale, self.identity, self.can_stop = axis, scale, axis.identity, axis.can_stop
+
+    def start_move(self, position: float) -> None:
+        self._axis.start_move(position / self._scale)
+
+    def start_home(self) -> None:
+        self._axis.start_home()
+
+    def status(self) -> AxisStatus:
+        status = self._axis.status()
+        return status if status.position is None else replace(status, position=status.position * self._scale)
+
+    def stop(self) -> None:
+        self._axis.stop()
+
+    def close(self) -> None:
+        self._axis.close()
 
 
 class Counter(Device, ABC):

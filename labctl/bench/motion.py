@@ -1,7 +1,7 @@
 """How an axis moves, for planning routes, estimating durations and setting deadlines."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,10 +23,27 @@ class Motion:
     patience_s: float = 3.0  # by how much a move may outlast one and a half times its estimate
     queue: str | None = None  # Axes that name the same queue move one after another.
     is_absolute: bool = False  # whether its reading can be trusted even before it is homed
+    scale: float = 1.0  # how far it really goes for each unit of its controller's
 
     @property
     def home(self) -> float:
         return min(max(0.0, self.limits[0]), self.limits[1])
+
+    def stretched(self, factor: float) -> "Motion":
+        """Return it with every length multiplied."""
+        return replace(
+            self,
+            limits=(self.limits[0] * factor, self.limits[1] * factor),
+            speed_per_s=self.speed_per_s * factor,
+            acceleration_per_s2=self.acceleration_per_s2 * factor,
+            backlash=self.backlash * factor,
+            tolerance=self.tolerance * factor,
+            scale=self.scale * factor,
+        )
+
+    @property
+    def for_controller(self) -> "Motion":
+        return self.stretched(1 / self.scale)
 
     @property
     def homing_limit_s(self) -> float:

@@ -39,13 +39,14 @@ def is_own(driver_name: str) -> bool:
 def find_code(driver_name: str, bench_path: Path, original: Path | None, methods: tuple[str, ...]) -> OwnCode:
     """Read ``FILE.py:CLASS``, and check it as far as that can be done without running it.
 
-    If the bench file is a stored copy of ``original``, the code is the copy beside it.
+    If the bench file is a stored copy of ``original``, or lies in a run's folder, the code is the copy too.
     """
     if not (parts := re.fullmatch(r"(.+\.py) *: *(\w+)", driver_name.strip(), re.IGNORECASE)):
         raise InputError(f"should be FILE.py:CLASS, as in ours.py:Mount, not {quoted(driver_name)}.")
     file, class_name = Path(parts[1].replace("\\", "/")).expanduser(), parts[2]
     path = (original or bench_path).parent / file
-    source = bench_path.parent / COPIES / file.name if original else path
+    copy = bench_path.parent / COPIES / file.name
+    source = copy if original or (copy.is_file() and not path.exists()) else path
     if not source.is_file():
         raise InputError(f"there is no file {source}. For an example, run: labctl init driver")
     text = python.code_of(source)

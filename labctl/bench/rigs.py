@@ -4,21 +4,21 @@ import hashlib
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
 
 import numpy as np
 import platformdirs
 
 from labctl.bench.benchfile import Bench, BenchFile, plugins
-from labctl.bench.clock import Clock, RealClock, SimulatedClock, stamp
+from labctl.bench.clock import Clock, RealClock, SimulatedClock
 from labctl.bench.devices import Axis, AxisStatus, Context, Counter
 from labctl.bench.replay import Replay
+from labctl.bench.trace import Trace
 from labctl.errors import InputError, Interrupted
-from labctl.files.durable import storing
 from labctl.files.locks import hold
 
 _IF_OURS = "Use the bench that is open, as in bench.run(...), or leave its with block first."
@@ -30,6 +30,7 @@ class Rig(ABC):
 
     def __init__(self) -> None:
         self.halt = threading.Event()  # Set from any thread, this stops whatever moves or counts.
+        self.trace = Trace()
         self.only_looks = False  # whether the devices that are opened from now on must be left as they are
         self.seen: dict[str, AxisStatus] = {}  # each axis's latest status, for those who watch from another thread
 
@@ -103,11 +104,9 @@ class Instruments(Rig):
         self.origin = "emulated" if bench.emulated else "measured"
         self._shared: dict[str, Any] = {}
         self._trace_path = Path(trace) if trace else None
-        self._trace: TextIO | None = None
-        self._tracing = threading.Lock()
 
     def open_axis(self, bench: Bench, role: str) -> Axis:
-        return bench.axes[role].driver.open(self._context(role), bench.motions[role])
+        return bench.axes[role].driver.open(self._context(role), bench.motions[role].for_controller)
 
     def open_counter(self, bench: Bench) -> Counter:
         return bench.counter.open(self._context("counter"))
@@ -120,27 +119,12 @@ class Instruments(Rig):
         }
         folder = platformdirs.user_state_path("labctl") / "locks"
         with ExitStack() as stack:
-            for place in sorted(places):
+            for place in sorted({place.upper(): place for place in places}.values()):
                 name = hashlib.sha256(place.upper().encode()).hexdigest()[:16]
                 stack.enter_context(hold(folder / f"{name}.lock", f"The bench {bench.name} ({place})", _IF_OURS))
             if self._trace_path:
-                with storing(self._trace_path):
-                    self._trace = self._trace_path.open("a", encoding="utf-8", buffering=1)
-                stack.callback(self._end_trace)
-                self._trace.write(f"# labctl-trace version 1, bench {bench.name!r}\n")
+                stack.enter_context(self.trace.into_file(self._trace_path, bench.name))
             yield
 
     def _context(self, role: str) -> Context:
-        return Context(role, partial(self._record, role), self._shared, self.only_looks, self.check_halt)
-
-    def _record(self, role: str, direction: str, data: bytes) -> None:
-        if self._trace and data:
-            # A trace is an aid: failing to write it must not fail the run.
-            with self._tracing, suppress(OSError):
-                self._trace.write(f"{stamp(self.clock.now())} {role} {direction} {data.hex(' ')} {data!r}\n")
-
-    def _end_trace(self) -> None:
-        trace, self._trace = self._trace, None
-        if trace:
-            with suppress(OSError):
-                trace.close()
+        return Context(role, partial(self.trace.bytes, role), self._shared, self.only_looks, self.check_halt)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, Self, TypeVar
 
 from labctl.bench.benchfile import Bench
-from labctl.bench.devices import Axis, AxisStatus, Counter, Device, TimingCounter
+from labctl.bench.devices import Axis, AxisStatus, Counter, Device, Scaled, TimingCounter
 from labctl.bench.readings import Histogram, Reading
 from labctl.bench.rigs import Rig
 from labctl.bench.travel import Leg
@@ -51,35 +51,38 @@ class Station:
 
     def connect(self, roles: Iterable[str]) -> None:
         """Open those of some devices that are not open yet."""
-        for role in [role for role in roles if role not in self._devices]:
+        for role in [role for role in roles if role not in self.devices]:
             if role == "counter":
                 self._counter = self._call(role, "connecting", self.rig.open_counter, self.bench)
                 # This way works even if a lab has made its counter a frozen dataclass.
                 vars(self._counter)["sleep_unless_stopped"] = self.rig.sleep_unless_stopped
             else:
-                self._axes[role] = self._call(role, "connecting", self.rig.open_axis, self.bench, role)
+                axis = self._call(role, "connecting", self.rig.open_axis, self.bench, role)
+                scale = self.bench.motions[role].scale
+                self._axes[role] = axis if scale == 1 else Scaled(axis, scale)
 
     def __exit__(self, *_: object) -> None:
-        self.disconnect(list(self._devices))
+        self.disconnect(list(self.devices))
 
     def disconnect(self, roles: Sequence[str]) -> None:
         """Stop what this station started of some devices, and release them."""
         self.stop(self._started.intersection(roles))
-        for role in self._devices.keys() & set(roles):
+        for role in self.devices.keys() & set(roles):
             with suppress(Exception):
-                self._devices[role].close()
+                self.rig.trace.call(role, self.devices[role].close)
             self._axes.pop(role, None)
             self._reached.pop(role, None)
         if "counter" in roles:
             self._counter = None
 
     @property
-    def _devices(self) -> dict[str, Device]:
+    def devices(self) -> dict[str, Device]:
+        """Those that are open."""
         return {**self._axes, **({"counter": self._counter} if self._counter else {})}
 
     @property
     def identities(self) -> dict[str, str]:
-        return {role: device.identity for role, device in self._devices.items()}
+        return {role: device.identity for role, device in self.devices.items()}
 
     def status(self, role: str, doing: str | float = "reading its position") -> AxisStatus:
         self.rig.check_halt()
@@ -179,6 +182,23 @@ class Station:
             raise
         return read_back
 
+    def stop_on_the_way(self, role: str, target: float, after_s: float) -> tuple[AxisStatus, AxisStatus, float]:
+        """Start a move and stop it. Return the status just before the stop, that at rest, and the time between."""
+        self.bench.check({role: target})
+        try:
+            self._send(move := _Travel(role, [target]), self.status(role).position)
+            self.rig.sleep_unless_stopped(after_s)
+            before = self.status(role, target)
+        finally:
+            self.stop([role])
+        began = self.clock.monotonic()
+        while (status := self.status(role, "stopping")).moving:
+            move.leg.follow(status, now := self.clock.monotonic())
+            if not move.leg.is_under_way(status, now):
+                raise self._fault(role, "stopping", "it still says it is moving.")
+            self.clock.poll(0.05)
+        return before, status, self.clock.monotonic() - began
+
     def _stops(self, role: str, status: AxisStatus, target: float) -> list[float]:
         motion, here, last = self.bench.motions[role], status.position, self._reached.get(role)
         backlash = self._backlash(role)
@@ -259,11 +279,11 @@ class Station:
         """Halt some axes, or all that it has started."""
         for role in self._started if roles is None else roles:
             with suppress(Exception):
-                self._axes[role].stop()
+                self.rig.trace.call(role, self._axes[role].stop)
 
     def _call(self, role: str, doing: str | float, action: Callable[..., T], *arguments: Any) -> T:
         try:
-            return action(*arguments)
+            return self.rig.trace.call(role, action, *arguments)
         except InputError:
             raise
         except Exception as error:

@@ -131,7 +131,7 @@ class WrappedAxis(Axis):
         self._stopping: Call | None = None
         self._is_homing, self._is_homed = False, not instrument.has("home")
         self._position: float | None = None
-        self._target = 180.0
+        self._target, self.can_stop = 180.0, instrument.has("stop")
 
     def start_move(self, position: float) -> None:
         motion, self._target = self._motion, position

@@ -33,18 +33,27 @@ def most_telling(found: BenchFit, near: Settings, stops: int, sought: Sequence[s
     covariance[:-1, :-1] = fit.covariance[np.ix_(kept, kept)]
     parameters = [fit.priors.parameters[n] for n in kept]
     worth = np.array([*(each.matters**-2 * (each.name in sought) for each in parameters), 0])
-    chosen = np.full(stops, -1)
-    flat = rows.reshape(-1, len(worth))
-    for _ in range(stops):
+    best = best_options(rows.reshape(stops, -1, *rows.shape[1:]), covariance, worth)
+    return near.take(short[np.arange(stops), best])
+
+
+def best_options(slopes: Array, covariance: Array, worth: Array) -> Array:
+    """Pick one option at each stop, the most telling first, so as to reduce Σ worth · variance of the parameters.
+
+    The slopes are (stops, options, counts, parameters), of independent counts and over their errors.
+    """
+    chosen, covariance = np.full(len(slopes), -1), covariance.copy()
+    flat = slopes.reshape(-1, len(worth))
+    for _ in chosen:
         # A count with the slopes g takes C g gᵀ C / (1 + gᵀ C g) from the covariance C.
         pull = flat @ covariance
-        gain = ((pull**2 @ worth) / (1 + (pull * flat).sum(axis=1))).reshape(rows.shape[:2]).sum(axis=1)
-        best = int(np.where((chosen < 0).repeat(short.shape[1]), gain, -1).argmax())
-        chosen[best // short.shape[1]] = short.flat[best]
-        for row in rows[best]:
+        gain = ((pull**2 @ worth) / (1 + (pull * flat).sum(axis=1))).reshape(slopes.shape[:3]).sum(axis=2)
+        stop, option = np.unravel_index(np.where(chosen[:, None] < 0, gain, -1).argmax(), gain.shape)
+        chosen[stop] = option
+        for row in slopes[stop, option]:
             moved = covariance @ row
             covariance -= np.outer(moved, moved) / (1 + moved @ row)
-    return near.take(chosen)
+    return chosen
 
 
 def _by_brightness(found: BenchFit, near: Settings, stops: int) -> Array:

@@ -1,10 +1,11 @@
 """Settings that cover every angle of every plate, with only a short move from each to the next."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from labctl.bench.motion import Motion
 from labctl.errors import InputError
 from labctl.optics.model import Optics
 from labctl.optics.solve import usable
@@ -40,6 +41,7 @@ class Tour:
     axes: tuple[str, ...]
     fixed: Mapping[str, float]
     bell_share: float = 0.0
+    ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # in place of the usual ones
 
     def __post_init__(self) -> None:
         for role in self.axes:
@@ -77,10 +79,14 @@ class Tour:
         return self.optics.period(role) / 90 if role == "compensator" else 1.0
 
     def _range(self, role: str) -> tuple[float, float]:
-        motion, span = self.optics.bench.motions[role], self._span(role)
-        low, high = usable(motion)
-        first = max(min(motion.home - span / 2, high - span), low)
-        return first, min(first + span, high)
+        return self.ranges.get(role) or about_home(self.optics.bench.motions[role], self._span(role))
+
+
+def about_home(motion: Motion, span: float) -> tuple[float, float]:
+    """Return a range of this length, as far as the limits allow, that is as nearly centred on home as it can be."""
+    low, high = usable(motion)
+    first = max(min(motion.home - span / 2, high - span), low)
+    return first, min(first + span, high)
 
 
 def _folded(positions: Array, low: float, high: float) -> Array:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from labctl.errors import printable
+from labctl.errors import InputError, Interrupted, printable
 from labctl.experiments.base import Acquisition, Experiment
 from labctl.experiments.interrupts import interrupts
 from labctl.records.entries import Point
@@ -20,6 +20,10 @@ class Attendant(Observer):
     def announce(self, text: str) -> None:
         """Say something that must be heard even by those who asked for no progress."""
         self.say(text)
+
+    def confirm(self, question: str) -> None:
+        """Return only if the user agrees to something."""
+        raise InputError(f"{question} To agree, set yes.")
 
     def begin(self, folder: RunFolder) -> None:
         """Hear that points are about to be taken into a folder."""
@@ -65,6 +69,17 @@ class AtTerminal(Attendant):
         else:
             with suppress(OSError):
                 print(printable(text), file=sys.stderr, flush=True)
+
+    def confirm(self, question: str) -> None:
+        if not (
+            self._shown or (sys.stdin and sys.stdin.isatty())
+        ):  # A script that nobody watches has agreed by asking.
+            return
+        self.announce(f"{question} Press Enter to go on, or type no.")
+        if not (answer := sys.stdin and sys.stdin.readline()):
+            raise InputError("Nobody answered, so nothing has moved. To agree without being asked, give --yes.")
+        if answer.strip().lower() not in ("", "y", "yes"):
+            raise Interrupted("Stopped. Nothing has moved.")
 
     def checkpoint(self) -> None:
         if self._checkpoint:

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Generic, NamedTuple, Protocol, Self, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
 from labctl import flags
 from labctl.analysis.estimate import FitSettings
@@ -57,6 +57,7 @@ class Draft:
     notes: Sequence[str] = ()
     remarks: Sequence[str] = ()  # said before it starts
     gives_state: bool = False
+    question: str | None = None  # to which the user must agree before it starts
     needs_same_devices: bool = True  # as its calibration was made with
 
     def manifest(self, setup: Setup, station: Station) -> Manifest:
@@ -105,6 +106,8 @@ class Light(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class Experiment(Options, ABC, Generic[R]):
     """The fields of a subclass are its options. Its folder's journal is all that passes from `acquire` to `analyse`."""
+
+    keeps_trace: ClassVar[bool] = False  # whether its folder holds every byte that was exchanged with the devices
 
     out: Annotated[
         str | Path | None, Flag("DIR", "The run's own folder. By default the next in runs.", is_for_commands=True)

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from labctl.experiments.kinds.calibration import Calibrate
     from labctl.experiments.kinds.check import Check
     from labctl.experiments.kinds.chsh import Chsh
+    from labctl.experiments.kinds.commission import Commission
     from labctl.experiments.kinds.fringes import FringeScan
     from labctl.experiments.kinds.scan import Scan
     from labctl.experiments.kinds.sweep import AxisSweep
@@ -42,6 +43,7 @@ class OpenBench:
         chsh = _typed(Chsh)
         calibrate = _typed(Calibrate)
         check = _typed(Check)
+        commission = _typed(Commission)
 
         def experiment(self, file: str | Path, *, set: Mapping[str, Any] | None = None, **flags: Any) -> Any: ...
 

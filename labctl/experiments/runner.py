@@ -5,8 +5,9 @@ Commands, scripts, the console and campaigns all move, count and take runs throu
 
 import threading
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext, suppress
 from dataclasses import replace
+from io import StringIO
 from pathlib import Path
 from typing import Any, Protocol, Self
 
@@ -31,7 +32,7 @@ from labctl.optics.parameters import delays_from, take_up_from
 from labctl.records.calibrationfile import Calibration, values_of
 from labctl.records.entries import Ledger, Step
 from labctl.records.journal import Reader, Writer
-from labctl.records.runfolder import Manifest, RunFolder, next_folder
+from labctl.records.runfolder import TRACE, Manifest, RunFolder, next_folder
 from labctl.sequencer.engine import Engine
 from labctl.sequencer.planner import stored_plan
 
@@ -230,14 +231,18 @@ class Runner:
             RunFolder(place).check_free()
         for remark in draft.remarks:
             self.attendant.say(remark)
-        station.connect(setup.bench.drivers)
-        files = {**setup.file.copies, **draft.files}
-        if draft.calibration:
-            if draft.needs_same_devices:
-                draft.calibration.check(setup.bench, setup.origin, station.identities)
-            files["calibration.yaml"] = draft.calibration.to_yaml()
-        files["plan.json"] = json_text(draft.plan(station.positions()).to_json(), indent=None)
-        manifest = draft.manifest(setup, station)
+        if draft.question:
+            self.attendant.confirm(draft.question)
+        files, traced = {**setup.file.copies, **draft.files}, StringIO()
+        with self._tracing(draft.experiment, self.rig.trace.into(traced, setup.bench.name)):
+            station.connect(setup.bench.drivers)
+            if draft.calibration:
+                if draft.needs_same_devices:
+                    draft.calibration.check(setup.bench, setup.origin, station.identities)
+                files["calibration.yaml"] = draft.calibration.to_yaml()
+            files["plan.json"] = json_text(draft.plan(station.positions()).to_json(), indent=None)
+            manifest = draft.manifest(setup, station)
+        files |= {TRACE: traced.getvalue()} if traced.tell() else {}
         # Nothing below can be stopped, so a Stop leaves either no folder or one that can be resumed.
         folder = RunFolder(place or next_folder(*draft.numbered_in))
         with folder.held():
@@ -248,7 +253,8 @@ class Runner:
     def go_on(self, folder: RunFolder, experiment: Experiment[Any]) -> None:
         """Take the points that a folder lacks. This is all that starting and resuming do."""
         manifest, station = folder.manifest, self.station
-        with self.working(), folder.held(), self._rehearsing(manifest):
+        tracing = self._tracing(experiment, self.rig.trace.into_file(folder.path / TRACE, manifest.bench))
+        with self.working(), folder.held(), self._rehearsing(manifest), tracing:
             ledger = Ledger((reader := Reader(folder.journal)).new())
             if ledger.finished:
                 return
@@ -318,6 +324,19 @@ class Runner:
             raise kind(f"{str(failure) or 'Stopped.'} {saved}{way_on}") from failure
         finally:
             self._open_runs -= 1
+
+    @contextmanager
+    def _tracing(self, experiment: Experiment[Any], trace: AbstractContextManager[None]) -> Iterator[None]:
+        """Keep a trace, if the experiment does. To be played back, it must run from connecting to closing."""
+        if not experiment.keeps_trace or self._setup.simulated:
+            yield
+            return
+        self.station.disconnect(everything := list(self.station.bench.drivers))
+        with trace:
+            try:
+                yield
+            finally:
+                self.station.disconnect(everything)
 
     @contextmanager
     def _rehearsing(self, manifest: Manifest) -> Iterator[None]:

@@ -104,7 +104,7 @@ class Optics:
         turned_a = splitter.reflection(splitter.phase_a_deg)[:, None] * (is_bell * bell_gain)
         turned_b = splitter.reflection(splitter.phase_b_deg)[:, None] * (is_bell * bell_gain)
         arm_a = times(turn_a, np.concatenate([through * a, turned_b * b], axis=-1))
-        arm_b = times(self._output_plate(at) @ turn_b, np.concatenate([turned_a * a, through * b], axis=-1))
+        arm_b = times(self.output_jones(at) @ turn_b, np.concatenate([turned_a * a, through * b], axis=-1))
         return self.cubes[0].resolved(arm_a), self.cubes[1].resolved(arm_b)
 
     def kept(self, at: Positions, bell: Array) -> list[Array]:
@@ -157,7 +157,7 @@ class Optics:
             found["splitter"] = getattr(self.bench.mount("splitter", roles.Splitter).positions, mode)
         if "output_plate" in axes:
             # The detectors A and B must see opposite polarizations, which unlike polarisers give by themselves.
-            found["output_plate"] = self._output_position(mode if layout.passes_a == layout.passes_b else "local")
+            found["output_plate"] = self.output_position(mode if layout.passes_a == layout.passes_b else "local")
         if self.dip and mode == "bell":
             found["delay"] = self.dip.centre_mm
         return found
@@ -168,7 +168,7 @@ class Optics:
         other = self.mode_positions("bell") if np.any(bell) else local
         return {role: np.where(bell, other[role], local[role]) for role in roles.MODE if role in local}
 
-    def _output_position(self, mode: str) -> float:
+    def output_position(self, mode: str) -> float:
         if named := self.bench.mount("output_plate", roles.OutputPlate).positions:
             return named.bell if mode == "bell" else named.local
         motion = self.bench.motions["output_plate"]
@@ -178,7 +178,7 @@ class Optics:
             raise InputError(f"the limits of output_plate leave it no position for {mode} mode.")
         return float(fitting[0])
 
-    def _output_plate(self, at: Positions) -> Array:
+    def output_jones(self, at: Positions) -> Array:
         if "output_plate" not in self.elements:
             return _ONE
         plate, position = self.elements["output_plate"], np.asarray(at["output_plate"])

@@ -23,6 +23,7 @@ from labctl.records.folder import Folder
 from labctl.records.journal import Reader
 
 FORMAT, VERSION = "labctl-run", 2
+TRACE = "trace.txt"
 _DEVICES = "labctl-devices", 1
 _INPUTS = ("bench.yaml", "sequence.yaml", "plan.json", "calibration.yaml", "devices.json", "code.txt")
 _OUTPUTS = ("counts.csv", "records.csv", "result.json", "headline.json", "report.html")

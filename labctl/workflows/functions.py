@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from labctl.experiments.kinds.calibration import Calibrate
     from labctl.experiments.kinds.check import Check
     from labctl.experiments.kinds.chsh import Chsh
+    from labctl.experiments.kinds.commission import Commission
     from labctl.experiments.kinds.fringes import FringeScan
     from labctl.experiments.kinds.scan import Scan
     from labctl.experiments.kinds.sweep import AxisSweep
@@ -44,12 +45,16 @@ if TYPE_CHECKING:
     @dataclass(frozen=True)
     class _Check(Check, BenchOptions): ...
 
+    @dataclass(frozen=True)
+    class _Commission(Commission, BenchOptions): ...
+
     run = _typed(_Scan)
     sweep = _typed(_AxisSweep)
     fringes = _typed(_FringeScan)
     chsh = _typed(_Chsh)
     calibrate = _typed(_Calibrate)
     check = _typed(_Check)
+    commission = _typed(_Commission)
 
 
 @overload

@@ -73,7 +73,7 @@ class Rack:
             keys = {
                 key: value
                 for key, value in self._file.file.data["devices"][role].items()
-                if key not in ("usb_serial", "backend")
+                if key not in ("usb_serial", "backend") and (self.has_pty or key != "baud")
             }
             key = "hand" if name == "manual" else next((key for key in ("resource", "host") if key in keys), "port")
             devices[role] = keys | {key: self._wires[buses[place]].name}
@@ -99,12 +99,11 @@ class Rack:
         if driver_name == "xps":
             return ports.Switchboard()
         if "resource" in keys:
-            if not keys.get("baud") and not keys["resource"].upper().startswith(("ASRL", "COM")):
+            is_serial = keys.get("baud") or keys["resource"].upper().startswith(("ASRL", "COM"))
+            if not (is_serial and self.has_pty):
                 return ports.Loopback("TCPIP0::127.0.0.1::{}::SOCKET")
             pattern = "ASRL{}::INSTR"
-        if self.has_pty:
-            return ports.Pty(self._folder / role, pattern)
-        return ports.Loopback(pattern.format("socket://127.0.0.1:{}"))
+        return ports.Pty(self._folder / role, pattern) if self.has_pty else ports.Loopback("socket://127.0.0.1:{}")
 
     def _serve(self) -> None:
         while not self._stopping.is_set():

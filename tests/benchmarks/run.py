@@ -19,6 +19,7 @@ GROUPS = (
     "error_bars",
     "calibration",
     "daily",
+    "commissioning",
     "real_counts",
     "nights",
     "taggers",

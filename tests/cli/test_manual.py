@@ -19,7 +19,9 @@ def blocks(page, language):
 def test_the_walk_through_and_then_the_campaign(cli):
     for line in "".join(blocks("walkthrough.md", "sh")).splitlines():
         words = shlex.split(line)[1:]
-        cli(*words, *["--no-report"] * (words[0] in ("sweep", "fringes", "chsh", "run")))  # Other tests draw these.
+        cli(
+            *words, *["--no-report"] * (words[0] in ("sweep", "fringes", "chsh", "run", "commission"))
+        )  # Other tests draw these.
     assert Path("figures/matrix.pdf").exists() and labctl.reconstruct("counts.csv", target="Phi+").fidelity > 0.97
     Path("night.yaml").write_text(blocks("campaigns.md", "yaml")[0])
     assert len(labctl.plan_campaign("night.yaml", bench="bench.yaml").timeline) == 30
@@ -29,7 +31,8 @@ def printed(cli, command):
     """Return what a command prints, besides its progress."""
     is_refused = "plan standard --bench bench.yaml" in command
     words = shlex.split(command)[1:]
-    outcome = cli(*words, *["--no-report"] * (words[0] in ("calibrate", "run")), status=2 * is_refused)
+    status = 2 if is_refused else int("miswired" in command)
+    outcome = cli(*words, *["--no-report"] * (words[0] in ("calibrate", "run", "commission")), status=status)
     return (outcome.stderr if is_refused else outcome.stdout).replace("\\", "/")
 
 
@@ -41,6 +44,7 @@ WITH_SAMPLES = {path.name for path in PAGES if "```console" in path.read_text(en
 def test_each_printed_sample_is_what_its_command_prints(cli, page):
     """In a sample, three dots stand for any text, any date for any other, and any white space for any other."""
     files = {"benches.md": ("bench.yaml", "yaml", 0), "scripts.md": ("entanglement.py", "python", 1)}
+    files["commissioning.md"] = "miswired.yaml", "yaml", 0
     if page in files:
         name, language, number = files[page]
         Path(name).write_text(blocks(page, language)[number], encoding="utf-8")

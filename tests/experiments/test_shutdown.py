@@ -1,5 +1,6 @@
 """What only Windows can show."""
 
+import ctypes
 import os
 import subprocess
 import sys
@@ -34,5 +35,7 @@ except KeyboardInterrupt as stop:
 
 
 def test_shutting_down_stops_a_run_at_once():
+    if not ctypes.windll.user32.CreateWindowExW(0, "STATIC", "trial", 0, 0, 0, 0, 0, None, None, None, None):
+        pytest.skip("It needs a desktop.")
     Path("script.py").write_text(SCRIPT)
     assert subprocess.check_output([sys.executable, "script.py"], text=True).strip() == "Stopped at once."

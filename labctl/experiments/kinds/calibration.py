@@ -28,7 +28,7 @@ from labctl.records.calibrationpart import Part
 from labctl.records.campaignfolder import CampaignFolder
 from labctl.records.entries import Ledger
 from labctl.records.headline import write_result
-from labctl.records.runfolder import RunFolder
+from labctl.records.runfolder import Manifest, RunFolder
 from labctl.sequencer.engine import Observer
 from labctl.sequencer.planner import Plan
 from labctl.tomography import states
@@ -127,9 +127,11 @@ class Calibrate(Experiment[Calibration]):
         if failed:
             raise LabctlError(
                 f"The calibration of the {failed} failed: {found[failed]['problem']} {self._salvage(kept, copy)} "
-                f"Its data is in {folder.path}"
+                f"{_to_commission(folder)}Its data is in {folder.path}"
             )
         write_result(folder.path, calibration.to_json())
+        if is_new and calibration.warnings:
+            observer.say(_to_commission(folder).strip())
         if is_new and self.out:
             _say_what_next(folder, Path(self.out), calibration, observer)
         return calibration
@@ -146,6 +148,17 @@ class Calibrate(Experiment[Calibration]):
         left = "; ".join(f"labctl calibrate {name}" for name in self.what or () if name not in kept)
         where = f"What was found for the {' and the '.join(kept)} is in {self.out or copy}."
         return f"{where} To go on, run with the same flags: {left}." if self.out else where
+
+
+def same_bench_flags(manifest: Manifest) -> str:
+    """Return the flags with which another command works on a run's bench and light."""
+    state = f" --state {shell_word(manifest.state)}" if manifest.state and manifest.state != "HH" else ""
+    return f"--bench {shell_word(manifest.bench_path)}{state}{' --simulate' * (manifest.origin == 'simulated')}"
+
+
+def _to_commission(folder: RunFolder) -> str:
+    command = f"labctl commission {same_bench_flags(folder.manifest)}"
+    return f"A swapped cable, a wrong sense or scale, or a loose plate can do this, and `{command}` names those. "
 
 
 def reference_light(run: RunModel) -> Light:

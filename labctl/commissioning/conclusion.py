@@ -1,0 +1,227 @@
+"""From the wiring that explains the counts, to faults in words, each with its mend."""
+
+import math
+import re
+from typing import Any
+
+from labctl.bench import roles
+from labctl.bench.benchfile import Bench
+from labctl.bench.readings import DETECTORS
+from labctl.commissioning.findings import Finding, Outcome, listed
+from labctl.commissioning.fitting import WINDOW, Fitted
+from labctl.commissioning.model import BACKLASH, CREEP, STRETCH
+from labctl.commissioning.search import Explanation
+from labctl.commissioning.wiring import Fault, Wiring, two_positions
+
+_SIGMAS = 4.0  # A bench has a dozen such tests, and a sound one should pass them all.
+# A small fault is named only if it is this large too. Calibration copes with less.
+_LEAST = {STRETCH: 0.005, BACKLASH: 1.0, CREEP: 1.0}
+_LEAST_STRETCH_OF_COMPENSATOR = 0.15
+_LENGTHS = ("speed_per_s", "acceleration_per_s2")
+SHARP_ENOUGH = 0.0027  # the error of a scale at which one that is 2% out is found 999 times in 1,000
+
+
+def conclude(bench: Bench, found: Explanation, expected: str) -> Outcome:
+    if not found.holds:
+        text = (
+            "The counts follow the plates in no way that labctl knows, even with three faults. "
+            f"Check that the source is steady and emits {expected}, and that no part blocks the beam. "
+            "Then watch each plate while labctl move turns it."
+        )
+        return Outcome([Finding.of("bench", "unexplained", text)])
+    best = found.best
+    faults = [each for each in best.wiring.faults if each.kind != "source"]
+    outcome = Outcome([_finding(bench, best, fault, found.rivals[fault]) for fault in faults])
+    for role in best.glance.model.plates:
+        outcome += _small_faults(bench, best, role)
+    outcome += _window(bench, best) + _bell_mode(best)
+    if other := next((each.names[0] for each in best.wiring.faults if each.kind == "source"), None):
+        outcome.warnings.append(
+            f"The light is not {expected}, but some other state that is {other}. "
+            "Before you calibrate, set the source and the fibres, or give the real state with --state."
+        )
+    outcome.warnings += [
+        f"The zeros are far from the file's. The counts and the file would agree if {_clause(bench, fault)}."
+        for fault in found.likelier[:1]
+    ]
+    if unseen := [_clause(bench, fault) for fault in found.unseen if not _is_moot(best.wiring, fault)]:
+        outcome.notes.append(f"Not tested, as this light would give the same counts: whether {'; '.join(unseen)}.")
+    return outcome
+
+
+def _is_moot(wiring: Wiring, fault: Fault) -> bool:
+    """A stuck plate hides much, and all of it is tested once that is mended."""
+    return any(each.kind == "stuck" for each in wiring.faults) or fault.names == ("compensator",)
+
+
+def _clause(bench: Bench, fault: Fault) -> str:
+    """Say what a fault is, as part of a sentence."""
+    name, both = fault.names[0], listed(fault.names)
+    has_two_positions = name in bench.axes and two_positions(bench, name)
+    match fault.kind:
+        case "swapped":
+            return f"the motors of {both} are swapped"
+        case "inputs":
+            return f"the cables of the detectors {both} are swapped"
+        case "reversed":
+            return (
+                f"{name} has its positions the other way round" if has_two_positions else f"{name} turns the other way"
+            )
+        case "scale":
+            sense = ", and the other way" * (fault.size < 0)
+            return f"{name} turns {abs(fault.size):.3g} times as far as it should{sense}"
+        case "stuck":
+            return f"{name} does not move with its motor"
+        case "source":
+            return f"the source emits another state, which is {name}"
+        case "polariser":
+            return f"the polariser of arm {name[-1].upper()} passes the other polarization"
+    return f"the light meets the {name.removesuffix('_order')} plates in the other order"
+
+
+def _finding(bench: Bench, best: Fitted, fault: Fault, rivals: list[Fault]) -> Finding:
+    if fault.kind == "scale":
+        fault = Fault("scale", fault.names, _rounded_scale(best, fault.names[0], fault.size))
+    clause, edits, exchange = _clause(bench, fault), _edits(bench, best.wiring, fault), []
+    if fault.kind == "swapped":
+        mend, exchange = "Exchange their cables, or their ports or addresses in the file.", list(fault.names)
+    elif fault.kind == "stuck":
+        mend = "Check that it is in the beam and tight in its mount, and that its motor's cable leads to it."
+    elif fault.kind == "inputs":
+        mend = f"Exchange them{f', or {_spelt(edits)}' if edits else ''}."
+    else:
+        mend = f"In the file, {_spelt(edits)}."
+    if rivals:
+        others = listed([_clause(bench, each) for each in rivals], "or if")
+        mend += f" The counts would be the same if {others}, so look at the bench before you choose."
+        if fault.kind == "reversed" and "wp" in fault.names[0]:
+            mend += " Or commission again with a known entangled --state, which can tell."
+    concerned = [name for each in (fault, *rivals) for name in _roles_of(bench, each)]
+    return Finding(
+        role=concerned[0],
+        fault=fault.kind,
+        text=f"{clause[0].upper() if clause.startswith('the ') else clause[0]}{clause[1:]}. {mend}",
+        roles=list(dict.fromkeys(concerned)),
+        exchange=exchange,
+        edits=edits,
+    )
+
+
+def _roles_of(bench: Bench, fault: Fault) -> tuple[str, ...]:
+    if fault.kind == "inputs":
+        return ("counter", *fault.names)
+    return fault.names if fault.names[0] in bench.axes else ("optics",)
+
+
+def _spelt(edits: dict[str, Any]) -> str:
+    values = {key: str(value).replace("'", "") for key, value in edits.items()}
+    return "set " + listed([f"{key} to {value}" for key, value in values.items()])
+
+
+def _rounded_scale(best: Fitted, role: str, guessed: float) -> float:
+    """Return the fitted scale, or the round number that it cannot be told from."""
+    stretch, error = best.measured(f"{role}.{STRETCH}") or (0.0, 1.0)
+    return guessed if abs(guessed) in (2, 0.5) and abs(stretch) < _SIGMAS * error else round(guessed * (1 + stretch), 4)
+
+
+def _edits(bench: Bench, wiring: Wiring, fault: Fault) -> dict[str, Any]:
+    name = fault.names[0]
+    if fault.kind == "order":
+        return {f"optics.{name}": list(getattr(bench.layout, name)[::-1])}
+    if fault.kind == "polariser":
+        return {f"optics.{name}": "V" if getattr(bench.layout, name) == "H" else "H"}
+    if fault.kind == "inputs":
+        return _exchanged_inputs(bench, wiring)
+    if fault.kind not in ("reversed", "scale"):
+        return {}
+    mount, size = bench.axes[name].mount, -1 if fault.kind == "reversed" else fault.size
+    if positions := getattr(mount, "positions", None):
+        named = positions.model_dump()
+        return {f"{name}.positions": dict(zip(named, reversed([float(f"{x:g}") for x in named.values()]), strict=True))}
+    if isinstance(mount, roles.Compensator):
+        return {f"{name}.phase_deg_per_unit": round(mount.phase_deg_per_unit * size, 4)}
+    assert isinstance(mount, roles.Turning)
+    edits: dict[str, Any] = {"sense": -mount.sense} if size < 0 else {}
+    if abs(size) != 1:
+        # Whatever the file says in the old degrees must be said in the new. It belongs to the motor, like the scale.
+        of_motor = bench.axes[wiring.motor_of(name)].mount
+        edits["scale"] = round((of_motor.scale or 1) * abs(size), 4)
+        edits |= {"zero_deg": round(mount.zero_deg * abs(size) % 180, 3)} if mount.zero_deg else {}
+        edits |= {key: 0.999 * x * abs(size) for key in _LENGTHS if (x := getattr(of_motor, key)) and abs(size) < 1}
+        edits = {key: float(f"{x:.5g}") for key, x in edits.items()}
+        if of_motor.limits:
+            edits["limits"] = [math.trunc(10 * x * abs(size)) / 10 for x in of_motor.limits]
+    return {f"{name}.{key}": int(x) if key == "sense" else x for key, x in edits.items()}
+
+
+def _exchanged_inputs(bench: Bench, wiring: Wiring) -> dict[str, Any]:
+    """Return the keys that give each detector the input that it is plugged into, if the driver names them so."""
+    keys = bench.counter.model_dump()
+    if not (channels := keys.get("channels")) or bench.counter_name == "tdc1":  # That pairs only certain inputs.
+        return {}
+    first_two = re.findall(r"\w", channels) if isinstance(channels, str) else list(channels)
+    stated = dict(zip(DETECTORS, [*first_two, keys.get("second_a"), keys.get("second_b")], strict=True))
+    real: dict[str, Any] = stated | {wiring.detector_on(name): stated[name] for name in bench.detectors}
+    edits = {"channels": real["A"] + real["B"] if isinstance(channels, str) else [real["A"], real["B"]]}
+    edits |= {key: real[name] for key, name in (("second_a", "A2"), ("second_b", "B2")) if real[name] != stated[name]}
+    # Levels and delays were set for what is on each input.
+    moved = {wiring.detector_on(name): n for n, name in enumerate(bench.detectors)}
+    if len(levels := keys.get("thresholds_v", ())) > 1:
+        edits["thresholds_v"] = [levels[moved[name]] for name in bench.detectors]
+    if delays := keys.get("delays_ns"):
+        edits["delays_ns"] = {wiring.detector_on(name): delay for name, delay in delays.items()}
+    return {f"counter.{key}": value for key, value in edits.items()}
+
+
+def _small_faults(bench: Bench, best: Fitted, role: str) -> Outcome:
+    found, motor = Outcome(), best.wiring.motor_of(role)
+    for name in (STRETCH, BACKLASH, CREEP):
+        if not (measured := best.measured(f"{role}.{name}")):
+            continue
+        value, error = measured
+        shown = abs(best.wiring.factor(role)) * (1 + value) if name == STRETCH else value
+        key = "scale" if name == STRETCH else name
+        found += Outcome(measured={role: {key: round(shown, 5), f"{key}_error": round(error, 5)}})
+        least = _LEAST_STRETCH_OF_COMPENSATOR if role == "compensator" else _LEAST[name]
+        beyond = value - bench.motions[motor].backlash if name == BACKLASH else abs(value)
+        if beyond < max(_SIGMAS * error, least) or (name == STRETCH and best.wiring.has("scale", role)):
+            continue
+        if name == STRETCH:
+            found.findings.append(_finding(bench, best, Fault("scale", (role,), 1.0), []))
+        elif name == BACKLASH:
+            enough = min(math.ceil(value + 2 * error), 20)
+            text = f"{role} has {value:.1f}° ± {error:.1f}° of play. In the file, set {role}.backlash to {enough}."
+            found.findings.append(Finding.of(role, "backlash", text, backlash=enough))
+        else:
+            text = f"{role} does not repeat: it crept by {value:.1f}° ± {error:.1f}°. Tighten it, or lower its speed."
+            found.findings.append(Finding.of(role, "slips", text))
+    return found
+
+
+def _window(bench: Bench, best: Fitted) -> Outcome:
+    if not (measured := best.measured(WINDOW)):
+        return Outcome(notes=["Not tested, as the counter gives no singles: its inputs one by one, and its window."])
+    (width_ns, error_ns), stated_ns = measured, bench.window_ns
+    found = Outcome(measured={"counter": {"window_ns": round(width_ns, 3), "window_ns_error": round(error_ns, 3)}})
+    text = f"The accidentals are those of a window that is {width_ns:.3g} ± {error_ns:.2g} ns wide in all"
+    if not stated_ns:
+        found.notes += [f"{text}. The file states none."] * (width_ns > _SIGMAS * error_ns)
+    elif abs(width_ns - stated_ns) > max(_SIGMAS * error_ns, 0.2 * stated_ns):
+        text += f", and not {stated_ns:g} ns."
+        if bench.counter.window_ns == stated_ns:
+            mended = float(f"{width_ns:.2g}")
+            text += f" In the file, set counter.window_ns to {mended:g}."
+            return found + Outcome([Finding.of("counter", "window", text, window_ns=mended)])
+        # labctl sets such a counter's window itself, so no edit can help.
+        found.findings.append(Finding.of("counter", "window", f"{text} Check its thresholds. Is the source pulsed?"))
+    elif error_ns > stated_ns / 3:
+        found.notes.append("Not tested, as its accidentals are too few to tell from stray pairs: the window.")
+    return found
+
+
+def _bell_mode(best: Fitted) -> Outcome:
+    if (ratio := best.measured("bell_to_local")) and ratio[0] + _SIGMAS * ratio[1] < 1:
+        text = f"Bell mode gives only {ratio[0] / 2:.0%} of the pairs that it should."
+        text += " Align the splitter, or check its positions."
+        return Outcome([Finding.of("splitter", "dark", text)])
+    return Outcome()
