@@ -12,8 +12,8 @@ from otherbench import LAB, PLATES, OtherAxis, OtherBench, OtherCounter
 
 import labctl
 from labctl.bench import Axis, AxisStatus, Counter, Motion
-from labctl.bench.benchfile import plugins
 from labctl.bench.clock import SimulatedClock
+from labctl.bench.devicekeys import plugins
 
 # A PRM1-Z8, a Z825 and an MFF101, at their rated speeds.
 MOTIONS = {

@@ -12,7 +12,8 @@ from scipy.optimize import minimize
 from labctl.analysis.estimate import FitSettings, estimate_all
 from labctl.analysis.targets import Target
 from labctl.bench import Axis, AxisDriver, AxisStatus, Counter, CounterDriver, Motion, Reading
-from labctl.bench.benchfile import load_bench, plugins
+from labctl.bench.benchfile import load_bench
+from labctl.bench.devicekeys import plugins
 from labctl.bench.rigs import Instruments
 from labctl.bench.station import Station
 from labctl.experiments.kinds.scan import Scan

@@ -5,7 +5,8 @@ from dataclasses import asdict
 from typing import Any
 
 from labctl.bench import roles
-from labctl.bench.benchfile import Bench, plugins
+from labctl.bench.benchfile import Bench
+from labctl.bench.devicekeys import plugins
 from labctl.bench.devices import Axis, AxisDriver, Context, Counter, CounterDriver, Driver
 from labctl.bench.motion import Motion
 from labctl.errors import DeviceError

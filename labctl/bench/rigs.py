@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 import platformdirs
 
-from labctl.bench.benchfile import Bench, BenchFile, plugins
+from labctl.bench.benchfile import Bench, BenchFile
 from labctl.bench.clock import Clock, RealClock, SimulatedClock
+from labctl.bench.devicekeys import plugins
 from labctl.bench.devices import Axis, AxisStatus, Context, Counter
 from labctl.bench.replay import Replay
 from labctl.bench.trace import Trace

@@ -1,12 +1,10 @@
 """From the wiring that explains the counts, to faults in words, each with its mend."""
 
 import math
-import re
 from typing import Any
 
-from labctl.bench import roles
 from labctl.bench.benchfile import Bench
-from labctl.bench.readings import DETECTORS
+from labctl.commissioning.edits import edits_for
 from labctl.commissioning.findings import Finding, Outcome, listed
 from labctl.commissioning.fitting import WINDOW, Fitted
 from labctl.commissioning.model import BACKLASH, CREEP, STRETCH
@@ -17,7 +15,6 @@ _SIGMAS = 4.0  # A bench has a dozen such tests, and a sound one should pass the
 # A small fault is named only if it is this large too. Calibration copes with less.
 _LEAST = {STRETCH: 0.005, BACKLASH: 1.0, CREEP: 1.0}
 _LEAST_STRETCH_OF_COMPENSATOR = 0.15
-_LENGTHS = ("speed_per_s", "acceleration_per_s2")
 SHARP_ENOUGH = 0.0027  # the error of a scale at which one that is 2% out is found 999 times in 1,000
 
 
@@ -82,7 +79,7 @@ def _clause(bench: Bench, fault: Fault) -> str:
 def _finding(bench: Bench, best: Fitted, fault: Fault, rivals: list[Fault]) -> Finding:
     if fault.kind == "scale":
         fault = Fault("scale", fault.names, _rounded_scale(best, fault.names[0], fault.size))
-    clause, edits, exchange = _clause(bench, fault), _edits(bench, best.wiring, fault), []
+    clause, edits, exchange = _clause(bench, fault), edits_for(bench, best.wiring, fault), []
     if fault.kind == "swapped":
         mend, exchange = "Exchange their cables, or their ports or addresses in the file.", list(fault.names)
     elif fault.kind == "stuck":
@@ -122,55 +119,6 @@ def _rounded_scale(best: Fitted, role: str, guessed: float) -> float:
     """Return the fitted scale, or the round number that it cannot be told from."""
     stretch, error = best.measured(f"{role}.{STRETCH}") or (0.0, 1.0)
     return guessed if abs(guessed) in (2, 0.5) and abs(stretch) < _SIGMAS * error else round(guessed * (1 + stretch), 4)
-
-
-def _edits(bench: Bench, wiring: Wiring, fault: Fault) -> dict[str, Any]:
-    name = fault.names[0]
-    if fault.kind == "order":
-        return {f"optics.{name}": list(getattr(bench.layout, name)[::-1])}
-    if fault.kind == "polariser":
-        return {f"optics.{name}": "V" if getattr(bench.layout, name) == "H" else "H"}
-    if fault.kind == "inputs":
-        return _exchanged_inputs(bench, wiring)
-    if fault.kind not in ("reversed", "scale"):
-        return {}
-    mount, size = bench.axes[name].mount, -1 if fault.kind == "reversed" else fault.size
-    if positions := getattr(mount, "positions", None):
-        named = positions.model_dump()
-        return {f"{name}.positions": dict(zip(named, reversed([float(f"{x:g}") for x in named.values()]), strict=True))}
-    if isinstance(mount, roles.Compensator):
-        return {f"{name}.phase_deg_per_unit": round(mount.phase_deg_per_unit * size, 4)}
-    assert isinstance(mount, roles.Turning)
-    edits: dict[str, Any] = {"sense": -mount.sense} if size < 0 else {}
-    if abs(size) != 1:
-        # Whatever the file says in the old degrees must be said in the new. It belongs to the motor, like the scale.
-        of_motor = bench.axes[wiring.motor_of(name)].mount
-        edits["scale"] = round((of_motor.scale or 1) * abs(size), 4)
-        edits |= {"zero_deg": round(mount.zero_deg * abs(size) % 180, 3)} if mount.zero_deg else {}
-        edits |= {key: 0.999 * x * abs(size) for key in _LENGTHS if (x := getattr(of_motor, key)) and abs(size) < 1}
-        edits = {key: float(f"{x:.5g}") for key, x in edits.items()}
-        if of_motor.limits:
-            edits["limits"] = [math.trunc(10 * x * abs(size)) / 10 for x in of_motor.limits]
-    return {f"{name}.{key}": int(x) if key == "sense" else x for key, x in edits.items()}
-
-
-def _exchanged_inputs(bench: Bench, wiring: Wiring) -> dict[str, Any]:
-    """Return the keys that give each detector the input that it is plugged into, if the driver names them so."""
-    keys = bench.counter.model_dump()
-    if not (channels := keys.get("channels")) or bench.counter_name == "tdc1":  # That pairs only certain inputs.
-        return {}
-    first_two = re.findall(r"\w", channels) if isinstance(channels, str) else list(channels)
-    stated = dict(zip(DETECTORS, [*first_two, keys.get("second_a"), keys.get("second_b")], strict=True))
-    real: dict[str, Any] = stated | {wiring.detector_on(name): stated[name] for name in bench.detectors}
-    edits = {"channels": real["A"] + real["B"] if isinstance(channels, str) else [real["A"], real["B"]]}
-    edits |= {key: real[name] for key, name in (("second_a", "A2"), ("second_b", "B2")) if real[name] != stated[name]}
-    # Levels and delays were set for what is on each input.
-    moved = {wiring.detector_on(name): n for n, name in enumerate(bench.detectors)}
-    if len(levels := keys.get("thresholds_v", ())) > 1:
-        edits["thresholds_v"] = [levels[moved[name]] for name in bench.detectors]
-    if delays := keys.get("delays_ns"):
-        edits["delays_ns"] = {wiring.detector_on(name): delay for name, delay in delays.items()}
-    return {f"counter.{key}": value for key, value in edits.items()}
 
 
 def _small_faults(bench: Bench, best: Fitted, role: str) -> Outcome:

@@ -6,7 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from labctl import flags
-from labctl.bench.benchfile import load_bench, plugins
+from labctl.bench.benchfile import load_bench
+from labctl.bench.devicekeys import plugins
 from labctl.errors import InputError, choose, within
 from labctl.experiments import setup
 from labctl.files.durable import write_file

@@ -14,7 +14,7 @@ import yaml
 from helpers import KET, PREPARERS, ROOT, STATE, Killed, bench_like, distance, emulated, points_in, pure, save
 
 import labctl
-from labctl.bench.benchfile import plugins
+from labctl.bench.devicekeys import plugins
 from labctl.sequencer.engine import Engine
 from labctl.simulators.settings import TwinAxisDriver, TwinCounterDriver
 from labctl.simulators.twins import TwinCounter
