@@ -91,8 +91,11 @@ class PairFinder:
             codes = detectors.take(early) * np.uint8(self._size) + detectors[ahead:].take(early)
             apart = gaps.take(early) if ahead == 1 else times[ahead:].take(early) - times.take(early)
             np.add.at(self._counts.reshape(-1), self._cells(codes.astype(np.intp), apart), sign)
-            # A tag can reach one further only if its neighbour can reach that one too.
-            early = np.flatnonzero(is_near[:-1] & is_near[1:]) if ahead == 1 else early[:-1][np.diff(early) == 1]
+            # A tag can reach one further only if the tag after it is on the list too.
+            if ahead == 1:
+                early = np.flatnonzero(is_near[:-1] & is_near[1:])  # the same as below, but quicker for many
+            else:
+                early = early[:-1][early[1:] == early[:-1] + 1]
             early = early[times[ahead + 1 :].take(early) - times.take(early) <= self._span]
         raise DeviceError(f"over {_MOST_WITHIN_REACH} tags fall in one window. Check the thresholds and window_ns.")
 

@@ -126,8 +126,9 @@ class XpsAxis(Axis):
             except DeviceError as error:
                 raise DeviceError(f"{error} Lower speed_per_s or acceleration_per_s2.") from None
             self._has_speeds = True
-        enable = [f"GroupMotionEnable({self._group})"] * (self._state() in _DISABLED)  # as after it fell behind
-        self._orders = [*enable, f"GroupMoveAbsolute({self._group},{position:.6f})"]
+        if self._state() in _DISABLED:  # as after it fell behind
+            self._orders.append(f"GroupMotionEnable({self._group})")
+        self._orders.append(f"GroupMoveAbsolute({self._group},{position:.6f})")
         self._advance()
 
     def start_home(self) -> None:

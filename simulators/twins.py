@@ -124,4 +124,4 @@ class Twins(Rig):
 
     def place(self, positions: Mapping[str, float]) -> None:
         for role, position in positions.items():
-            self.world.motors[role].place(position / self.world.bench.motions[role].scale, is_homed=True)
+            self.world.motors[role].place(position / self.world.bench.motions[role].true_scale, is_homed=True)

@@ -261,7 +261,7 @@ class World:
     def _optic(self, role: str, time: float) -> float:
         """Return where a part stands, whichever motor is cabled to it."""
         flaw = self._flaw(role)
-        gearing = self.bench.motions[role].scale if flaw.gearing is None else flaw.gearing
+        gearing = self.bench.motions[role].true_scale if flaw.gearing is None else flaw.gearing
         return gearing * self.motors[flaw.moved_by or role].optic(time)
 
     def _flaw(self, role: str) -> Flaw:

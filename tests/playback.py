@@ -102,7 +102,7 @@ def _play(bench, lines, nudges_s, made):
         else:
             motion = bench.motions[role]
             axis = bench.drivers[role].open(Context(role, shared=shared), motion.for_controller)
-            devices[role] = axis if motion.scale == 1 else Scaled(axis, motion.scale)
+            devices[role] = axis if motion.true_scale == 1 else Scaled(axis, motion.true_scale)
         return devices[role]
 
     stand_ins = {

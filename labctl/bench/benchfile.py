@@ -158,7 +158,7 @@ class Bench:
         sections = [("optics", self.layout.model_dump(mode="json"))]
         sections += [(role, driver.settings()) for role, driver in self.drivers.items()]
         for role, axis in self.axes.items():
-            found |= {f"{role}.driver": axis.driver_name, f"{role}.scale": axis.motion.scale}
+            found |= {f"{role}.driver": axis.driver_name, f"{role}.true_scale": axis.motion.true_scale}
             sections.append(
                 (role, axis.mount.model_dump(mode="json", exclude={*roles.Mount.model_fields, "search_mm"}))
             )

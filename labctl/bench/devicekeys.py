@@ -67,7 +67,9 @@ def read_axis(
     mount = section.only(kind.model_fields).validate(kind)
     overrides = mount.model_dump(include=set(roles.Mount.model_fields), exclude_none=True)
     usual = driver.motion()
-    usual = usual.stretched((mount.scale or 1) / usual.scale)  # A stored run's description is stretched already.
+    usual = usual.stretched(
+        (mount.true_scale or 1) / usual.true_scale
+    )  # A stored run's description is stretched already.
     motion = replace(usual, **overrides)
     with section.blaming():
         _check_motion(driver, mount, motion, usual.limits)
@@ -77,14 +79,14 @@ def read_axis(
 def _check_motion(driver: AxisDriver, mount: roles.Mount, motion: Motion, travel: tuple[float, float]) -> None:
     if type(mount) is not roles.Mount and motion.unit not in mount.units:
         raise KeyProblem(f"this role needs an axis in {' or '.join(mount.units)}, not in {motion.unit}.", "driver")
-    if motion.scale != 1 and motion.unit == "slot":
-        raise KeyProblem("applies only to an axis that turns or slides.", "scale")
+    if motion.true_scale != 1 and motion.unit == "slot":
+        raise KeyProblem("applies only to an axis that turns or slides.", "true_scale")
     low, high = motion.limits
     if not travel[0] <= low < high <= travel[1]:
         raise KeyProblem(f"should be [low, high] within the travel of {travel[0]:g} to {travel[1]:g}.", "limits")
     for key, most in zip(("speed_per_s", "acceleration_per_s2"), driver.fastest(), strict=True):
-        if getattr(motion, key) > most * motion.scale:
-            raise KeyProblem(f"this device allows at most {most * motion.scale:g}.", key)
+        if getattr(motion, key) > most * motion.true_scale:
+            raise KeyProblem(f"this device allows at most {most * motion.true_scale:g}.", key)
     named: dict[tuple[str, ...], float] = {}
     if positions := getattr(mount, "positions", None):
         named = {("positions", key): value for key, value in positions.model_dump().items()}

@@ -23,7 +23,7 @@ class Motion:
     patience_s: float = 3.0  # by how much a move may outlast one and a half times its estimate
     queue: str | None = None  # Axes that name the same queue move one after another.
     is_absolute: bool = False  # whether its reading can be trusted even before it is homed
-    scale: float = 1.0  # how far it really goes for each unit of its controller's
+    true_scale: float = 1.0  # how far it really goes for each unit of its controller's
 
     @property
     def home(self) -> float:
@@ -38,12 +38,12 @@ class Motion:
             acceleration_per_s2=self.acceleration_per_s2 * factor,
             backlash=self.backlash * factor,
             tolerance=self.tolerance * factor,
-            scale=self.scale * factor,
+            true_scale=self.true_scale * factor,
         )
 
     @property
     def for_controller(self) -> "Motion":
-        return self.stretched(1 / self.scale)
+        return self.stretched(1 / self.true_scale)
 
     @property
     def homing_limit_s(self) -> float:

@@ -24,7 +24,7 @@ class Mount(Model):
     backlash: float | None = Field(default=None, ge=0, le=20)
     tolerance: float | None = Field(default=None, gt=0, le=2)
     settle_s: float | None = Field(default=None, ge=0, le=600)
-    scale: float | None = Field(default=None, ge=0.01, le=100)
+    true_scale: float | None = Field(default=None, ge=0.01, le=100)
 
 
 class Turning(Mount):

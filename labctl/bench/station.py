@@ -58,7 +58,7 @@ class Station:
                 vars(self._counter)["sleep_unless_stopped"] = self.rig.sleep_unless_stopped
             else:
                 axis = self._call(role, "connecting", self.rig.open_axis, self.bench, role)
-                scale = self.bench.motions[role].scale
+                scale = self.bench.motions[role].true_scale
                 self._axes[role] = axis if scale == 1 else Scaled(axis, scale)
 
     def __exit__(self, *_: object) -> None:

@@ -1,6 +1,7 @@
 """A lab's own blocking class as an axis or a counter, with a deadline on every call."""
 
 import math
+import time
 import traceback
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
@@ -16,6 +17,7 @@ from labctl.bench.worker import Call, Worker
 from labctl.errors import DeviceError, LabctlError, printable, quoted
 from labctl.files import python
 
+_METHODS = ("move", "position", "count", "home", "is_homed", "stop", "close")
 _CLOSING_S = 2.0  # for a stop or a close, which must not hold up the other devices' own
 
 
@@ -44,6 +46,7 @@ class Instrument:
     def __init__(self, code: OwnCode, context: Context, timeout_s: float, turn: str | None) -> None:
         self.code, self.timeout_s, self._context = code, timeout_s, context
         self._object: Any = None
+        self._methods: set[str] = set()
         self.identity = code.class_name
         self._users: set[Instrument] = set()  # of its file's module
         worker: Worker | None = context.shared.get(key := f"worker {turn.upper() if turn else context.role}")
@@ -63,22 +66,25 @@ class Instrument:
             shared[key] = self._users, module
             make = self._call(f"{code.class_name}()", lambda: getattr(module, code.class_name)(**deepcopy(options)))
             self._object = self._wait(make)
+            self._wait(self._call(f"Looking at {code.class_name}", self._look))
             if lacking := [name for name in methods if not self.has(name)]:
                 raise DeviceError(f"{code.class_name} needs a method {lacking[0]}.")
-            if serial := self._wait(self._call("identity", self._stated_identity)):
-                self.identity += f" {printable(serial)[:80]}"
         except BaseException:
             self.close()
             raise
 
-    def _stated_identity(self) -> str:
+    def _look(self) -> None:
+        """Find out once what it has. Even that may talk to the instrument, so a property is not asked."""
+        for name in _METHODS:
+            if not isinstance(getattr(type(self._object), name, None), property) and callable(
+                getattr(self._object, name, None)
+            ):
+                self._methods.add(name)
         stated = getattr(self._object, "identity", "")
-        return str(stated() if callable(stated) else stated)
+        self.identity = f"{self.identity} {printable(str(stated() if callable(stated) else stated))[:80]}".strip()
 
     def has(self, method: str) -> bool:
-        # A property of that name is no method, and asking for it might talk to the instrument.
-        is_property = isinstance(getattr(type(self._object), method, None), property)
-        return not is_property and callable(getattr(self._object, method, None))
+        return method in self._methods
 
     def start(self, method: str, *arguments: float, expected_s: float = 0.0) -> Call:
         return self.worker.start(self._method(method, *arguments, expected_s=expected_s))
@@ -102,7 +108,7 @@ class Instrument:
         return self._call("stop", insist).make_aside()
 
     def close(self) -> None:
-        if self._object is not None and self.has("close"):
+        if self.has("close"):
             close = self.worker.start(self._method("close"))
             if not close.has_ended(_CLOSING_S) and not close.has_begun:  # Its port must be free for a fresh start.
                 close.is_cancelled = True
@@ -131,7 +137,9 @@ class WrappedAxis(Axis):
         self._stopping: Call | None = None
         self._is_homing, self._is_homed = False, not instrument.has("home")
         self._position: float | None = None
-        self._target, self.can_stop = 180.0, instrument.has("stop")
+        self._target: float | None = None
+        self._home_by: float | None = None  # when is_homed must have confirmed a homing
+        self.can_stop = instrument.has("stop")
 
     def start_move(self, position: float) -> None:
         motion, self._target = self._motion, position
@@ -140,6 +148,7 @@ class WrappedAxis(Axis):
         self._start(False, "move", asked, expected_s=motion.ramp_s(distance))
 
     def start_home(self) -> None:
+        self._home_by = time.perf_counter()
         if self._instrument.has("home"):
             self._is_homed, self._target = False, 0.0
             low, high = self._motion.limits
@@ -158,14 +167,17 @@ class WrappedAxis(Axis):
                     self._travel = None
                     raise
                 self._is_homed |= self._is_homing
+                self._home_by = time.perf_counter() + instrument.timeout_s if self._is_homing else None
             self._travel = None
         if instrument.has("is_homed"):
             self._is_homed = bool(instrument.ask("is_homed"))
+        self._check_homing()
         self._position = self._reading(instrument.ask("position"))
         remark = "Check that its move returns only once it has arrived, and in the unit of position."
         return AxisStatus(self._position, False, self._is_homed, remark)
 
     def stop(self) -> None:
+        self._home_by = None
         if self._travel and not self._travel.is_cancelled:
             self._stopping = self._instrument.stop(self._travel)
 
@@ -178,6 +190,14 @@ class WrappedAxis(Axis):
         self._await_stop()  # or it might end this move too
         self._travel, self._is_homing = self._instrument.start(method, *arguments, expected_s=expected_s), is_homing
 
+    def _check_homing(self) -> None:
+        if self._is_homed:
+            self._home_by = None
+        elif self._home_by and time.perf_counter() > self._home_by:
+            self._home_by, name = None, self._instrument.code.class_name
+            advice = "although home has returned" if self._instrument.has("home") else "and it has no method home"
+            raise DeviceError(f"{name}.is_homed stays False, {advice}.")
+
     def _await_stop(self) -> None:
         if self._stopping:
             self._stopping.has_ended(_CLOSING_S)
@@ -187,8 +207,13 @@ class WrappedAxis(Axis):
         if returned is None and self._motion.unit == "slot":  # between two slots
             return None
         position = _number(returned, f"{self._instrument.code.class_name}.position")
-        # Many a mount reads 330° for −30°.
-        return position - 360 * round((position - self._target) / 360) if self._motion.unit == "deg" else position
+        if self._motion.unit != "deg":
+            return position
+        # Many a mount reads 330° for −30°. Of the turns within the limits, it is at the one nearest to its target.
+        turns = [position + 360 * n for n in range(-3, 4)]
+        allowed = [each for each in turns if self._motion.is_at(each, self._motion.nearest_target(each))]
+        expected = position if self._target is None else self._target
+        return min(allowed or turns, key=lambda each: abs(each - expected))
 
 
 class WrappedCounter(Counter):

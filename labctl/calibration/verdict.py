@@ -15,6 +15,7 @@ from labctl.tomography.operators import Array
 
 SIGNIFICANCE = 0.001  # Several tests are made, and a sound bench should pass them all.
 _MOST_FLICKER = 0.12  # More, with nothing else in a gate to vouch for it, is a wrong model.
+_MOST_ECCENTRIC_DEG = 1.0
 # Mounts and fibres do not scatter by more than this, so a flaw that the model lacks must be posing as their noise.
 _ORDINARY = {"noise.mount_deg": 0.35, "noise.bell_mount_deg": 0.35, "noise.coupling": 0.025}
 
@@ -82,7 +83,20 @@ def doubts(found: BenchFit) -> list[str]:
         if (size := found.size(name)) and size**2 - 2 * found.fit.variance_error(name) > ordinary**2:
             cause = f"each mount erred by {size:.1f}°" if "mount" in name else f"each fibre changed by {size:.0%}"
             signs.append(f"{'in Bell mode' if 'bell' in name else 'from setting to setting'}: it is as if {cause}")
-    return [f"The model does not fit the counts {sign}." for sign in signs]
+    return [f"The model does not fit the counts {sign}." for sign in signs] + _far_off_centre(found)
+
+
+def _far_off_centre(found: BenchFit) -> list[str]:
+    """Over one turn, a scale that is a little out passes for a large eccentricity."""
+    texts = []
+    for role in found.data.bench.analysers:
+        name = f"{role}.eccentric_sin_deg"
+        if (
+            name in found.fit.values
+            and abs(size := found.values[name]) - 2 * found.fit.error(name) > _MOST_ECCENTRIC_DEG
+        ):
+            texts.append(f"{role} errs by {abs(size):.1f}° around its turn, as it would if its scale were wrong.")
+    return texts
 
 
 def predict(found: BenchFit, points: Sequence[Point]) -> tuple[Check, Array]:

@@ -9,7 +9,8 @@ from labctl.commissioning.findings import Finding, Outcome, listed
 from labctl.commissioning.fitting import WINDOW, Fitted
 from labctl.commissioning.model import BACKLASH, CREEP, STRETCH
 from labctl.commissioning.search import Explanation
-from labctl.commissioning.wiring import Fault, Wiring, two_positions
+from labctl.commissioning.wiring import Fault, Wiring, is_default_source, two_positions
+from labctl.tomography import states
 
 _SIGMAS = 4.0  # A bench has a dozen such tests, and a sound one should pass them all.
 # A small fault is named only if it is this large too. Calibration copes with less.
@@ -27,23 +28,30 @@ def conclude(bench: Bench, found: Explanation, expected: str) -> Outcome:
         )
         return Outcome([Finding.of("bench", "unexplained", text)])
     best = found.best
-    faults = [each for each in best.wiring.faults if each.kind != "source"]
+    # Swaps come first, since the other faults are named by the part as it is once they are mended.
+    faults = sorted((each for each in best.wiring.faults if each.kind != "source"), key=lambda f: f.kind != "swapped")
     outcome = Outcome([_finding(bench, best, fault, found.rivals[fault]) for fault in faults])
     for role in best.glance.model.plates:
         outcome += _small_faults(bench, best, role)
-    outcome += _window(bench, best) + _bell_mode(best)
-    if other := next((each.names[0] for each in best.wiring.faults if each.kind == "source"), None):
-        outcome.warnings.append(
-            f"The light is not {expected}, but some other state that is {other}. "
-            "Before you calibrate, set the source and the fibres, or give the real state with --state."
-        )
+    outcome += _window(bench, best) + _bell_mode(best) + _source(best, expected)
     outcome.warnings += [
         f"The zeros are far from the file's. The counts and the file would agree if {_clause(bench, fault)}."
         for fault in found.likelier[:1]
     ]
     if unseen := [_clause(bench, fault) for fault in found.unseen if not _is_moot(best.wiring, fault)]:
         outcome.notes.append(f"Not tested, as this light would give the same counts: whether {'; '.join(unseen)}.")
+    if not (states.is_product(best.glance.source) and best.glance.model.evidence.detectors):
+        outcome.notes.append("Not tested, as that needs HH and singles: whether the two arms are exchanged as a whole.")
     return outcome
+
+
+def _source(best: Fitted, expected: str) -> Outcome:
+    if not (kinds := [each.names[0] for each in best.wiring.faults if each.kind == "source"]):
+        return Outcome()
+    text = f"The light is not {expected}, but some other state that is {kinds[0]}."
+    if is_default_source(expected):
+        return Outcome(warnings=[f"{text} Before you calibrate, set the source to HH, or give its state with --state."])
+    return Outcome([Finding.of("source", "source", f"{text} Set the source and the fibres, or give the real --state.")])
 
 
 def _is_moot(wiring: Wiring, fault: Fault) -> bool:
@@ -60,6 +68,8 @@ def _clause(bench: Bench, fault: Fault) -> str:
             return f"the motors of {both} are swapped"
         case "inputs":
             return f"the cables of the detectors {both} are swapped"
+        case "reversed" if len(fault.names) > 1:
+            return f"{both} both turn the other way"
         case "reversed":
             return (
                 f"{name} has its positions the other way round" if has_two_positions else f"{name} turns the other way"
@@ -90,9 +100,12 @@ def _finding(bench: Bench, best: Fitted, fault: Fault, rivals: list[Fault]) -> F
         mend = f"In the file, {_spelt(edits)}."
     if rivals:
         others = listed([_clause(bench, each) for each in rivals], "or if")
-        mend += f" The counts would be the same if {others}, so look at the bench before you choose."
-        if fault.kind == "reversed" and "wp" in fault.names[0]:
-            mend += " Or commission again with a known entangled --state, which can tell."
+        mend += f" But the counts would be the same if {others}, so look at the bench first."
+        is_entangled = not states.is_product(best.glance.source)
+        if fault.kind == "reversed" and len(fault.names) == 1 and "wp" in fault.names[0] and not is_entangled:
+            mend += " Or commission with a known entangled --state, which can tell."
+        elif fault.kind == "swapped" and is_entangled:
+            mend += " Or commission with the source at HH, which can tell."
     concerned = [name for each in (fault, *rivals) for name in _roles_of(bench, each)]
     return Finding(
         role=concerned[0],
@@ -101,12 +114,15 @@ def _finding(bench: Bench, best: Fitted, fault: Fault, rivals: list[Fault]) -> F
         roles=list(dict.fromkeys(concerned)),
         exchange=exchange,
         edits=edits,
+        is_guess=bool(rivals),
     )
 
 
 def _roles_of(bench: Bench, fault: Fault) -> tuple[str, ...]:
     if fault.kind == "inputs":
         return ("counter", *fault.names)
+    if fault.kind == "source":
+        return ("source",)
     return fault.names if fault.names[0] in bench.axes else ("optics",)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from ruamel.yaml import YAML
 from ruamel.yaml.comments import CommentedMap, CommentedSeq
+from ruamel.yaml.resolver import VersionedResolver
 
 from labctl.bench import roles
 from labctl.commissioning.findings import Finding
@@ -14,35 +15,55 @@ from labctl.commissioning.findings import Finding
 _OF_THE_MOTOR = set(roles.Mount.model_fields)
 
 
+class _AllText(VersionedResolver):
+    """Leaves scalars as they are written, as labctl's own reader does. The serial number 12E45678 is no number."""
+
+    @property
+    def versioned_resolver(self) -> dict[str, list[Any]]:
+        usual = super().versioned_resolver
+        return {
+            first: [each for each in rules if each[0].endswith(("merge", "null"))] for first, rules in usual.items()
+        }
+
+
 def corrected(text: str, findings: Sequence[Finding]) -> str | None:
     """Return None if no fault can be mended in the file."""
     if not (mendable := [each for each in findings if each.exchange or each.edits]):
         return None
     yaml = YAML()
-    yaml.preserve_quotes, yaml.width = True, 200
+    yaml.Resolver, yaml.preserve_quotes, yaml.width = _AllText, True, 200
     data = yaml.load(text.replace("\xa0", " "))
     devices = data["devices"]
     if any(keys.yaml_anchor() or keys.merge for keys in devices.values()):  # An edit of one would reach the others.
         for role, keys in list(devices.items()):
-            devices[role] = _on_one_line({key: deepcopy(keys[key]) for key in keys})
-    # A plate's own faults are named by the plate, so its motor must be in place first.
-    for first, second in (each.exchange for each in mendable if each.exchange):
-        _exchange_motors(devices, first, second)
-        for flaw in ((data.get("simulation") or {}).get("flaws") or {}).values():  # A rehearsal's cables follow.
-            if "moved_by" in flaw:
-                flaw["moved_by"] = {first: second, second: first}.get(flaw["moved_by"], flaw["moved_by"])
-    for key, value in (edit for each in mendable for edit in each.edits.items()):
-        section, name = key.split(".")
-        if section == "optics" and not data.get(section):
-            data[section] = {}
-        (data if section == "optics" else devices)[section][name] = _on_one_line(value)
+            devices[role] = _as_written({key: deepcopy(keys[key]) for key in keys})
+    for finding in mendable:  # in their order, since each names the parts as the ones before it leave them
+        if finding.exchange:
+            _exchange_motors(data, *finding.exchange)
+        for key, value in finding.edits.items():
+            section, name = key.split(".")
+            if section == "optics" and not data.get(section):
+                data[section] = {}
+            (data if section == "optics" else devices)[section][name] = _as_written(value)
+        if finding.is_guess:
+            _add_note(data, f"This bench file holds a guess. Check it, and then delete this note: {finding.text}")
     yaml.dump(data, written := StringIO())
     said = "".join(f"# - {each.text}\n" for each in mendable)
     return f"# labctl commission has mended these faults in this file.\n{said}{written.getvalue()}"
 
 
-def _exchange_motors(devices: CommentedMap, first: str, second: str) -> None:
+def _add_note(data: CommentedMap, text: str) -> None:
+    """Every run records a bench file's notes, so the doubt stays in sight."""
+    notes = data.get("notes") or []
+    if isinstance(notes, dict):
+        notes[f"guess {len(notes) + 1}"] = text
+    else:
+        data["notes"] = [*([notes] if isinstance(notes, str) else notes), text]
+
+
+def _exchange_motors(data: CommentedMap, first: str, second: str) -> None:
     """What describes the optic, such as its zero, stays with the role."""
+    devices = data["devices"]
     optical = {key for role in (first, second) for key in roles.ROLES[role].model_fields} - _OF_THE_MOTOR
     motors = {role: {key: x for key, x in devices[role].items() if key not in optical} for role in (first, second)}
     for role, other in ((first, second), (second, first)):
@@ -50,10 +71,18 @@ def _exchange_motors(devices: CommentedMap, first: str, second: str) -> None:
             del devices[role][key]
         for key, value in motors[other].items():
             devices[role][key] = value
+    for flaw in ((data.get("simulation") or {}).get("flaws") or {}).values():  # A rehearsal's cables follow.
+        if "moved_by" in flaw:
+            flaw["moved_by"] = {first: second, second: first}.get(flaw["moved_by"], flaw["moved_by"])
 
 
-def _on_one_line(value: Any) -> Any:
-    if isinstance(value, dict | list):
-        value = CommentedMap(value) if isinstance(value, dict) else CommentedSeq(value)
-        value.fa.set_flow_style()
-    return value
+def _as_written(value: Any) -> Any:
+    """Return a value as text, with any list or mapping on one line."""
+    if not isinstance(value, dict | list):
+        return str(value) if isinstance(value, int | float) else value
+    if isinstance(value, dict):
+        line: Any = CommentedMap({key: _as_written(each) for key, each in value.items()})
+    else:
+        line = CommentedSeq(map(_as_written, value))
+    line.fa.set_flow_style()
+    return line

@@ -23,19 +23,22 @@ def time_gates(station: Station, dwell_s: float) -> Outcome:
         began = station.clock.monotonic()
         return station.count(seconds).seconds, station.clock.monotonic() - began
 
+    jitter_s = 0.05 + min(station.bench.counter.overhead_s(long_s), 0.3)
     for _ in range(2):  # A PC that stalls can only make a gate seem longer, so a long one is timed again.
         (short_s, short_took_s), (claimed_s, took_s) = timed(long_s / 8), timed(long_s)
         excess_s = (took_s - short_took_s) - (claimed_s - short_s)
-        if not (is_long := excess_s > 0.3 * claimed_s + 0.1):
+        if excess_s < 0.05 * claimed_s + jitter_s:
             break
     found = Outcome(measured={"counter": {"gate_s": claimed_s, "took_s": round(took_s, 3)}})
     text = f"The counter took {took_s:.2f} s over a gate that it calls {claimed_s:g} s long."
     if took_s < 0.1 * claimed_s:
         found.warnings.append(f"{text} A real counter that answers at once gives light from before it was asked.")
-    elif is_long or took_s < 0.9 * claimed_s - 0.02:
+    elif excess_s > 0.2 * claimed_s + jitter_s or took_s < 0.9 * claimed_s - 0.02:
         found.findings.append(
             Finding.of("counter", "gate", f"{text} Check the unit of time in its commands or its code.")
         )
+    elif excess_s > 0.05 * claimed_s + jitter_s:
+        found.warnings.append(f"{text} If that is not time spent on reading it out, its rates are too high.")
     return found
 
 

@@ -21,8 +21,13 @@ def edits_for(bench: Bench, wiring: Wiring, fault: Fault) -> dict[str, Any]:
             return {f"counter.{key}": value for key, value in _exchanged_inputs(bench, wiring).items()}
         case "reversed" | "scale":
             factor = fault.size if fault.kind == "scale" else -1
-            keys = _regeared(bench.axes[name].mount, bench.axes[wiring.motor_of(name)].mount, factor)
-            return {f"{name}.{key}": value for key, value in keys.items()}
+            return {
+                f"{role}.{key}": value
+                for role in fault.names
+                for key, value in _regeared(
+                    bench.axes[role].mount, bench.axes[wiring.motor_of(role)].mount, factor
+                ).items()
+            }
     return {}
 
 
@@ -38,10 +43,10 @@ def _regeared(mount: roles.Mount, of_motor: roles.Mount, factor: float) -> dict[
     if (size := abs(factor)) == 1:
         return keys
     # What the file says in the old degrees must be said in the new. Bounds are rounded inward, to stay allowed.
-    keys["scale"] = _short((of_motor.scale or 1) * size)
+    keys["true_scale"] = _short((of_motor.true_scale or 1) * size)
     if mount.zero_deg:
         keys["zero_deg"] = _short(mount.zero_deg * size % 180)
-    if of_motor.limits:
+    if of_motor.limits and size < 1:  # They are never widened, as they may have been meant in real degrees.
         low, high = (0.9999 * size * each for each in of_motor.limits)
         keys["limits"] = [math.ceil(10 * low) / 10, math.floor(10 * high) / 10]
     for key in ("speed_per_s", "acceleration_per_s2"):

@@ -17,6 +17,7 @@ class Finding(Keyed):
     # The mend, where the bench file can make it: two roles whose motors change places, or new values by their keys.
     exchange: list[str] = field(default_factory=list)
     edits: dict[str, Any] = field(default_factory=dict)
+    is_guess: bool = False  # whether another fault would give the same counts
 
     @classmethod
     def of(cls, role: str, fault: str, text: str, **edits: Any) -> Self:

@@ -103,14 +103,24 @@ def _best_zeros(
         to_b = np.broadcast_to(optics.output_jones(at), (len(rates), 2, 2))
         to_detectors = np.broadcast_to(ports[0], (len(rates), 2)), ports[1] @ to_b
         scores.append(_correlations(rates, arms, ket, to_detectors, bell))
-    everything, chosen = np.array(scores), []
-    peaks = np.sort(everything.max(axis=(1, 2)))[::-1]
-    for peak in peaks[np.diff(peaks, prepend=np.inf) < -_SAME][:_VARIANTS]:
-        is_at_peak = np.abs(everything.max(axis=(1, 2), keepdims=True) - peak) < _SAME
-        cells = np.argwhere(is_at_peak & (everything > peak - _SAME))[:200]
-        tied = [(variants[v][0], variants[v][1] | grids[0][a] | grids[1][b]) for v, a, b in cells]
-        chosen.append(min(tied, key=lambda each: _remoteness(optics, each[1])))
-    return chosen
+    return [
+        min(
+            ((variants[v][0], variants[v][1] | grids[0][a] | grids[1][b]) for v, a, b in cells),
+            key=lambda guess: _remoteness(optics, guess[1]),
+        )
+        for cells in _peaks(np.array(scores))
+    ]
+
+
+def _peaks(scores: Array) -> list[Array]:
+    """The scores are by variant, arm A's cell and arm B's. Return the cells that tie at each of the few best."""
+    found: list[Array] = []
+    left = scores.copy()
+    while len(found) < _VARIANTS and np.isfinite(peak := left.max()):
+        cells = np.argwhere(left > peak - _SAME)
+        found.append(cells[:200])
+        left[np.unique(cells[:, 0])] = -np.inf  # These variants have had their turn.
+    return found
 
 
 def _can_show_plates(model: Model, pair: str) -> bool:

@@ -7,7 +7,7 @@ from labctl.commissioning.evidence import Evidence
 from labctl.commissioning.fitting import Fitted, fit_wiring
 from labctl.commissioning.glance import Glance, glance
 from labctl.commissioning.model import Model
-from labctl.commissioning.wiring import Fault, Wiring, common_faults, odd_scales, other_sources
+from labctl.commissioning.wiring import Fault, Wiring, common_faults, is_default_source, odd_scales, other_sources
 
 _MOST_FAULTS = 3
 _PRICE = 30.0  # of each fault, in χ². Chance gains so much less than once in a million tries.
@@ -50,6 +50,8 @@ def explain(evidence: Evidence, source: str) -> Explanation:
 class _Search:
     def __init__(self, evidence: Evidence, source: str) -> None:
         self._evidence, self._source = evidence, source
+        # HH may only be the default. Any other state was given on purpose, and is doubted later than a part is.
+        self._source_price = _PRICE / 2 if is_default_source(source) else 1.5 * _PRICE
         self._other_sources = list(other_sources(evidence.bench))
         self.faults = [*self._other_sources, *common_faults(evidence.bench, list(evidence.commanded))]
         self._glances: dict[Wiring, Glance] = {}
@@ -66,23 +68,27 @@ class _Search:
         return self._fits[guess.model.wiring]
 
     def best(self, first_faults: Sequence[Fault], most_faults: int) -> Fitted | None:
-        """Add one fault at a time to the best few guesses, until the counts are explained and no more pays."""
-        parents, best = [self.glance(Wiring())], None
-        for depth in range(most_faults):
-            children = self._children(parents, self.faults if depth else first_faults)
-            if best:  # Only a fault that shows at a few settings can still be hiding.
-                children = [each for each in children if each.score > best.glance.score + _BEHIND / 6]
-            # Another source is always tried, since no part should be blamed for it, and since with a fault as well
-            # neither alone need look any better.
-            sources = [] if depth else [self.glance(Wiring((each,))) for each in self._other_sources]
-            before, best = best, self._best_of(parents + children[:_FITTED] + sources, best)
-            if best and (best is before or len(best.wiring.faults) <= depth):
-                break
-            parents = [best.glance] if best else children[:_EXTENDED] + sources
-        return best
+        """Add one fault at a time to the best few guesses, until one explains the counts."""
+        parents = [self.glance(Wiring())]
+        # Other sources are always carried along. With a fault as well, neither alone need look any better.
+        carried = [self.glance(Wiring((each,))) for each in self._other_sources]
+        faults = first_faults
+        for _ in range(most_faults):
+            children = self._children(parents, faults)
+            if best := self._best_of(parents + children[:_FITTED] + carried):
+                return self._improved(best) if best.wiring.faults else best
+            parents, carried, faults = children[:_EXTENDED] + carried, [], self.faults
+        return None
 
-    def _best_of(self, guesses: Sequence[Glance], best: Fitted | None) -> Fitted | None:
-        for guess in sorted(guesses, key=lambda each: -each.score):
+    def _improved(self, best: Fitted) -> Fitted:
+        """A further fault that shows at only a few settings can hide in a fit that is good on the whole."""
+        children = self._children([best.glance], self.faults)
+        better = [each for each in children[:_FITTED] if each.score > best.glance.score + _BEHIND / 6]
+        return self._best_of(better, best) or best
+
+    def _best_of(self, guesses: Sequence[Glance], best: Fitted | None = None) -> Fitted | None:
+        """Fit those that stand a chance, and return the cheapest that explains the counts."""
+        for guess in sorted(guesses, key=self._rank):
             if best and guess.ties_with(best.glance):
                 continue
             if best:  # A guess with fewer faults gets its chance for longer.
@@ -116,16 +122,21 @@ class _Search:
         """Return the best first. Of those that tie, only the one whose zeros are nearest to the file's is kept."""
         glances = [self.glance(each) for parent in parents for each in _extended(parent.model.wiring, faults)]
         kept: list[Glance] = []
-        for each in sorted(glances, key=lambda each: (-round(each.score, 6), round(each.remoteness, 2))):
+        for each in sorted(glances, key=self._rank):
             if not any(map(each.ties_with, [*kept[-1:], *parents])):
                 kept.append(each)
         return kept
 
+    def _rank(self, guess: Glance) -> tuple[float, ...]:
+        return -round(guess.score, 6), self._price(guess.model.wiring), round(guess.remoteness, 2)
+
     def _cost(self, found: Fitted) -> float:
         """On a bench that is noisier than most, each misfit counts for less."""
         least_scatter = min(each.scatter for each in self._fits.values())
-        price = sum(_PRICE / 2 if fault.kind == "source" else _PRICE for fault in found.wiring.faults)
-        return found.misfit / max(least_scatter, 1) + price
+        return found.misfit / max(least_scatter, 1) + self._price(found.wiring)
+
+    def _price(self, wiring: Wiring) -> float:
+        return sum(self._source_price if fault.kind == "source" else _PRICE for fault in wiring.faults)
 
 
 def _newest(guess: Glance) -> Fault:

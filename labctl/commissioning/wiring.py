@@ -29,7 +29,7 @@ class Fault:
 
     swapped    The motors of two roles have changed places.
     inputs     Two detectors' cables have.
-    reversed   A plate turns the other way, or a part with two positions has them the other way round.
+    reversed   A plate, or all those of an arm, turn the other way. Or a part has its two positions exchanged.
     scale      A plate turns ``size`` times as far as it should.
     stuck      A plate does not turn, or a part with two positions stays at ``size``.
     polariser  An arm's polariser passes the other polarization.
@@ -57,9 +57,9 @@ class Wiring:
             return fault not in self.faults
         if fault.kind == "source":
             return all(each.kind != "source" for each in self.faults)
-        name = fault.names[0]
-        is_moot = self.has("stuck", name) or (fault.kind == "stuck" and self.factor(name) != 1)
-        return not (self.has(fault.kind, name) or is_moot)
+        if fault.kind == "stuck" and self.factor(fault.names[0]) != 1:
+            return False
+        return not any(self.has(fault.kind, name) or self.has("stuck", name) for name in fault.names)
 
     def sources(self, stated: str) -> list[str]:
         """Return the states of which the source emits roughly one."""
@@ -145,12 +145,18 @@ def common_faults(bench: Bench, axes: Sequence[str]) -> Iterator[Fault]:
         if role in motors and not ends:
             yield from (Fault("scale", (role,), size) for size in (2.0, 0.5))
     for arm in "ab":
+        if len(plates := tuple(role for role in bench.analysers if role.endswith(arm))) > 1:
+            yield Fault("reversed", plates)
         if f"{arm.upper()}2" not in bench.detectors and bench.has_bell_mode:
             yield Fault("polariser", (f"passes_{arm}",))
     if {"qwp_a", "hwp_a"} <= set(axes) or {"qwp_b", "hwp_b"} <= set(axes):
         yield Fault("order", ("analysis_order",))
     if set(roles.PREPARATION) <= set(axes):
         yield Fault("order", ("preparation_order",))
+
+
+def is_default_source(state: str) -> bool:
+    return states.canonical(state) == "HH"
 
 
 def other_sources(bench: Bench) -> Iterator[Fault]:

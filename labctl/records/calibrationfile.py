@@ -193,7 +193,7 @@ class Calibration(Model):
     def check(self, bench: Bench, origin: str | None, identities: Mapping[str, str] | None = None) -> None:
         """Refuse a calibration that was not made on this bench. A rehearsal may borrow the real bench's."""
         # A calibration that names no scale was made before there was such a key.
-        changes = differences({f"{role}.scale": "1.0" for role in bench.axes} | self.layout, layout_of(bench))
+        changes = differences({f"{role}.true_scale": "1.0" for role in bench.axes} | self.layout, layout_of(bench))
         if not self.bench:
             raise InputError(
                 "This calibration was learnt from labels alone, so it applies to count files and not to a bench."
@@ -251,7 +251,7 @@ def layout_of(bench: Bench) -> dict[str, str]:
         "preparation_order",
         "counts_per_unit",
         "steps_per_unit",
-        "scale",
+        "true_scale",
     )
     kept += ("passes_a", "passes_b", "channels", "second_a", "second_b", "counters", "more_counters")
     return {key: str(value) for key, value in bench.essentials().items() if key.split(".")[-1] in kept}

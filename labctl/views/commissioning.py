@@ -26,16 +26,20 @@ def verdict(findings: Sequence[Finding], has_asked_light: bool, corrected: Path 
         *(f"- {each.text}" for each in findings),
     ]
     if corrected:
-        lines.append(
-            f"{corrected} is your bench file with these edits. Copy it over that, unless you mend the bench itself."
-        )
+        lines.append(f"{corrected} is your bench file with these edits.")
+        if any(each.is_guess and (each.edits or each.exchange) for each in findings):
+            lines[-1] += " It holds a guess. If that is wrong, commissioning passes and every state comes out wrong."
+            lines[-1] += " Check it at the bench before you copy the file over yours."
+        else:
+            lines[-1] += " Copy it over yours, unless you mend the bench itself."
     return "\n".join([*lines, f"Then run labctl commission {flags} again, and labctl calibrate once it passes."])
 
 
 def untested(bench: Bench, has_asked_light: bool) -> list[str]:
+    """List what is left out whatever the light. The fit adds what this light cannot show."""
     if not has_asked_light:
         return ["Not tested yet: which plate each motor turns, its sense and its scale, the inputs, and the window."]
-    notes = ["Not tested: an arm whose plates all turn the other way, which only a known entangled --state can show."]
+    notes = []
     if not bench.has_bell_mode:
         notes.append("Not tested, as this bench has none: Bell mode, in which an arm's two ports can be told apart.")
     if "delay" in bench.axes:

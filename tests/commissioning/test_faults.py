@@ -37,7 +37,6 @@ def test_a_sound_bench_with_its_plates_at_any_angle_passes():
 @pytest.mark.parametrize(
     ("faults", "found"),
     [
-        ({"cables": swapped("qwp_a", "hwp_b")}, [("swapped", "hwp_b", "qwp_a")]),
         ({"cables": swapped("qwp_b", "hwp_b"), "has_singles": False}, [("swapped", "hwp_b", "qwp_b")]),
         ({"gearing": {"qwp_a": 1.02}}, [("scale", "qwp_a")]),
         ({"gearing": {"hwp_b": -1}}, [("reversed", "hwp_b", "qwp_b")]),
@@ -81,6 +80,27 @@ def test_a_known_entangled_state_tells_which_plate_is_reversed():
     )
 
 
+def test_a_known_entangled_state_shows_an_arm_that_is_reversed_whole():
+    (bench := worn(0, gearing={"qwp_a": -1, "hwp_a": -1}, pair_hz=3e5)).emit("Phi+", 0.03)
+    result, _ = commission(bench, "Phi+")
+    assert [(each.fault, sorted(each.roles)) for each in result.findings] == [("reversed", sorted([*PLATES, "source"]))]
+    assert "holds a guess" in result.finding and "holds a guess" in load_bench(result.corrected).notes[0]
+
+
+def test_a_state_that_was_given_must_be_there():
+    result, _ = commission(worn(0, pair_hz=3e5), "Phi+")
+    assert named(result) == [("source", "source")]
+
+
+def test_a_slow_motor_keeps_its_speed_when_it_changes_places():
+    bench = worn(0, cables=swapped("qwp_a", "hwp_b"), gearing={"hwp_a": 0.5})
+    keys = {"qwp_a": {"speed_per_s": 20}, "hwp_a": {"zero_deg": 30, "limits": [-300, 200]}}
+    mended = load_bench(commission(bench, quirks={"slow qwp_a": 3}, **keys)[0].corrected).bench
+    assert [role for role in PLATES if mended.motions[role].speed_per_s < 10] == ["hwp_b"]
+    assert mended.drivers["hwp_b"].port == "qwp_a" and mended.axes["hwp_a"].mount.zero_deg == 15
+    assert mended.motions["hwp_a"].limits == pytest.approx((-150, 100), abs=0.11)
+
+
 @pytest.mark.parametrize(("emitted", "kind"), [("Psi-", "is entangled"), ("DR", "is not entangled")])
 def test_no_part_is_blamed_for_a_source_in_another_state(emitted, kind):
     (bench := worn(4, pair_hz=3e5)).emit(emitted, 0.02)
@@ -96,7 +116,7 @@ def test_no_part_is_blamed_for_a_source_in_another_state(emitted, kind):
         ({"creep hwp_b": 0.15}, {}, ("slips", "hwp_b")),
         ({"slow qwp_b": 3}, {"qwp_b": {"speed_per_s": 20}}, ("slow", "qwp_b")),
         ({"gate times": 0.5}, {}, ("gate", "counter")),
-        ({"gate times": 2}, {}, ("gate", "counter")),
+        ({"gate times": 1.33}, {}, ("gate", "counter")),
         ({"dead_s": 0.05}, {}, ("gate", "counter")),
         ({"stale_s": 0.1}, {}, ("stale", "counter")),
     ],
@@ -144,6 +164,12 @@ def test_it_resumes_and_puts_the_delay_back(monkeypatch):
     assert named(result) == [("swapped", "qwp_a", "qwp_b")] and ("qwp_a", 0.25) not in LAB["moves"]
     assert bench.commanded["delay"] == 2.2
     assert "The motors of qwp_a and qwp_b are swapped" in Path("run/report.html").read_text(encoding="utf-8")
+
+
+def test_a_calibration_that_is_in_doubt_points_here(cli):
+    with cabled(worn(0, gearing={"qwp_a": 1.02})) as path:
+        said = cli("calibrate", "plates", "--bench", path, "--no-report")
+    assert "if its scale were wrong" in " ".join(said.stdout.split()) and "labctl commission" in said.stderr
 
 
 def test_a_calibration_that_fails_points_here():

@@ -33,9 +33,9 @@ def test_an_edit_keeps_the_comments_and_reaches_no_alias():
 def test_motors_change_places_and_zeros_stay():
     Path("b.yaml").write_text(
         "devices:\n"
-        "  hwp_a: {driver: kdc101, stage: PRM1-Z8, usb_serial: 0270001, zero_deg: 12, speed_per_s: 9}\n"
+        "  hwp_a: {driver: kdc101, stage: PRM1-Z8, usb_serial: 02E70001, zero_deg: 12, speed_per_s: 9}\n"
         "  hwp_b:\n    driver: k10cr1  # the new one\n    port: COM3\n    sense: -1\n"
-        "  counter: {driver: de2, port: COM4}\n"
+        "  counter: {driver: de2, port: 2026-13-01}\n"
     )
     swap = Finding(role="hwp_a", fault="swapped", text="", roles=[], exchange=["hwp_a", "hwp_b"])
     Path("b.yaml").write_text(corrected(Path("b.yaml").read_text(), [swap]))
@@ -47,7 +47,7 @@ def test_motors_change_places_and_zeros_stay():
         1,
         10,
     )
-    assert (b.driver.usb_serial, b.mount.zero_deg, b.mount.sense, b.motion.speed_per_s) == ("0270001", 0, -1, 9)
+    assert (b.driver.usb_serial, b.mount.zero_deg, b.mount.sense, b.motion.speed_per_s) == ("02E70001", 0, -1, 9)
 
 
 def test_a_taggers_delays_are_found_first_and_its_channels_are_mended():
@@ -77,7 +77,7 @@ def test_a_preparation_plate_that_is_swapped_with_an_analyser():
 
 
 def test_a_scale_is_kept_from_the_controller_and_known_to_runs_and_calibrations():
-    bench = bench_like("thorlabs", "b.yaml", devices={"hwp_a": {"scale": 0.5}})
+    bench = bench_like("thorlabs", "b.yaml", devices={"hwp_a": {"true_scale": 0.5}})
     with emulated(bench, "emulated.yaml") as rack, opened("emulated.yaml", "hwp_a") as station:
         assert station.move({"hwp_a": 20})["hwp_a"] == pytest.approx(20, abs=0.01)
         motor = rack.world.motors["hwp_a"]
@@ -87,7 +87,7 @@ def test_a_scale_is_kept_from_the_controller_and_known_to_runs_and_calibrations(
     taken = labctl.run("jkmw", bench=bench, simulate=True, state=STATE, seed=1, report=False)
     assert labctl.reconstruct(taken.folder).fidelity == pytest.approx(taken.fidelity) and taken.fidelity > 0.97
     labctl.calibrate("dip", bench="thorlabs", simulate=True, seed=1, out="c.yaml", report=False)
-    with pytest.raises(labctl.InputError, match=r"hwp_a\.scale was 1\.0 and is now 0\.5"):
+    with pytest.raises(labctl.InputError, match=r"hwp_a\.true_scale was 1\.0 and is now 0\.5"):
         labctl.run("jkmw", bench=bench, simulate=True, calibration="c.yaml")
 
 
@@ -115,7 +115,7 @@ def test_a_commissioning_on_emulators_keeps_every_byte(monkeypatch):
     """With no light it ends soon, after every kind of call."""
     devices = {
         "qwp_a": {"driver": "xps", "host": "-", "group": "G"},
-        "hwp_a": {"driver": "zaber", "port": "z", "steps_per_unit": 1000, "scale": 2},
+        "hwp_a": {"driver": "zaber", "port": "z", "steps_per_unit": 1000, "true_scale": 2},
         "qwp_b": {"driver": "elliptec", "model": "ELL14", "address": "1", "port": "e"},
         "counter": {"driver": "keysight", "resource": "-"},
     }

@@ -181,3 +181,15 @@ def test_a_dwell_beyond_the_gate_limit_is_summed(connect, monkeypatch, name):
 def test_a_mount_passes_its_home_switch_whatever_its_cube_drove_before(connect, name):
     station, _ = connect("hwp_a", AXES[name])
     assert station.move({"hwp_a": -30})["hwp_a"] == pytest.approx(-30, abs=0.01)
+
+
+@pytest.mark.parametrize("name", ["kdc101 PRM1-Z8", "smc100 rotary", "zaber rotary", "xps rotary"])
+def test_homing_can_be_stopped_and_is_then_not_trusted(connect, monkeypatch, until, name):
+    station, world = connect("hwp_a", AXES[name])
+    motor, axis = world.motors["hwp_a"], station.devices["hwp_a"]
+    monkeypatch.setattr(motor, "home", lambda extra_s=0, home=motor.home: home(1e6))
+    axis.start_home()
+    until(lambda: axis.status().moving and motor.homing)
+    axis.stop()
+    until(lambda: not axis.status().moving)
+    assert not motor.moving and not axis.status().homed

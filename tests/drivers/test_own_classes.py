@@ -232,6 +232,9 @@ def test_a_mistake_is_found_without_running_the_file(room, keys, code, message):
         ({"timeout_s": 0.3}, "room.over.wait()", "Loading ours.py did not return in 0.3 s"),
         ({}, "Mount.position = property(lambda self: 5)", "Mount needs a method position"),
         ({}, "Mount.position = lambda self: None", "Mount.position returned 'None', where it should return a number"),
+        ({}, "Mount.is_homed = lambda self: False", "is_homed stays False, and it has no method home"),
+        ({"timeout_s": 0.3}, "Mount.is_homed = Mount.home = lambda self: False", "although home has returned"),
+        ({"timeout_s": 0.3}, "Mount.__getattr__ = lambda *_: room.over.wait()", "Looking at Mount did not return"),
         ({}, "Mount.move = lambda self, position: None", "stopped at 0.00°. Check that its move returns only once"),
     ],
 )
@@ -239,6 +242,13 @@ def test_a_mistake_that_shows_when_it_runs(room, keys, code, message):
     Path("lab/ours.py").write_text(OURS + code)
     with pytest.raises(labctl.DeviceError, match=message), opened(bench_file(hwp_a=keys), "hwp_a") as station:
         station.move({"hwp_a": 10})
+
+
+@pytest.mark.parametrize(("limits", "reading"), [([-45, 45], -22.5), ([0, 360], 337.5)])
+def test_an_angle_is_read_within_the_limits(room, limits, reading):
+    room.bench.move("hwp_a", -22.5)
+    with opened(bench_file(hwp_a={"limits": limits}), "hwp_a") as station:
+        assert station.positions() == {"hwp_a": reading}
 
 
 def test_it_homes_once_and_can_import_its_neighbours(room):

@@ -159,6 +159,9 @@ def test_a_released_run_opens_although_its_level_is_now_refused():
 def test_a_ttag_buffer_runs_only_while_it_is_read(tagger):
     with tagger("ttag") as (station, light):
         assert light.words[40] == 1
+        ring = station.devices["counter"]._buffer
+        with pytest.raises(labctl.DeviceError, match="written over"):
+            ring.copy(ring.written - 51_201, ring.written)
         station.disconnect(["counter"])
         assert light.words[40] == 0
         light.words[5] = 16 << 32  # where a library without the flaw in its pointers would keep its channels
