@@ -72,7 +72,7 @@ class SetpointAxis(VisaDevice, Axis):
             said = self._query(self._driver.read)
             number = re.fullmatch(r"([-+]?[\d.]+(?:[eE][-+]?\d+)?)\s*\D*", said)
             if not number or not math.fabs(value := float(number[1])) < 9e37:
-                raise DeviceError(f"it answers {said[:60]!r} where a number should be.")
+                raise DeviceError(f"it answers {said[:60]!r} where a number should be. Check read, echo and prompt.")
         on_its_way = self._target is not None and abs(value - self._target) > self._tolerance
         return AxisStatus(value, on_its_way, True, "Check that its output is on, or raise tolerance or timeout_s.")
 

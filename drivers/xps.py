@@ -3,12 +3,15 @@
 delay: {driver: xps, host: 192.0.2.7, group: GROUP1, kind: linear, travel: [-50, 50], speed_per_s: 10, dip_mm: 2}
 """
 
+import re
 from contextlib import ExitStack, suppress
+from typing import Self
 
-from pydantic import Field
+from pydantic import model_validator
 
 from labctl.bench import Axis, AxisStatus, Context, Motion
 from labctl.errors import DeviceError, suggest
+from labctl.files.yamlfile import KeyProblem
 
 from .anystage import AnyStage, check_travel
 from .link import Link
@@ -31,8 +34,16 @@ _ERRORS = {
 class Xps(AnyStage):
     incidental = frozenset({"host", "travel"})
 
-    host: str = Field(pattern=r"^[\w.-]+(:\d{1,5})?$")  # with the port, if that is not 5001
-    group: str = Field(pattern=r"^[\w-]+$")
+    host: str  # with the port, if that is not 5001
+    group: str
+
+    @model_validator(mode="after")
+    def _plain_names(self) -> Self:
+        if not re.fullmatch(r"[\w.-]+(:\d{1,5})?", self.host):
+            raise KeyProblem("should be its bare address, such as 192.168.0.254.", "host")
+        if not re.fullmatch(r"[\w-]+", self.group):
+            raise KeyProblem("should be the group's name alone, such as GROUP1, without the positioner's.", "group")
+        return self
 
     @property
     def where(self) -> str:

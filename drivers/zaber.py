@@ -8,11 +8,13 @@
 import re
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from labctl.bench import Axis, AxisStatus, Context, Motion
 from labctl.errors import DeviceError
+from labctl.files.yamlfile import KeyProblem
 
 from .anystage import AnyStage, check_travel
 from .link import Link, OnSerialPort, port_of
@@ -28,8 +30,14 @@ class Zaber(OnSerialPort, AnyStage):
 
     address: int = Field(default=1, ge=1, le=99)  # on the chain
     axis: int = Field(default=1, ge=1, le=9)  # of a controller that has several
-    steps_per_unit: float = Field(gt=0, le=1e8)  # microsteps to a degree or a millimetre
+    steps_per_unit: float = Field(le=1e8)  # microsteps to a degree or a millimetre
     baud: int = Field(default=115200, ge=9600, le=921600)
+
+    @model_validator(mode="after")
+    def _not_inverted(self) -> Self:
+        if self.steps_per_unit < 10:
+            raise KeyProblem("is too small. Give 1 over the microstep size in degrees or mm.", "steps_per_unit")
+        return self
 
     @property
     def place_on_bus(self) -> tuple[int, int]:
@@ -116,7 +124,7 @@ class ZaberAxis(Axis):
                 if found and (not found[5] or (sum(found[0][1:-3].encode()) + int(found[5], 16)) % 256 == 0):
                     return _Reply(found[1] == "RJ", found[2] == "BUSY", found[3], found[4])
         raise DeviceError(
-            f"no unit answers at address {address}. Check its cable, power, address and baud, "
+            f"nothing answers at address {address}, axis {self._driver.axis}. Check those, its cable, power and baud, "
             "and that it is set to the ASCII protocol."
         )
 

@@ -59,7 +59,7 @@ class Flaw(Model):
     eccentricity: float = 0.0  # the most by which the mount errs, once around its turn
     eccentricity_deg: float = 0.0  # the position at which it does
     repeatability: float = Field(default=0.0, ge=0)  # the standard deviation of where a move ends
-    # How far it goes for each unit of its motor's: −1 if reversed, and 0 if stuck. By default its true_scale.
+    # How far it goes for each unit of its motor's: −1 if reversed, and 0 if stuck. It overrides the file.
     gearing: float | None = None
     moved_by: Annotated[str, one_of("axis", ROLES)] | None = None  # the role whose motor is really cabled to it
 

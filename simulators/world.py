@@ -251,7 +251,8 @@ class World:
 
     def _axis_deg(self, role: str, time: float) -> float:
         mount = self.bench.mount(role, roles.Turning)
-        return mount.sense * (self._stands(role, time) - mount.zero_deg)
+        sense = mount.sense if self._flaw(role).gearing is None else 1  # A gearing's sign is not the file's to change.
+        return sense * (self._stands(role, time) - mount.zero_deg)
 
     def _stands(self, role: str, time: float) -> float:
         flaw, optic = self._flaw(role), self._optic(role, time)

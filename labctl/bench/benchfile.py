@@ -270,7 +270,9 @@ def _check_ports(bench: Bench, devices: Section) -> None:
         if driver.where:
             key = (driver.where.upper(), driver.place_on_bus)
             if seen.setdefault(key, role) != role:
-                raise devices.error(f"{driver.where} is already taken by {seen[key]}.", role, "port")
+                shared = [name for name in ("address", "channel", "group") if name in type(driver).model_fields]
+                advice = f" To share it, give each its own {shared[0]}." if shared and key[1] is not None else ""
+                raise devices.error(f"{driver.where} is already taken by {seen[key]}.{advice}", role, "port")
 
 
 def _check_file_names(bench: Bench, devices: Section) -> None:

@@ -22,7 +22,7 @@ class Leg:
     def __post_init__(self) -> None:
         low, high = self.motion.limits
         self._distance = high - low if self.origin is None else abs(self.target - self.origin)
-        expected_s = self.motion.ramp_s(self._distance)
+        expected_s = self.motion.ramp_s(min(self._distance, 3 * (high - low)))  # An absurd reading buys no time.
         self.due = self.sent_at + expected_s
         self._deadline = self.sent_at + 1.5 * expected_s + self.motion.patience_s
         self._nearest, self._gained_at, self._moving_at = self._distance, self.sent_at, self.sent_at

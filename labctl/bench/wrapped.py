@@ -236,7 +236,15 @@ class WrappedCounter(Counter):
         outcomes = [
             Outcome(each.pair, _count(each.coincidences, name), *_singles(each, name)) for each in counted.outcomes
         ]
-        return Reading.of_outcomes(_number(counted.seconds, name), outcomes)
+        reading = Reading.of_outcomes(_number(counted.seconds, name), outcomes)
+        # Zero stands for singles that a counter does not have.
+        fewest = [(each.coincidences, min(each.singles_a or math.inf, each.singles_b or math.inf)) for each in outcomes]
+        if reading.seconds > 3 * seconds + 10 or any(pairs > 2 * singles + 10 for pairs, singles in fewest):
+            raise DeviceError(
+                f"{name} returned {reading} for a gate of {seconds:g} s. "
+                "It should be Reading(coincidences, seconds, singles_a, singles_b)."
+            )
+        return reading
 
     def close(self) -> None:
         self._instrument.close()
@@ -254,6 +262,6 @@ def _count(value: Any, name: str, wanted: str = "a number") -> float:
 def _number(value: Any, name: str, wanted: str = "a number") -> float:
     """Return one of Python's own numbers, since NumPy's cannot go into a journal."""
     with suppress(TypeError, ValueError, OverflowError):
-        if math.isfinite(number := float(value)):
+        if math.isfinite(number := float(value)) and not isinstance(value, bool):
             return number
     raise DeviceError(f"{name} returned {quoted(value)}, where it should return {wanted}.")

@@ -48,7 +48,7 @@ def conclude(bench: Bench, found: Explanation, expected: str) -> Outcome:
 def _source(best: Fitted, expected: str) -> Outcome:
     if not (kinds := [each.names[0] for each in best.wiring.faults if each.kind == "source"]):
         return Outcome()
-    text = f"The light is not {expected}, but some other state that is {kinds[0]}."
+    text = f"The light is not {expected}, but looks more like a state that is {kinds[0]}."
     if is_default_source(expected):
         return Outcome(warnings=[f"{text} Before you calibrate, set the source to HH, or give its state with --state."])
     return Outcome([Finding.of("source", "source", f"{text} Set the source and the fibres, or give the real --state.")])
@@ -80,7 +80,7 @@ def _clause(bench: Bench, fault: Fault) -> str:
         case "stuck":
             return f"{name} does not move with its motor"
         case "source":
-            return f"the source emits another state, which is {name}"
+            return "the source is not as stated"
         case "polariser":
             return f"the polariser of arm {name[-1].upper()} passes the other polarization"
     return f"the light meets the {name.removesuffix('_order')} plates in the other order"
@@ -98,12 +98,17 @@ def _finding(bench: Bench, best: Fitted, fault: Fault, rivals: list[Fault]) -> F
         mend = f"Exchange them{f', or {_spelt(edits)}' if edits else ''}."
     else:
         mend = f"In the file, {_spelt(edits)}."
+    if fault.kind == "scale":
+        keys = type(bench.drivers[best.wiring.motor_of(fault.names[0])]).model_fields
+        mend += "".join(
+            f" If its {key} is wrong, correct that instead." for key in ("stage", "steps_per_unit") if key in keys
+        )
     if rivals:
         others = listed([_clause(bench, each) for each in rivals], "or if")
         mend += f" But the counts would be the same if {others}, so look at the bench first."
         is_entangled = not states.is_product(best.glance.source)
         if fault.kind == "reversed" and len(fault.names) == 1 and "wp" in fault.names[0] and not is_entangled:
-            mend += " Or commission with a known entangled --state, which can tell."
+            mend += " Or commission with a known Bell state as --state, which can tell."
         elif fault.kind == "swapped" and is_entangled:
             mend += " Or commission with the source at HH, which can tell."
     concerned = [name for each in (fault, *rivals) for name in _roles_of(bench, each)]
@@ -148,6 +153,8 @@ def _small_faults(bench: Bench, best: Fitted, role: str) -> Outcome:
         found += Outcome(measured={role: {key: round(shown, 5), f"{key}_error": round(error, 5)}})
         least = _LEAST_STRETCH_OF_COMPENSATOR if role == "compensator" else _LEAST[name]
         beyond = value - bench.motions[motor].backlash if name == BACKLASH else abs(value)
+        if name == BACKLASH and max(_SIGMAS / 2 * error, least) < beyond < _SIGMAS * error:
+            found.notes.append(f"{role} may have more play than its backlash takes up. calibrate will measure that.")
         if beyond < max(_SIGMAS * error, least) or (name == STRETCH and best.wiring.has("scale", role)):
             continue
         if name == STRETCH:

@@ -49,7 +49,10 @@ def corrected(text: str, findings: Sequence[Finding]) -> str | None:
             _add_note(data, f"This bench file holds a guess. Check it, and then delete this note: {finding.text}")
     yaml.dump(data, written := StringIO())
     said = "".join(f"# - {each.text}\n" for each in mendable)
-    return f"# labctl commission has mended these faults in this file.\n{said}{written.getvalue()}"
+    lines = written.getvalue().splitlines(keepends=True)
+    after_title = next(n for n, line in enumerate(lines) if not line.startswith("#"))
+    lines.insert(after_title, f"# labctl commission has mended these faults in this file.\n{said}")
+    return "".join(lines)
 
 
 def _add_note(data: CommentedMap, text: str) -> None:

@@ -179,7 +179,7 @@ class Live:
         return found | {
             "caution": formatting.caution(found["origin"]),
             "current": current,
-            "has_matrix": run is None or run.folder.manifest.kind not in UPKEEP,
+            "has_matrix": run is None or run.folder.manifest.kind not in (*UPKEEP, "commission"),
             "matrix": matrix,
             "routine": run.curves() if run else None,
             "rates": self._rates.kept,

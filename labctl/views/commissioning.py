@@ -13,7 +13,7 @@ from labctl.views.formatting import with_error
 if TYPE_CHECKING:  # matplotlib is slow to import
     from matplotlib.figure import Figure
 
-_LEGEND = {"file": "by the bench file", "mended": "with the faults mended"}
+_LEGEND = {"file": "by the bench file", "mended": "as the counts show the bench"}
 
 
 def verdict(findings: Sequence[Finding], has_asked_light: bool, corrected: Path | None, flags: str) -> str:

@@ -68,6 +68,14 @@ def test_a_taggers_delays_are_found_first_and_its_channels_are_mended():
     assert (keys.channels, keys.thresholds_v, keys.delays_ns) == ((2, 1), (0.4, 0.3), {"A": 5})
 
 
+def test_a_rehearsal_passes_with_its_corrected_file():
+    flaws = {"hwp_a": {"gearing": -1}, "qwp_a": {"moved_by": "qwp_b"}, "qwp_b": {"moved_by": "qwp_a"}}
+    bench = bench_like("thorlabs", "b.yaml", ("splitter", "output", "delay"), simulation={"flaws": flaws})
+    first = labctl.commission(bench=bench, simulate=True, seed=1, report=False)
+    assert [each.fault for each in first.findings] == ["swapped", "reversed"]
+    assert labctl.commission(bench=first.corrected, simulate=True, seed=1, report=False).passed
+
+
 def test_a_preparation_plate_that_is_swapped_with_an_analyser():
     flaws = {"prep_qwp_b": {"moved_by": "qwp_b"}, "qwp_b": {"moved_by": "prep_qwp_b"}}
     without = ("pump", "compensator", "splitter", "output", "delay")

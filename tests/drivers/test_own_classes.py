@@ -15,6 +15,7 @@ from helpers import KET, ROOT, STATE, bench_like, distance, emulated, opened, po
 from otherbench import PLATES, OtherBench
 
 import labctl
+from labctl.bench import Reading
 from labctl.bench.benchfile import load_bench
 
 OURS = """\
@@ -261,6 +262,13 @@ def test_it_homes_once_and_can_import_its_neighbours(room):
         with opened(bench_file(), "hwp_a") as station:
             assert [station.move({"hwp_a": angle})["hwp_a"] for angle in (10, 20)] == [10, 20]
         assert [what for what, *_ in room.calls].count("home") == homings
+
+
+@pytest.mark.parametrize("returned", [Reading(1000, 1100, 50, 0.4), Reading(1000, 0.4, 1100, 50), True])
+def test_an_impossible_reading_is_refused(room, returned):
+    room.on["count", "counter"] = lambda: returned
+    with pytest.raises(labctl.DeviceError, match=r"Box\.count returned"), opened(bench_file(), "counter") as station:
+        station.count(0.4)
 
 
 def test_a_reading_with_second_detectors(room):

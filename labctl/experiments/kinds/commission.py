@@ -66,7 +66,9 @@ class Commission(Narrated[Commissioned]):
         Flag("S", "What the source emits meanwhile: HH by default, or roughly an entangled state."),
     ] = None
     dwell: StretchedDwell = procedure.DWELL_S
-    yes: Annotated[bool, Flag(help="Do not ask before the first motion: every motor's travel is clear.")] = False
+    yes: Annotated[bool, Flag(help="Do not ask before the first motion.", label="Every motor's travel is clear")] = (
+        False
+    )
 
     def draft(self, setup: Setup) -> Draft:
         if setup.is_unattended:
