@@ -29,7 +29,7 @@ _FAULTS = {
 
 
 class AptMotor(Apt):
-    counts_per_unit: float | None = Field(default=None, gt=0, le=1e6)
+    counts_per_unit: float | None = Field(default=None, gt=0, le=1e7)
 
     @property
     def mechanics(self) -> Stage:

@@ -49,6 +49,9 @@ class Controller:
         self.protocol = protocol
         self.link, self._context = Link.shared(port_of(driver), context, 115200, rtscts=True), context
         self._bay = driver.bay
+        # Whichever bay of a rack is being asked reads the others' messages too, and leaves their faults here.
+        self._waiting_faults: dict[int, str] = context.shared.setdefault(f"faults {driver.where.upper()}", {})
+        self._waiting_faults.pop(driver.bay or 0, None)
         self.ends = {"dest": driver.bay or driver.destination, "source": _HOST}
         self._info_request = protocol.hw_req_info(dest=driver.destination, source=_HOST)
         self.homed_seen = False
@@ -110,6 +113,8 @@ class Controller:
         self.link.close()
 
     def _messages(self) -> Iterator[Any]:
+        if fault := self._waiting_faults.pop(self._bay or 0, None):
+            raise DeviceError(fault)
         self._unpacker.buf += self.link.buffer
         self._raw, self.link.buffer = self._raw[-256:] + self.link.buffer, b""
         while True:
@@ -117,12 +122,19 @@ class Controller:
             with suppress(struct.error):
                 if (message := next(self._unpacker, None)) is None:
                     return
-                if self._bay and message.source not in (self._bay, RACK):  # It concerns another bay.
+                is_its_own = not self._bay or message.source in (self._bay, RACK)
+                if fault := _fault_in(message):
+                    if is_its_own:
+                        raise DeviceError(fault)
+                    self._waiting_faults[message.source] = fault
+                if not is_its_own:
                     continue
-                if message.msg == "hw_richresponse":
-                    text = message.notes.split(b"\0")[0].decode("ascii", "replace")
-                    raise DeviceError(f"it reports error {message.code}: {text}.")
-                if message.msg == "hw_response":
-                    raise DeviceError("it reports a fault. Switch it off and on.")
                 self.homed_seen |= message.msg == "mot_move_homed"
                 yield message
+
+
+def _fault_in(message: Any) -> str | None:
+    if message.msg == "hw_richresponse":
+        text = message.notes.split(b"\0")[0].decode("ascii", "replace")
+        return f"it reports error {message.code}: {text}."
+    return "it reports a fault. Switch it off and on." if message.msg == "hw_response" else None

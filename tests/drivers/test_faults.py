@@ -292,3 +292,14 @@ def test_an_old_status_is_not_taken_for_the_end_of_a_tiny_step(bench):
         rack.emulators["hwp_a"].faults.add("stale_status")
         time.sleep(0.05)
         assert station.move({"hwp_a": 10.5})["hwp_a"] == pytest.approx(10.5, abs=0.01)
+
+
+def test_a_fault_in_one_bay_is_not_lost_while_another_is_asked(bench):
+    rack = bench("thorlabs", devices=SHARING["rack"])
+    with opened("emulated.yaml", "hwp_a", "hwp_b") as station:
+        station.home(["hwp_a", "hwp_b"])
+        rack.emulators["hwp_b"].faults.add("rich_error")
+        station.devices["hwp_b"].start_move(5)
+        station.status("hwp_a")
+        with pytest.raises(labctl.DeviceError, match=r"^hwp_b .*error 43"):
+            station.status("hwp_b")
