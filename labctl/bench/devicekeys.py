@@ -72,7 +72,8 @@ def read_axis(
     )  # A stored run's description is stretched already.
     motion = replace(usual, **overrides)
     with section.blaming():
-        _check_motion(driver, mount, motion, usual.limits)
+        # A lab's own class has no travel but the limits that the file gives it.
+        _check_motion(driver, mount, motion, motion.limits if getattr(driver, "limits", None) else usual.limits)
     return MountedAxis(name, driver, motion, mount)
 
 

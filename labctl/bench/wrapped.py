@@ -134,6 +134,7 @@ class WrappedAxis(Axis):
     def __init__(self, instrument: Instrument, motion: Motion) -> None:
         self._instrument, self._motion, self.identity = instrument, motion, instrument.identity
         self._travel: Call | None = None  # the move or the homing that has not been seen to end
+        self._unconfirmed: Call | None = None  # the same until it is seen to have arrived, as a call may return early
         self._stopping: Call | None = None
         self._is_homing, self._is_homed = False, not instrument.has("home")
         self._position: float | None = None
@@ -143,9 +144,8 @@ class WrappedAxis(Axis):
 
     def start_move(self, position: float) -> None:
         motion, self._target = self._motion, position
-        distance = motion.limits[1] - motion.limits[0] if self._position is None else abs(position - self._position)
         asked = round(position) if motion.unit == "slot" else float(position)
-        self._start(False, "move", asked, expected_s=motion.ramp_s(distance))
+        self._start(False, "move", asked, expected_s=motion.ramp_s(abs(position - (self._position or 0))))
 
     def start_home(self) -> None:
         self._home_by = time.perf_counter()
@@ -173,13 +173,16 @@ class WrappedAxis(Axis):
             self._is_homed = bool(instrument.ask("is_homed"))
         self._check_homing()
         self._position = self._reading(instrument.ask("position"))
+        is_there = self._position is not None and self._motion.is_at(self._position, self._target or 0.0)
+        if self._is_homed if self._is_homing else is_there:
+            self._unconfirmed = None
         remark = "Check that its move returns only once it has arrived, and in the unit of position."
         return AxisStatus(self._position, False, self._is_homed, remark)
 
     def stop(self) -> None:
         self._home_by = None
-        if self._travel and not self._travel.is_cancelled:
-            self._stopping = self._instrument.stop(self._travel)
+        if self._unconfirmed:
+            self._stopping, self._unconfirmed = self._instrument.stop(self._unconfirmed), None
 
     def close(self) -> None:
         self._await_stop()
@@ -189,6 +192,7 @@ class WrappedAxis(Axis):
         self.stop()
         self._await_stop()  # or it might end this move too
         self._travel, self._is_homing = self._instrument.start(method, *arguments, expected_s=expected_s), is_homing
+        self._unconfirmed = self._travel
 
     def _check_homing(self) -> None:
         if self._is_homed:
@@ -209,11 +213,13 @@ class WrappedAxis(Axis):
         position = _number(returned, f"{self._instrument.code.class_name}.position")
         if self._motion.unit != "deg":
             return position
-        # Many a mount reads 330° for −30°. Of the turns within the limits, it is at the one nearest to its target.
-        turns = [position + 360 * n for n in range(-3, 4)]
-        allowed = [each for each in turns if self._motion.is_at(each, self._motion.nearest_target(each))]
-        expected = position if self._target is None else self._target
-        return min(allowed or turns, key=lambda each: abs(each - expected))
+        # Many a mount reads 330° for −30°. Such a reading is taken for its target, or else for an angle in the limits.
+        motion, target = self._motion, self._target
+        turns = 0 if target is None else round((position - target) / 360)
+        if target is not None and motion.is_at(position - 360 * turns, target):
+            return position - 360 * turns
+        low, high = motion.limits
+        return position - 360 if high < position < 360 and low <= position - 360 <= high else position
 
 
 class WrappedCounter(Counter):

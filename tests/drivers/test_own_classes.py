@@ -252,6 +252,25 @@ def test_an_angle_is_read_within_the_limits(room, limits, reading):
         assert station.positions() == {"hwp_a": reading}
 
 
+def test_a_reading_just_below_the_limits_is_no_whole_turn(room):
+    Path("lab/ours.py").write_text(OURS.replace(" % 360", ""))
+    room.bench.move("hwp_a", -0.25)
+    with opened(bench_file(hwp_a={"limits": [0, 360]}), "hwp_a") as station:
+        assert station.positions() == {"hwp_a": -0.25}
+
+
+def test_a_home_that_returns_at_once_is_awaited_and_can_be_stopped(room):
+    Path("lab/ours.py").write_text(f"{OURS}Mount.home = lambda _: None\nMount.is_homed = lambda _: room.act('ask', '')")
+    with opened(bench_file(), "hwp_a") as station:
+        room.on["ask", ""] = after(2, lambda: True)
+        station.home(["hwp_a"])
+        assert "stop" not in [what for what, *_ in room.calls]
+        room.on["ask", ""] = after(2, station.rig.halt.set)
+        with pytest.raises(labctl.Interrupted):
+            station.home(["hwp_a"])
+    assert "stop" in [what for what, *_ in room.calls]
+
+
 def test_it_homes_once_and_can_import_its_neighbours(room):
     Path("lab/gears.py").write_text("HOME = 0")
     home = "def home(self):\n    import gears\n    room.act('home', self.role)\n    self.move(gears.HOME)\n"
