@@ -3,14 +3,18 @@
 from collections.abc import Sequence
 from copy import deepcopy
 from io import StringIO
+from itertools import count
 from typing import Any
 
 from ruamel.yaml import YAML
 from ruamel.yaml.comments import CommentedMap, CommentedSeq
+from ruamel.yaml.error import YAMLError
 from ruamel.yaml.resolver import VersionedResolver
+from ruamel.yaml.scalarstring import DoubleQuotedScalarString
 
 from labctl.bench import roles
 from labctl.commissioning.findings import Finding
+from labctl.files.yamlfile import Quoted, Section
 
 _OF_THE_MOTOR = set(roles.Mount.model_fields)
 
@@ -26,13 +30,16 @@ class _AllText(VersionedResolver):
         }
 
 
-def corrected(text: str, findings: Sequence[Finding]) -> str | None:
+def corrected(file: Section, findings: Sequence[Finding]) -> str | None:
     """Return None if no fault can be mended in the file."""
     if not (mendable := [each for each in findings if each.exchange or each.edits]):
         return None
     yaml = YAML()
     yaml.Resolver, yaml.preserve_quotes, yaml.width = _AllText, True, 200
-    data = yaml.load(text.replace("\xa0", " "))
+    try:
+        data = yaml.load(file.text.replace("\xa0", " "))
+    except YAMLError:  # It is stricter than labctl's reader, about tabs for one. The comments are then lost.
+        data = _as_written(file.data, on_one_line=False)
     devices = data["devices"]
     if any(keys.yaml_anchor() or keys.merge for keys in devices.values()):  # An edit of one would reach the others.
         for role, keys in list(devices.items()):
@@ -59,7 +66,7 @@ def _add_note(data: CommentedMap, text: str) -> None:
     """Every run records a bench file's notes, so the doubt stays in sight."""
     notes = data.get("notes") or []
     if isinstance(notes, dict):
-        notes[f"guess {len(notes) + 1}"] = text
+        notes[next(key for n in count(1) if (key := f"guess {n}") not in notes)] = text
     else:
         data["notes"] = [*([notes] if isinstance(notes, str) else notes), text]
 
@@ -79,13 +86,16 @@ def _exchange_motors(data: CommentedMap, first: str, second: str) -> None:
             flaw["moved_by"] = {first: second, second: first}.get(flaw["moved_by"], flaw["moved_by"])
 
 
-def _as_written(value: Any) -> Any:
-    """Return a value as text, with any list or mapping on one line."""
+def _as_written(value: Any, on_one_line: bool = True) -> Any:
+    """Return a value with its numbers as text."""
+    if isinstance(value, Quoted):
+        return DoubleQuotedScalarString(value)
     if not isinstance(value, dict | list):
         return str(value) if isinstance(value, int | float) else value
     if isinstance(value, dict):
-        line: Any = CommentedMap({key: _as_written(each) for key, each in value.items()})
+        whole: Any = CommentedMap({key: _as_written(each, on_one_line) for key, each in value.items()})
     else:
-        line = CommentedSeq(map(_as_written, value))
-    line.fa.set_flow_style()
-    return line
+        whole = CommentedSeq(_as_written(each, on_one_line) for each in value)
+    if on_one_line:
+        whole.fa.set_flow_style()
+    return whole

@@ -16,7 +16,7 @@ TRACES = sorted((ROOT / "tests" / "data").rglob("trace.txt*"))
 
 
 def mended(name, *findings):
-    text = corrected((ROOT / "config" / f"{name}.yaml").read_text(encoding="utf-8"), findings)
+    text = corrected(load_bench(name).file, findings)
     Path("mended.yaml").write_text(text, encoding="utf-8")
     return text, load_bench("mended.yaml").bench
 
@@ -38,7 +38,7 @@ def test_motors_change_places_and_zeros_stay():
         "  counter: {driver: de2, port: 2026-13-01}\n"
     )
     swap = Finding(role="hwp_a", fault="swapped", text="", roles=[], exchange=["hwp_a", "hwp_b"])
-    Path("b.yaml").write_text(corrected(Path("b.yaml").read_text(), [swap]))
+    Path("b.yaml").write_text(corrected(load_bench("b.yaml").file, [swap]))
     a, b = load_bench("b.yaml").bench.axes.values()
     assert (a.driver_name, a.driver.port, a.mount.zero_deg, a.mount.sense, a.motion.speed_per_s) == (
         "k10cr1",
@@ -48,6 +48,25 @@ def test_motors_change_places_and_zeros_stay():
         10,
     )
     assert (b.driver.usb_serial, b.mount.zero_deg, b.mount.sense, b.motion.speed_per_s) == ("02E70001", 0, -1, 9)
+
+
+@pytest.mark.parametrize("gap", [" ", "\t"])
+def test_the_rest_of_a_file_keeps_its_meaning(gap):
+    labctl.init("driver")
+    Path("b.yaml").write_text(
+        f"notes: mine{gap}# ruamel refuses a tab here\n"
+        "devices:\n"
+        "  hwp_a: {driver: ours.py:Mount, limits: [0, 360], options: {port: '123', baud: 9600}}\n"
+        "  hwp_b: {driver: manual}\n"
+        "  counter: {driver: de2, port: COM4}\n"
+    )
+    edits = {"hwp_a.true_scale": 0.5, "hwp_a.limits": [0, 180]}
+    guess = Finding(role="hwp_a", fault="scale", text="Why.", roles=[], edits=edits, is_guess=True)
+    Path("b.yaml").write_text(corrected(load_bench("b.yaml").file, [guess]))
+    file = load_bench("b.yaml")
+    assert file.bench.drivers["hwp_a"].options == {"port": "123", "baud": 9600}
+    assert file.bench.motions["hwp_a"].for_controller.limits == (0, 360)
+    assert file.notes[0] == "mine" and file.notes[1].endswith("Why.")
 
 
 def test_a_taggers_delays_are_found_first_and_its_channels_are_mended():

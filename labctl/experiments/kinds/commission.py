@@ -127,7 +127,7 @@ class Commission(Narrated[Commissioned]):
         )
 
     def finish(self, folder: RunFolder, report: bool, observer: Observer) -> Commissioned:
-        if text := corrected(folder.bench_file.file.text, _outcome(folder.ledger()).findings):
+        if text := corrected(folder.bench_file.file, _outcome(folder.ledger()).findings):
             write_file(folder.path / CORRECTED, text)
         return super().finish(folder, report, observer)
 
