@@ -51,6 +51,12 @@ class Fitted:
         of_priors = (self.misfit - chi_squares.sum()) / (chi_squares.size - freedoms.sum())
         return float(max(of_priors, *(chi_squares[:, group].sum() / freedoms[:, group].sum() for group in groups)))
 
+    @property
+    def strained_plates(self) -> int:
+        """How many retardances are so far out that they hide a fault. A weak plate can pose as a stuck one."""
+        retardances = [each for each in self.fit.priors.parameters if each.name.endswith("retardance_waves")]
+        return sum(abs(self.fit.values[each.name] - each.centre) > 3.5 * each.spread for each in retardances)
+
     @cached_property
     def _by_count(self) -> tuple[Array, Array]:
         """Return each count's χ², and its degree of freedom, which is 1 less what the fit has taken of it."""

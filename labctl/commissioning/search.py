@@ -91,7 +91,7 @@ class _Search:
         for guess in sorted(guesses, key=self._rank):
             if best and guess.ties_with(best.glance):
                 continue
-            if best:  # A guess with fewer faults gets its chance for longer.
+            if best and guess.model.wiring.faults:  # The file always gets a fit, and a simpler guess more chance.
                 is_simpler = len(guess.model.wiring.faults) < len(best.wiring.faults)
                 if guess.score < best.glance.score - _BEHIND * (2 if is_simpler else 1):
                     continue
@@ -133,7 +133,7 @@ class _Search:
     def _cost(self, found: Fitted) -> float:
         """On a bench that is noisier than most, each misfit counts for less."""
         least_scatter = min(each.scatter for each in self._fits.values())
-        return found.misfit / max(least_scatter, 1) + self._price(found.wiring)
+        return found.misfit / max(least_scatter, 1) + self._price(found.wiring) + _PRICE * found.strained_plates
 
     def _price(self, wiring: Wiring) -> float:
         return sum(self._source_price if fault.kind == "source" else _PRICE for fault in wiring.faults)

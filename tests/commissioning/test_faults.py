@@ -34,6 +34,12 @@ def test_a_sound_bench_with_its_plates_at_any_angle_passes():
     assert all(-170 <= x <= 120 for moved, x in LAB["moves"] if moved == "qwp_a")
 
 
+@pytest.mark.parametrize(("seed", "gearing", "found"), [(6, {}, []), (7, {"qwp_b": 0}, [("stuck", "qwp_b")])])
+def test_without_singles_a_misleading_first_survey_is_not_the_verdict(seed, gearing, found):
+    result, _ = commission(worn(seed, gearing=gearing, has_singles=False))
+    assert named(result) == found
+
+
 @pytest.mark.parametrize(
     ("faults", "found"),
     [
