@@ -18,6 +18,7 @@ from labctl.errors import DeviceError, LabctlError, printable, quoted
 from labctl.files import python
 
 _METHODS = ("move", "position", "count", "home", "is_homed", "stop", "close")
+_NEAR_DEG = 5.0  # A mount may rest this far from its target, or beyond its limits.
 _CLOSING_S = 2.0  # for a stop or a close, which must not hold up the other devices' own
 
 
@@ -134,7 +135,7 @@ class WrappedAxis(Axis):
     def __init__(self, instrument: Instrument, motion: Motion) -> None:
         self._instrument, self._motion, self.identity = instrument, motion, instrument.identity
         self._travel: Call | None = None  # the move or the homing that has not been seen to end
-        self._unconfirmed: Call | None = None  # the same until it is seen to have arrived, as a call may return early
+        self._unconfirmed: Call | None = None  # the last of those until the axis has arrived, as it may return early
         self._stopping: Call | None = None
         self._is_homing, self._is_homed = False, not instrument.has("home")
         self._position: float | None = None
@@ -174,7 +175,8 @@ class WrappedAxis(Axis):
         self._check_homing()
         self._position = self._reading(instrument.ask("position"))
         is_there = self._position is not None and self._motion.is_at(self._position, self._target or 0.0)
-        if self._is_homed if self._is_homing else is_there:
+        has_arrived = self._is_homed if self._is_homing else is_there
+        if has_arrived:
             self._unconfirmed = None
         remark = "Check that its move returns only once it has arrived, and in the unit of position."
         return AxisStatus(self._position, False, self._is_homed, remark)
@@ -189,7 +191,8 @@ class WrappedAxis(Axis):
         self._instrument.close()
 
     def _start(self, is_homing: bool, method: str, *arguments: float, expected_s: float) -> None:
-        self.stop()
+        if self._travel:  # A second try needs no stop, which might halt the other axes of a controller.
+            self.stop()
         self._await_stop()  # or it might end this move too
         self._travel, self._is_homing = self._instrument.start(method, *arguments, expected_s=expected_s), is_homing
         self._unconfirmed = self._travel
@@ -211,15 +214,21 @@ class WrappedAxis(Axis):
         if returned is None and self._motion.unit == "slot":  # between two slots
             return None
         position = _number(returned, f"{self._instrument.code.class_name}.position")
-        if self._motion.unit != "deg":
-            return position
-        # Many a mount reads 330° for −30°. Such a reading is taken for its target, or else for an angle in the limits.
-        motion, target = self._motion, self._target
-        turns = 0 if target is None else round((position - target) / 360)
-        if target is not None and motion.is_at(position - 360 * turns, target):
-            return position - 360 * turns
-        low, high = motion.limits
-        return position - 360 if high < position < 360 and low <= position - 360 <= high else position
+        return _unwrapped(position, self._target, self._motion) if self._motion.unit == "deg" else position
+
+
+def _unwrapped(reading_deg: float, target_deg: float | None, motion: Motion) -> float:
+    """Many a mount reads 330° for −30°. Return the angle that such a reading most likely stands for."""
+    angles = [reading_deg + 360 * turns for turns in (0, -1, 1, -2, 2, -3, 3)]  # The reading itself wins a tie.
+    expected_deg = motion.nearest_target(0) if target_deg is None else target_deg
+    for angle in angles:
+        if abs(angle - expected_deg) < _NEAR_DEG:
+            return angle
+
+    def beyond_limits_deg(angle: float) -> float:
+        return max(abs(angle - motion.nearest_target(angle)) - _NEAR_DEG, 0)
+
+    return min(angles, key=beyond_limits_deg)
 
 
 class WrappedCounter(Counter):

@@ -245,18 +245,40 @@ def test_a_mistake_that_shows_when_it_runs(room, keys, code, message):
         station.move({"hwp_a": 10})
 
 
-@pytest.mark.parametrize(("limits", "reading"), [([-45, 45], -22.5), ([0, 360], 337.5)])
-def test_an_angle_is_read_within_the_limits(room, limits, reading):
-    room.bench.move("hwp_a", -22.5)
+@pytest.mark.parametrize(
+    ("limits", "reading", "angle"),
+    [
+        ([-45, 45], 337.5, -22.5),
+        ([-45, 45], 314.75, -45.25),
+        ([-45, 45], 360, 0),
+        ([0, 180], 359.75, -0.25),
+        ([0, 360], 337.5, 337.5),
+        ([0, 360], -0.25, -0.25),
+        ([0, 360], -90, 270),
+        ([180, 360], 360, 360),
+        ([-360, 360], 359.75, -0.25),
+        ([-360, 360], 270, 270),
+    ],
+)
+def test_a_reading_is_taken_for_the_likeliest_turn(room, limits, reading, angle):
+    Path("lab/ours.py").write_text(f"{OURS}Mount.position = lambda _: {reading}")
     with opened(bench_file(hwp_a={"limits": limits}), "hwp_a") as station:
-        assert station.positions() == {"hwp_a": reading}
+        assert station.positions() == {"hwp_a": angle}
 
 
-def test_a_reading_just_below_the_limits_is_no_whole_turn(room):
-    Path("lab/ours.py").write_text(OURS.replace(" % 360", ""))
-    room.bench.move("hwp_a", -0.25)
-    with opened(bench_file(hwp_a={"limits": [0, 360]}), "hwp_a") as station:
-        assert station.positions() == {"hwp_a": -0.25}
+def test_a_near_miss_at_a_negative_angle_is_tried_again_without_a_stop(room):
+    room.misses = {-30: 0.1}
+    Path("lab/ours.py").write_text(OURS.replace("role, position)", "role, position - room.misses.pop(position, 0))"))
+    with opened(bench_file(hwp_a={"backlash": 1}), "hwp_a") as station:
+        assert station.move({"hwp_a": -30}) == {"hwp_a": -30} and not room.misses
+    assert "stop" not in [what for what, *_ in room.calls]
+
+
+def test_a_move_that_returns_before_it_arrives_is_stopped(room):
+    Path("lab/ours.py").write_text(f"{OURS}Mount.move = lambda *_: None")
+    with pytest.raises(labctl.DeviceError), opened(bench_file(), "hwp_a") as station:
+        station.move({"hwp_a": 10})
+    assert [what for what, *_ in room.calls].count("stop") == 1
 
 
 def test_a_home_that_returns_at_once_is_awaited_and_can_be_stopped(room):
