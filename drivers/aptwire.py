@@ -49,9 +49,10 @@ class Controller:
         self.protocol = protocol
         self.link, self._context = Link.shared(port_of(driver), context, 115200, rtscts=True), context
         self._bay = driver.bay
+        rack = f"faults {driver.where.upper()}"
         # Whichever bay of a rack is being asked reads the others' messages too, and leaves their faults here.
-        self._waiting_faults: dict[int, str] = context.shared.setdefault(f"faults {driver.where.upper()}", {})
-        self._waiting_faults.pop(driver.bay or 0, None)
+        self._waiting_faults: dict[int | None, str] = context.shared.setdefault(rack, {})
+        self._waiting_faults.pop(driver.bay, None)
         self.ends = {"dest": driver.bay or driver.destination, "source": _HOST}
         self._info_request = protocol.hw_req_info(dest=driver.destination, source=_HOST)
         self.homed_seen = False
@@ -113,7 +114,7 @@ class Controller:
         self.link.close()
 
     def _messages(self) -> Iterator[Any]:
-        if fault := self._waiting_faults.pop(self._bay or 0, None):
+        if fault := self._waiting_faults.pop(self._bay, None):
             raise DeviceError(fault)
         self._unpacker.buf += self.link.buffer
         self._raw, self.link.buffer = self._raw[-256:] + self.link.buffer, b""

@@ -71,9 +71,10 @@ def read_axis(
         (mount.true_scale or 1) / usual.true_scale
     )  # A stored run's description is stretched already.
     motion = replace(usual, **overrides)
+    # A lab's own class has no travel but the limits that the file gives it.
+    file_states_travel = bool(getattr(driver, "limits", None))
     with section.blaming():
-        # A lab's own class has no travel but the limits that the file gives it.
-        _check_motion(driver, mount, motion, motion.limits if getattr(driver, "limits", None) else usual.limits)
+        _check_motion(driver, mount, motion, motion.limits if file_states_travel else usual.limits)
     return MountedAxis(name, driver, motion, mount)
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from copy import deepcopy
 from io import StringIO
-from itertools import count
 from typing import Any
 
 from ruamel.yaml import YAML
@@ -35,11 +34,13 @@ def corrected(file: Section, findings: Sequence[Finding]) -> str | None:
     if not (mendable := [each for each in findings if each.exchange or each.edits]):
         return None
     yaml = YAML()
-    yaml.Resolver, yaml.preserve_quotes, yaml.width = _AllText, True, 200
+    yaml.Resolver, yaml.preserve_quotes, yaml.width = _AllText, True, 10**6  # A folded line may gain a space.
+    title = "# labctl commission has mended these faults in this file."
     try:
         data = yaml.load(file.text.replace("\xa0", " "))
-    except YAMLError:  # It is stricter than labctl's reader, about tabs for one. The comments are then lost.
+    except YAMLError:  # It is stricter than labctl's reader, about tabs for one.
         data = _as_written(file.data, on_one_line=False)
+        title += " It could not keep your comments, so copy those over."
     devices = data["devices"]
     if any(keys.yaml_anchor() or keys.merge for keys in devices.values()):  # An edit of one would reach the others.
         for role, keys in list(devices.items()):
@@ -58,7 +59,7 @@ def corrected(file: Section, findings: Sequence[Finding]) -> str | None:
     said = "".join(f"# - {each.text}\n" for each in mendable)
     lines = written.getvalue().splitlines(keepends=True)
     after_title = next(n for n, line in enumerate(lines) if not line.startswith("#"))
-    lines.insert(after_title, f"# labctl commission has mended these faults in this file.\n{said}")
+    lines.insert(after_title, f"{title}\n{said}")
     return "".join(lines)
 
 
@@ -66,7 +67,10 @@ def _add_note(data: CommentedMap, text: str) -> None:
     """Every run records a bench file's notes, so the doubt stays in sight."""
     notes = data.get("notes") or []
     if isinstance(notes, dict):
-        notes[next(key for n in count(1) if (key := f"guess {n}") not in notes)] = text
+        number = 1
+        while f"guess {number}" in notes:
+            number += 1
+        notes[f"guess {number}"] = text
     else:
         data["notes"] = [*([notes] if isinstance(notes, str) else notes), text]
 

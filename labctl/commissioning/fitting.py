@@ -21,6 +21,7 @@ from labctl.tomography.operators import Array
 from labctl.tomography.parameters import Parameter, Values
 
 WINDOW = "counter.window_ns"
+_MOST_SPREADS = 4  # how far a flaw may lie from what is usual
 # What a bench that is not calibrated yet may scatter by, beyond its counting noise.
 _FLICKER = 0.03  # of all the counts of a setting together
 _OWN_SCATTER = 0.015  # of each count
@@ -52,10 +53,11 @@ class Fitted:
         return float(max(of_priors, *(chi_squares[:, group].sum() / freedoms[:, group].sum() for group in groups)))
 
     @property
-    def strained_plates(self) -> int:
-        """How many retardances are so far out that they hide a fault. A weak plate can pose as a stuck one."""
+    def unlikely_retardances(self) -> int:
+        """How many have run up to their bounds. With too little retardance, a plate that turns looks stuck."""
         retardances = [each for each in self.fit.priors.parameters if each.name.endswith("retardance_waves")]
-        return sum(abs(self.fit.values[each.name] - each.centre) > 3.5 * each.spread for each in retardances)
+        spreads = [abs(self.fit.values[each.name] - each.centre) / each.spread for each in retardances]
+        return sum(each > _MOST_SPREADS - 0.5 for each in spreads)
 
     @cached_property
     def _by_count(self) -> tuple[Array, Array]:
@@ -95,7 +97,7 @@ def fit_wiring(start: Glance, earlier: Fitted | None = None) -> Fitted:
 
 def _bounded(flaw: Parameter) -> Parameter:
     """A flaw must stay small. Otherwise two retardances could pose as two plates that have changed places."""
-    low, high = flaw.centre - 4 * flaw.spread, flaw.centre + 4 * flaw.spread
+    low, high = flaw.centre - _MOST_SPREADS * flaw.spread, flaw.centre + _MOST_SPREADS * flaw.spread
     return replace(flaw, low=max(flaw.low, low), high=min(flaw.high, high))
 
 

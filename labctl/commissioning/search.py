@@ -133,7 +133,8 @@ class _Search:
     def _cost(self, found: Fitted) -> float:
         """On a bench that is noisier than most, each misfit counts for less."""
         least_scatter = min(each.scatter for each in self._fits.values())
-        return found.misfit / max(least_scatter, 1) + self._price(found.wiring) + _PRICE * found.strained_plates
+        price = self._price(found.wiring) + _PRICE * found.unlikely_retardances
+        return found.misfit / max(least_scatter, 1) + price
 
     def _price(self, wiring: Wiring) -> float:
         return sum(self._source_price if fault.kind == "source" else _PRICE for fault in wiring.faults)

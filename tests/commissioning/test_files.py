@@ -53,8 +53,9 @@ def test_motors_change_places_and_zeros_stay():
 @pytest.mark.parametrize("gap", [" ", "\t"])
 def test_the_rest_of_a_file_keeps_its_meaning(gap):
     labctl.init("driver")
+    path = "D:" + "\\lab" * 100
     Path("b.yaml").write_text(
-        f"notes: mine{gap}# ruamel refuses a tab here\n"
+        f"notes: {{guess 1: '{path}'}}{gap}# ruamel refuses a tab here\n"
         "devices:\n"
         "  hwp_a: {driver: ours.py:Mount, limits: [0, 360], options: {port: '123', baud: 9600}}\n"
         "  hwp_b: {driver: manual}\n"
@@ -66,7 +67,8 @@ def test_the_rest_of_a_file_keeps_its_meaning(gap):
     file = load_bench("b.yaml")
     assert file.bench.drivers["hwp_a"].options == {"port": "123", "baud": 9600}
     assert file.bench.motions["hwp_a"].for_controller.limits == (0, 360)
-    assert file.notes[0] == "mine" and file.notes[1].endswith("Why.")
+    assert file.notes[0].endswith(path) and file.notes[1].endswith("Why.")
+    assert ("could not keep your comments" if gap == "\t" else "# ruamel") in file.file.text
 
 
 def test_a_taggers_delays_are_found_first_and_its_channels_are_mended():
@@ -154,3 +156,10 @@ def test_a_commissioning_on_emulators_keeps_every_byte(monkeypatch):
     lines = lines_of(Path("run/trace.txt"))
     assert b"".join(line.data for line in lines if line[1:3] == ("hwp_b", "sent")) == b"".join(heard)
     assert play_back(Path("run/trace.txt"), "run/bench.yaml") == sum(line.what == "called" for line in lines)
+
+
+@pytest.mark.parametrize(("true_scale", "travel"), [(1, 25), (0.5, 12.5)])
+def test_limits_must_lie_within_the_true_travel(true_scale, travel):
+    delay = {"true_scale": true_scale, "limits": [0, travel + 1], "dip_mm": 5}
+    with pytest.raises(labctl.InputError, match=f"within the travel of 0 to {travel}"):
+        load_bench(bench_like("thorlabs", "b.yaml", devices={"delay": delay}))

@@ -303,3 +303,5 @@ def test_a_fault_in_one_bay_is_not_lost_while_another_is_asked(bench):
         station.status("hwp_a")
         with pytest.raises(labctl.DeviceError, match=r"^hwp_b .*error 43"):
             station.status("hwp_b")
+        rack.emulators["hwp_b"].faults.clear()
+        assert station.move({"hwp_b": 5})["hwp_b"] == pytest.approx(5, abs=0.01)
