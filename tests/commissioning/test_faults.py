@@ -132,6 +132,11 @@ def test_a_fault_of_a_motor_or_of_the_gate(quirks, keys, found):
     assert named(result) == [found]
 
 
+def test_a_counter_that_hands_out_its_previous_gate():
+    result, _ = commission(worn(7), quirks={"stale_s": 9})
+    assert named(result) == [("stale", "counter")]
+
+
 def test_the_window_is_measured_from_the_accidentals():
     result, _ = commission(worn(0, window_ns=25, dark_hz=5e4, dead_ns=0, pairs=PAIRS), counter={"window_ns": 10})
     assert named(result) == [("window", "counter")]
