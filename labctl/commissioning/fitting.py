@@ -52,12 +52,13 @@ class Fitted:
         of_priors = (self.misfit - chi_squares.sum()) / (chi_squares.size - freedoms.sum())
         return float(max(of_priors, *(chi_squares[:, group].sum() / freedoms[:, group].sum() for group in groups)))
 
-    @property
+    @cached_property
     def unlikely_retardances(self) -> int:
         """How many have run up to their bounds. With too little retardance, a plate that turns looks stuck."""
-        retardances = [each for each in self.fit.priors.parameters if each.name.endswith("retardance_waves")]
-        spreads = [abs(self.fit.values[each.name] - each.centre) / each.spread for each in retardances]
-        return sum(each > _MOST_SPREADS - 0.5 for each in spreads)
+        priors = self.fit.priors
+        is_at_bound = np.abs(self.fit.offsets) / priors.declared_spreads > _MOST_SPREADS - 0.5
+        is_retardance = [name.endswith("retardance_waves") for name in priors.names]
+        return int(is_at_bound[is_retardance].sum())
 
     @cached_property
     def _by_count(self) -> tuple[Array, Array]:
