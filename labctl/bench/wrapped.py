@@ -218,17 +218,19 @@ class WrappedAxis(Axis):
 
 
 def _unwrapped(reading_deg: float, target_deg: float | None, motion: Motion) -> float:
-    """Many a mount reads 330° for −30°. Return the angle that such a reading most likely stands for."""
-    angles = [reading_deg + 360 * turns for turns in (0, -1, 1, -2, 2, -3, 3)]  # The reading itself wins a tie.
-    expected_deg = motion.nearest_target(0) if target_deg is None else target_deg
-    for angle in angles:
-        if abs(angle - expected_deg) < _NEAR_DEG:
-            return angle
+    """Many a mount reads 330° for −30°. Take the turn that is at the target, or else one within the limits."""
 
-    def beyond_limits_deg(angle: float) -> float:
-        return max(abs(angle - motion.nearest_target(angle)) - _NEAR_DEG, 0)
+    def in_turn_nearest(angle_deg: float) -> float:
+        return reading_deg + 360 * round((angle_deg - reading_deg) / 360)
 
-    return min(angles, key=beyond_limits_deg)
+    if target_deg is not None and abs(in_turn_nearest(target_deg) - target_deg) < _NEAR_DEG:
+        return in_turn_nearest(target_deg)
+    low, high = motion.limits
+    # The reading itself comes first. A mount that does not wrap may really stand at 360°.
+    for angle_deg in (reading_deg, in_turn_nearest((low + high) / 2)):
+        if low - _NEAR_DEG < angle_deg < high + _NEAR_DEG:
+            return angle_deg
+    return reading_deg
 
 
 class WrappedCounter(Counter):

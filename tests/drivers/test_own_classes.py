@@ -256,7 +256,8 @@ def test_a_mistake_that_shows_when_it_runs(room, keys, code, message):
         ([0, 360], -0.25, -0.25),
         ([0, 360], -90, 270),
         ([180, 360], 360, 360),
-        ([-360, 360], 359.75, -0.25),
+        ([-360, 360], 359.75, 359.75),
+        ([300, 420], 30, 390),
         ([-360, 360], 270, 270),
     ],
 )
@@ -264,6 +265,29 @@ def test_a_reading_is_taken_for_the_likeliest_turn(room, limits, reading, angle)
     Path("lab/ours.py").write_text(f"{OURS}Mount.position = lambda _: {reading}")
     with opened(bench_file(hwp_a={"limits": limits}), "hwp_a") as station:
         assert station.positions() == {"hwp_a": angle}
+
+
+@pytest.mark.parametrize(
+    ("keys", "left_at", "target", "sent"),
+    [
+        ({"true_scale": 0.25}, 360, 0, [0]),
+        ({"backlash": 2}, 358, 10, [8, 10]),
+        ({"backlash": 2, "limits": [0, 90]}, 300, 10, [8, 10]),
+    ],
+)
+def test_a_mount_that_does_not_wrap_gets_its_whole_first_move(room, keys, left_at, target, sent):
+    room.track = [left_at]
+    code = "Mount.move = lambda _, x: room.track.append(x)\nMount.position = lambda _: room.track[-1]"
+    Path("lab/ours.py").write_text(OURS + code)
+    with opened(bench_file(hwp_a=keys), "hwp_a") as station:
+        station.move({"hwp_a": target})
+    assert room.track[1:] == sent
+
+
+def test_a_mount_that_counts_its_turns_arrives(room):
+    Path("lab/ours.py").write_text(OURS.replace("% 360", "+ 3600"))
+    with opened(bench_file(), "hwp_a") as station:
+        assert station.move({"hwp_a": 45}) == {"hwp_a": 45}
 
 
 def test_a_near_miss_at_a_negative_angle_is_tried_again_without_a_stop(room):
