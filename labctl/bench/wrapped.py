@@ -135,7 +135,8 @@ class WrappedAxis(Axis):
     def __init__(self, instrument: Instrument, motion: Motion) -> None:
         self._instrument, self._motion, self.identity = instrument, motion, instrument.identity
         self._travel: Call | None = None  # the move or the homing that has not been seen to end
-        self._unconfirmed: Call | None = None  # the last of those until the axis has arrived, as it may return early
+        # A call may return early, so it can still be stopped until the axis is seen to have arrived.
+        self._unconfirmed: Call | None = None
         self._stopping: Call | None = None
         self._is_homing, self._is_homed = False, not instrument.has("home")
         self._position: float | None = None
@@ -191,7 +192,7 @@ class WrappedAxis(Axis):
         self._instrument.close()
 
     def _start(self, is_homing: bool, method: str, *arguments: float, expected_s: float) -> None:
-        if self._travel:  # A second try needs no stop, which might halt the other axes of a controller.
+        if self._travel:  # Stop only a call that still runs, since a stop may halt a controller's other axes too.
             self.stop()
         self._await_stop()  # or it might end this move too
         self._travel, self._is_homing = self._instrument.start(method, *arguments, expected_s=expected_s), is_homing

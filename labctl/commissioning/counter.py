@@ -13,6 +13,7 @@ from labctl.tomography.operators import Array
 
 _SIGMAS = 5.0
 _LEAST_SHARE = 0.04  # A smaller error in a gate this short is lost in a scan's longer ones.
+_STEP_SCATTER = 0.1  # of a step in the rate. Without it, one dark setting after a bright one would decide alone.
 
 
 def time_gates(station: Station, dwell_s: float) -> Outcome:
@@ -60,11 +61,11 @@ def compare_gates(bench: Bench, points: Sequence[Point]) -> Outcome:
     counts = [np.hstack([each.pairs, np.nan_to_num(each.singles)]) for each in (first, second)]
     seconds = [each.seconds[:, None] for each in (first, second)]
     rates = (counts[0] + counts[1]) / (seconds[0] + seconds[1])
-    changes = np.vstack([rates[:1], rates[:-1]]) - rates
+    drops = np.vstack([rates[:1], rates[:-1]]) - rates  # from the setting before
     variances = (rates + 1) * (1 / seconds[0] + 1 / seconds[1]) + (0.04 * rates) ** 2
-    errors = np.sqrt(variances + (0.1 * changes) ** 2)  # or one dark setting after a bright one would decide alone
+    errors = np.sqrt(variances + (_STEP_SCATTER * drops) ** 2)
     differences = (counts[0] / seconds[0] - counts[1] / seconds[1]) / errors
-    terms = np.stack([rates, changes], axis=-1) / errors[..., None]
+    terms = np.stack([rates, drops], axis=-1) / errors[..., None]
     (offset, stale), (offset_error, stale_error) = _regression(differences, terms)
     if abs(stale) > max(_SIGMAS * stale_error, _LEAST_SHARE):
         key = "latency_s" if hasattr(bench.counter, "latency_s") else "each plate's settle_s"

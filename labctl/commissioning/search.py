@@ -91,7 +91,8 @@ class _Search:
         for guess in sorted(guesses, key=self._rank):
             if best and guess.ties_with(best.glance):
                 continue
-            if best and guess.model.wiring.faults:  # The file always gets a fit, and a simpler guess more chance.
+            if best and guess.model.wiring.faults:  # The guess that nothing is wrong is always fitted.
+                # One with fewer faults than the best may lag twice as far behind it.
                 is_simpler = len(guess.model.wiring.faults) < len(best.wiring.faults)
                 if guess.score < best.glance.score - _BEHIND * (2 if is_simpler else 1):
                     continue
