@@ -137,6 +137,11 @@ def test_a_counter_that_hands_out_its_previous_gate():
     assert named(result) == [("stale", "counter")]
 
 
+def test_old_light_shows_without_singles():
+    result, _ = commission(worn(0, has_singles=False), quirks={"stale_s": 0.1})
+    assert named(result) == [("stale", "counter")]
+
+
 def test_the_window_is_measured_from_the_accidentals():
     result, _ = commission(worn(0, window_ns=25, dark_hz=5e4, dead_ns=0, pairs=PAIRS), counter={"window_ns": 10})
     assert named(result) == [("window", "counter")]

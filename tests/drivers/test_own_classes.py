@@ -298,6 +298,16 @@ def test_a_near_miss_at_a_negative_angle_is_tried_again_without_a_stop(room):
     assert "stop" not in [what for what, *_ in room.calls]
 
 
+def test_a_new_move_stops_one_that_is_under_way(room):
+    began, halted = threading.Event(), threading.Event()
+    room.on = {("move", "hwp_a"): after(0, lambda: began.set() or halted.wait(5)), ("stop", "hwp_a"): halted.set}
+    with opened(bench_file(), "hwp_a") as station:
+        station.devices["hwp_a"].start_move(50)
+        assert began.wait(20)
+        station.devices["hwp_a"].start_move(20)
+        assert halted.is_set()
+
+
 def test_a_move_that_returns_before_it_arrives_is_stopped(room):
     Path("lab/ours.py").write_text(f"{OURS}Mount.move = lambda *_: None")
     with pytest.raises(labctl.DeviceError), opened(bench_file(), "hwp_a") as station:
