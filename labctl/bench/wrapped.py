@@ -228,6 +228,7 @@ def _unwrapped(reading_deg: float, target_deg: float | None, motion: Motion) -> 
         return in_turn_nearest(target_deg)
     low, high = motion.limits
     # The reading itself comes first. A mount that does not wrap may really stand at 360°.
+    # If any other turn fits the limits, the one nearest to their middle does.
     for angle_deg in (reading_deg, in_turn_nearest((low + high) / 2)):
         if low - _NEAR_DEG < angle_deg < high + _NEAR_DEG:
             return angle_deg

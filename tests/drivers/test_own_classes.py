@@ -252,6 +252,7 @@ def test_a_mistake_that_shows_when_it_runs(room, keys, code, message):
         ([-45, 45], 314.75, -45.25),
         ([-45, 45], 360, 0),
         ([0, 180], 359.75, -0.25),
+        ([0, 180], -179.75, 180.25),
         ([0, 360], 337.5, 337.5),
         ([0, 360], -0.25, -0.25),
         ([0, 360], -90, 270),
@@ -282,6 +283,24 @@ def test_a_mount_that_does_not_wrap_gets_its_whole_first_move(room, keys, left_a
     with opened(bench_file(hwp_a=keys), "hwp_a") as station:
         station.move({"hwp_a": target})
     assert room.track[1:] == sent
+
+
+def test_a_mount_that_rests_a_hair_below_zero_arrives(room):
+    Path("lab/ours.py").write_text(OURS.replace("role, position)", "role, position - 0.01)"))
+    with opened(bench_file(), "hwp_a") as station:
+        station.move({"hwp_a": 10})
+        assert station.move({"hwp_a": 0})["hwp_a"] == pytest.approx(0, abs=0.02)
+
+
+def test_a_mount_that_is_homed_in_each_command_needs_no_guess_of_its_turn(room):
+    room.track = [200]
+    Path("lab/ours.py").write_text(
+        f"{OURS}Mount.move = lambda _, x=0: room.track.append(x)\nMount.home = Mount.move\n"
+        "Mount.position = lambda _: (room.track[-1] + 180) % 360 - 180"
+    )
+    with opened(bench_file(hwp_a={"backlash": 2}), "hwp_a") as station:
+        station.move({"hwp_a": 45})
+    assert room.track == [200, 0, 45]
 
 
 def test_a_mount_that_counts_its_turns_arrives(room):
