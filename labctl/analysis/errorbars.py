@@ -26,7 +26,9 @@ class Bars:
 
     @classmethod
     def of(cls, rho: Array, samples: Array, target: Array | None) -> Self:
-        values, sampled = _quantities(rho, target), _quantities(samples, target)
+        # The fidelity is flat at its best turn, so that turn serves the resamples too.
+        nearest = measures.nearest_like(target, rho)
+        values, sampled = _quantities(rho, target, nearest), _quantities(samples, target, nearest)
         ends = {name: uncertainty.interval(values[name], each) for name, each in sampled.items()}
         return cls(
             error={name: each.std(axis=0) for name, each in sampled.items()},
@@ -40,7 +42,7 @@ class Bars:
         likely = [each for each in suspects[:_MOST_SUSPECTS] if each.rank(fitted) >= best - RIVAL]
         # The evidence rests on priors that are only guesses, so the odds are taken at their square root.
         odds = np.exp([(each.rank(fitted) - best) / 2 for each in likely])
-        values = _quantities(fitted.rho, target)
+        values = _quantities(fitted.rho, target, measures.nearest_like(target, fitted.rho))
         allowed = [_allowed_by(each, values, target, seed) for each in likely]
 
         def typical(sizes: list[Array]) -> Array:
@@ -76,10 +78,11 @@ def _allowed_by(suspect: Suspect, values: dict[str, Array], target: Array | None
     """Resample the fit with a flaw. Its shift from the result's ``values`` counts as an error."""
     refit = replace(suspect.refit, rows=suspect.refit.rows.plus(suspect.doubt()))
     bars = Bars.of(refit.rho, resample(refit, _FLAW_RESAMPLES, seed, suspect.evidence.dispersion).rho, target)
-    shifts = {name: centre - values[name] for name, centre in _quantities(refit.rho, target).items()}
+    centres = _quantities(refit.rho, target, measures.nearest_like(target, refit.rho))
+    shifts = {name: centre - values[name] for name, centre in centres.items()}
     return replace(bars, error={name: np.hypot(bars.error[name], shift) for name, shift in shifts.items()})
 
 
-def _quantities(rho: Array, target: Array | None) -> dict[str, Array]:
+def _quantities(rho: Array, target: Array | None, nearest: Array | None) -> dict[str, Array]:
     lone = {"stokes": measures.stokes(rho)} if rho.shape[-1] == 2 else {}
-    return measures.measure(rho, target) | lone | {"real": rho.real, "imag": rho.imag}
+    return measures.measure(rho, target, nearest) | lone | {"real": rho.real, "imag": rho.imag}

@@ -116,7 +116,8 @@ def _estimate(dataset: Dataset, protocol: str | None, options: FitSettings) -> R
         found["stokes"] = (
             measures.stokes(found["rho"]) * [1, 1, -1 if dataset.right_circular == "H+iV" else 1]
         ).tolist()
-    found |= {name: float(value) for name, value in measures.measure(found["rho"], target).items()}
+    figures = measures.measure(found["rho"], target, measures.nearest_like(target, found["rho"]))
+    found |= {name: float(value) for name, value in figures.items()}
     return Result(
         source=dataset.name,
         origin=dataset.origin,

@@ -15,6 +15,7 @@ from labctl.tomography import states
 from labctl.tomography.measurements import Measurements
 from labctl.tomography.operators import PAULI, Array, one_photon_of, photons_of, to_coordinates, to_matrix
 from labctl.tomography.parameters import Parameter, Values
+from labctl.tomography.rotations import rotation
 
 MOST_SETTINGS = 40
 # The axes are those of the Pauli matrices.
@@ -68,10 +69,11 @@ class Labelled(Adjustable):
             self._partners = flips @ self._matrices @ flips
 
     def operators(self, values: Values) -> Array:
-        angles = np.radians([values[name] for name in self._angles])
+        angles = np.array([values[name] for name in self._angles])
         turns = np.zeros((len(self.settings) + 1, 3))  # The last is for a photon that has no setting of its own.
         np.add.at(turns, self._setting_of_angle, angles[:, None] * self._axis_of_angle)
-        unitaries = _rotations(turns)
+        x_deg, y_deg, z_deg = turns.T
+        unitaries = rotation(z_deg, x_deg, -y_deg)
         gain = np.array([*(values[f"{name}.efficiency"] for name in self.settings), 1.0])[self._setting].prod(axis=1)
         matrices = self._matrices
         if self.has_bell_rows:
@@ -176,10 +178,3 @@ def _across(direction: Array) -> Array:
     first = np.cross(direction, np.eye(3)[np.abs(direction).round(1).argmin()])
     first /= np.linalg.norm(first)
     return np.array([first, np.cross(direction, first)])
-
-
-def _rotations(vectors: Array) -> Array:
-    """Return the Jones matrices that turn the sphere about some vectors, by their lengths."""
-    halves = np.linalg.norm(vectors, axis=1)[:, None, None] / 2
-    generators = (vectors @ PAULI.reshape(3, 4)).reshape(-1, 2, 2)  # v · σ
-    return np.asarray(np.cos(halves) * np.eye(2) - 0.5j * np.sinc(halves / np.pi) * generators)

@@ -6,7 +6,8 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from labctl.tomography.operators import PAULI, STOKES, Array, density, from_spectrum
+from labctl.tomography.operators import PAULI, STOKES, Array, density, from_spectrum, photons_of
+from labctl.tomography.rotations import nearest_turns, rotation, turned
 
 T = TypeVar("T")
 
@@ -17,7 +18,7 @@ def _measure(title: str) -> Any:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Measures(Generic[T]):
-    """Every measure. The first two need a target, and the last five need two photons."""
+    """Every measure. The first two and the last need a target, and those of entanglement need two photons."""
 
     fidelity: T | None = _measure("Fidelity")
     trace_distance: T | None = _measure("Trace distance")
@@ -29,6 +30,7 @@ class Measures(Generic[T]):
     entanglement_of_formation: T | None = _measure("Entanglement of formation")
     negativity: T | None = _measure("Negativity")
     chsh: T | None = _measure("Largest CHSH value")
+    best_local_fidelity: T | None = _measure("Best fidelity over local rotations")
 
 
 MEASURES: dict[str, str] = {each.name: each.metadata["title"] for each in fields(Measures)}
@@ -52,8 +54,8 @@ def trace_distance(first: Array, second: Array) -> Array:
     return np.asarray(np.abs(np.linalg.eigvalsh(first - second)).sum(axis=-1) / 2)
 
 
-def measure(rho: Array, target: Array | None = None) -> dict[str, Array]:
-    """Return every measure; the fidelity and trace distance only with a target ket or matrix.
+def measure(rho: Array, target: Array | None = None, nearest: Array | None = None) -> dict[str, Array]:
+    """Return every measure. Some need a target ket or matrix, and the best local fidelity needs its `nearest_like`.
 
     Entropy and entanglement are undefined for a matrix with a negative eigenvalue, so those of the
     nearest physical state are given.
@@ -69,14 +71,44 @@ def measure(rho: Array, target: Array | None = None) -> dict[str, Array]:
         found |= _entanglement(physical, values, vectors)
     if target is None:
         return found
+    if nearest is not None:
+        found["best_local_fidelity"] = _fidelity(rho, physical, nearest)
+    distance = trace_distance(rho, density(target) if target.ndim == 1 else target)
+    return {"fidelity": _fidelity(rho, physical, target), "trace_distance": distance} | found
+
+
+def nearest_like(target: Array | None, rho: Array) -> Array | None:
+    """Return the target with each photon turned so that its fidelity to one matrix is highest."""
+    if target is None:
+        return None
+    nearest = turned(target, nearest_turns(rho, target))
     if target.ndim == 1:
-        fidelity, target = (rho @ target @ target.conj()).real, density(target)
-    else:
-        # Uhlmann's, squared: the trace norm of the product of the two square roots.
-        weights, kets = np.linalg.eigh(target)
-        product = (kets * np.sqrt(np.maximum(weights, 0))).conj().T @ (vectors * np.sqrt(values)[..., None, :])
-        fidelity = np.linalg.svd(product, compute_uv=False).sum(axis=-1) ** 2
-    return {"fidelity": fidelity, "trace_distance": trace_distance(rho, target)} | found
+        return nearest
+    # Between mixed states the fidelity is not the overlap, so the turns that are best for that are only a start.
+    from scipy.optimize import minimize  # slow to import
+
+    def turned_by(angles_deg: Array, start: Array) -> Array:
+        return turned(start, list(rotation(*angles_deg.reshape(3, -1))))
+
+    def loss(angles_deg: Array, start: Array) -> float:
+        return -float(_fidelity(rho, rho, turned_by(angles_deg, start)))
+
+    start = min(nearest, target, key=lambda each: -float(_fidelity(rho, rho, each)))
+    found = minimize(loss, np.zeros(3 * photons_of(rho)), args=(start,), tol=1e-7, options={"eps": 1e-3})
+    return turned_by(found.x, start)
+
+
+def _fidelity(rho: Array, physical: Array, target: Array) -> Array:
+    if target.ndim == 1:
+        return np.asarray((rho @ target @ target.conj()).real)
+    # Uhlmann's, squared: the trace norm of the product of the two square roots.
+    product = _root(target).conj().T @ _root(physical)
+    return np.asarray(np.linalg.svd(product, compute_uv=False).sum(axis=-1) ** 2)
+
+
+def _root(matrix: Array) -> Array:
+    weights, kets = np.linalg.eigh(matrix)
+    return np.asarray(kets * np.sqrt(np.maximum(weights, 0))[..., None, :])
 
 
 def stokes(rho: Array) -> Array:

@@ -20,6 +20,7 @@ _SUMMARISED = {
     "sway": "the sway of each fibre's share",
     "Bell excess": "each detector's Bell excess",
 }
+_LARGE_TURN = 0.03  # of fidelity. Noise and an ordinary bench's errors give less.
 METHOD_NAMES = {"mle": "maximum likelihood", "linear": "linear inversion", "stored": "as stored"}
 
 
@@ -56,7 +57,7 @@ def verdict(result: Result) -> str:
             if result.fidelity < 0.7
             else "roughly like"
         )
-        text += f" It is {nearness} the target."
+        text += f" It is {nearness} the target.{_about_turn(result)}"
     fit = result.fit
     if result.method == "stored":
         return text
@@ -67,6 +68,19 @@ def verdict(result: Result) -> str:
     if fit.counting_p_value < SIGNIFICANCE:
         return f"{text} The counts fit it only as well as the uncertain calibration allows."
     return f"{text} {'The counts fit it' if fit.dof > 0 else 'There are no spare counts to check it with'}."
+
+
+def _about_turn(result: Result) -> str:
+    """Tell a state that has only been turned from a poor one."""
+    if result.best_local_fidelity is None or result.fidelity is None or result.concurrence is None:
+        return ""
+    error = (result.errors.fidelity if result.errors else None) or 0.0
+    if result.best_local_fidelity - result.fidelity < max(_LARGE_TURN, 3 * error):
+        return ""
+    return (
+        f" Turning each photon's polarization would raise the fidelity to {result.best_local_fidelity:.3f}, so that "
+        "much of the loss is a turn, as by a fibre or a phase, and no fault of the source. To undo it, see: labctl tune."
+    )
 
 
 def _fit_in_words(fit: FitTest) -> str:
