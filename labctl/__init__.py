@@ -45,6 +45,7 @@ __all__ = [
     "self_calibrate",
     "steer_campaign",
     "sweep",
+    "tune",
     "which_protocol",
     "write_service",
 ]
@@ -58,7 +59,7 @@ if TYPE_CHECKING:
     from labctl.web.console import console
     from labctl.workflows.doctor import doctor
     from labctl.workflows.firstday import emulate, init
-    from labctl.workflows.functions import calibrate, check, chsh, commission, experiment, fringes, run, sweep
+    from labctl.workflows.functions import calibrate, check, chsh, commission, experiment, fringes, run, sweep, tune
     from labctl.workflows.handedness import flip_handedness
     from labctl.workflows.listing import runs
     from labctl.workflows.opening import open_bench, resume

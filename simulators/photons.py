@@ -31,6 +31,15 @@ def turned(axis_deg: float) -> Array:
     return np.array([[cos, sin], [-sin, cos]], complex)
 
 
+def twisted(turn_deg: Array) -> Array:
+    """Return a fibre, as the retarder whose own polarization has the direction of a Stokes vector."""
+    if not (angle_deg := float(np.linalg.norm(turn_deg))):
+        return EMPTY
+    h, d, r = turn_deg / angle_deg
+    along = np.array([[1 + h, d + 1j * r], [d - 1j * r, 1 - h]]) / 2
+    return np.asarray(along + cmath.exp(1j * math.radians(angle_deg)) * (EMPTY - along))
+
+
 @dataclass(frozen=True)
 class Paths:
     """The amplitudes with which each photon's H and V (columns) end as arm A's H and V, and arm B's H and V (rows)."""

@@ -1,8 +1,8 @@
 """The bench file's keys for twins, and its ``simulation`` section, which only the simulator reads."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from labctl.bench import Axis, AxisDriver, Context, Counter, CounterDriver, Motion
 from labctl.bench.benchfile import StateText
@@ -43,6 +43,7 @@ class TwinCounterDriver(CounterDriver):
         raise InputError("A twin runs only with --simulate.")
 
 
+_FIBRES = ("before_a", "before_b", "after_a", "after_b")
 _Detector = Annotated[str, one_of("detector", DETECTORS)]
 
 
@@ -59,6 +60,9 @@ class Flaw(Model):
     eccentricity: float = 0.0  # the most by which the mount errs, once around its turn
     eccentricity_deg: float = 0.0  # the position at which it does
     repeatability: float = Field(default=0.0, ge=0)  # the standard deviation of where a move ends
+    # Of the compensator: its slope's error as a fraction, and the phase that it lacks half a cycle to each side.
+    slope_error: float = 0.0
+    bend_deg: float = 0.0
     # How far it goes for each unit of its motor's: −1 if reversed, and 0 if stuck. It overrides the file.
     gearing: float | None = None
     moved_by: Annotated[str, one_of("axis", ROLES)] | None = None  # the role whose motor is really cabled to it
@@ -67,6 +71,26 @@ class Flaw(Model):
 class Component(Model):
     state: StateText
     weight: float = Field(gt=0)
+
+
+class Fibre(Model):
+    """A fibre turns the Poincaré sphere about a vector, by its length, and then a little more as the night goes on."""
+
+    turn_deg: tuple[float, float, float] = (0.0, 0.0, 0.0)  # along H − V, D − A and R − L
+    wander_deg: float = Field(default=0.0, ge=0, le=1e4)  # the amplitude of a slow swing about each of those axes
+
+
+class Peak(Model):
+    """The pairs' coupling falls as exp(−x²/2), where x is the sum over some axes of (position − best) / width."""
+
+    best: dict[str, float]
+    width: dict[str, float]
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.best.keys() != self.width.keys() or not all(self.width.values()):
+            raise ValueError("needs a width, which is not zero, for each axis in best.")
+        return self
 
 
 class Outage(Model):
@@ -105,6 +129,7 @@ class Simulation(Model):
     cables_ns: dict[_Detector, float] = Field(default_factory=dict)
     jitter_ns: float = Field(default=0.2, gt=0, le=1e3)  # the standard deviation of a pair's time difference
     emits: tuple[Component, ...] = ()  # a mixture that replaces the source's state
+    white_noise: float = Field(default=0.0, ge=0, le=1)  # the share of it in the source's state
     transmission: float = Field(default=0.5, gt=0, lt=1)
     transmission_v: float | None = Field(default=None, gt=0, lt=1)  # by default the same as for H
     splitter_phase_deg: float = 0.0  # by which it delays V against H on reflecting photon A
@@ -120,6 +145,9 @@ class Simulation(Model):
     dip_drift_mm: float = 0.0
     drift_period_s: float = Field(default=21600.0, gt=0)
     flaws: dict[str, Flaw] = Field(default_factory=dict)
+    # These lie before and after the preparation plates.
+    fibres: dict[Annotated[str, one_of("fibre", _FIBRES)], Fibre] = Field(default_factory=dict)
+    peaks: tuple[Peak, ...] = ()
     outages: tuple[Outage, ...] = ()
     changes: tuple[Change, ...] = ()
 

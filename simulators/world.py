@@ -15,11 +15,18 @@ from labctl.tomography import states
 from labctl.tomography.operators import Array, density
 
 from .motor import Motor
-from .photons import EMPTY, Paths, retarder, turned
+from .photons import EMPTY, Paths, retarder, turned, twisted
 from .settings import Flaw, Simulation
 
 _SLICES = 16  # of a gate during which something moved
 _PERFECT = Flaw()
+# How fast a fibre swings about each axis, over the drift's rate. No two agree, so that it never quite comes back.
+_PACES = {
+    "before_a": (1.0, 0.63, -0.79),
+    "before_b": (-0.71, 0.93, 0.57),
+    "after_a": (0.83, -0.53, 0.67),
+    "after_b": (-0.59, -0.87, 0.97),
+}
 _EITHER_ORDER = ("abacus", "swabian", "picoquant", "ttag")  # They take a pulse up to the window before or after.
 
 
@@ -30,6 +37,9 @@ class World:
         for role, flaw in self.truth.flaws.items():
             if flaw.moved_by and flaw.moved_by not in self.bench.axes:
                 raise file.simulation.error(f"this bench has no {flaw.moved_by}.", "flaws", role, "moved_by")
+        for number, peak in enumerate(self.truth.peaks):
+            for role in peak.best.keys() - self.bench.axes.keys():
+                raise file.simulation.error(f"this bench has no {role}.", "peaks", number, "best")
         self._seed = simulated.seed
         self.noise = np.random.default_rng(simulated.seed)
         self.motors = {
@@ -48,7 +58,7 @@ class World:
         self.set_source(simulated)
 
     def set_source(self, simulated: Simulated) -> None:
-        self._mix = simulated.mix
+        self._mix = simulated.mix + (1 - simulated.mix) * self.truth.white_noise
         self._ket = states.parse(simulated.emits or self.bench.layout.source_state or "Phi+")
 
     def outage_s(self, what: str, began: float, ended: float) -> float:
@@ -150,9 +160,16 @@ class World:
     def state(self, time: float) -> Array:
         """Return the density matrix that reaches the analysis plates."""
         rho = (1 - self._mix) * self._emitted(time) + self._mix * np.eye(4) / 4
-        if "prep_hwp_a" not in self.motors or self._is_at("prep_slide", "removed", time):
+        has_plates = "prep_hwp_a" in self.motors and not self._is_at("prep_slide", "removed", time)
+        if not (has_plates or self.truth.fibres):
             return rho
-        a, b = (self._arm("prep_", arm, self.bench.layout.preparation_order, time) for arm in "ab")
+        order = self.bench.layout.preparation_order if has_plates else ()
+        a, b = (
+            self._fibre(f"after_{arm}", time)
+            @ self._arm("prep_", arm, order, time)
+            @ self._fibre(f"before_{arm}", time)
+            for arm in "ab"
+        )
         both = (a[:, None, :, None] * b[None, :, None, :]).reshape(4, 4)
         return np.asarray(both @ rho @ both.conj().T)
 
@@ -169,7 +186,23 @@ class World:
         pairs = response @ paths.pairs(rho) @ response.T
         singles = response @ paths.singles(rho) - truth.merges_photons * pairs.diagonal() / 2
         per_pair = np.maximum(np.concatenate([pairs[*self._pairs], singles]), 0)
-        return np.asarray(per_pair * truth.pair_rate_hz * (1 + truth.rate_drift * self._swing(time)))
+        return np.asarray(
+            per_pair * truth.pair_rate_hz * (1 + truth.rate_drift * self._swing(time)) * self.coupled(time)
+        )
+
+    def coupled(self, time: float) -> float:
+        """Return the share of the light that the mirrors, or any other axes with a peak, let through."""
+        misses = [
+            sum((self._stands(role, time) - best) / peak.width[role] for role, best in peak.best.items())
+            for peak in self.truth.peaks
+        ]
+        return math.exp(-sum(x**2 for x in misses) / 2)
+
+    def _fibre(self, name: str, time: float) -> Array:
+        if not (fibre := self.truth.fibres.get(name)):
+            return EMPTY
+        swings = np.array([self._swing(pace * time) for pace in _PACES[name]])
+        return np.asarray(twisted(fibre.wander_deg * swings) @ twisted(np.array(fibre.turn_deg)))
 
     def _detector_response(self) -> Array:
         """Return each detector's chance of clicking for a photon in each of the four modes."""
@@ -215,7 +248,9 @@ class World:
             theta = 2 * math.radians(self._axis_deg("pump", time))
         if "compensator" in self.motors:
             mount = self.bench.mount("compensator", roles.Compensator)
-            phi = math.radians(mount.phase_deg_per_unit * (self._stands("compensator", time) - mount.zero))
+            straight_deg = mount.phase_deg_per_unit * (self._stands("compensator", time) - mount.zero)
+            flaw = self._flaw("compensator")
+            phi = math.radians(straight_deg * (1 + flaw.slope_error) - flaw.bend_deg * (straight_deg / 180) ** 2)
         return density(np.array([math.cos(theta), 0, 0, cmath.rect(math.sin(theta), phi)]))
 
     def _arm(self, prefix: str, arm: str, order: tuple[str, ...], time: float) -> Array:

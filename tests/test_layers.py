@@ -20,6 +20,7 @@ LAYERS = [
     "sequencer",
     "calibration",
     "commissioning",
+    "tuning",
     "views",
     "experiments",
     "live",

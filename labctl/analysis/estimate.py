@@ -130,6 +130,7 @@ def _estimate(dataset: Dataset, protocol: str | None, options: FitSettings) -> R
         group=dataset.group,
         conditions=dataset.conditions,
         calibration_age_s=dataset.calibration_age_s,
+        in_frame=dataset.in_frame,
         **found,
     )
 
@@ -219,6 +220,7 @@ def without_state(dataset: Dataset, method: str, refusal: LabctlError) -> Result
         method=method,
         conditions=dataset.conditions,
         calibration_age_s=dataset.calibration_age_s,
+        in_frame=dataset.in_frame,
         warnings=[str(refusal), *dataset.warnings],
         notes=list(dataset.notes),
     )

@@ -16,23 +16,30 @@ from labctl.files.text import shell_word
 from labctl.optics.parameters import optics_for_moving, stated_values
 from labctl.optics.quantities import detector_name
 from labctl.records.calibrationfile import LEARNT, Calibration, values_of
-from labctl.records.dataset import Dataset
+from labctl.records.dataset import IN_FRAME, Dataset
 from labctl.records.entries import Ledger, Point
 from labctl.records.runfolder import RunFolder
 from labctl.tomography.effects import CALIBRATION, Effect, Use
 from labctl.tomography.gates import FREE
 from labctl.tomography.measurements import Measurements
 from labctl.tomography.operators import Array
-from labctl.tomography.parameters import Parameter
+from labctl.tomography.parameters import Parameter, Values
 
 
 class RunModel:
     """How a run's points become rows, under its own calibration or a newer one."""
 
-    def __init__(self, folder: RunFolder, calibration: Calibration | None = None) -> None:
+    def __init__(self, folder: RunFolder, calibration: Calibration | None = None, frame: Values | None = None) -> None:
+        """Whatever the calibration, the projectors were set in the run's own ``frame``, unless another is given."""
         self.folder, self.manifest, self._bench = folder, folder.manifest, folder.bench_file.bench
-        self.calibration = calibration or folder.calibration
-        self._values = values_of(self._bench, self.calibration)
+        self._has_own_calibration, in_use = calibration is None, calibration or folder.calibration
+        self.calibration = in_use if in_use and in_use.parts else None  # One may hold nothing but a tuning.
+        # Some kinds measure the bench itself, or find a frame of their own.
+        kind = "maximise" if "maximise" in self.manifest.options else self.manifest.kind
+        is_tuned = kind not in ("calibration", "check", "commission", "tune")
+        self._tuning = folder.calibration.tuning if folder.calibration and is_tuned else None
+        self._frame = frame or (self._tuning.frame if self._tuning else {})
+        self._values = values_of(self._bench, self.calibration) | dict(self._frame)
         self.optics = optics_for_moving(self._bench, self._values)
         self._replayed = {row.projector: row for row in self.manifest.replay.rows} if self.manifest.replay else {}
 
@@ -87,6 +94,7 @@ class RunModel:
             protocols=tuple(manifest.protocols),
             taken_for=taken_for if any(taken_for) else (),
             observation_s=manifest.observation_s,
+            in_frame=bool(self._frame) and not self._replayed,
             bell_ratio=1.0 if self._replayed else self.optics.splitter.bell_to_local,
             has_bonus_rows=len(self._bench.pairs) > 1 and not (manifest.precision and manifest.precision["tailor"]),
         )
@@ -194,7 +202,7 @@ class RunModel:
     def warnings(self, ledger: Ledger) -> list[str]:
         found = [event["text"] for event in ledger.events if event["kind"] in ("disturbed", "driver")]
         found += filter(None, [self.about_last_check()])
-        if self.calibration is self.folder.calibration and not self.about_last_check():
+        if self._has_own_calibration and not self.about_last_check():
             found += dict.fromkeys(event["text"] for event in ledger.events if event["kind"] == "doubt")
         stated = stated_values(self._bench)
         if far := [
@@ -205,7 +213,7 @@ class RunModel:
                 "remounted since the calibration, this result is wrong: calibrate again. If not, copy the calibrated "
                 "zeros into the file."
             )
-        if self.calibration is not self.folder.calibration and self.calibration:
+        if self.calibration and not self._has_own_calibration:
             # The file may only have been corrected in between, so this is no reason to refuse.
             found += [
                 f"{edit.key} was {edit.now:g} for this run and {edit.before:g} for the calibration. If that plate was "
@@ -238,16 +246,24 @@ class RunModel:
                 f"The positions of {', '.join(unhomed)} are only their controllers' readings, as they were not homed."
             )
         notes += [event["text"] for event in ledger.events if event["kind"] == "warning"]
-        notes += [] if self._replayed else self._about_calibration()
+        notes += [] if self._replayed else [*self._about_tuning(), *self._about_calibration()]
         if any(event["kind"] == "doubt" for event in ledger.events):  # That may tell of a later check.
             return [text.replace(age.NEVER_CHECKED, "") for text in notes]
+        return notes
+
+    def _about_tuning(self) -> list[str]:
+        tuning, notes = self._tuning, [IN_FRAME] if self._frame else []
+        if tuning and self.manifest.state and self._bench.preparers:
+            notes.append(f"Its state was prepared by the tuning of {tuning.date}.")
+            if outdated := tuning.outdated(self._bench, values_of(self._bench, self.folder.calibration)):
+                notes[-1] += f" What is known of {', '.join(outdated)} has changed since, so run labctl tune again."
         return notes
 
     def _about_calibration(self) -> list[str]:
         if self.calibration is None:
             return ["This run has no calibration, so the bench was taken to be as its file says. See: labctl calibrate"]
         needed = ["plates", *["rates"] * self._bench.has_bell_mode]
-        notes = [age.about_age(self.calibration, self.manifest.created_at, self.calibration is self.folder.calibration)]
+        notes = [age.about_age(self.calibration, self.manifest.created_at, self._has_own_calibration)]
         notes += [
             f"Its calibration lacks the {name}."
             for name in needed

@@ -59,6 +59,7 @@ class Draft:
     gives_state: bool = False
     question: str | None = None  # to which the user must agree before it starts
     needs_same_devices: bool = True  # as its calibration was made with
+    starts_from: Sequence[str] = ()  # the axes whose present positions it needs, and which homing would lose
 
     def manifest(self, setup: Setup, station: Station) -> Manifest:
         """Describe the run as it is about to begin, with the axes where they now stand."""
@@ -84,6 +85,14 @@ class Draft:
             notes=[*setup.file.notes, *setup.notes, *filter(None, [experiment.note]), *self.notes],
             **self.for_analysis,
         )
+
+    def check_start(self, manifest: Manifest) -> None:
+        for role in self.starts_from:
+            if role in manifest.unhomed or manifest.positions[role] is None:
+                raise InputError(
+                    f"It is not known where {role} stands, so there is nowhere to start from or to go back to. "
+                    f"Give --range {role}=LOW:HIGH to search in, or, if it has a motor, home it and move it near the peak."
+                )
 
 
 @dataclass(frozen=True)
@@ -228,7 +237,8 @@ class Measurement(Experiment[R], ABC):
 
     def drafted(self, setup: Setup, name: str, plan: Callable[[Mapping[str, float]], Plan]) -> Draft:
         rehearsal = setup.simulated
-        if rehearsal and self.state:
+        # A frame makes its own state out of whatever the source emits, so no imagined operator is needed.
+        if rehearsal and self.state and setup.optics.tuned_setting(self.state) != {}:
             rehearsal = rehearsal.making(self.state, setup.bench)
         return Draft(
             experiment=self,

@@ -8,7 +8,7 @@ from typing import Any, Self
 from labctl.bench.benchfile import Bench
 from labctl.errors import InputError, choose, quoted
 from labctl.experiments.setup import Setup
-from labctl.optics.solve import prepare
+from labctl.optics.preparing import prepare
 from labctl.sequencer.layout import Layout
 from labctl.tomography import states
 

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from labctl.experiments.kinds.fringes import FringeScan
     from labctl.experiments.kinds.scan import Scan
     from labctl.experiments.kinds.sweep import AxisSweep
+    from labctl.experiments.kinds.tune import Tune
 
     def _typed(kind: Callable[P, Experiment[R]]) -> Callable[Concatenate["OpenBench", P], R]: ...
 
@@ -44,6 +45,7 @@ class OpenBench:
         calibrate = _typed(Calibrate)
         check = _typed(Check)
         commission = _typed(Commission)
+        tune = _typed(Tune)
 
         def experiment(self, file: str | Path, *, set: Mapping[str, Any] | None = None, **flags: Any) -> Any: ...
 

@@ -242,6 +242,7 @@ class Runner:
                 files["calibration.yaml"] = draft.calibration.to_yaml()
             files["plan.json"] = json_text(draft.plan(station.positions()).to_json(), indent=None)
             manifest = draft.manifest(setup, station)
+            draft.check_start(manifest)
         files |= {TRACE: traced.getvalue()} if traced.tell() else {}
         # Nothing below can be stopped, so a Stop leaves either no folder or one that can be resumed.
         folder = RunFolder(place or next_folder(*draft.numbered_in))

@@ -12,7 +12,7 @@ from labctl.bench.rigs import Simulated
 from labctl.errors import InputError
 from labctl.experiments.edits import disagreement, load_with_stated
 from labctl.optics.model import Optics
-from labctl.optics.solve import prepare
+from labctl.optics.preparing import prepare
 from labctl.records.calibrationfile import Calibration, optics_of
 
 

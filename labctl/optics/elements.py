@@ -99,9 +99,12 @@ class Arm:
 
     elements: tuple[Element, ...] = ()
     arriving: Any = 1.0  # the share of the light that gets as far as the first
+    before: Array | None = None  # the Jones matrix of a fibre before the elements
+    after: Array | None = None
 
     def jones(self, at: Positions) -> Array:
-        matrices = [element.jones(at[element.role]) for element in self.elements] or [np.eye(2, dtype=complex)]
+        in_turn = [self.before, *(element.jones(at[element.role]) for element in self.elements), self.after]
+        matrices = [matrix for matrix in in_turn if matrix is not None] or [np.eye(2, dtype=complex)]
         product = matrices[0]
         for matrix in matrices[1:]:
             product = times(matrix, product)
@@ -192,3 +195,27 @@ class Dip:
 class Compensator:
     zero: float
     phase_deg_per_unit: float
+    # A tuning finds by how much it departs from that line, and only as far as its ``reach`` to each side of the zero.
+    curve_deg: tuple[Any, ...] = ()
+    reach: float | None = None
+
+    def phase_deg(self, position: Any) -> Any:
+        """Return 180° u + c₁ u + c₂ u² + c₃ u³, where u is the phase by the straight line, in half cycles."""
+        offset = position - self.zero if self.reach is None else np.clip(position - self.zero, -self.reach, self.reach)
+        straight_deg = self.phase_deg_per_unit * offset
+        return straight_deg + sum(c * (straight_deg / 180) ** n for n, c in enumerate(self.curve_deg, start=1))
+
+
+@dataclass(frozen=True)
+class Emission:
+    """How the source's state, cos θ HH + exp(iφ) sin θ VV, departs from what its controls or the bench file say."""
+
+    theta_deg: Any = 0.0
+    phi_deg: Any = 0.0
+    imbalance: Any = 0.0  # ln of the VV crystal's amplitude over the HH crystal's, for the same pump
+
+    def amplitudes(self, theta: Any, phi: Any) -> tuple[Any, Any]:
+        """Return those of HH and VV, from the θ and φ that are intended."""
+        theta = theta + np.radians(self.theta_deg)
+        theta = np.arctan2(np.exp(self.imbalance) * np.sin(theta), np.cos(theta))
+        return np.cos(theta), np.sin(theta) * np.exp(1j * (phi + np.radians(self.phi_deg)))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +18,7 @@ from labctl.optics.elements import (
     Detector,
     Dip,
     Element,
+    Emission,
     Positions,
     Splitter,
     bell_curve,
@@ -41,6 +42,7 @@ class Optics:
     analysers: tuple[Arm, Arm]
     preparers: tuple[Arm, Arm]
     compensator: Compensator | None
+    emission: Emission | None  # None unless it has been tuned
     splitter: Splitter
     dip: Dip | None
     detectors: tuple[Detector, ...]
@@ -50,6 +52,7 @@ class Optics:
     cubes: tuple[Cube, Cube]
     slack: Mapping[str, float]  # by role: the play in its gears that the bench file's backlash does not take up
     noise: Mapping[str, float]  # the size of each kind, by its parameter's name
+    tuned_settings: Mapping[str, Mapping[str, float]] = field(default_factory=dict)  # by the state that each makes
 
     @property
     def flicker(self) -> float:
@@ -136,14 +139,21 @@ class Optics:
         assert stated
         ket = states.parse(stated)
         if not self.bench.axes.keys() & set(roles.SOURCE_CONTROLS):
-            return ket
+            return ket if self.emission is None else _with_other_weights(ket, self.emission)
         theta: Any = math.atan2(abs(ket[3]), abs(ket[0]))
         phi: Any = np.angle(ket[3] * ket[0].conj())
         if "pump" in self.elements:
             theta = 2 * np.radians(self.elements["pump"].angle_deg(at["pump"]))
         if self.compensator:
-            phi = np.radians(self.compensator.phase_deg_per_unit * (at["compensator"] - self.compensator.zero))
-        return np.stack(np.broadcast_arrays(np.cos(theta), 0, 0, np.sin(theta) * np.exp(1j * phi)), axis=-1)
+            phi = np.radians(self.compensator.phase_deg(at["compensator"]))
+        hh, vv = (self.emission or Emission()).amplitudes(theta, phi)
+        return np.stack(np.broadcast_arrays(hh, 0, 0, vv), axis=-1)
+
+    def tuned_setting(self, state: str) -> Mapping[str, float] | None:
+        """Return the positions that a tuning has found for this very state, if it has."""
+        ket = states.parse(state)
+        settings = self.tuned_settings.items()
+        return next((at for tuned, at in settings if abs(np.vdot(states.parse(tuned), ket)) > 1 - 1e-9), None)
 
     def through_preparation(self, ket: Array, at: Positions) -> Array:
         return through(self.preparers, ket, at)
@@ -223,6 +233,13 @@ class Operators:
         # Photon A to the one detector and B to the other interferes with the reverse, as far as the photons overlap.
         exchanged = kron(first[..., :2, 2:], second[..., 2:, :2]) + kron(second[..., :2, 2:], first[..., 2:, :2])
         return np.asarray(apart + self.overlap * exchanged[..., [0, 2, 1, 3]])
+
+
+def _with_other_weights(ket: Array, emission: Emission) -> Array:
+    """Any ket is cos θ a₁b₁ + sin θ a₂b₂ in its Schmidt bases, so those two terms stand for HH and VV."""
+    weights, a, b = states.schmidt(ket)
+    first, second = emission.amplitudes(math.atan2(weights[1], weights[0]), 0.0)
+    return np.asarray(np.multiply.outer(first, np.kron(a[0], b[0])) + np.multiply.outer(second, np.kron(a[1], b[1])))
 
 
 def through(arms: tuple[Arm, Arm], ket: Array, at: Positions, backward: bool = False) -> Array:

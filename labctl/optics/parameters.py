@@ -5,10 +5,26 @@ from dataclasses import replace
 
 from labctl.bench import roles
 from labctl.bench.benchfile import Bench
-from labctl.optics.elements import Arm, Compensator, Cube, Detector, Dip, Element, Splitter, Wedges
+from labctl.optics.elements import Arm, Compensator, Cube, Detector, Dip, Element, Emission, Splitter, Wedges
 from labctl.optics.model import Optics
-from labctl.optics.quantities import NOISES, declared, detector_name, parameters_of, slack_name, wedge_names, zero_name
+from labctl.optics.quantities import (
+    CURVE,
+    EMISSION,
+    FIBRES,
+    FRAME,
+    NOISES,
+    REACH,
+    declared,
+    detector_name,
+    parameters_of,
+    slack_name,
+    turn_names,
+    wedge_names,
+    zero_name,
+)
+from labctl.tomography.operators import Array
 from labctl.tomography.parameters import Values
+from labctl.tomography.rotations import rotation
 
 _OF_BOTH_ARMS = (
     "splitter.phase_deg",
@@ -62,21 +78,27 @@ def optics_from(bench: Bench, values: Values) -> Optics:
         if isinstance(part.mount, roles.Turning)
     }
 
-    def arm(kinds: tuple[str, ...], prefix: str, side: str) -> Arm:
-        return Arm(tuple(elements[role] for kind in kinds if (role := f"{prefix}{kind}_{side}") in elements))
+    def in_arm(kinds: tuple[str, ...], prefix: str, side: str) -> tuple[Element, ...]:
+        return tuple(elements[role] for kind in kinds if (role := f"{prefix}{kind}_{side}") in elements)
 
-    compensator = None
-    if "compensator" in bench.axes:
-        slope = bench.mount("compensator", roles.Compensator).phase_deg_per_unit
-        compensator = Compensator(values["compensator.zero"], math.copysign(1, values["compensator.sense"]) * slope)
+    def analyser(side: str) -> Arm:
+        return Arm(in_arm((*layout.analysis_order, "polariser"), "", side), before=_turn(values, FRAME, side))
+
+    def preparer(side: str) -> Arm:
+        before, after, frame = (_turn(values, owner, side) for owner in (*FIBRES.values(), FRAME))
+        if frame is not None:  # States are named in the frame, so the turn that the analysers allow for is taken out.
+            undone = frame.conj().swapaxes(-1, -2)
+            after = undone if after is None else undone @ after
+        return Arm(in_arm(layout.preparation_order, "prep_", side), before=before, after=after)
+
     layout, window_ns = bench.layout, bench.window_ns
-    analysis = (*layout.analysis_order, "polariser")
     return Optics(
         bench=bench,
         elements=elements,
-        analysers=(arm(analysis, "", "a"), arm(analysis, "", "b")),
-        preparers=(arm(layout.preparation_order, "prep_", "a"), arm(layout.preparation_order, "prep_", "b")),
-        compensator=compensator,
+        analysers=(analyser("a"), analyser("b")),
+        preparers=(preparer("a"), preparer("b")),
+        compensator=_compensator(bench, values) if "compensator" in bench.axes else None,
+        emission=Emission(*(values.get(name, 0.0) for name in EMISSION)) if values.keys() & EMISSION else None,
         splitter=_splitter(values),
         dip=Dip(values["dip.centre_mm"], values["dip.fwhm_mm"]) if "delay" in bench.axes else None,
         detectors=tuple(_detector(bench, name, values) for name in bench.detectors),
@@ -89,6 +111,21 @@ def optics_from(bench: Bench, values: Values) -> Optics:
         ),
         slack={role: values[slack_name(role)] for role in bench.axes if values.get(slack_name(role))},
         noise={each.name: values[each.name] for each in NOISES},
+    )
+
+
+def _turn(values: Values, owner: str, side: str) -> Array | None:
+    names = turn_names(owner, side)
+    return rotation(*(values.get(name, 0.0) for name in names)) if values.keys() & names else None
+
+
+def _compensator(bench: Bench, values: Values) -> Compensator:
+    slope = bench.mount("compensator", roles.Compensator).phase_deg_per_unit
+    return Compensator(
+        zero=values["compensator.zero"],
+        phase_deg_per_unit=math.copysign(1, values["compensator.sense"]) * slope,
+        curve_deg=tuple(values.get(name, 0.0) for name in CURVE) if REACH in values else (),
+        reach=values.get(REACH),
     )
 
 

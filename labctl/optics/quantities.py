@@ -74,6 +74,12 @@ NOISES = (
     Parameter("noise.bell_singles_coupling", 0, 0.1, 0, 1),
 )
 
+# A tuning measures these too. A fibre, or the frame in which the analysers take one up, is a vector on the Poincaré
+# sphere. The compensator's curve is in degrees of phase.
+FIBRES, FRAME = {"before": "fibre_before", "after": "fibre_after"}, "frame"
+EMISSION = ("emission.theta_deg", "emission.phi_deg", "emission.imbalance")
+CURVE, REACH = tuple(f"compensator.curve_{power}_deg" for power in (1, 2, 3)), "compensator.reach"
+
 _BY_QUANTITY = {each.name: each for each in _QUANTITIES} | {each.name: each for each in NOISES}
 
 
@@ -87,6 +93,12 @@ def declared(name: str) -> Parameter:
 def zero_name(role: str) -> str:
     """Name an axis's zero. A compensator may slide, so its name has no unit."""
     return f"{role}.zero" if role == "compensator" else f"{role}.zero_deg"
+
+
+@cache
+def turn_names(owner: str, arms: str = "ab") -> tuple[str, ...]:
+    """Name the components of a fibre's or a frame's vector in some arms."""
+    return tuple(f"{owner}_{arm}.s{n}_deg" for arm in arms for n in (1, 2, 3))
 
 
 @cache

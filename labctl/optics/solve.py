@@ -1,8 +1,7 @@
-"""From a wanted projector or state to the positions that make it, for plates of any retardance and order."""
+"""From a wanted projector to the positions that make it, for plates of any retardance and order."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import product
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from labctl.errors import InputError
 from labctl.optics.elements import Positions
 from labctl.optics.model import Optics, through
 from labctl.tomography import states
+from labctl.tomography.descent import descend
 from labctl.tomography.operators import Array
 
 # Real plates fall a little short of circular light. The analysis uses the operator really made, so this is no bias.
@@ -112,64 +112,6 @@ class Solver:
         return self._found[key]
 
 
-def prepare(optics: Optics, state: str | None) -> dict[str, float]:
-    """Return the positions of the source's controls and the preparation plates that make a state, if one is asked."""
-    return next(preparations(optics, state, {})) if state and optics.bench.preparers else {}
-
-
-def preparations(optics: Optics, state: str, near: Positions) -> Iterator[dict[str, float]]:
-    """Yield the settings that make a state: first those with the plates on their axes, then the quickest to reach."""
-    names, target = optics.bench.preparers, states.parse(state)
-    periods = np.array([optics.period(role) for role in names], float)
-    motions = [optics.bench.motions[role] for role in names]
-    start = [near.get(role, motion.home) for role, motion in zip(names, motions, strict=True)]
-
-    def kets(positions: Array) -> Array:
-        at = dict(zip(names, positions.T, strict=True))
-        return optics.through_preparation(optics.source_ket(at), at)
-
-    def nearest_turns(settings: Array) -> Array:
-        allowed = settings[within_limits(optics, names, settings)]
-        return np.array([nearest_turn(*axis) for axis in zip(motions, periods, allowed.T, start, strict=True)]).T
-
-    def named(setting: Array) -> dict[str, float]:
-        return dict(zip(names, setting.round(6).tolist(), strict=True)) | optics.bench.slide_inserted
-
-    plain = np.array([[at[role] for role in names] for at in _plain_settings(optics, target)])
-    yield from map(named, nearest_turns(plain[np.abs(kets(plain) @ target.conj()) ** 2 > 1 - 1e-9]))
-
-    seeds = np.random.default_rng(0).random((48, len(names))) * periods
-    found, fidelity = refine(kets, seeds, target, periods / 180)
-    if fidelity < MIN_FIDELITY:
-        raise InputError(
-            f"The bench {optics.bench.name} cannot prepare {state} from its source: the best fidelity is "
-            f"{fidelity:.4f}. Every pure state is in reach with a pump, a compensator and preparation plates."
-        )
-    if not len(found := nearest_turns(found)):
-        raise InputError(f"The setting that is needed lies outside the limits of {', '.join(names)}.")
-    seconds = np.max([m.move_s(x - x0) for m, x, x0 in zip(motions, found.T, start, strict=True)], axis=0)
-    yield from map(named, found[seconds.argsort(kind="stable")])
-
-
-def _plain_settings(optics: Optics, target: Array) -> Iterator[dict[str, float]]:
-    """Yield settings that leave the work to the source, so that turning its controls does what one expects.
-
-    In the first, the two arms' plates cancel: one delays V by three quarters of a wave and the other by one.
-    """
-    for hwp_b_deg, qwp_b_deg in product((0.0, 45.0), (90.0, 0.0)):
-        angles = {"prep_hwp_a": 0.0, "prep_qwp_a": 0.0, "prep_hwp_b": hwp_b_deg, "prep_qwp_b": qwp_b_deg}
-        at = {role: optics.elements[role].position(x) for role, x in angles.items() if role in optics.elements}
-        hh, _, _, vv = through(optics.preparers, target, at, backward=True)
-        for sign in (1, -1):  # The source must emit cos θ HH + exp(iφ) sin θ VV, with θ of either sign.
-            theta_deg = sign * np.degrees(np.arctan2(abs(vv), abs(hh)))
-            phi_deg = np.angle(np.round(sign * vv * hh.conj(), 12) + 0.0, deg=True)
-            if "pump" in optics.elements:
-                at["pump"] = optics.elements["pump"].position(theta_deg / 2)
-            if optics.compensator:
-                at["compensator"] = optics.compensator.zero + phi_deg / optics.compensator.phase_deg_per_unit
-            yield dict(at)
-
-
 def round_settings(optics: Optics, names: Sequence[str]) -> Array:
     """Return every combination of round angles of some analysers. They suit all the usual projectors."""
     eighths = np.indices([8] * len(names)).reshape(len(names), -1).T
@@ -189,33 +131,16 @@ def dip_setting(optics: Optics, ket: Array, held: Positions | None = None) -> di
     return {**held, **dict(zip(names, positions[int(np.round(depth.real, 9).argmax())].tolist(), strict=True))}
 
 
-def refine(kets: Kets, seeds: Array, target: Array, scale: Array) -> tuple[Array, float]:
-    """Run Levenberg-Marquardt from all seeds at once. Return those that end best, and their fidelity.
+def refine(kets: Kets, seeds: Array, target: Array, scale: Array, slack: float = 1e-9) -> tuple[Array, float]:
+    """Seek the target from all seeds at once. Return those that end within ``slack`` of the best, and its fidelity."""
 
-    ``scale`` is the travel of each axis that matters about as much as one degree of a plate.
-    """
-    count, axes = seeds.shape
-    offsets = np.vstack([np.zeros(axes), np.diag(1e-5 * scale)])
-
-    def evaluate(positions: Array) -> tuple[Array, Array, Array]:
-        made = kets((positions[:, None, :] + offsets).reshape(-1, axes))
+    def misses(positions: Array) -> Array:
+        made = kets(positions)
         stray = made - (made @ target.conj())[:, None] * target
-        miss = np.hstack([stray.real, stray.imag]).reshape(count, axes + 1, -1)
-        return miss[:, 0], (miss[:, 1:] - miss[:, :1]) / 1e-5, (miss[:, 0] ** 2).sum(axis=1)
+        return np.hstack([stray.real, stray.imag])
 
-    positions, damping = seeds.copy(), np.full(count, 1e-5)
-    miss, slopes, loss = evaluate(positions)
-    for _ in range(60):
-        normal = slopes @ slopes.swapaxes(1, 2) + damping[:, None, None] * np.eye(axes)
-        trial = positions - np.linalg.solve(normal, slopes @ miss[:, :, None])[:, :, 0] * scale
-        tried = evaluate(trial)
-        better = tried[2] < loss
-        for kept, new in zip((positions, miss, slopes, loss), (trial, *tried), strict=True):
-            kept[better] = new[better]
-        damping = np.clip(np.where(better, damping / 5, damping * 8), 1e-14, 1.0)
-        if np.mean(loss < 1e-15) > 0.7:
-            break
-    return positions[loss < loss.min() + 1e-9 + 0.01 * loss.min()], float(1 - loss.min())
+    positions, loss = descend(misses, seeds, scale)
+    return positions[loss < loss.min() + slack + 0.01 * loss.min()], float(1 - loss.min())
 
 
 def usable(motion: Motion) -> tuple[float, float]:

@@ -3,7 +3,7 @@
 import json
 import zlib
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import lru_cache
 from pathlib import Path
@@ -22,12 +22,13 @@ from labctl.optics.model import Optics
 from labctl.optics.parameters import optics_for_moving, physical, stated_values
 from labctl.optics.quantities import detector_name, file_key
 from labctl.records.calibrationpart import Part
+from labctl.records.tuning import Tuning
 from labctl.tomography import states
 from labctl.tomography.operators import Array
 
 PARTS = ("timing", "plates", "dip", "rates")
 LEARNT = "learnt"  # the part that a self-calibration writes
-VERSION = 4
+VERSION = 5
 _DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)  # The correlations are thousands of numbers.
 
 
@@ -100,6 +101,7 @@ class Calibration(Model):
     learnt_from: tuple[str, ...] = ()  # the sources of a self-calibration
     assumptions: tuple[Assumption, ...] = ()
     last_check: LastCheck | None = None
+    tuning: Tuning | None = None  # It says how states are made, and so is none of the values that measure them.
 
     @property
     def values(self) -> dict[str, float]:
@@ -187,8 +189,9 @@ class Calibration(Model):
         return [dict(zip(errors, column.tolist(), strict=True)) for column in columns.T]
 
     def mirrored(self, arms: str) -> "Calibration":
-        """Return the calibration of the same counts with L and R swapped in some arms."""
-        return self.model_copy(update={"parts": {name: part.mirrored(arms) for name, part in self.parts.items()}})
+        """Return the calibration of the same counts with L and R swapped in some arms. A tuning does not survive it."""
+        parts = {name: part.mirrored(arms) for name, part in self.parts.items()}
+        return self.model_copy(update={"parts": parts, "tuning": None})
 
     def check(self, bench: Bench, origin: str | None, identities: Mapping[str, str] | None = None) -> None:
         """Refuse a calibration that was not made on this bench. A rehearsal may borrow the real bench's."""
@@ -206,7 +209,8 @@ class Calibration(Model):
             changes += differences(self.identities, dict(identities))
         changes += [f"it has no {name}" for name in self.values.keys() - stated_values(bench).keys()]
         if changes:
-            raise InputError(f"The bench has changed since its calibration: {'; '.join(changes)}. Calibrate again.")
+            remedy = "Calibrate again." if self.parts or not self.tuning else "Run labctl tune again."
+            raise InputError(f"The bench has changed since its calibration: {'; '.join(changes)}. {remedy}")
 
     def edits(self, bench: Bench) -> list[Edit]:
         """List where the bench file now disagrees. Copying a calibrated value into the file is no disagreement."""
@@ -283,4 +287,9 @@ def values_of(bench: Bench, calibration: Calibration | None) -> dict[str, float]
 
 
 def optics_of(bench: Bench, calibration: Calibration | None) -> Optics:
-    return optics_for_moving(bench, values_of(bench, calibration))
+    """Return the bench as its file, its calibration and that one's tuning describe it."""
+    values = values_of(bench, calibration)
+    if not (calibration and (tuning := calibration.tuning)):
+        return optics_for_moving(bench, values)
+    optics = optics_for_moving(bench, values | tuning.holding(bench, values))
+    return optics if tuning.outdated(bench, values) else replace(optics, tuned_settings={tuning.target: tuning.setting})

@@ -9,6 +9,10 @@ from labctl.tomography.operators import Array
 MAX_ROWS = 100_000
 MAX_BYTES = 20_000_000
 MAX_COUNT = 1e15
+IN_FRAME = (
+    "This is in a tuned frame: the analysers took up the fibres, so each photon's H, D and R are those of the frame and "
+    "not of the lab. The light itself is not in this state, though its purity and entanglement are the same."
+)
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,7 @@ class Dataset:
     matrix: Array | None = None  # of a file that holds no counts
     conditions: dict[str, float | None] | None = None  # of a run: the axes that stood still
     calibration_age_s: float | None = None
+    in_frame: bool = False  # whether the analysers took up the fibres
     fitted_gain: Array | None = None  # for an export: the part of each row's efficiency that comes from the fit
     by_labels: "Dataset | None" = None  # of an export that was read back: the same without its model
     details: dict[str, str] = field(default_factory=dict)

@@ -15,7 +15,7 @@ from urllib.parse import quote_plus, unquote_plus
 import numpy as np
 
 from labctl.errors import InputError
-from labctl.records.dataset import Dataset
+from labctl.records.dataset import IN_FRAME, Dataset
 from labctl.tomography import states
 from labctl.tomography.effects import Effect, Use
 from labctl.tomography.measurements import Measurements
@@ -64,6 +64,7 @@ def _about(dataset: Dataset) -> str:
         "observation_s": dataset.observation_s,
         "held_penalty": round(dataset.rows.held_penalty, 6),
         "bonus_rows": int(dataset.has_bonus_rows),
+        "tuned_frame": int(dataset.in_frame),
         "calibration_age_s": None if dataset.calibration_age_s is None else str(dataset.calibration_age_s),
     }
     return _BETWEEN.join(f"{key}={value}" for key, value in keys.items() if value)
@@ -114,7 +115,8 @@ def with_model(dataset: Dataset, columns: Mapping[str, Sequence[Any]]) -> Datase
         has_bonus_rows="bonus_rows" in about,
         calibration_age_s=numbers.get("calibration_age_s"),
         warnings=tuple(dict.fromkeys([*warnings, *dataset.warnings])),
-        notes=(*dataset.notes, note),
+        in_frame="tuned_frame" in about,
+        notes=(*dataset.notes, *[IN_FRAME] * ("tuned_frame" in about), note),
     )
 
 

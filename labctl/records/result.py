@@ -131,6 +131,7 @@ class Result(Keyed, Measures[float], Drawn):
     group: str | None = None  # its value in the column by which its file was split
     conditions: dict[str, float | None] | None = None  # of a run: every axis that stood still, by its name
     calibration_age_s: float | None = None  # of a run: since its calibration was made or last found to hold
+    in_frame: bool = False  # whether the analysers took up the fibres, so that the bases are not the lab's
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     protocols: list["Result"] | None = None

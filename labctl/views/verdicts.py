@@ -58,6 +58,8 @@ def verdict(result: Result) -> str:
             else "roughly like"
         )
         text += f" It is {nearness} the target.{_about_turn(result)}"
+    if result.in_frame:
+        text += " This is in the analysers' tuned frame."
     fit = result.fit
     if result.method == "stored":
         return text

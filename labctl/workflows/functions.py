@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from labctl.experiments.kinds.fringes import FringeScan
     from labctl.experiments.kinds.scan import Scan
     from labctl.experiments.kinds.sweep import AxisSweep
+    from labctl.experiments.kinds.tune import Tune
 
     P = ParamSpec("P")
 
@@ -48,6 +49,9 @@ if TYPE_CHECKING:
     @dataclass(frozen=True)
     class _Commission(Commission, BenchOptions): ...
 
+    @dataclass(frozen=True)
+    class _Tune(Tune, BenchOptions): ...
+
     run = _typed(_Scan)
     sweep = _typed(_AxisSweep)
     fringes = _typed(_FringeScan)
@@ -55,6 +59,7 @@ if TYPE_CHECKING:
     calibrate = _typed(_Calibrate)
     check = _typed(_Check)
     commission = _typed(_Commission)
+    tune = _typed(_Tune)
 
 
 @overload

@@ -2,7 +2,7 @@
 
 from labctl.experiments.setup import Setup, choose_bench
 from labctl.flags.planning import PlanOptions
-from labctl.optics.solve import prepare
+from labctl.optics.preparing import prepare
 from labctl.options import takes
 from labctl.sequencer.planner import Plan, Planner
 from labctl.sequencer.sequence import load_sequence

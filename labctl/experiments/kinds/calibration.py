@@ -77,7 +77,7 @@ class Calibrate(Experiment[Calibration]):
         is_set_by_hand = not setup.simulated and "pump" not in bench.axes and parts != ["timing"]
         if is_set_by_hand and setup.is_unattended and self.state is None:
             _check_needs_no_operator(bench.layout.source_state, parts)
-        out = Path(self.out).expanduser() if self.out else _default_file(setup)
+        out = Path(self.out).expanduser() if self.out else default_file(setup)
         earlier = _earlier(setup, out, parts)
         plan = Plan.of("calibration", bench, Series(bench, earlier, parts, reference, self.dwell).outline(), None, True)
         return Draft(
@@ -180,7 +180,7 @@ def _check_needs_no_operator(source_state: str | None, parts: Sequence[str]) -> 
         raise InputError("calibrating the plates needs the state HH, which takes an operator on this bench.")
 
 
-def _default_file(setup: Setup) -> Path | None:
+def default_file(setup: Setup) -> Path | None:
     """Return the calibration in use, unless that is a run's own copy or a rehearsal would replace a real one."""
     if setup.is_unattended:  # A campaign's calibrations stay in its folder.
         return None
@@ -222,10 +222,15 @@ def _earlier(setup: Setup, out: Path | None, parts: Sequence[str]) -> Calibratio
 
 
 def _say_what_next(folder: RunFolder, out: Path, calibration: Calibration, observer: Observer) -> None:
-    file = folder.bench_file
-    if lacking := [name for name in series.possible_parts(file.bench) if name not in calibration.parts]:
+    if lacking := [name for name in series.possible_parts(folder.bench_file.bench) if name not in calibration.parts]:
         observer.say(f"Still to do: {'; '.join(f'labctl calibrate {name}' for name in lacking)}")
-    named = file.file.data.get("calibration")
+    if folder.calibration and folder.calibration.tuning and not calibration.tuning:
+        observer.say("Its tuning was made with other analysers, and so is dropped. Run labctl tune again.")
+    say_where_saved(folder, out, observer)
+
+
+def say_where_saved(folder: RunFolder, out: Path, observer: Observer) -> None:
+    named = folder.bench_file.file.data.get("calibration")
     is_named = named and (Path(folder.manifest.bench_path).parent / named).resolve() == out
     with suppress(ValueError):
         out = out.relative_to(Path.cwd())
@@ -246,9 +251,12 @@ def _assemble(folder: RunFolder, found: Mapping[str, Mapping[str, Any]]) -> Cali
     """Put the parts that succeeded on top of the earlier calibration."""
     manifest, bench = folder.manifest, folder.bench_file.bench
     parts = dict(folder.calibration.parts) if folder.calibration else {}
+    tuning = folder.calibration.tuning if folder.calibration else None
     for name, finding in found.items():
         if finding["problem"]:
             continue
+        if finding.get("mirrored") or (name == "plates" and name not in parts):
+            tuning = None  # Its fibres have taken up the analysers' errors, which are now allowed for.
         if arm := finding.get("mirrored"):
             parts = {key: part.mirrored(arm) for key, part in parts.items()}
         if revised := finding.get("revised"):
@@ -266,6 +274,7 @@ def _assemble(folder: RunFolder, found: Mapping[str, Mapping[str, Any]]) -> Cali
         layout=layout_of(bench),
         identities=manifest.identities,
         parts=parts,
+        tuning=tuning,
         last_check=_still_open(folder.calibration, {name for name, each in found.items() if not each["problem"]}),
     )
     return calibration.model_copy(update={"assumptions": tuple(assumptions(bench, calibration))})

@@ -87,7 +87,7 @@ class Check(Narrated[Checked]):
 
     def draft(self, setup: Setup) -> Draft:
         bench, calibration = setup.bench, setup.calibration
-        if calibration is None and not setup.calibrates_first:
+        if not (calibration and calibration.parts) and not setup.calibrates_first:
             raise InputError("There is no calibration to check. Make one with labctl calibrate, or give --calibration.")
         reference = series.reference_state(bench, (), self._stated(setup))
         known = series.knowledge_of(bench, calibration, reference)

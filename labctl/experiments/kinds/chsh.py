@@ -24,7 +24,7 @@ from labctl.experiments.base import Draft
 from labctl.experiments.routine import Routine, RoutineResult
 from labctl.experiments.setup import Setup
 from labctl.optics.model import Optics
-from labctl.optics.solve import prepare
+from labctl.optics.preparing import prepare
 from labctl.records.entries import Ledger, Step
 from labctl.records.keyed import Keyed
 from labctl.sequencer.layout import Layout

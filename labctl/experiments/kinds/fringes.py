@@ -15,7 +15,7 @@ from labctl.analysis.pointarrays import PairCounts
 from labctl.analysis.runs import RunModel
 from labctl.experiments.routine import Routine, RoutineResult
 from labctl.experiments.setup import Setup
-from labctl.optics.solve import prepare
+from labctl.optics.preparing import prepare
 from labctl.options import Flag
 from labctl.records.entries import Ledger, Step
 from labctl.records.keyed import Keyed

@@ -17,7 +17,7 @@ from labctl.experiments.setup import Setup
 from labctl.files.durable import write_file, write_output
 from labctl.flags import METHODS, DatasetName
 from labctl.optics.model import Optics
-from labctl.optics.solve import prepare
+from labctl.optics.preparing import prepare
 from labctl.options import Flag
 from labctl.records.countsfile import counts_table
 from labctl.records.dataset import Dataset

@@ -21,7 +21,8 @@ from labctl.experiments.base import Draft, Light
 from labctl.experiments.routine import Routine, RoutineResult
 from labctl.experiments.setup import Setup
 from labctl.optics.model import Optics
-from labctl.optics.solve import dip_setting, preparations, prepare
+from labctl.optics.preparing import preparations, prepare
+from labctl.optics.solve import dip_setting
 from labctl.options import Flag
 from labctl.records.entries import Ledger, Point, Step
 from labctl.records.result import Result

@@ -1,0 +1,1 @@
+"""Closing the loop: solving for the setting that makes a state, and climbing a peak that has no model."""

@@ -1,0 +1,90 @@
+"""What `tune --maximise` can maximise: the counts that each needs, and how those become a figure."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from labctl.analysis.estimate import Undetermined
+from labctl.analysis.pointarrays import PairCounts, PointArrays
+from labctl.analysis.runs import RunModel
+from labctl.optics.model import Optics
+from labctl.records.entries import Ledger, Point, Step
+from labctl.sequencer.layout import Layout
+from labctl.tomography import states
+from labctl.tuning import confirmation
+
+MERITS = ("rate", "visibility", "fidelity", "concurrence")
+_FRINGES = ("HH", "HV", "DA", "DD")
+_RESAMPLES = 40
+
+
+class Score(NamedTuple):
+    value: float
+    error: float
+    pairs: float  # that it rests on
+
+
+@dataclass(frozen=True)
+class Merit:
+    name: str
+    target: str | None
+    at: str | None  # the projector for the rate
+
+    def steps(self, optics: Optics, start: Mapping[str, float], dwell_s: float) -> list[Step]:
+        """Return the steps of one measurement. For the rate, the analysers stay as they are unless told otherwise."""
+        if self.name == "rate" and not self.at:
+            return [Step("1", "as set", "local", dwell_s, {})]
+        ket, layout = states.parse(self.target or "Phi+"), Layout(optics, {})
+        if self.name in ("fidelity", "concurrence"):
+            return confirmation.steps(optics, ket, {}, start, dwell_s)
+        labels = [self.at] if self.at else [confirmation.in_bases_of(ket, label) for label in _FRINGES]
+        return layout.steps([layout.visit(label, dwell_s) for label in labels], start)
+
+    def score(self, run: RunModel, ledger: Ledger, points: Sequence[Point]) -> Score:
+        """The ``points`` are in the order of `steps`."""
+        if self.name == "rate":
+            return _rate(run.optics, points)
+        pairs = float(sum(point.reading.total for point in points))
+        if self.name == "visibility":
+            return Score(*_visibility(PairCounts.of(run.optics, points), is_signed=bool(self.target)), pairs)
+        try:
+            result = confirmation.result_of(run, ledger, points, self.target or "Phi+", _RESAMPLES)
+        except Undetermined:
+            return Score(0.0, 1.0, 0.0)
+        assert result.errors
+        return Score(result[self.name], result.errors[self.name], pairs)
+
+    def height(self, score: Score) -> tuple[float, float]:
+        """Return the logarithm and its error. What may be zero or less is first lifted, and no error is taken as nil."""
+        if self.name == "rate":
+            lifted = max(score.value, score.error)
+            return math.log(lifted), score.error / lifted
+        lifted = max(score.value + (1 if self.name == "visibility" else 0.2), 0.05)
+        return math.log(lifted), max(score.error, 0.002) / lifted
+
+
+def _rate(optics: Optics, points: Sequence[Point]) -> Score:
+    """Return the true pairs of the detectors A and B in each second."""
+    counted = PointArrays(optics.bench, points)
+    seen, seconds = counted.pairs[0, 0], counted.seconds[0]
+    pairs = seen - counted.background(optics)[0, 0]
+    return Score(
+        float(pairs / seconds), float(math.sqrt(seen + 1 + (optics.pair_scatter * seen) ** 2) / seconds), float(pairs)
+    )
+
+
+def _visibility(counts: PairCounts, is_signed: bool) -> tuple[float, float]:
+    """Return the mean of two bases' V = (bright − dark) / (bright + dark), and its error.
+
+    Without a target, nothing says which projector should be the bright one.
+    """
+    rates = ((counts.counts - counts.background) / counts.exposure_s)[:, 0]
+    variances = ((counts.counts + 1) / counts.exposure_s**2)[:, 0]
+    bright, dark = [0, 3], [1, 2]
+    total = np.maximum(rates[bright] + rates[dark], np.sqrt(variances[bright] + variances[dark]))
+    each = (rates[bright] - rates[dark]) / total
+    errors = np.sqrt((1 - each) ** 2 * variances[bright] + (1 + each) ** 2 * variances[dark]) / total
+    return float(np.mean(each if is_signed else np.abs(each))), float(np.linalg.norm(errors) / 2)
