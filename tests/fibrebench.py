@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from unittest.mock import patch
 
-import numpy as np
 import firstday  # noqa: F401 (It plugs in the motors that take their time.)
+import numpy as np
 from helpers import pure, save
 from otherbench import LAB, PLATES, OtherBench, X, Y, Z
 from scipy.optimize import minimize

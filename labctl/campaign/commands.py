@@ -55,6 +55,7 @@ def run_campaign(options: NightOptions) -> CampaignResult:
         tally=summary.tally(runs, logbook),
         runs=runs,
         repeats=summary.repeats(runs),
+        tunings=summary.tunings(logbook),
         origin=folder.queue.origin,
         summary=str(folder.path / "summary.html"),
     )

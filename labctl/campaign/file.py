@@ -128,6 +128,15 @@ class Checks(Model):
     dwell_s: float = Field(default=check.DWELL_S, ge=0.01, le=3600)
 
 
+class Tunings(Model):
+    target: StateText | None = None  # by default the first job's state
+    at_start: bool = True  # of each night
+    every_min: float | None = Field(default=None, ge=1, le=1e6)
+    below: float | None = Field(default=None, gt=0, lt=1)  # the fidelity of a scan that calls for one
+    frame: bool | None = None
+    dwell_s: float | None = Field(default=None, ge=0.01, le=3600)
+
+
 class Repeat(Model):
     every_min: float | None = Field(default=None, gt=0, le=1e6)
     nightly: bool = False
@@ -160,6 +169,7 @@ class Settings(Model):
     dwell_s: Dwell | None = None
     calibrate: Calibrations | None = None
     check: Checks | None = None
+    tune: Tunings | None = None
     start: _Moment = "now"
     stop_by: _Moment | None = None
     timezone: Annotated[str, AfterValidator(_valid_zone)] | None = None

@@ -68,7 +68,7 @@ class Night:
         self._settings = Settings.model_validate(self._queue.settings)
         self._runner = access.runner
         self._runner.attendant = _NightWatch(supervisor, self._settings.recovery)
-        self._done_at: dict[str, float] = {}  # the last check and calibration, by the monotonic clock
+        self._done_at: dict[str, float] = {}  # the last of each kind of upkeep, by the monotonic clock
         self._failures = 0
         supervisor.release = self._runner.release
 
@@ -130,6 +130,8 @@ class Night:
         is_due = upkeep.is_due(kind, self._settings, at_start, since_s)
         if kind == "check" and self._settings.check and self._logbook.vouching.wants_check:
             is_due = True
+        if kind == "tune" and not is_due:
+            is_due = upkeep.has_fallen(self._settings, self._folder, self._logbook, run)
         if self._keep_up(kind, {"before": run}, is_due, at_start, then_s):
             self._done_at |= dict.fromkeys(UPKEEP if at_start else [kind], self._supervisor.clock.monotonic())
 
@@ -150,7 +152,7 @@ class Night:
     def _keep_up(
         self, kind: str, place: dict[str, int], is_due: bool, at_start: bool = False, then_s: float = 0
     ) -> bool:
-        """Go on with a check or a calibration, or make one that is due, once in each ``place``. Tell whether it did."""
+        """Go on with some upkeep, or begin one that is due, once in each ``place``. Tell whether it did."""
         supervisor, earlier = self._supervisor, self._logbook.upkeep[kind]
         number, last = len(earlier), earlier.get(len(earlier) - 1)
         if last and last["status"] == "started":
@@ -159,7 +161,7 @@ class Night:
             return False
         folder, outcome = self._folder.upkeep(kind, number), dict(_NO_TIME)
         experiment = upkeep.experiment(kind, self._settings, self._runner.station.bench, at_start)
-        name = f"{kind.capitalize()} {number + 1}"
+        name = f"{UPKEEP[kind].capitalize()} {number + 1}"
         if isinstance(experiment, Calibrate):
             name += f" ({', '.join(experiment.what or ())})"
         if folder.exists or supervisor.has_time_for(self._expected_s(experiment) + then_s):
@@ -181,7 +183,7 @@ class Night:
     def _attempt(
         self, kind: str, number: int, folder: RunFolder, experiment: Experiment[Any], **more: int
     ) -> dict[str, Any]:
-        """Carry a run, a check or a calibration through every failure that may pass. Return how it ended."""
+        """Carry a run or some upkeep through every failure that may pass. Return how it ended."""
         place = folder.path.relative_to(self._folder.path).as_posix()
         outcome: dict[str, Any] = {"status": "done", "reason": ""}
         self._failures = 0
@@ -204,13 +206,17 @@ class Night:
             outcome = {"status": "failed", "reason": cause}
             if experiment.kind() == "check":
                 outcome["no_verdict"] = True
-        if folder.exists:
+        if folder.exists and (experiment.kind(), outcome["status"]) != ("tune", "done"):
             self._put_back(folder)
         return outcome | {"folder": place} | _times(folder)
 
     def _conclude(self, folder: RunFolder) -> dict[str, Any]:
-        """Analyse a check or a calibration, and return what its record must say of the calibration that it leaves."""
+        """Analyse some upkeep, and return what its record must say of the calibration that it leaves."""
         result, is_check = self._runner.finish(folder, report=False), folder.manifest.kind == "check"
+        if folder.manifest.kind == "tune":
+            if result.warnings:
+                self._supervisor.event("tune", " ".join([result.finding, *result.warnings]))
+            return {"finding": result.finding, "fidelity_before": result.before, "fidelity": result.fidelity}
         if is_check and (result.warnings or not result.passed):
             self._supervisor.event("check", " ".join([result.finding, *result.warnings]), notify=True)
         after, is_whole = load_calibration(folder.path / RESULT), "plates" in series.findings(folder.ledger())
@@ -296,14 +302,16 @@ class Night:
 
     def _seed(self, kind: str, number: int) -> int:
         rehearsal = self._queue.rehearsal
-        return (
-            derived_seed(rehearsal.seed, ("run", "calibration", "check").index(kind), number) if rehearsal else number
-        )
+        kinds = ("run", "calibration", "check", "tune")
+        return derived_seed(rehearsal.seed, kinds.index(kind), number) if rehearsal else number
 
     def _latest_calibration(self) -> Path | str:
         jobs = [each for number, each in self._logbook.runs.items() if self._queue.job(number).kind in UPKEEP]
         between = [each for records in self._logbook.upkeep.values() for each in records.values()]
         done = [each for each in (*between, *jobs) if each["status"] == "done"]
+        done = [
+            each for each in done if (self._folder.path / each["folder"] / RESULT).exists()
+        ]  # Maximising makes none.
         path = self._folder.path / "calibration.yaml"
         if done:
             path = self._folder.path / max(done, key=lambda each: datetime.fromisoformat(each["at"]))["folder"] / RESULT

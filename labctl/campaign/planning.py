@@ -62,7 +62,7 @@ def check(options: CampaignOptions, simulated: Simulated | None, now: datetime, 
     if setup.calibration:
         files["calibration.yaml"] = setup.calibration.to_yaml()
     jobs, warnings = _jobs(settings, section, setup, files)
-    if not (setup.calibration or settings.calibrate or simulated or is_plan):
+    if not ((setup.calibration and setup.calibration.parts) or settings.calibrate or simulated or is_plan):
         warnings.append("There is no calibration, so the bench is taken to be as its file says. See: labctl calibrate")
     if setup.calibration and not calibrates_first and (failed := about_failed_check(setup.calibration, "its runs")):
         warnings.append(failed)
@@ -73,7 +73,7 @@ def check(options: CampaignOptions, simulated: Simulated | None, now: datetime, 
     if rounds[0].start < now - timedelta(minutes=1):
         warnings.append("The start time has passed, so the campaign starts at once.")
     seconds: dict[tuple[str, bool], float] = {}
-    for kind, key in (("calibration", "calibrate"), ("check", "check")):
+    for kind, key in (("calibration", "calibrate"), ("check", "check"), ("tune", "tune")):
         with section.blaming(key):
             seconds |= {(kind, first): _upkeep_s(kind, settings, setup, first) for first in (True, False)}
     queue = Queue(
@@ -110,18 +110,23 @@ def _jobs(settings: Settings, section: Section, setup: Setup, files: dict[str, s
     warnings = [f"{draft.name}: {text}" for draft, plan in planned.values() for text in plan.warnings]
 
     # A job with no state measures the source as it was left, unless something else in the night moves it.
-    if bench.preparers and (
-        settings.calibrate or any(plan.axes & set(bench.preparers) for _, plan in planned.values())
-    ):
-        state = bench.layout.source_state
-        for wish in [wish for wish in planned if not planned[wish].draft.state]:
+    with section.blaming("tune"):
+        tuned = upkeep.tuned_state(settings, bench)
+    stateless = [wish for wish in planned if not planned[wish].draft.state and wish.kind != "tune"]
+    moving = (plan.axes & set(bench.preparers) for wish, (_, plan) in planned.items() if wish.kind != "tune")
+    if bench.preparers and (settings.calibrate or settings.tune or any(moving)):
+        state = tuned or bench.layout.source_state
+        for wish in stateless:
             preparing = _planned(replace(wish, options=wish.options | {"state": state}), section, setup)
             if preparing.draft.state:  # A user's function with an argument of that name keeps its own.
                 planned[wish] = preparing
             warnings.append(
-                f"Its calibrations or other jobs move the source, so a job with no state prepares {state}. "
+                f"Its calibrations, tunings or other jobs move the source, so a job with no state prepares {state}. "
                 "That undoes any setting of the source made by hand."
             )
+    elif settings.tune:  # Its scans need a fidelity, to tell when that has fallen.
+        for wish in [wish for wish in stateless if wish.kind == "scan" and "target" not in wish.options]:
+            planned[wish] = _planned(replace(wish, options=wish.options | {"target": tuned}), section, setup)
     copies: dict[str, str] = {}
     jobs: dict[Wish, Job] = {}
     for wish, (draft, plan) in planned.items():
@@ -157,13 +162,13 @@ def _planned(wish: Wish, section: Section, setup: Setup) -> _Planned:
 
 def _upkeep_s(kind: str, settings: Settings, setup: Setup, at_start: bool) -> float:
     is_ever_due = upkeep.is_due(kind, settings, at_start, dict.fromkeys(UPKEEP, math.inf))
-    if not is_ever_due and not (kind == "check" and settings.check):
+    if not (is_ever_due or (kind == "check" and settings.check) or (kind == "tune" and settings.tune)):
         return 0.0
     return upkeep.experiment(kind, settings, setup.bench, at_start).draft(setup).plan({}).total_s
 
 
 def timeline(checked: Checked) -> Iterator[Slot]:
-    """Yield each check, calibration and run with its expected start and length, and whether it ends in time."""
+    """Yield each run and all upkeep with its expected start and length, and whether it ends in time."""
     queue, settings = checked.queue, checked.settings
     now, reserve_s = datetime.fromisoformat(queue.created_at), upkeep.closing_check_s(settings)
     done_at = dict.fromkeys(UPKEEP, max(now, queue.rounds[0].start))

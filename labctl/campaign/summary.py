@@ -12,7 +12,7 @@ from labctl.analysis.estimate import notable_warnings
 from labctl.errors import InputError
 from labctl.experiments.finishing import cast_doubt, write_missing
 from labctl.files.durable import write_output
-from labctl.records.answers import Repeats, RunSummary
+from labctl.records.answers import Repeats, RunSummary, TuningSummary
 from labctl.records.campaignfolder import UPKEEP, CampaignFolder, Logbook
 from labctl.records.runfolder import RunFolder
 from labctl.tomography.measures import LEADING, MEASURES
@@ -59,7 +59,7 @@ def write_summary(folder: CampaignFolder) -> None:
         with suppress(InputError):
             comparisons.append(compare(folder.run(run.run - 1).path))
     write_output(folder.path / "summary.csv", pages.summary_table(runs, folder.queue.origin))
-    pages.write_page(folder, logbook, runs, repeats(runs), comparisons, tally(runs, logbook))
+    pages.write_page(folder, logbook, runs, repeats(runs), tunings(logbook), comparisons, tally(runs, logbook))
 
 
 def outcomes(folder: CampaignFolder, logbook: Logbook) -> list[RunSummary]:
@@ -100,6 +100,21 @@ def outcomes(folder: CampaignFolder, logbook: Logbook) -> list[RunSummary]:
             )
         )
     return found
+
+
+def tunings(logbook: Logbook) -> list[TuningSummary]:
+    return [
+        TuningSummary(
+            tuning=number + 1,
+            before_run=each["before"] + 1,
+            status=each["status"],
+            ended_at=each["at"],
+            fidelity_before=each.get("fidelity_before"),
+            fidelity=each.get("fidelity"),
+            finding=each.get("finding") or each.get("reason", ""),
+        )
+        for number, each in logbook.upkeep["tune"].items()
+    ]
 
 
 def repeats(runs: Sequence[RunSummary]) -> list[Repeats]:
@@ -158,5 +173,5 @@ def tally(runs: Sequence[RunSummary], logbook: Logbook) -> str:
         others.append(f"{warned} with a warning")
     for kind, records in logbook.upkeep.items():
         if missed := sum(each["status"] != "done" for each in records.values()):
-            others.append(f"{missed} of {len(records)} {kind}s not done")
+            others.append(f"{missed} of {len(records)} {UPKEEP[kind]}s not done")
     return ", ".join([f"{counts['done']} of {len(runs)} runs done", *others])

@@ -1,17 +1,23 @@
-"""The calibrations and checks that a campaign makes between its runs: what each is, and when it is due."""
+"""The checks, calibrations and tunings that a campaign makes between its runs: what each is, and when it is due."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 
+from labctl.analysis.estimate import FitSettings, estimate
+from labctl.analysis.runs import RunModel
 from labctl.bench.benchfile import Bench
 from labctl.calibration import series
-from labctl.campaign.file import Settings
+from labctl.campaign.file import Settings, wishes
+from labctl.errors import InputError, LabctlError
 from labctl.experiments.kinds.calibration import Calibrate
 from labctl.experiments.kinds.check import Check
+from labctl.experiments.kinds.tune import Tune
 from labctl.records.calibrationfile import PARTS
-from labctl.records.campaignfolder import Queue
+from labctl.records.campaignfolder import UPKEEP, CampaignFolder, Logbook, Queue
 from labctl.tomography import states
 
 _CHECK_DWELLS = 48  # A check of a sound bench takes no longer than so many of its dwells.
+_CLEAR_FALL = 0.02  # of fidelity
 
 
 def opens_night(settings: Settings, queue: Queue, number: int) -> bool:
@@ -32,12 +38,49 @@ def is_due(kind: str, settings: Settings, at_start: bool, since_s: Mapping[str, 
     calibrates = _is_time(settings.calibrate.every_min if settings.calibrate else None, since_s["calibration"])
     if kind == "calibration":
         return calibrates or (at_start and calibrates_first(settings))
+    if kind == "tune":
+        if not (tune := settings.tune):
+            return False
+        # A calibration of the plates may have dropped the tuning.
+        return (at_start and (tune.at_start or calibrates_first(settings))) or _is_time(tune.every_min, since_s[kind])
     if not settings.check:
         return False
     if at_start:
         return not calibrates_first(settings)
     # A calibration takes up whatever has moved, and no later check could then tell that the runs before it were wrong.
     return calibrates or _is_time(settings.check.every_min, since_s["check"])
+
+
+def has_fallen(settings: Settings, folder: CampaignFolder, logbook: Logbook, number: int) -> bool:
+    """Tell whether the run before this one was a scan whose fidelity calls for a tuning.
+
+    If the last tuning could not reach the level either, only a clear fall from what it did reach calls for another.
+    """
+    if not (settings.tune and (level := settings.tune.below)):
+        return False
+    if not number or logbook.status(number - 1) != "done" or folder.queue.job(number - 1).kind != "scan":
+        return False
+    reached = [each["fidelity"] for each in logbook.upkeep["tune"].values() if each["status"] == "done"]
+    if reached and reached[-1] < level:
+        level = reached[-1] - _CLEAR_FALL
+    # The run's own result is made by another process, and may not be ready.
+    with suppress(LabctlError):
+        run = folder.run(number - 1)
+        fidelity = estimate(RunModel(run).dataset(run.ledger()), None, FitSettings(resamples=0)).fidelity
+        return fidelity is not None and fidelity < level
+    return False
+
+
+def tuned_state(settings: Settings, bench: Bench) -> str | None:
+    """Return the state that a campaign tunes for, between its runs or as one of them, if it does."""
+    jobs = wishes(settings)
+    if not settings.tune:
+        tunings = (job.options for job in jobs if job.kind == "tune" and "maximise" not in job.options)
+        return next((options.get("target") for options in tunings), None)
+    named = (job.options.get("state") or job.options.get("target") for job in jobs if job.kind not in UPKEEP)
+    if not (state := settings.tune.target or next(filter(None, named), None) or bench.layout.source_state):
+        raise InputError("no job names a state, so say what to tune for, as in tune: {target: Phi+}.")
+    return state
 
 
 def _is_time(every_min: float | None, since_s: float) -> bool:
@@ -49,7 +92,10 @@ def closing_check_s(settings: Settings) -> float:
     return _CHECK_DWELLS * settings.check.dwell_s if settings.check else 0.0
 
 
-def experiment(kind: str, settings: Settings, bench: Bench, at_start: bool) -> Calibrate | Check:
+def experiment(kind: str, settings: Settings, bench: Bench, at_start: bool) -> Calibrate | Check | Tune:
+    if kind == "tune":
+        assert settings.tune
+        return Tune(target=tuned_state(settings, bench), frame=settings.tune.frame, dwell=settings.tune.dwell_s)
     if kind == "check":
         assert settings.check
         return Check(update=settings.check.update, dwell=settings.check.dwell_s)

@@ -32,7 +32,7 @@ def run(options: NightOptions, *, as_json: Json = False) -> None:
     show(
         as_json,
         lambda: night,
-        lambda: paragraphs(title, runs_text(night.runs, night.repeats), f"Summary: {night.summary}"),
+        lambda: paragraphs(title, runs_text(night.runs, night.repeats, night.tunings), f"Summary: {night.summary}"),
     )
     # A service that reported failure would only be started again.
     if not options.service and any(each.status == "failed" for each in night.runs):

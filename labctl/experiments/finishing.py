@@ -7,7 +7,6 @@ from pathlib import Path
 from labctl.analysis.runs import RunModel
 from labctl.errors import LabctlError, StorageError
 from labctl.experiments.registry import experiment_of
-from labctl.records.campaignfolder import UPKEEP
 from labctl.records.checkfile import load_checked
 from labctl.records.entries import Ledger
 from labctl.records.headline import read_result
@@ -40,7 +39,7 @@ def doubt_on_resuming(run: RunFolder, default_calibration: Path | None) -> str |
     """
     path = run.manifest.calibration_path or default_calibration
     # A check or a calibration measures the bench as it is, and the runs inside a user's experiment answer for it.
-    if not (run.calibration and path) or run.manifest.kind in (*UPKEEP, "experiment"):
+    if not (run.calibration and path) or run.manifest.kind in ("check", "calibration", "experiment"):
         return None
     with _sparing_other_runs():  # The file may be gone, and the run does not need it.
         now = load_checked(Path(path))

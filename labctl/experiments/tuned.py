@@ -93,7 +93,9 @@ def to_target(run: RunModel, ledger: Ledger, common: dict[str, Any], resamples: 
     common["notes"] = [*[IN_FRAME] * bool(last.frame), f"What it has learnt is in {kept_in}.", *common["notes"]]
     moved = _moved(run, last.positions)
     fibres, values = last.guesses[0]
-    facts = [[MEASURES[name], with_error(fresh[name], fresh.errors[name] if fresh.errors else None)] for name in LEADING[1:]]
+    facts = [
+        [MEASURES[name], with_error(fresh[name], fresh.errors[name] if fresh.errors else None)] for name in LEADING[1:]
+    ]
     facts += _moves_in_words(bench, moved)
     # The fit is sure of how the state is turned, but only the dark projectors of the fresh counts show its purity.
     losses = {"purity": max(1 - fresh.fidelity - sum(summary["losses"].values()), 0.0), **summary["losses"]}

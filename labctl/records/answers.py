@@ -61,7 +61,7 @@ class Checkup(Keyed):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Slot(Keyed):
-    """A run, a check or a calibration in a campaign's timeline. It ``fits`` if it ends by the stop time."""
+    """A run or some upkeep in a campaign's timeline. It ``fits`` if it ends by the stop time."""
 
     kind: str
     state: str | None = None
@@ -134,11 +134,25 @@ class Repeats(Keyed):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class TuningSummary(Keyed):
+    """One of the tunings between a campaign's runs."""
+
+    tuning: int
+    before_run: int
+    status: str
+    ended_at: str
+    fidelity_before: float | None
+    fidelity: float | None
+    finding: str
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class CampaignResult(Keyed):
     name: str
     tally: str
     runs: list[RunSummary]
     repeats: list[Repeats]
+    tunings: list[TuningSummary]
     origin: str
     summary: str  # the page
 

@@ -20,7 +20,9 @@ from labctl.records.vouching import Vouching
 
 FORMAT, VERSION = "labctl-campaign", 2
 ENDED = ("done", "failed", "skipped")
-UPKEEP = ("check", "calibration")  # A check comes first, since a calibration would hide what it is to find.
+# What is done between the runs: each kind of experiment, and what one is called. A check comes first, since a
+# calibration would hide what it is to find, and a tuning last, since it needs the calibration.
+UPKEEP = {"check": "check", "calibration": "calibration", "tune": "tuning"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,7 +103,7 @@ class Logbook:
     def add(self, record: Record) -> None:
         self.last_at = record["at"]
         match record["type"]:
-            case "run" | "calibration" | "check" as kind:
+            case "run" | "calibration" | "check" | "tune" as kind:
                 (self.runs if kind == "run" else self.upkeep[kind])[record["number"]] = record
                 self.vouching.add(record)
                 if record["status"] == "started":
@@ -159,7 +161,7 @@ class CampaignFolder(Folder):
         return RunFolder(self.path / "runs" / f"{number + 1:04d}")
 
     def upkeep(self, kind: str, number: int) -> RunFolder:
-        return RunFolder(self.path / f"{kind}s" / f"{number + 1:04d}")
+        return RunFolder(self.path / f"{UPKEEP[kind]}s" / f"{number + 1:04d}")
 
     def result(self, number: int) -> dict[str, Any] | None:
         return read_result(self.run(number).path)
@@ -181,7 +183,7 @@ class CampaignFolder(Folder):
     def check_free(self) -> None:
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path} is a file. A campaign needs a folder of its own.")
-        names = ["runs", "calibrations", "checks", "events.jsonl", "run.json"]
+        names = ["runs", "calibrations", "checks", "tunings", "events.jsonl", "run.json"]
         if not self._was_cut_short:
             names += ["campaign.yaml", "bench.yaml", "calibration.yaml", "sequences", "drivers"]
             names += ["summary.html", "summary.csv"]

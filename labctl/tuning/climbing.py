@@ -18,7 +18,7 @@ from labctl.tuning.surface import Surface
 
 _DROP = 0.3  # of the height, from the top to the ring
 _LONGEST_STEP = 2.0  # in strides
-_GOAL = 0.003  # of the height that may be expected to be left
+_GOAL = 0.002  # of the height that may be expected to be left
 _CLEAR = 4.0  # errors
 _FIRST_STRIDES = 1000  # in an axis's whole travel, unless the user has given a range
 _LOOKS = 13  # along a range, or for each axis of several
@@ -62,13 +62,13 @@ class Climb:
             self._take(self._ring(centre, is_first=number == 0))
             surface = Surface.through(self._in_strides(self._all.places, centre), self._all.values, self._all.errors)
             step, others = self._best_step(surface, centre)
-            is_settled = number > 0 and np.linalg.norm(step) < 0.7 and surface.regret(step, others) < _GOAL
+            is_settled = number > 1 and np.linalg.norm(step) < 0.7 and surface.regret(step, others) < _GOAL
             from_start, centre = self._in_strides(start[None], centre)[0], centre + self._strides @ step
             if is_settled:
                 break
             self._reshape(surface)
         rise, error = surface.rise(from_start, step)
-        is_higher = np.linalg.norm(from_start) > _LONGEST_STEP or rise > 1.5 * error
+        is_higher = np.linalg.norm(from_start) > _LONGEST_STEP or rise > 2 * error
         return Summit(centre.clip(self.low, self.high), bool(is_higher), bool(is_settled), is_idle)
 
     def _take(self, places: Array) -> Heights:
@@ -84,14 +84,17 @@ class Climb:
         return np.asarray(self.low + shares[shares[:, 0].argsort()] * (self.high - self.low))
 
     def _stride(self, here: Heights, axis: int) -> float:
-        """Lengthen a small step until the height clearly changes, so that no mirror is flung away. Return 0 if it never does."""
+        """Lengthen a small step until the height clearly changes, so that no mirror is flung away.
+
+        Return 0 if it never does.
+        """
         place, low, high = here.places[0], self.low[axis], self.high[axis]
         stride = max((high - low) / (2 * _LOOKS if self.is_ranged[axis] else _FIRST_STRIDES), self.finest[axis])
         way, seen = (1 if high - place[axis] > place[axis] - low else -1), 0.0
         while True:
             there = self._take(place[None] + way * stride * np.eye(len(place))[axis])
             change = abs(there.values[0] - here.values[0])
-            if change > _CLEAR * math.hypot(there.errors[0], here.errors[0]):
+            if _differ(here, there):
                 seen = stride
                 if change > _DROP / 2:  # Near the top, the change goes as the square of the step.
                     return float(max(stride * min(math.sqrt(_DROP / change), 1), self.finest[axis]))
@@ -100,7 +103,7 @@ class Climb:
             stride *= 2.5
 
     def _ring(self, centre: Array, is_first: bool) -> Array:
-        """Return places a stride to each side, along axes that are turned anew each time, so that their coupling shows."""
+        """Return places a stride to each side. Their directions are new each time, so that any coupling shows."""
         axes = self._strides.shape[1]
         ways = np.linalg.qr(self._random.normal(size=(axes, axes)))[0]
         between = [(ways[i] + ways[j]) / math.sqrt(2) for i in range(axes) for j in range(i) if is_first or i == j + 1]
@@ -130,3 +133,9 @@ class Climb:
         too_long = (np.abs(strides) / (self.high - self.low)[:, None]).max(axis=0) * 4
         too_short = (np.abs(strides) / self.finest[:, None]).max(axis=0)
         self._strides = strides / np.maximum(too_long, 1) / np.minimum(too_short, 1)
+
+
+def _differ(one: Heights, other: Heights) -> bool:
+    """Compare the figures themselves, since the logarithm of a count near zero has no useful error."""
+    first, second = math.exp(one.values[0]), math.exp(other.values[0])
+    return abs(first - second) > _CLEAR * math.hypot(first * one.errors[0], second * other.errors[0])

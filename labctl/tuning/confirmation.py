@@ -4,8 +4,6 @@ from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 
-import numpy as np
-
 from labctl.analysis.estimate import FitSettings, estimate
 from labctl.analysis.runs import RunModel
 from labctl.analysis.targets import Target

@@ -17,10 +17,11 @@ from labctl.tuning.fitting import Gates
 from labctl.tuning.lightpath import LightPath
 
 PURPOSE = "tune"
-STOPS = 8  # in each round at the setting
+STOPS = 6  # in each round at the setting
 _BY_HAND = 8  # A part that someone must turn stays for so many settings of a survey.
 _NEAR_EACH, _REACH_DEG, _PACE = 120, 22.0, 0.6
-_LONGER = (1, 1.5, 2, 3, 4, 5, 6)  # the dwells that a round may have, in those of the survey
+_LONGER = (1, 1.5, 2, 3, 4, 5, 6, 7.5, 9, 11)  # the dwells that a round may have, in those of the survey
+_MARGIN = 0.7  # The setting will move once these counts are in, and a further round would cost more than this.
 
 
 def survey(
@@ -75,7 +76,7 @@ def telling(
     options = whitened(near, 3 * dwell_s)
     picks = best_options(options.reshape(STOPS, _NEAR_EACH, *options.shape[1:]), covariance, weights)
     chosen = near.take(picks + _NEAR_EACH * np.arange(STOPS))
-    longer = next((each for each in _LONGER if loss_after(each * dwell_s) < 0.85 * goal), _LONGER[-1])
+    longer = next((each for each in _LONGER if loss_after(each * dwell_s) < _MARGIN * goal), _LONGER[-1])
     return _steps(path, "near the target", chosen, start, longer * dwell_s)
 
 

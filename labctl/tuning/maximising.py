@@ -22,7 +22,7 @@ from labctl.tuning.merits import Merit, Score
 DWELL_S = 1.0
 OUTCOME = "summit"  # the key of the last decision
 TRIAL = "trial "  # begins the key of each place and its score
-_ENOUGH_PAIRS, _MOST_STRETCH, _DARK_PAIRS = 100, 10, 8
+_ENOUGH_PAIRS, _MOST_STRETCH, _DARK_PAIRS = 80, 10, 8
 _LONGER = 3.0  # the dwell of the last measurements, in those of the climb
 _FINEST = 4  # tolerances
 
@@ -42,7 +42,7 @@ class Maximiser:
         self._finest = np.minimum([_FINEST * each.tolerance for each in motions], (self._high - self._low) / 8)
         self._is_ranged = np.array([given is not None for given in ranges.values()])
         self._trials = 0
-        self._steps: list[Step] = []
+        self._most_pairs: float | None = None  # in one step of the usual dwell
 
     def outline(self, start: Mapping[str, float]) -> list[Step]:
         """Return about as many steps as an ordinary climb takes."""
@@ -83,14 +83,17 @@ class Maximiser:
         return np.where(is_inside | (~self._is_ranged & np.isfinite(stands)), stands, (self._low + self._high) / 2)
 
     def _look(self, start: Array) -> tuple[Array, Score]:
-        """Measure at the start, and lengthen the dwell if it is dim."""
+        """Measure at the start and, if it is dim, again for longer. A dark start will do if there is a range to search."""
         first = self._trial(start)
-        if first[1].pairs < _ENOUGH_PAIRS * len(self._steps) ** 0.5 / 2:
-            is_searched = first[1].pairs < _DARK_PAIRS and self._is_ranged.all()  # The peak will be brighter.
-            stretch = min(_ENOUGH_PAIRS * len(self._steps) ** 0.5 / max(first[1].pairs, 1), _MOST_STRETCH)
-            self._dwell_s *= 1 if is_searched else stretch
-            first = self._trial(start, is_needed=not is_searched)
-        return first
+        is_searched = first[1].pairs < _DARK_PAIRS and self._is_ranged.all()
+        return first if is_searched or self._stretch < 2 else self._trial(start, is_needed=True)
+
+    @property
+    def _stretch(self) -> float:
+        """By how much the dwell is lengthened, so that the brightest place so far would give enough pairs."""
+        if self._most_pairs is None or (self._most_pairs < _DARK_PAIRS and self._is_ranged.all()):
+            return 1.0
+        return min(max(_ENOUGH_PAIRS / max(self._most_pairs, 1), 1), _MOST_STRETCH)
 
     def _heights(self, places: Array) -> Heights:
         return self._as_heights([self._trial(place) for place in places])
@@ -103,7 +106,7 @@ class Maximiser:
         """Measure at one place. If the light ``is_needed`` and there is none, stop so that resuming measures again."""
         self._trials, engine = self._trials + 1, self._engine
         steps = engine.decide_steps(f"steps {self._trials}", lambda: self._steps_at(place, longer))
-        self._steps, at = steps, [steps[0].positions[role] for role in self.axes]
+        at = [steps[0].positions[role] for role in self.axes]
 
         def scored() -> dict[str, Any]:
             score = self._merit.score(
@@ -117,11 +120,14 @@ class Maximiser:
             return {"place": at, "score": score}
 
         points = engine.take(steps)
-        return np.array(at), Score(*engine.decide(f"{TRIAL}{self._trials}", scored)["score"])
+        score = Score(*engine.decide(f"{TRIAL}{self._trials}", scored)["score"])
+        usual = score.pairs * self._dwell_s / sum(point.seconds for point in points)
+        self._most_pairs = max(usual, self._most_pairs or 0.0)
+        return np.array(at), score
 
     def _steps_at(self, place: Array, longer: float) -> list[Step]:
         start = self._engine.station.positions()
-        steps = self._merit.steps(self._optics, start, max(round(longer * self._dwell_s, 3), 0.001))
+        steps = self._merit.steps(self._optics, start, max(round(longer * self._stretch * self._dwell_s, 3), 0.001))
         if self._merit.name == "visibility" and self._trials % 2 == 0:  # Going back the way we came needs no long move.
             steps.reverse()
         here = dict(zip(self.axes, place.round(6).tolist(), strict=True))

@@ -12,13 +12,13 @@ from matplotlib.figure import Figure
 
 from labctl.analysis.comparison import Comparison
 from labctl.files.durable import write_output
-from labctl.records.answers import Repeats, RunSummary
-from labctl.records.campaignfolder import CampaignFolder, Logbook
+from labctl.records.answers import Repeats, RunSummary, TuningSummary
+from labctl.records.campaignfolder import UPKEEP, CampaignFolder, Logbook
 from labctl.records.countsfile import csv_text
 from labctl.tomography.measures import LEADING, MEASURES
 from labctl.views import formatting, verdicts
 from labctl.views.comparisons import draw_discs, draw_ranges
-from labctl.views.drawing import BLUE, ORANGE, RED, Drawing, data_url, save
+from labctl.views.drawing import BLUE, GREEN, ORANGE, RED, Drawing, data_url, save
 from labctl.views.pages import page
 
 _WAITS = {
@@ -49,6 +49,7 @@ def write_page(
     logbook: Logbook,
     runs: Sequence[RunSummary],
     repeats: Sequence[Repeats],
+    tunings: Sequence[TuningSummary],
     comparisons: Sequence[Comparison],
     tally: str,
 ) -> None:
@@ -61,7 +62,7 @@ def write_page(
         for name, drawing in drawings.items():
             save(drawing, folder.path / "figures" / f"{name}.pdf", queue.origin)
     if measured := [run for run in runs if run.rate_hz]:
-        drawings["night"] = partial(_draw_night, measured)
+        drawings["night"] = partial(_draw_night, measured, [each for each in tunings if each.status == "done"])
 
     def report(place: str) -> str | None:
         return f"{place}/report.html" if (folder.path / place / "report.html").exists() else None
@@ -76,13 +77,14 @@ def write_page(
         details={"Bench": queue.bench, "Launched": _local(queue.created_at), "Last record": _local(logbook.last_at)},
         runs=[_row(run) | {"report": report(f"runs/{run.run:04d}")} for run in runs],
         upkeep={
-            f"{kind.capitalize()}s": [
-                {**each, "at": _local(each["at"]), "report": report(f"{kind}s/{each['number'] + 1:04d}")}
+            f"{UPKEEP[kind].capitalize()}s": [
+                {**each, "at": _local(each["at"]), "report": report(f"{UPKEEP[kind]}s/{each['number'] + 1:04d}")}
                 for each in records.values()
             ]
             for kind, records in logbook.upkeep.items()
         },
         repeats=verdicts.repeat_rows(repeats),
+        tunings=verdicts.tuning_rows(tunings),
         images={name: data_url(drawing, queue.origin) for name, drawing in drawings.items()},
         events=[(_local(event["at"]), event["text"]) for event in logbook.events],
         times=_times(folder, logbook),
@@ -110,7 +112,11 @@ def _times(folder: CampaignFolder, logbook: Logbook) -> list[list[str]]:
         "Moving": total(logbook.runs, "moving_s"),
         **{
             name: total(logbook.upkeep[kind], "counting_s") + total(logbook.upkeep[kind], "moving_s")
-            for kind, name in (("calibration", "Calibrating"), ("check", "Checking the calibration"))
+            for kind, name in (
+                ("calibration", "Calibrating"),
+                ("check", "Checking the calibration"),
+                ("tune", "Tuning"),
+            )
         },
         **{name: logbook.waited_s[kind] for kind, name in _WAITS.items()},
     }
@@ -125,7 +131,7 @@ def _local(stamp: str | None) -> str:
     return f"{datetime.fromisoformat(stamp):%a %d %b %Y %H:%M:%S}" if stamp else ""
 
 
-def _draw_night(runs: Sequence[RunSummary], figure: Figure) -> None:
+def _draw_night(runs: Sequence[RunSummary], tunings: Sequence[TuningSummary], figure: Figure) -> None:
     times = np.array([datetime.fromisoformat(run["ended_at"]) for run in runs])
     upper = figure.add_axes((0.12, 0.55, 0.86, 0.38))
     lower = figure.add_axes((0.12, 0.14, 0.86, 0.35), sharex=upper)
@@ -138,8 +144,10 @@ def _draw_night(runs: Sequence[RunSummary], figure: Figure) -> None:
         upper.plot(
             times[doubted], fidelity[doubted], "o", color=ORANGE, mfc="none", ms=9, label="in doubt after a check"
         )
-    if (failed | doubted).any():
-        upper.legend(loc="lower left", bbox_to_anchor=(0, 0.95), ncols=2)
+    for n, each in enumerate(tunings):
+        upper.axvline(datetime.fromisoformat(each.ended_at), color=GREEN, lw=0.8, label=None if n else "tuned")  # type: ignore[arg-type]
+    if (failed | doubted).any() or tunings:
+        upper.legend(loc="lower left", bbox_to_anchor=(0, 0.95), ncols=3)
     lower.plot(times, rate, "o", ms=3, color=BLUE)
     if len(times) == 1:
         lower.set_xlim(times[0] - timedelta(hours=1), times[0] + timedelta(hours=1))

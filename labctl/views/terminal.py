@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
-from labctl.records.answers import Advice, CampaignPlan, Checkup, Repeats, RunSummary, SelfCalibration
+from labctl.records.answers import Advice, CampaignPlan, Checkup, Repeats, RunSummary, SelfCalibration, TuningSummary
 from labctl.records.calibrationfile import Calibration
 from labctl.records.result import Result
 from labctl.sequencer.planner import Plan
@@ -21,6 +21,7 @@ from labctl.views.verdicts import (
     measure_rows,
     part_verdict,
     repeat_rows,
+    tuning_rows,
     value_rows,
     verdict,
 )
@@ -110,6 +111,8 @@ def calibration_text(calibration: Calibration) -> str:
     for name, part in calibration.parts.items():
         values = table((f"  {key}", value) for key, value in value_rows(calibration, name))
         parts.append(f"{name} ({part.date})\n{values}\n{WRAP.fill('  ' + part_verdict(part))}")
+    if tuning := calibration.tuning:
+        parts.append(f"It keeps the tuning to {tuning.target} of {tuning.date}.")
     if calibration.assumptions:
         listed = (f"- {each.assumed} To settle it: {each.check}" for each in calibration.assumptions)
         parts.append("\n".join(["Assumed, because no count can show it:", *map(WRAP.fill, listed)]))
@@ -189,7 +192,7 @@ def timeline_text(plan: CampaignPlan) -> str:
     return paragraphs(f"{plan.name} on {plan.bench}", table(rows, "<>"), verdict, remarks(plan.warnings))
 
 
-def runs_text(runs: Sequence[RunSummary], repeats: Sequence[Repeats]) -> str:
+def runs_text(runs: Sequence[RunSummary], repeats: Sequence[Repeats], tunings: Sequence[TuningSummary]) -> str:
     rows = [["Run", "State", "Sequence", "Status", "Fidelity", ""]]
     for run in runs:
         fidelity = "" if run.fidelity is None else with_error(run.fidelity, run.fidelity_error)
@@ -198,7 +201,7 @@ def runs_text(runs: Sequence[RunSummary], repeats: Sequence[Repeats]) -> str:
             remark = f"failed the fit test ({run.fit_cause or 'no cause stored'})"
         remark = "; ".join(filter(None, [remark, run.doubt, brief(run.warning, 100)]))
         rows.append([str(run.run), run.label, run.sequence, run.status, fidelity, remark])
-    return paragraphs(table(rows, ">"), table(repeat_rows(repeats)))
+    return paragraphs(table(rows, ">"), table(repeat_rows(repeats)), table(tuning_rows(tunings), ">>"))
 
 
 def status_text(state: Mapping[str, Any]) -> str:

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from labctl.optics.quantities import declared
-from labctl.records.answers import Repeats, SelfCalibration, state_label
+from labctl.records.answers import Repeats, SelfCalibration, TuningSummary, state_label
 from labctl.records.calibrationfile import Calibration
 from labctl.records.calibrationpart import Part
 from labctl.records.result import FitTest, Result
@@ -173,6 +173,18 @@ def repeat_rows(repeats: Sequence[Repeats]) -> list[list[str]]:
             ]
         )
     return rows if repeats else []
+
+
+def tuning_rows(tunings: Sequence[TuningSummary]) -> list[list[str]]:
+    rows = [["Tuning", "Before run", "Fidelity before", "After", "Gain", ""]]
+    for each in tunings:
+        before, after = each.fidelity_before, each.fidelity
+        gain = "" if before is None or after is None else f"{after - before:+.3f}"
+        figures = ["" if value is None else f"{value:.3f}" for value in (before, after)]
+        rows.append(
+            [str(each.tuning), str(each.before_run), *figures, gain, "" if each.status == "done" else each.status]
+        )
+    return rows if tunings else []
 
 
 def learning_verdict(result: SelfCalibration) -> str:

@@ -155,6 +155,7 @@ def _calibration(samples: Sequence[Sample], learnt: Learnt) -> Calibration:
             "layout": layout_of(bench),
         }
         keys["parts"] = dict(folder.calibration.parts) if folder.calibration else {}
+        keys["tuning"] = folder.calibration.tuning if folder.calibration else None
     if learnt.confirmed:
         new = _part(learnt).made_on(last.model.bench) if isinstance(last.model, Positioned) else _part(learnt)
         keys["parts"] = {name: part for name, part in keys["parts"].items() if name != LEARNT} | {LEARNT: new}
