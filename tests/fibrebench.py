@@ -59,7 +59,7 @@ class FibreBench(OtherBench):
     def __post_init__(self):
         super().__post_init__()
         for positions in (self.at, self.optic, self._scatter, self.commanded):
-            positions |= dict.fromkeys(self.axes, 0.0)
+            positions.update(dict.fromkeys(self.axes, 0.0))
         self._full_hz, self._walked_s, self._walk = self.pair_hz, 0.0, np.random.default_rng([self.seed, 5])
 
     @classmethod
@@ -167,7 +167,7 @@ def mirrors(seed, axes=2, share=1 / 3):
     """Return a bench whose mirrors come in coupled pairs, and stand where they pass a share of the peak."""
     rng = np.random.default_rng([seed, 22])
     names = tuple(f"mirror_{n + 1}" for n in range(axes))
-    # Each pair sets the beam's place and its angle at the fibre. They are nearly alike in the one, so the peak is a ridge.
+    # Each pair sets the beam's place and its angle at the fibre. Both do nearly the same, so the peak is a ridge.
     pairs = [np.array([[1, rng.uniform(0.6, 1.4)], [1, -1]]) * [[1], [rng.uniform(0.1, 0.3)]] for _ in range(axes // 2)]
     steering = np.zeros((axes, axes))
     for n, pair in enumerate(pairs):

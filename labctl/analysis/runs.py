@@ -174,6 +174,12 @@ class RunModel:
             warnings=tuple(self.warnings(ledger)),
         )
 
+    def known_at_start(self) -> dict[str, float]:
+        """Return where the axes stood before the run, if their readings meant anything."""
+        positions, unhomed = self.manifest.positions, self.manifest.unhomed
+        stood = {role: x for role, x in positions.items() if x is not None and role not in unhomed}
+        return {role: self._bench.motions[role].nearest_target(x) for role, x in stood.items()}
+
     def conditions(self, ledger: Ledger) -> dict[str, float | None]:
         """Return the position of every axis that stood still while the run counted. None means that it is not known."""
         found, moved, first = (

@@ -309,9 +309,8 @@ class Night:
         jobs = [each for number, each in self._logbook.runs.items() if self._queue.job(number).kind in UPKEEP]
         between = [each for records in self._logbook.upkeep.values() for each in records.values()]
         done = [each for each in (*between, *jobs) if each["status"] == "done"]
-        done = [
-            each for each in done if (self._folder.path / each["folder"] / RESULT).exists()
-        ]  # Maximising makes none.
+        # A tuning that only maximises something makes none.
+        done = [each for each in done if (self._folder.path / each["folder"] / RESULT).exists()]
         path = self._folder.path / "calibration.yaml"
         if done:
             path = self._folder.path / max(done, key=lambda each: datetime.fromisoformat(each["at"]))["folder"] / RESULT

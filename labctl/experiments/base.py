@@ -91,7 +91,8 @@ class Draft:
             if role in manifest.unhomed or manifest.positions[role] is None:
                 raise InputError(
                     f"It is not known where {role} stands, so there is nowhere to start from or to go back to. "
-                    f"Give --range {role}=LOW:HIGH to search in, or, if it has a motor, home it and move it near the peak."
+                    f"Give --range {role}=LOW:HIGH to search in or, if it has a motor, home it and move it near "
+                    "the peak."
                 )
 
 

@@ -13,7 +13,7 @@ from labctl.records.dataset import IN_FRAME
 from labctl.records.entries import Ledger
 from labctl.records.keyed import Keyed
 from labctl.records.result import Result
-from labctl.tomography.measures import LEADING, MEASURES
+from labctl.tomography.measures import MEASURES
 from labctl.tuning import confirmation, maximising, solving
 from labctl.tuning.solving import Round
 from labctl.views import tuning as words
@@ -93,9 +93,8 @@ def to_target(run: RunModel, ledger: Ledger, common: dict[str, Any], resamples: 
     common["notes"] = [*[IN_FRAME] * bool(last.frame), f"What it has learnt is in {kept_in}.", *common["notes"]]
     moved = _moved(run, last.positions)
     fibres, values = last.guesses[0]
-    facts = [
-        [MEASURES[name], with_error(fresh[name], fresh.errors[name] if fresh.errors else None)] for name in LEADING[1:]
-    ]
+    errors = dict(fresh.errors or {})
+    facts = [[MEASURES[name], with_error(fresh[name], errors.get(name))] for name in ("purity", "concurrence")]
     facts += _moves_in_words(bench, moved)
     # The fit is sure of how the state is turned, but only the dark projectors of the fresh counts show its purity.
     losses = {"purity": max(1 - fresh.fidelity - sum(summary["losses"].values()), 0.0), **summary["losses"]}
@@ -129,7 +128,8 @@ def to_maximum(run: RunModel, ledger: Ledger, common: dict[str, Any], measure: s
     before, after, ended = outcome["before"][:2], outcome["after"][:2], dict(zip(axes, outcome["place"], strict=True))
     finding = words.about_change(measure, before, after, unit)
     if outcome["place"] == outcome["began"]:
-        finding = f"Nowhere was clearly better, so the axes are back where they began. {words.about_change(measure, None, after, unit)}"
+        finding = "Nowhere was clearly better, so the axes are back where they began. "
+        finding += words.about_change(measure, None, after, unit)
     if outcome["idle"]:
         common["warnings"].append(
             f"The {measure} did not clearly depend on {listed(outcome['idle'])}. If it should, give a longer --dwell."
@@ -164,15 +164,8 @@ def to_maximum(run: RunModel, ledger: Ledger, common: dict[str, Any], measure: s
     )
 
 
-def known_at_start(run: RunModel) -> dict[str, float]:
-    """Return where the axes stood, if their readings meant anything."""
-    manifest, motions = run.manifest, run.optics.bench.motions
-    stood = {role: x for role, x in manifest.positions.items() if x is not None and role not in manifest.unhomed}
-    return {role: motions[role].nearest_target(x) for role, x in stood.items()}
-
-
 def _moved(run: RunModel, ended: Mapping[str, float]) -> dict[str, list[float | None]]:
-    return {role: [known_at_start(run).get(role), x] for role, x in ended.items()}
+    return {role: [run.known_at_start().get(role), x] for role, x in ended.items()}
 
 
 def _moves_in_words(bench: Bench, moved: Mapping[str, Sequence[float | None]]) -> list[list[str]]:
@@ -203,13 +196,14 @@ def _doubts(ledger: Ledger, last: Round) -> list[str]:
     summary, found = last.summary, []
     if not ledger.decisions[f"{ledger.decisions[solving.OUTCOME]} confirmed"]:
         found.append(
-            f"The fresh counts fall short of the {summary['expected'][0]:.3f} that was solved for, as they did the first "
-            "time. The fibres may change faster than a tuning takes, or the analysers may need labctl calibrate."
+            f"The fresh counts fall short of the {summary['expected'][0]:.3f} that was solved for, as they did the "
+            "first time. The fibres may change faster than a tuning takes, or the analysers may need labctl calibrate."
         )
     if summary["is_poor"]:
         found.append(
-            "The counts do not follow the model of the source, fibres and plates, so the setting may not be the best, and "
-            "other states will be worse. Check that the light is steady and the analysers are calibrated."
+            "The counts do not follow the model of the source, fibres and plates, so the setting may not be the best, "
+            "and other states will be worse. The purity may be better than it seems. "
+            "Check that the light is steady and the analysers are calibrated."
         )
     elif not summary["is_settled"]:
         found.append(

@@ -65,7 +65,7 @@ def _jones(quaternions: Array) -> Array:
 
 
 def _aligning(rho: Array, tau: Array) -> Array:
-    """Return the turns that take the Schmidt bases of τ's main ket to those of ρ's. For pure states they are the best."""
+    """Return the turns that take the Schmidt bases of τ's main ket to ρ's. For pure states they are the best."""
     if photons_of(rho) != 2:
         return np.eye(2)
     (to_a, _, to_b), (from_a, _, from_b) = (

@@ -51,7 +51,7 @@ def telling(
     goal: float,
     seed: int,
 ) -> list[Step]:
-    """Choose the analysers and the dwell that bring the expected loss at a setting, tr(worth · covariance), to the goal.
+    """Choose analysers and a dwell that bring the loss expected at a setting, tr(worth · covariance), to the goal.
 
     Those turn out to be nearly dark projectors, whose counts follow a turn steeply and have little noise.
     """

@@ -81,7 +81,7 @@ class Gates:
         return np.asarray((self.operators @ states[:, :, None])[:, :, 0] * gain)
 
     def noise(self, values: Values, means: Array) -> Noise:
-        """Besides Poisson's, the rate may flicker, and a stray amplitude s, which the model lacks, may add to the light.
+        """Besides Poisson's, the rate may flicker, and a stray amplitude s that the model lacks may add to the light.
 
         A share p of the pairs then becomes |√p + s|², whose variance is about 4 p s².
         """
@@ -102,7 +102,7 @@ class Evidence:
         self._net = np.maximum(self.counts - self._background, 0) / self._live
 
     def solutions(self, earlier: Sequence[Guess], fixed: Values, searches: bool) -> list[Solution]:
-        """Fit from each earlier guess and, if asked or if those fit poorly, from a search. The likeliest comes first."""
+        """Fit from each earlier guess and, if asked or if those fit poorly, from a search. The likeliest is first."""
         found = [self._fit(fibres, values, fixed) for fibres, values in earlier]
         if searches or all(each.is_poor for each in found):
             found += [self._fit(fibres, values, fixed) for fibres, values in self._searched(fixed, len(self.counts))]

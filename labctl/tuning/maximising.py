@@ -83,7 +83,7 @@ class Maximiser:
         return np.where(is_inside | (~self._is_ranged & np.isfinite(stands)), stands, (self._low + self._high) / 2)
 
     def _look(self, start: Array) -> tuple[Array, Score]:
-        """Measure at the start and, if it is dim, again for longer. A dark start will do if there is a range to search."""
+        """Measure at the start and, if it is dim, again for longer. Darkness will do if there is a range to search."""
         first = self._trial(start)
         is_searched = first[1].pairs < _DARK_PAIRS and self._is_ranged.all()
         return first if is_searched or self._stretch < 2 else self._trial(start, is_needed=True)
@@ -115,7 +115,8 @@ class Maximiser:
             if is_needed and score.pairs < _DARK_PAIRS:
                 engine.void([step.id for step in steps], "there was no light")
                 raise LabctlError(
-                    "There are no pairs to climb from. Find some light by hand, or start again with a --range for each axis."
+                    "There are no pairs to climb from. Find some light by hand, or start again with a --range for "
+                    "each axis."
                 )
             return {"place": at, "score": score}
 

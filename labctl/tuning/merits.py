@@ -58,7 +58,7 @@ class Merit:
         return Score(result[self.name], result.errors[self.name], pairs)
 
     def height(self, score: Score) -> tuple[float, float]:
-        """Return the logarithm and its error. What may be zero or less is first lifted, and no error is taken as nil."""
+        """Return the logarithm and its error. What may be zero or less is first lifted above that."""
         if self.name == "rate":
             lifted = max(score.value, score.error)
             return math.log(lifted), score.error / lifted

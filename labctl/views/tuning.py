@@ -47,7 +47,7 @@ def about_change(what: str, before: Sequence[Any] | None, after: Sequence[Any], 
 def learnt_rows(
     values: Mapping[str, float], errors: Mapping[str, float], fibres: Sequence[str], has_plates: bool
 ) -> list[list[str]]:
-    """Describe the fibres and the source as they were fitted. With fibres, only the whole is certain, and not each part."""
+    """Describe the fibres and the source as they were fitted. A fibre could hide a turn of the pump's zero."""
     rows = []
     if fibres:
         where = f", {listed(list(fibres))} the preparation plates" if has_plates else ""

@@ -81,7 +81,7 @@ def _about_turn(result: Result) -> str:
         return ""
     return (
         f" Turning each photon's polarization would raise the fidelity to {result.best_local_fidelity:.3f}, so that "
-        "much of the loss is a turn, as by a fibre or a phase, and no fault of the source. To undo it, see: labctl tune."
+        "much of the loss is only a turn, as by a fibre or a phase. It is what `labctl tune` undoes."
     )
 
 

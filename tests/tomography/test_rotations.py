@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from helpers import KET, STATE, drawn_counts, mean_counts, noisy, pure, random_ket, random_rho, written
@@ -63,8 +65,8 @@ def test_a_general_optimiser_finds_no_better_turn(is_mixed):
 def test_a_result_tells_a_turned_state_from_a_poor_one(cli):
     turn = fibres(np.random.default_rng(4))
     for name, rho in (("turned", turn @ noisy(KET, 0.04) @ turn.conj().T), ("poor", noisy(KET, 0.6))):
-        with open(f"{name}.csv", "w") as file:
-            file.write("projector,counts\n" + "".join(f"{k},{n:.0f}\n" for k, n in mean_counts(rho, 1e5).items()))
+        rows = [f"{label},{count:.0f}" for label, count in mean_counts(rho, 1e5).items()]
+        Path(f"{name}.csv").write_text("\n".join(["projector,counts", *rows]))
     turned, poor = (labctl.reconstruct(f"{name}.csv", target=STATE) for name in ("turned", "poor"))
     assert turned.fidelity < 0.7 and turned.best_local_fidelity == pytest.approx(0.97, abs=1e-3)
     assert poor.best_local_fidelity == pytest.approx(0.55, abs=1e-3)

@@ -7,8 +7,6 @@ from dataclasses import KW_ONLY, dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
-
 from labctl import flags
 from labctl.analysis.estimate import FitSettings
 from labctl.analysis.runs import RunModel
@@ -19,6 +17,7 @@ from labctl.calibration.series import Series
 from labctl.errors import InputError, LabctlError, choose
 from labctl.experiments.base import Acquisition, Draft, Experiment, Light
 from labctl.experiments.edits import disagreement, load_with_stated
+from labctl.experiments.reference import Reference
 from labctl.experiments.setup import Setup
 from labctl.files.durable import write_file, write_output
 from labctl.files.text import shell_word
@@ -32,7 +31,6 @@ from labctl.records.runfolder import Manifest, RunFolder
 from labctl.sequencer.engine import Observer
 from labctl.sequencer.planner import Plan
 from labctl.tomography import states
-from labctl.tomography.operators import TWO_PHOTONS
 from labctl.views.terminal import calibration_text
 
 RESULT = "calibrated.yaml"
@@ -63,6 +61,7 @@ class Calibrate(Experiment[Calibration]):
         Flag("S", "What the source emits meanwhile: HH by default, or roughly an entangled state."),
     ] = None
     dwell: StretchedDwell = series.DWELL_S
+    through_fibres: bool = False  # It is filled in if the tuned state is the reference.
 
     @property
     def own_folder(self) -> None:
@@ -73,19 +72,24 @@ class Calibrate(Experiment[Calibration]):
         named = [self.what] if isinstance(self.what, str) else self.what or ["all"]
         asked = [choose("part of a calibration", name, [*PARTS, "all"]) for name in named]
         parts = possible if "all" in asked else [name for name in PARTS if name in asked]
-        reference = series.reference_state(bench, parts, None if self.state is None else states.as_text(self.state))
-        is_set_by_hand = not setup.simulated and "pump" not in bench.axes and parts != ["timing"]
-        if is_set_by_hand and setup.is_unattended and self.state is None:
-            _check_needs_no_operator(bench.layout.source_state, parts)
         out = Path(self.out).expanduser() if self.out else default_file(setup)
         earlier = _earlier(setup, out, parts)
-        plan = Plan.of("calibration", bench, Series(bench, earlier, parts, reference, self.dwell).outline(), None, True)
+        tuned = Reference.through_fibres(bench, earlier) if self.state is None else None
+        given = None if self.state is None else states.as_text(self.state)
+        reference = tuned.state if tuned else series.reference_state(bench, parts, given)
+        is_set_by_hand = not (setup.simulated or tuned) and "pump" not in bench.axes and parts != ["timing"]
+        if is_set_by_hand and setup.is_unattended and self.state is None:
+            _check_needs_no_operator(bench.layout.source_state, parts)
+        outline = Series(tuned.bench if tuned else bench, earlier, parts, reference, self.dwell).outline()
+        plan = Plan.of("calibration", bench, outline, None, is_outline=True)
         return Draft(
-            experiment=replace(self, what=parts, state=reference, out=out and out.resolve()),
+            experiment=replace(
+                self, what=parts, state=reference, out=out and out.resolve(), through_fibres=bool(tuned)
+            ),
             name="calibration",
             plan=lambda start: plan,
             calibration=earlier,
-            rehearsal=setup.simulated and replace(setup.simulated, emits=reference),
+            rehearsal=setup.simulated if tuned else setup.simulated and replace(setup.simulated, emits=reference),
             state=reference,
             numbered_in=(out.parent, f"{out.stem}-") if out else (Path("calibrations"), ""),
             remarks=[f"The source must emit {reference} throughout."] if is_set_by_hand else [],
@@ -94,9 +98,12 @@ class Calibrate(Experiment[Calibration]):
 
     def acquire(self, acquisition: Acquisition) -> None:
         engine, folder = acquisition.engine, acquisition.run.folder
-        assert self.what and folder.manifest.state
-        parts = Series(engine.station.bench, folder.calibration, self.what, folder.manifest.state, self.dwell)
-        parts.run(engine, folder.manifest)
+        assert self.what
+        reference = Reference.of(folder, engine.station.bench)
+        with reference.prepared(acquisition):
+            Series(reference.bench, folder.calibration, self.what, reference.state, self.dwell).run(
+                engine, folder.manifest
+            )
 
     def analyse(self, run: RunModel, ledger: Ledger, fit: FitSettings) -> Calibration:
         return _assemble(run.folder, series.findings(ledger))
@@ -137,7 +144,7 @@ class Calibrate(Experiment[Calibration]):
         return calibration
 
     def light(self, run: RunModel, plan: Plan) -> Light:
-        return reference_light(run)
+        return Reference.of(run.folder, run.optics.bench).light(run.calibration)
 
     def new_calibration(self, folder: RunFolder) -> Path:
         return Path(self.out) if self.out else folder.path / RESULT
@@ -157,15 +164,13 @@ def same_bench_flags(manifest: Manifest) -> str:
 
 
 def _to_commission(folder: RunFolder) -> str:
+    if folder.manifest.options.get("through_fibres"):
+        return "Fibres that wander meanwhile can do this, so run labctl tune just before. "
     command = f"labctl commission {same_bench_flags(folder.manifest)}"
-    return f"A swapped cable, a wrong sense or scale, or a loose plate can do this, and `{command}` names those. "
-
-
-def reference_light(run: RunModel) -> Light:
-    assert run.manifest.state
-    reference = series.knowledge_of(run.optics.bench, run.calibration, run.manifest.state)
-    shares = dict(zip(TWO_PHOTONS.states, (np.abs(reference.resting_ket()) ** 2).tolist(), strict=True))
-    return Light(reference.resting(), shares.get)
+    return (
+        f"A swapped cable, a wrong sense or scale, or a loose plate can do this, and `{command}` names those. "
+        "So can a fibre before the analysers: run labctl tune first, and calibrate with the file that it writes. "
+    )
 
 
 def is_labs_own(calibration_path: Path) -> bool:
@@ -224,8 +229,13 @@ def _earlier(setup: Setup, out: Path | None, parts: Sequence[str]) -> Calibratio
 def _say_what_next(folder: RunFolder, out: Path, calibration: Calibration, observer: Observer) -> None:
     if lacking := [name for name in series.possible_parts(folder.bench_file.bench) if name not in calibration.parts]:
         observer.say(f"Still to do: {'; '.join(f'labctl calibrate {name}' for name in lacking)}")
-    if folder.calibration and folder.calibration.tuning and not calibration.tuning:
-        observer.say("Its tuning was made with other analysers, and so is dropped. Run labctl tune again.")
+    before = folder.calibration
+    if (
+        before
+        and before.tuning
+        and (not calibration.tuning or "plates" in calibration.parts.keys() - before.parts.keys())
+    ):
+        observer.say("The tuning was made before the analysers were known. Run labctl tune again.")
     say_where_saved(folder, out, observer)
 
 
@@ -255,8 +265,9 @@ def _assemble(folder: RunFolder, found: Mapping[str, Mapping[str, Any]]) -> Cali
     for name, finding in found.items():
         if finding["problem"]:
             continue
-        if finding.get("mirrored") or (name == "plates" and name not in parts):
-            tuning = None  # Its fibres have taken up the analysers' errors, which are now allowed for.
+        is_first = name == "plates" and name not in parts and not manifest.options.get("through_fibres")
+        if finding.get("mirrored") or is_first:
+            tuning = None  # It has taken up the analysers' errors, which are now allowed for.
         if arm := finding.get("mirrored"):
             parts = {key: part.mirrored(arm) for key, part in parts.items()}
         if revised := finding.get("revised"):
@@ -277,4 +288,6 @@ def _assemble(folder: RunFolder, found: Mapping[str, Mapping[str, Any]]) -> Cali
         tuning=tuning,
         last_check=_still_open(folder.calibration, {name for name, each in found.items() if not each["problem"]}),
     )
-    return calibration.model_copy(update={"assumptions": tuple(assumptions(bench, calibration))})
+    return calibration.model_copy(
+        update={"assumptions": tuple(assumptions(Reference.of(folder, bench).bench, calibration))}
+    )

@@ -14,7 +14,8 @@ from labctl.calibration import check, series
 from labctl.calibration.inspection import Baseline
 from labctl.errors import InputError, LabctlError
 from labctl.experiments.base import Acquisition, Draft, Light
-from labctl.experiments.kinds.calibration import RESULT, StretchedDwell, is_labs_own, reference_light
+from labctl.experiments.kinds.calibration import RESULT, StretchedDwell, is_labs_own
+from labctl.experiments.reference import Reference
 from labctl.experiments.routine import Narrated, RoutineResult
 from labctl.experiments.setup import Setup
 from labctl.files.durable import write_file
@@ -84,21 +85,23 @@ class Check(Narrated[Checked]):
     update: Annotated[bool, Flag(help="Measure what has moved, and amend the calibration.")] = False
     dwell: StretchedDwell = check.DWELL_S
     calibration_file: str | None = None  # It is filled in if the calibration in use is the lab's own file.
+    through_fibres: bool = False  # The same if the tuned state is the reference.
 
     def draft(self, setup: Setup) -> Draft:
         bench, calibration = setup.bench, setup.calibration
         if not (calibration and calibration.parts) and not setup.calibrates_first:
             raise InputError("There is no calibration to check. Make one with labctl calibrate, or give --calibration.")
-        reference = series.reference_state(bench, (), self._stated(setup))
-        known = series.knowledge_of(bench, calibration, reference)
+        tuned = Reference.through_fibres(bench, calibration) if self.state is None else None
+        reference = tuned.state if tuned else series.reference_state(bench, (), self._stated(setup))
+        known = series.knowledge_of(tuned.bench if tuned else bench, calibration, reference)
         plan = Plan.of(check.NAME, bench, check.outline(known, self.dwell), None, is_outline=True)
-        is_set_by_hand = not setup.simulated and "pump" not in bench.axes
+        is_set_by_hand = not (setup.simulated or tuned) and "pump" not in bench.axes
         return Draft(
-            experiment=replace(self, state=reference, calibration_file=checked_file(setup)),
+            experiment=replace(self, state=reference, calibration_file=checked_file(setup), through_fibres=bool(tuned)),
             name=check.NAME,
             plan=lambda start: plan,
             calibration=calibration,
-            rehearsal=setup.simulated and replace(setup.simulated, emits=reference),
+            rehearsal=setup.simulated if tuned else setup.simulated and replace(setup.simulated, emits=reference),
             state=reference,
             remarks=[f"The source must emit {reference} throughout."] if is_set_by_hand else [],
         )
@@ -118,15 +121,16 @@ class Check(Narrated[Checked]):
 
     def acquire(self, acquisition: Acquisition) -> None:
         engine, folder = acquisition.engine, acquisition.run.folder
-        calibration, reference = folder.calibration, folder.manifest.state
-        assert calibration and reference
+        calibration, reference = folder.calibration, Reference.of(folder, engine.station.bench)
+        assert calibration
         if self.calibration_file:  # It may have been stopped for long.
             _refuse_if_changed(Path(self.calibration_file), calibration)
-        known = series.knowledge_of(engine.station.bench, calibration, reference)
-        baseline = Baseline.of(known, calibration, reference)
+        known = series.knowledge_of(reference.bench, calibration, reference.state)
+        baseline = Baseline.of(known, calibration, reference.state)
         if source := sorted(known.resting().keys() - engine.ledger.moved):
             engine.record("moved", axes=source)  # A campaign then puts these back, even if the check is cut short.
-        check.Checker(baseline, self.dwell, self.update).run(engine)
+        with reference.prepared(acquisition):
+            check.Checker(baseline, self.dwell, self.update).run(engine)
         after = self._afterwards(folder, _verdict_in(engine.ledger)) or calibration
         known = replace(known, values=known.values | after.values)
         engine.station.move(series.parked(known, folder.manifest, source=known.resting()))
@@ -193,7 +197,7 @@ class Check(Narrated[Checked]):
         checkfile.write(path, after, after.last_check)
 
     def light(self, run: RunModel, plan: Plan) -> Light:
-        return reference_light(run)
+        return Reference.of(run.folder, run.optics.bench).light(run.calibration)
 
     def new_calibration(self, folder: RunFolder) -> Path | None:
         copy = folder.path / RESULT

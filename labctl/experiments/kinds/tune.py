@@ -76,8 +76,8 @@ class Tune(Narrated[Tuned]):
             raise InputError("Say what to tune for: --target STATE, or --maximise WHAT with --axes NAME,NAME.")
         if lacking := [role for role in ("qwp_a", "qwp_b") if role not in bench.axes]:
             raise InputError(
-                f"Without {' and '.join(lacking)} the analysers cannot measure a fidelity. To tune a source with linear "
-                f"analysers, give: --maximise visibility --axes {','.join(bench.preparers[:2]) or 'NAME,NAME'}"
+                f"Without {' and '.join(lacking)} the analysers cannot measure a fidelity. To tune a source with "
+                f"linear analysers, give: --maximise visibility --axes {','.join(bench.preparers[:2]) or 'NAME,NAME'}"
             )
         if self.frame and "prep_hwp_a" in bench.axes:
             raise InputError(
@@ -146,9 +146,9 @@ class Tune(Narrated[Tuned]):
         if unrecorded := sorted(set(axes) - engine.ledger.moved):
             engine.record("moved", axes=unrecorded)  # A campaign then puts these back, if the tuning is cut short.
         if self.maximise:
-            self._maximiser(run.optics).run(engine, run, tuned.known_at_start(run))
+            self._maximiser(run.optics).run(engine, run, run.known_at_start())
         else:
-            self._solver(bench, run.folder.calibration, tuned.known_at_start(run)).run(engine, run)
+            self._solver(bench, run.folder.calibration, run.known_at_start()).run(engine, run)
 
     def analyse(self, run: RunModel, ledger: Ledger, fit: FitSettings) -> Tuned:
         common = self.common(run, ledger) | {"state": None}

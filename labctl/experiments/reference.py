@@ -1,0 +1,72 @@
+"""The light that a calibration or a check works with."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from labctl.bench.benchfile import Bench
+from labctl.calibration import series
+from labctl.experiments.base import Acquisition, Light
+from labctl.optics.parameters import optics_for_moving
+from labctl.optics.preparing import prepare
+from labctl.records.calibrationfile import Calibration, optics_of, values_of
+from labctl.records.runfolder import RunFolder
+from labctl.tomography import states
+from labctl.tomography.operators import TWO_PHOTONS
+
+_LIKE_THE_TARGET = 0.9  # of fidelity. The state is fitted, so its name need only be roughly right.
+
+
+@dataclass(frozen=True)
+class Reference:
+    """Behind fibres no source gives a known state. The tuned state then serves, and is itself fitted.
+
+    The axes that prepare it go to their ``setting`` and stay there, so ``bench`` is the bench without them.
+    """
+
+    bench: Bench
+    state: str
+    setting: dict[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def through_fibres(cls, bench: Bench, calibration: Calibration | None) -> "Reference | None":
+        """Return the tuned light, if a tuning has found fibres."""
+        if not (calibration and (tuning := calibration.tuning) and tuning.fibres):
+            return None
+        stated = values_of(bench, calibration)
+        values = {name: x for name, x in tuning.holding(bench, stated).items() if name not in tuning.frame}
+        optics, setting = (
+            optics_for_moving(bench, stated | values),
+            prepare(optics_of(bench, calibration), tuning.target),
+        )
+        source = optics.source_ket(setting, bench.layout.source_state or "Phi+")
+        ket = optics.through_preparation(source, setting)
+        is_like = abs(np.vdot(states.parse(tuning.target), ket)) ** 2 > _LIKE_THE_TARGET
+        state = tuning.target if is_like and not states.is_product(tuning.target) else states.describe(ket.round(3))
+        axes = {role: axis for role, axis in bench.axes.items() if role not in (*bench.preparers, "prep_slide")}
+        return cls(replace(bench, axes=axes), state, setting)
+
+    @classmethod
+    def of(cls, folder: RunFolder, bench: Bench) -> "Reference":
+        """Return that of a run."""
+        assert folder.manifest.state
+        tuned = folder.manifest.options.get("through_fibres") and cls.through_fibres(bench, folder.calibration)
+        return replace(tuned, state=folder.manifest.state) if tuned else cls(bench, folder.manifest.state)
+
+    @contextmanager
+    def prepared(self, acquisition: Acquisition) -> Iterator[None]:
+        """Make the state, and afterwards put the axes back where the run found them."""
+        engine = acquisition.engine
+        if unrecorded := sorted(self.setting.keys() - engine.ledger.moved):
+            engine.record("moved", axes=unrecorded)
+        engine.station.move(self.setting)
+        yield
+        engine.station.move({role: x for role, x in acquisition.run.known_at_start().items() if role in self.setting})
+
+    def light(self, calibration: Calibration | None) -> Light:
+        known = series.knowledge_of(self.bench, calibration, self.state)
+        shares = dict(zip(TWO_PHOTONS.states, (np.abs(known.resting_ket()) ** 2).tolist(), strict=True))
+        # Fibres wander, so the shares of a tuned state are no ground for doubting the light.
+        return Light(known.resting(), shares.get) if not self.setting else Light(self.setting)
