@@ -24,6 +24,7 @@ _SEEDS = {0: 16, 1: 48, 2: 96}  # by the number of places that have fibres
 _SEARCH_STEPS = 25
 _FIBRE_COST = 38.0  # what Occam's razor roughly charges for the six angles of one place, in χ²
 _WORTH_FITTING, _MOST_FITTED = 20.0, 3
+_SAME_COST = 0.5  # Two fits that are so near have found one minimum, or twins that predict the same.
 _POOR = 0.035  # of `stray`. It is about what analysers give whose plates are out by a degree.
 
 Guess = tuple[tuple[str, ...], Values]  # where the fibres are, and values to start from
@@ -107,7 +108,12 @@ class Evidence:
         if searches or all(each.is_poor for each in found):
             found += [self._fit(fibres, values, fixed) for fibres, values in self._searched(fixed, len(self.counts))]
         found.sort(key=lambda each: each.cost)
-        return [each for each in found[:_MOST_FITTED] if each.cost < found[0].cost + _WORTH_FITTING]
+        kept: list[Solution] = []
+        for each in found:
+            is_same = any(each.fibres == other.fibres and each.cost < other.cost + _SAME_COST for other in kept)
+            if each.cost < found[0].cost + _WORTH_FITTING and not is_same:
+                kept.append(each)
+        return kept[:_MOST_FITTED]
 
     def _fit(self, fibres: tuple[str, ...], start: Values, fixed: Values) -> Solution:
         gates, flicker = self.gates, self._path.optics.pair_scatter

@@ -24,7 +24,7 @@ from labctl.tuning.lightpath import LightPath
 DWELL_S = 0.7
 OUTCOME = "outcome"  # the key of the last decision
 _GOAL = 5e-4  # the fidelity that may be expected to be lost at the target, with the usual dwell
-_GOAL_ELSEWHERE = 0.012  # the same at other settings, for the states that `--state` will ask for later
+_GOAL_ELSEWHERE = 0.008  # the same at other settings, for the states that `--state` will ask for later
 _GLANCE, _ENOUGH_PAIRS, _MOST_STRETCH = 8, 50, 30  # The first settings show whether the dwell gives so many pairs.
 _MORE_SURVEY, _LEAST_SPARE = 8, 7
 _MOST_SURVEYS, _MOST_ROUNDS, _ATTEMPTS = 7, 5, 2

@@ -20,6 +20,7 @@ GROUPS = (
     "calibration",
     "daily",
     "commissioning",
+    "tuning",
     "real_counts",
     "nights",
     "taggers",

@@ -141,7 +141,7 @@ class Tune(Narrated[Tuned]):
         return Maximiser(optics, Merit(self.maximise, self.target, self.at), ranges, self.dwell or maximising.DWELL_S)
 
     def acquire(self, acquisition: Acquisition) -> None:
-        run, engine, bench = acquisition.run, acquisition.engine, acquisition.run.folder.bench_file.bench
+        run, engine, bench = acquisition.run, acquisition.engine, acquisition.engine.station.bench
         axes = list(self.axes or ()) if self.maximise else bench.preparers
         if unrecorded := sorted(set(axes) - engine.ledger.moved):
             engine.record("moved", axes=unrecorded)  # A campaign then puts these back, if the tuning is cut short.

@@ -1,0 +1,196 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from fibrebench import SOURCE, FibreBench, mirrors, plugged_in, tune
+from helpers import Killed, points_in
+from otherbench import LAB
+
+import labctl
+from labctl.sequencer.engine import Engine
+from labctl.tuning.climbing import Climb, Heights
+
+
+def oven(coupling, **flaws):
+    return FibreBench(1, axes=("oven",), coupling=lambda at: coupling(at["oven"]), theta_deg=0, **flaws)
+
+
+@pytest.mark.parametrize(("seed", "axes"), [(0, 2), (1, 2), (2, 2), (3, 4)])
+def test_coupled_mirrors_are_walked_to_the_peak(seed, axes):
+    bench, names = mirrors(seed, axes)
+    result, seconds = tune(bench, maximise="rate", axes=",".join(names))
+    assert bench.coupling(bench.optic) > 0.98 and seconds < 60 * axes and not result.warnings
+    assert abs(result.value - 500) < 4 * result.errors.value and abs(result.before - 167) < 4 * result.errors.before
+    assert all(result.conditions[name] == bench.commanded[name] for name in names)
+    assert {role for role, _ in LAB["moves"]} == set(names)  # The analysers stay as they were set.
+
+
+def test_seeded_peaks_of_any_width_and_coupling_are_climbed_within_the_limits():
+    """The climb alone, on peaks that are no parabolas: Lorentzians whose widths differ up to twentyfold."""
+    shares = []
+    for seed in range(25):
+        rng, axes = np.random.default_rng(seed), 1 + seed % 3
+        shape = np.linalg.qr(rng.normal(size=(axes, axes)))[0] * np.exp(rng.uniform(-1.5, 1.5, (axes, 1)))
+        top = np.linalg.solve(shape, (way := rng.normal(size=axes)) / np.linalg.norm(way) * 1.3)
+
+        def share(places, shape=shape, top=top):
+            return 1 / (1 + np.sum(((places - top) @ shape.T) ** 2, axis=-1))
+
+        def measure(places, rng=rng, share=share):
+            assert np.abs(places).max() <= 50
+            counts = rng.poisson(1000 * share(places)) + 1
+            return Heights(places, np.log(counts), counts**-0.5)
+
+        ends = np.full(axes, 50.0)
+        climb = Climb(measure, -ends, ends, 0.01 * np.ones(axes), np.zeros(axes, bool))
+        shares.append(share(climb.to_top(measure(np.zeros((1, axes))), is_dark=False).place))
+    assert np.median(shares) > 0.995 and min(shares) > 0.97
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_at_the_peak_it_goes_back_to_where_it_began(seed):
+    bench, names = mirrors(seed, share=0.99999)
+    result, _ = tune(bench, maximise="rate", axes=names)
+    assert [bench.commanded[name] for name in names] == [0, 0] and "back where they began" in result.finding
+
+
+def test_a_gain_that_was_only_the_source_brightening_is_undone():
+    """The oven is at its best, but the source is brighter for a while as the climb tries one side."""
+    gates = []
+
+    def coupling(x):
+        gates.append(x)
+        is_climbing = len(gates) > 1 and LAB["clock"].monotonic() and not Path("over").exists()
+        return np.exp(-(((x - 4 * bool(is_climbing)) / 6) ** 2))
+
+    bench, count = oven(coupling), FibreBench.count
+
+    def counting(seconds):
+        if seconds > 2:  # Only the last counts are so long.
+            Path("over").touch()
+        return count(bench, seconds)
+
+    bench.count = counting
+    tune(bench, maximise="rate", axes="oven")
+    assert bench.commanded["oven"] == 0
+
+
+def test_a_range_is_searched_whole_and_never_left():
+    """It starts on a side lobe of the phase matching."""
+    bench = oven(lambda x: np.sinc((x - 7.2) / 5) ** 2)
+    tune(bench, maximise="rate", axes=["oven"], range="oven=-10:30")
+    assert bench.commanded["oven"] == pytest.approx(7.2, abs=0.3)
+    assert all(-10 <= x <= 30 for _, x in LAB["moves"])
+
+
+@pytest.mark.parametrize(("flags", "keys"), [({"range": {"oven": (-20, 3)}}, {}), ({}, {"oven": {"limits": [-20, 3]}})])
+def test_a_peak_beyond_the_range_or_the_limits_ends_at_their_edge(flags, keys):
+    bench = oven(lambda x: np.exp(-(((x - 6) / 6) ** 2)))
+    tune(bench, keys, maximise="rate", axes="oven", **flags)
+    assert bench.commanded["oven"] == pytest.approx(3, abs=0.02) and max(x for _, x in LAB["moves"]) <= 3
+
+
+def test_an_axis_that_does_nothing_is_named_and_put_back():
+    bench = oven(lambda x: np.exp(-(((x - 4) / 5) ** 2)))
+    bench = FibreBench(1, axes=("oven", "paddle"), coupling=bench.coupling, theta_deg=0)
+    result, _ = tune(bench, maximise="rate", axes="paddle,oven")
+    assert "did not clearly depend on paddle" in result.warnings[0]
+    assert bench.commanded["paddle"] == 0 and bench.commanded["oven"] == pytest.approx(4, abs=0.5)
+
+
+def test_darkness_needs_a_range_and_a_dim_start_gets_longer():
+    bench = oven(lambda x: np.exp(-(((x - 40) / 6) ** 2)))
+    with pytest.raises(labctl.LabctlError, match="no pairs to climb from"):
+        tune(bench, maximise="rate", axes="oven")
+    tune(bench, maximise="rate", axes="oven", range=(0, 60))
+    assert bench.coupling(bench.optic) > 0.99
+    bench, names = mirrors(5, share=0.03)
+    tune(bench, maximise="rate", axes=names)
+    assert bench.coupling(bench.optic) > 0.98
+
+
+@pytest.mark.parametrize(
+    ("figure", "axes", "target"),
+    [("visibility", "compensator", "Phi-"), ("fidelity", "compensator", "HH+iVV"), ("concurrence", "pump", None)],
+)
+def test_figures_of_the_state(figure, axes, target):
+    bench = FibreBench(
+        2,
+        axes=SOURCE,
+        pump_zero_deg=-22.5 if axes == "compensator" else -10,
+        phase_offset_deg=100 * bool(target),
+        white=0.04,
+    )
+    result, _ = tune(bench, maximise=figure, axes=axes, target=target)
+    assert bench.fidelity(target or "Phi+") > 0.96 and result.measure == figure
+    assert (
+        abs(result.value - {"visibility": 0.96, "fidelity": 0.97, "concurrence": 0.94}[figure])
+        < 4 * result.errors.value + 0.01
+    )
+
+
+def test_the_rate_at_a_projector():
+    bench = FibreBench(3, axes=SOURCE, pump_zero_deg=-15)
+    tune(bench, maximise="rate", axes="pump", at="VV")
+    assert bench.fidelity("VV") > 0.99
+
+
+def test_stopped_again_and_again_it_ends_where_it_would_have(monkeypatch, cli):
+    flags = {"maximise": "rate", "axes": "mirror_1,mirror_2", "bench": "wandering", "simulate": True, "seed": 1}
+    whole, measure, taken = labctl.tune(out="whole", **flags), Engine.measure, []
+
+    def dying(engine, step):
+        taken.append(step.id)
+        if len(taken) % 7 == 0:
+            raise Killed
+        return measure(engine, step)
+
+    monkeypatch.setattr(Engine, "measure", dying)
+    with pytest.raises(Killed):
+        labctl.tune(out="cut", **flags)
+    result = None
+    while result is None:
+        try:
+            result = labctl.resume("cut", report=False)
+        except Killed:
+            continue
+    assert len(points_in("cut/journal.jsonl")) == len(points_in("whole/journal.jsonl"))
+    assert result.moved == whole.moved and result.moved["mirror_1"] == pytest.approx([0, 3], abs=0.5)
+    assert (
+        "<img" in Path("whole/report.html").read_text(encoding="utf-8") and "The rate is now" in cli("runs", ".").stdout
+    )
+
+
+def test_an_axis_that_was_not_homed_is_not_homed_behind_the_users_back():
+    bench = oven(lambda x: np.exp(-(((x - 4) / 5) ** 2)))
+    with plugged_in(bench) as path:
+        LAB["homed"].clear()
+        with pytest.raises(labctl.InputError, match=r"not known where oven stands.*--range oven=LOW:HIGH"):
+            labctl.tune(bench=path, maximise="rate", axes="oven")
+        assert not LAB["moves"] and not Path("runs").exists()
+        labctl.tune(bench=path, maximise="rate", axes="oven", range="-10:30", report=False)
+    assert bench.coupling(bench.optic) > 0.99
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("rate", "needs 1 to 4 axes"),
+        ("speed --axes pump", "figure to maximise"),
+        ("rate --axes pump,compensator,delay,hwp_a,hwp_b", "needs 1 to 4 axes"),
+        ("rate --axes pmup", "Did you mean 'pump'"),
+        ("rate --axes splitter", "only fixed positions"),
+        ("fidelity --axes hwp_a", "sets hwp_a itself"),
+        ("visibility --axes delay", "delay plays no part"),
+        ("visibility --axes pump --at HH", "leave out --at"),
+        ("rate --axes pump --target Phi+", "give it as --at"),
+        ("rate --axes pump --range pump=1,5:2,5", "not a range"),
+        ("rate --axes pump --range pump=0:400", "cannot go to 400"),
+        ("rate --axes pump --range pump=3:3", "must be wider"),
+        ("rate --axes pump --range delay=1:3", "axis that is tuned"),
+        ("rate --axes pump,delay --range 1:3", "which axis each range is for"),
+    ],
+)
+def test_bad_input_is_refused_before_anything_moves(cli, arguments, message):
+    assert message in " ".join(cli("tune", "--simulate", "--maximise", *arguments.split(), status=2).stderr.split())
+    assert not Path("runs").exists()

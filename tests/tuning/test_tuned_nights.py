@@ -1,0 +1,71 @@
+from pathlib import Path
+
+import pytest
+from helpers import bench_like, save
+
+import labctl
+
+
+def night(simulation=None, **keys):
+    """Run a night on a bench with only the source's controls, which tunes quickly."""
+    bench_like(
+        "wandering", "b.yaml", without=["prep_"], simulation={"fibres": {}, "white_noise": 0, **(simulation or {})}
+    )
+    save("n.yaml", bench="b.yaml", **keys)
+    return labctl.run_campaign("n.yaml", simulate=True, seed=1, out="night", report=False)
+
+
+def test_it_tunes_at_the_start_and_when_the_fidelity_falls(cli):
+    slip = [{"what": "compensator", "by": 15, "from_s": 800}]
+    result = night(
+        {"changes": slip}, states=["HH+iVV"], sequences=["jkmw"], repeats=4, dwell_s=20, tune={"below": 0.95}
+    )
+    assert [run.fidelity > 0.96 for run in result.runs] == [True, False, True, True]
+    first, second = result.tunings
+    assert (first.before_run, second.before_run) == (1, 3) and min(first.fidelity, second.fidelity) > 0.99
+    assert second.fidelity_before == pytest.approx(0.8, abs=0.06)  # cos² of half of 0.88 · 60°
+    page = Path("night/summary.html").read_text(encoding="utf-8")
+    assert "Tunings" in page and f"{second.fidelity - second.fidelity_before:+.3f}" in page
+    assert "Fidelity before" in cli("campaign", "run", "n.yaml", "--simulate", "--out", "night", "--no-report").stdout
+
+
+def test_a_level_that_the_source_cannot_reach_does_not_tune_for_ever():
+    result = night({"white_noise": 0.1}, sequences=["standard"], repeats=3, dwell_s=40, tune={"below": 0.99})
+    assert len(result.tunings) == 1 and all(run.fidelity == pytest.approx(0.925, abs=0.01) for run in result.runs)
+
+
+def test_intervals_are_planned_and_kept():
+    keys = {
+        "sequences": ["jkmw"],
+        "repeats": 3,
+        "dwell_s": 20,
+        "tune": {"at_start": False, "every_min": 10, "target": "Phi-"},
+    }
+    result = night(**keys)
+    planned = labctl.plan_campaign("n.yaml")
+    assert [slot.kind for slot in planned.timeline] == [
+        "run",
+        "run",
+        "tune",
+        "run",
+    ] and "prepares Phi-" in planned.warnings[0]
+    assert [each.before_run for each in result.tunings] == [3]
+    assert result.runs[1].fidelity < 0.9 < 0.98 < result.runs[2].fidelity
+
+
+def test_tunings_as_jobs_stay_and_reach_the_later_runs():
+    jobs = [
+        {"routine": "tune", "target": "Phi-"},
+        {"routine": "tune", "maximise": "rate", "axes": ["mirror_1", "mirror_2"], "range": {"mirror_1": [-9, 9]}},
+        {"sequence": "jkmw", "state": "HH+iVV", "dwell_s": 20},
+    ]
+    scan = night(jobs=jobs).runs[2]
+    assert scan.fidelity > 0.98 and scan.rate_hz == pytest.approx(800, rel=0.04)
+
+
+def test_a_tuning_that_fails_is_undone_and_the_night_goes_on():
+    dark = [{"what": "light", "from_s": 0, "for_s": 60}]
+    keys = {"sequences": ["jkmw"], "tune": {"target": "Phi+"}, "recovery": {"dark_below_hz": 0}, "dwell_s": 30}
+    result = night({"outages": dark}, **keys)
+    assert result.tunings[0].status == "failed" and "1 of 1 tunings not done" in result.tally
+    assert result.runs[0].status == "done"
