@@ -38,7 +38,7 @@ def scratched(function):
 
 
 def tuned(case, changes, seed):
-    """Return the loss, the minutes, the reported fidelity's miss in errors, the loss of another state, and any warning."""
+    """Return the loss, the minutes, the report's miss in errors, the loss of another state, and any warning."""
 
     def trial():
         bench, target, other = (
@@ -83,7 +83,7 @@ def targets():
 def harder():
     yield from figures("Every control, fibres on both sides", "everything")
     yield from figures("Fibres before, four detectors", "before", pairs=ACROSS, efficiency=(0.2, 0.16, 0.2, 0.23))
-    # labctl's model lacks the second harmonic and the diattenuation, and knows nothing of the rest without a calibration.
+    # The model lacks the second harmonic and the diattenuation, and without a calibration knows none of the rest.
     flaws = {
         "wedge": dict.fromkeys(PLATES, (0.02, 50)),
         "twice_around": dict.fromkeys(PLATES, (0.01, 20)),
@@ -137,7 +137,7 @@ def searched_s(bench, axes, cost, is_reached, step, seed):
 
 
 def against_search(case, seed):
-    """Return the search's time over the tuning's, and whether the search gave up. It minimises three dark projectors."""
+    """Return the time of a search on three dark projectors over the tuning's, and whether it gave up."""
     target = target_of(case, 3 * (seed // 3) + seed % 2)  # a Bell state, for which those are enough
 
     def trial():
