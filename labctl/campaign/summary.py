@@ -14,6 +14,7 @@ from labctl.experiments.finishing import cast_doubt, write_missing
 from labctl.files.durable import write_output
 from labctl.records.answers import Repeats, RunSummary, TuningSummary
 from labctl.records.campaignfolder import UPKEEP, CampaignFolder, Logbook
+from labctl.records.dataset import IN_FRAME
 from labctl.records.runfolder import RunFolder
 from labctl.tomography.measures import LEADING, MEASURES
 from labctl.tomography.operators import Array
@@ -96,6 +97,7 @@ def outcomes(folder: CampaignFolder, logbook: Logbook) -> list[RunSummary]:
                 reason=reason,
                 finding=result.get("finding", ""),
                 doubt=doubt,
+                in_frame=IN_FRAME in result.get("notes", ()),
                 warning="" if is_marked else " ".join(notable_warnings(result)),
             )
         )

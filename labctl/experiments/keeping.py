@@ -14,7 +14,7 @@ from labctl.records.runfolder import RunFolder
 from labctl.records.tuning import Tuning, starting_values
 from labctl.sequencer.engine import Observer
 from labctl.tuning.lightpath import LightPath, lasting
-from labctl.tuning.solving import Round
+from labctl.tuning.stages import Stage
 
 
 def calibration_and_file(setup: Setup) -> tuple[Calibration | None, str | None]:
@@ -32,7 +32,7 @@ def calibration_and_file(setup: Setup) -> tuple[Calibration | None, str | None]:
     return None, str(file.resolve()) if file and _is_free(file, setup) else None
 
 
-def keep(folder: RunFolder, last: Round, file: Path | None, observer: Observer) -> None:
+def keep(folder: RunFolder, last: Stage, file: Path | None, observer: Observer) -> None:
     """Write the calibration with the new tuning into the run's folder, and into the lab's file."""
     if (copy := folder.path / RESULT).exists():  # Resuming a tuning that ended long ago must not put it back.
         return
@@ -67,7 +67,7 @@ def kept_in(folder: RunFolder, file: Path | None) -> Path:
     return copy
 
 
-def _tuning(folder: RunFolder, last: Round) -> Tuning:
+def _tuning(folder: RunFolder, last: Stage) -> Tuning:
     bench, (fibres, values) = folder.bench_file.bench, last.guesses[0]
     stated = values_of(bench, folder.calibration)
     return Tuning(
@@ -75,7 +75,7 @@ def _tuning(folder: RunFolder, last: Round) -> Tuning:
         data=folder.path.name,
         target=str(folder.manifest.target),
         setting=last.positions,
-        values=lasting({**LightPath(bench, stated, {}).compensators_range(last.fixed), **values, **last.frame}),
+        values=lasting({**LightPath(bench, stated, {}).compensators_range(last.reach), **values, **last.frame}),
         started_from=starting_values(bench, stated),
         fibres=fibres,
     )

@@ -15,7 +15,7 @@ from labctl.records.keyed import Keyed
 from labctl.records.result import Result
 from labctl.tomography.measures import MEASURES
 from labctl.tuning import confirmation, maximising, solving
-from labctl.tuning.solving import Round
+from labctl.tuning.stages import FitSummary
 from labctl.views import tuning as words
 from labctl.views.formatting import listed, with_error
 
@@ -73,23 +73,21 @@ class Tuned(RoutineResult):
         right.legend(ncols=2, loc="lower left", bbox_to_anchor=(-0.1, 1), columnspacing=1)
 
 
-def last_round(ledger: Ledger) -> Round | None:
-    """Return the round of a tuning to a target that was confirmed last, once it is over."""
-    key = ledger.decisions.get(solving.OUTCOME)
-    return Round.from_json(ledger.decisions[key]) if key else None
-
-
 def to_target(run: RunModel, ledger: Ledger, common: dict[str, Any], resamples: int, kept_in: Path) -> Tuned:
     common |= {"measure": "fidelity", "x_label": "Setting", "y_label": "Fidelity"}
-    if not (last := last_round(ledger)):
+    if not (ended := solving.outcome(ledger)):
         return Tuned(**common, finding=_UNFINISHED, curves=[], errors=TuningErrors(), moved={}, facts=[])
-    bench, summary, target = run.optics.bench, last.summary, str(run.manifest.target)
+    (last, is_confirmed), bench, target = ended, run.optics.bench, str(run.manifest.target)
+    summary = last.summary
+    assert summary
     points = [ledger.points[step.id] for step in last.steps]
     fresh = confirmation.result_of(RunModel(run.folder, frame=last.frame), ledger, points, target, resamples)
     assert fresh.fidelity is not None
-    after, before = [fresh.fidelity, fresh.errors.fidelity if fresh.errors else None], summary["before"]
+    after, before = [fresh.fidelity, fresh.errors.fidelity if fresh.errors else None], summary.before
     common["conditions"] |= {role: points[-1].read_back[role] for role in bench.preparers}
-    common["warnings"] += [text for text in fresh.warnings if text not in common["warnings"]] + _doubts(ledger, last)
+    common["warnings"] += [text for text in fresh.warnings if text not in common["warnings"]] + _doubts(
+        summary, is_confirmed
+    )
     common["notes"] = [*[IN_FRAME] * bool(last.frame), f"What it has learnt is in {kept_in}.", *common["notes"]]
     moved = _moved(run, last.positions)
     fibres, values = last.guesses[0]
@@ -97,22 +95,21 @@ def to_target(run: RunModel, ledger: Ledger, common: dict[str, Any], resamples: 
     facts = [[MEASURES[name], with_error(fresh[name], errors.get(name))] for name in ("purity", "concurrence")]
     facts += _moves_in_words(bench, moved)
     # The fit is sure of how the state is turned, but only the dark projectors of the fresh counts show its purity.
-    losses = {"purity": max(1 - fresh.fidelity - sum(summary["losses"].values()), 0.0), **summary["losses"]}
+    losses = {"purity": max(1 - fresh.fidelity - sum(summary.losses.values()), 0.0), **summary.losses}
     finding = words.about_change(f"fidelity to {target}{' in the tuned frame' * bool(last.frame)}", before, after)
     return Tuned(
         **common,
         finding=f"{finding} {words.about_limits(losses, bench.preparers)}",
         curves=[
-            _way("by the fitted model", [*filter(None, [before]), *summary["way"], summary["expected"], after]),
-            *_fits(ledger, last),
+            _way("by the fitted model", [*filter(None, [before]), *summary.on_the_way, summary.at_the_end, after]),
+            *_fits(ledger, summary),
         ],
         value=after[0],
-        before=before and before[0],
+        before=before.value if before else None,
         fidelity=after[0],
-        errors=TuningErrors(fidelity=after[1], value=after[1], before=before and before[1]),
+        errors=TuningErrors(fidelity=after[1], value=after[1], before=before.error if before else None),
         moved=moved,
-        facts=facts
-        + words.learnt_rows({**values, **last.frame}, summary["errors"], fibres, "prep_hwp_a" in bench.axes),
+        facts=facts + words.learnt_rows({**values, **last.frame}, summary.errors, fibres, "prep_hwp_a" in bench.axes),
         limit=next(iter(words.limits(losses)), None),
         losses=losses,
         in_frame=bool(last.frame),
@@ -181,10 +178,10 @@ def _way(name: str, scores: Sequence[Sequence[Any]]) -> Curve:
     return Curve(name=name, x=x, y=[value for value, _ in scores], error=[error or 0.0 for _, error in scores])
 
 
-def _fits(ledger: Ledger, last: Round) -> list[Curve]:
+def _fits(ledger: Ledger, summary: FitSummary) -> list[Curve]:
     """Return the rates that were counted against those that were fitted, for each kind of stage."""
     found: dict[str, Curve] = {}
-    for step, mean in last.summary["fitted"].items():
+    for step, mean in summary.fitted_counts.items():
         if point := ledger.points.get(step):
             curve = found.setdefault(point.step.label, Curve(name=point.step.label, x=[], y=[], error=[]))
             curve.x.append(mean / point.seconds)
@@ -192,21 +189,21 @@ def _fits(ledger: Ledger, last: Round) -> list[Curve]:
     return list(found.values())
 
 
-def _doubts(ledger: Ledger, last: Round) -> list[str]:
-    summary, found = last.summary, []
-    if not ledger.decisions[f"{ledger.decisions[solving.OUTCOME]} confirmed"]:
+def _doubts(summary: FitSummary, is_confirmed: bool) -> list[str]:
+    found = []
+    if not is_confirmed:
         found.append(
-            f"The fresh counts fall short of the {summary['expected'][0]:.3f} that was solved for, as they did the "
+            f"The fresh counts fall short of the {summary.at_the_end.value:.3f} that was solved for, as they did the "
             "first time. The fibres may change faster than a tuning takes, or the analysers may need labctl calibrate."
         )
-    if summary["is_poor"]:
+    if summary.is_poor:
         found.append(
             "The counts do not follow the model of the source, fibres and plates, so the setting may not be the best, "
             "and other states will be worse. The purity may be better than it seems. "
             "Check that the light is steady and the analysers are calibrated."
         )
-    elif not summary["is_settled"]:
+    elif not summary.is_settled:
         found.append(
-            f"The rounds ran out with about {summary['loss']:.4f} of fidelity still to gain. Give a longer --dwell."
+            f"It ended with about {summary.left_to_gain:.4f} of fidelity still to gain. A longer --dwell finds more."
         )
     return found

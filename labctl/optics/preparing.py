@@ -23,7 +23,7 @@ def prepare(optics: Optics, state: str | None) -> dict[str, float]:
 
 def preparations(optics: Optics, state: str, near: Positions) -> Iterator[dict[str, float]]:
     """Yield the settings that make a state: a tuning's, those with the plates on their axes, and then the quickest."""
-    controls, target = Controls(optics, near), states.parse(state)
+    controls, target = Preparers(optics, near), states.parse(state)
     if setting := optics.tuned_setting(state):
         yield {**setting, **optics.bench.slide_inserted}
 
@@ -42,7 +42,7 @@ def preparations(optics: Optics, state: str, near: Positions) -> Iterator[dict[s
     yield from map(controls.named, controls.quickest_first(found))
 
 
-class Controls:
+class Preparers:
     """The axes that prepare a state. Their settings are the rows of an array."""
 
     def __init__(self, optics: Optics, near: Positions) -> None:

@@ -111,10 +111,11 @@ class RunSummary(Keyed, _ErrorOfEach, Measures[float]):  # type: ignore[misc]
     target: str | None = None
     doubt: str = ""  # why a check has cast doubt on it
     warning: str = ""  # what its own result warns of, if nothing above marks the run already
+    in_frame: bool = False  # whether the analysers took up the fibres
 
     @property
     def label(self) -> str:
-        return state_label(self.state, self.target)
+        return state_label(self.state, self.target) + " (tuned frame)" * self.in_frame
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -9,6 +9,7 @@ from labctl.tomography.operators import Array
 MAX_ROWS = 100_000
 MAX_BYTES = 20_000_000
 MAX_COUNT = 1e15
+TUNED_FRAME = "tuned frame"  # the words that mark a result whose analysers took up the fibres
 IN_FRAME = (
     "This is in a tuned frame: the analysers took up the fibres, so each photon's H, D and R are those of the frame "
     "and not of the lab. The light itself is not in this state, though its purity and entanglement are the same."

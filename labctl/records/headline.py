@@ -44,5 +44,6 @@ def _main_figure(result: dict[str, Any]) -> dict[str, Any]:
         "value": result[measure],
         "error": (result["errors"] or {}).get(measure),
         "target": result["target"],
+        "in_frame": result.get("in_frame", False),
         "fit_passed": (result["fit"] or {}).get("passed"),
     }

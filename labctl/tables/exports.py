@@ -9,7 +9,7 @@ import numpy as np
 
 from labctl.errors import InputError
 from labctl.files.durable import check_format
-from labctl.records.dataset import Dataset
+from labctl.records.dataset import IN_FRAME, TUNED_FRAME, Dataset
 from labctl.records.modelcolumns import PREFIX, with_model
 from labctl.tomography import states
 from labctl.tomography.measurements import Measurements
@@ -33,9 +33,8 @@ def exported(path: Path, content: Any) -> Dataset | None:
             return _counts(path, content)
         if content["rho"] is None:
             raise InputError(f"{path} is a result without a matrix.")
-        return _matrix(
-            path, np.array(content["rho"]["real"]) + 1j * np.array(content["rho"]["imag"]), content["origin"]
-        )
+        rho = np.array(content["rho"]["real"]) + 1j * np.array(content["rho"]["imag"])
+        return _matrix(path, rho, content["origin"], bool(content.get("in_frame")))
     except InputError:
         raise
     except (KeyError, TypeError, ValueError, IndexError):
@@ -68,23 +67,25 @@ def _matrix_text(path: Path, text: str) -> Dataset | None:
         rows = [line.split(text[3]) for line in text.split("\n")[1:] if line.strip()]
         values = {(row[0], row[1]): complex(*(float(cell.replace(",", ".")) for cell in row[2:4])) for row in rows}
         names = sorted({name for name, _ in values})
-        return _matrix(path, np.array([[values[row, column] for column in names] for row in names]), rows[0][-1])
+        rho = np.array([[values[row, column] for column in names] for row in names])
+        return _matrix(path, rho, rows[0][-1], TUNED_FRAME in text)
     if found := re.search(r"\\rho = \\begin\{pmatrix\}([^{]*)\\end", text[:5000]):
         cells = [
             [complex(cell.strip().replace("i", "j")) for cell in line.split("&")] for line in found[1].split("\\\\")
         ]
-        return _matrix(path, np.array(cells), text.split()[1])
+        return _matrix(path, np.array(cells), text.split()[1], TUNED_FRAME in text)
     return None
 
 
-def _matrix(path: Path, rho: Array, origin: Any) -> Dataset:
+def _matrix(path: Path, rho: Array, origin: Any, in_frame: bool) -> Dataset:
     rho = states.checked_matrix(rho, str(path))
     note = "The file holds a matrix and no counts, so there are no error bars and no fit test."
     return Dataset(
         str(path),
         Measurements.of([], [], photons=photons_of(rho)),
         _origin(origin),
-        (note,),
+        (note, *[IN_FRAME] * in_frame),
+        in_frame=in_frame,
         layout="a stored matrix",
         matrix=rho,
     )

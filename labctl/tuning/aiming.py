@@ -6,14 +6,14 @@ import numpy as np
 from scipy.optimize import minimize
 
 from labctl.optics.elements import Positions, kron
-from labctl.optics.preparing import Controls
+from labctl.optics.preparing import Preparers
 from labctl.optics.quantities import FRAME, turn_names
 from labctl.optics.solve import refine, usable
 from labctl.tomography.countfit import CountFit, slopes_of
 from labctl.tomography.operators import Array, density, to_coordinates, to_matrix
 from labctl.tomography.parameters import Values
 from labctl.tomography.rotations import rotation
-from labctl.tuning.fitting import Solution
+from labctl.tuning.fitting import PathFit
 from labctl.tuning.lightpath import LightPath
 
 _SEEDS = 24
@@ -28,7 +28,7 @@ class Aim:
 
     def __init__(self, path: LightPath, values: Values, target: Array, near: Positions, has_frame: bool) -> None:
         self._path, self._values, self._target = path, values, target
-        self._controls = controls = Controls(path.tuned(values), near)
+        self._controls = controls = Preparers(path.tuned(values), near)
         for role, period in zip(controls.names, controls.periods, strict=True):
             low, high = usable(path.optics.bench.motions[role])
             if high - low < period:
@@ -66,6 +66,21 @@ class Aim:
         slopes = to_coordinates(density(self._target)) @ self._slopes(self._row(setting), fit)[0]
         return float(np.sqrt(slopes @ fit.covariance @ slopes))
 
+    def covers(self, setting: Mapping[str, float]) -> bool:
+        """Tell whether a setting is whole, and lies where the model was measured."""
+        is_whole = setting.keys() >= set(self.names)
+        return is_whole and all(low <= setting[role] <= high for role, (low, high) in self._controls.ranges.items())
+
+    def losses(self, setting: Mapping[str, float]) -> dict[str, float]:
+        """Return what the amount of entanglement costs, and what missing plates do.
+
+        Free rotations of both photons would leave only the first. No fidelity can exceed ρ's largest eigenvalue.
+        """
+        free = Aim(self._path, self._values, self._target, setting, has_frame=True)
+        turned = free.best()
+        purest, at_best = float(np.linalg.eigvalsh(free.rho(turned))[-1]), free.fidelity(turned)
+        return {"entanglement": max(purest - at_best, 0.0), "plates": max(at_best - self.fidelity(setting), 0.0)}
+
     def worth(self, setting: Mapping[str, float], fit: CountFit) -> Array:
         """Return W, such that errors e of the parameters cost eᵀ W e of fidelity at a setting.
 
@@ -77,8 +92,10 @@ class Aim:
         undone = by_axes.T @ np.linalg.solve(by_axes @ by_axes.T + _LEAST_GRIP**2 * np.eye(len(by_axes)), by_axes)
         return np.asarray(by_parameters.T @ undone @ by_parameters / 2)
 
-    def loss_elsewhere(self, solutions: Sequence[Solution]) -> float:
+    def loss_elsewhere(self, solutions: Sequence[PathFit]) -> float:
         """Return the mean ½ |Δρ|² that the likeliest solution may be out by at other settings, rivals included."""
+        if not self._axes:
+            return 0.0
         fit, settings = solutions[0].fit, self._controls.seeds(_OTHER_SETTINGS)
         slopes = self._slopes(settings, fit)
         own = np.einsum("sip,pq,siq->", slopes, fit.covariance, slopes)

@@ -7,13 +7,13 @@ import numpy as np
 
 from labctl.calibration.design import best_options
 from labctl.calibration.tour import Settings, Tour
-from labctl.optics.preparing import Controls
+from labctl.optics.preparing import Preparers
 from labctl.records.entries import Step
 from labctl.sequencer.layout import Layout, Visit
 from labctl.tomography.countfit import CountFit, slopes_of
 from labctl.tomography.operators import Array
 from labctl.tomography.parameters import Values
-from labctl.tuning.fitting import Gates
+from labctl.tuning.fitting import Forecast
 from labctl.tuning.lightpath import LightPath
 
 PURPOSE = "tune"
@@ -29,7 +29,7 @@ def survey(
 ) -> list[Step]:
     """Move every axis at once, so that the source, the plates and the fibres all show in the time of one tomography."""
     bench = path.optics.bench
-    ranges = Controls(path.tuned(values), start).ranges
+    ranges = Preparers(path.tuned(values), start).ranges
     settings = Tour(path.optics, (*bench.analysers, *bench.preparers), {}, ranges=ranges).settings(
         how_many, start, seed
     )
@@ -62,9 +62,9 @@ def telling(
 
     def whitened(settings: Settings, seconds: float) -> Array:
         size = len(settings.rows)
-        gates = Gates(path, settings.positions(path.optics), np.full(size, seconds), np.zeros(size))
-        noise = gates.noise(values, gates.signal(values)).covariance(fit.sizes)
-        slopes = slopes_of(gates.signal, values, fit.priors.parameters) @ directions
+        forecast = Forecast(path, settings.positions(path.optics), np.full(size, seconds), np.zeros(size))
+        noise = forecast.noise(values, forecast.signal(values)).covariance(fit.sizes)
+        slopes = slopes_of(forecast.signal, values, fit.priors.parameters) @ directions
         return np.linalg.solve(np.linalg.cholesky(noise), slopes)
 
     def loss_after(seconds: float) -> float:

@@ -31,7 +31,7 @@ Guess = tuple[tuple[str, ...], Values]  # where the fibres are, and values to st
 
 
 @dataclass(frozen=True)
-class Solution:
+class PathFit:
     fibres: tuple[str, ...]
     fit: CountFit
 
@@ -58,7 +58,7 @@ class Solution:
         return self.fit.sizes["stray"] > _POOR
 
 
-class Gates:
+class Forecast:
     """What the model expects of some settings in local mode. Only the pairs across the arms are used."""
 
     def __init__(self, path: LightPath, at: Positions, seconds: Array, elapsed_s: Array) -> None:
@@ -90,46 +90,48 @@ class Gates:
         return Noise(independent(means), {"flicker": together(means), "stray": independent(4 * means * pairs)})
 
 
-class Evidence:
+class Observations:
     """The counts of a tuning so far."""
 
     def __init__(self, path: LightPath, points: Sequence[Point]) -> None:
         counted, self._path = PointArrays(path.bench, points), path
         elapsed_s = counted.elapsed_s()
-        self.gates = Gates(path, counted.positions(), counted.seconds, elapsed_s - elapsed_s[-1])
-        across = self.gates.across
+        self.forecast = Forecast(path, counted.positions(), counted.seconds, elapsed_s - elapsed_s[-1])
+        across = self.forecast.across
         self.counts, self._background = counted.pairs[:, across], counted.background(path.optics)[:, across]
         self._live = counted.live_share(path.optics)[0][:, across]
         self._net = np.maximum(self.counts - self._background, 0) / self._live
 
-    def solutions(self, earlier: Sequence[Guess], fixed: Values, searches: bool) -> list[Solution]:
+    def solutions(self, earlier: Sequence[Guess], fixed: Values, searches: bool) -> list[PathFit]:
         """Fit from each earlier guess and, if asked or if those fit poorly, from a search. The likeliest is first."""
         found = [self._fit(fibres, values, fixed) for fibres, values in earlier]
         if searches or all(each.is_poor for each in found):
             found += [self._fit(fibres, values, fixed) for fibres, values in self._searched(fixed, len(self.counts))]
         found.sort(key=lambda each: each.cost)
-        kept: list[Solution] = []
+        kept: list[PathFit] = []
         for each in found:
             is_same = any(each.fibres == other.fibres and each.cost < other.cost + _SAME_COST for other in kept)
             if each.cost < found[0].cost + _WORTH_FITTING and not is_same:
                 kept.append(each)
         return kept[:_MOST_FITTED]
 
-    def _fit(self, fibres: tuple[str, ...], start: Values, fixed: Values) -> Solution:
-        gates, flicker = self.gates, self._path.optics.pair_scatter
-        rate = math.log(4 * max(self._net[:, 0].sum(), 1) / gates.seconds.sum())  # A random projector passes a quarter.
+    def _fit(self, fibres: tuple[str, ...], start: Values, fixed: Values) -> PathFit:
+        forecast, flicker = self.forecast, self._path.optics.pair_scatter
+        rate = math.log(
+            4 * max(self._net[:, 0].sum(), 1) / forecast.seconds.sum()
+        )  # A random projector passes a quarter.
         spreads = {RATE: 2.0, _DRIFT: 0.03, _PUMPED: 0.1}
-        gains = [Parameter(name, rate * (name == RATE), spreads.get(name, 0.3)) for name in gates.gains]
+        gains = [Parameter(name, rate * (name == RATE), spreads.get(name, 0.3)) for name in forecast.gains]
         fit = fit_counts(
             self.counts,
-            lambda values: gates.signal({**values, **fixed}) * self._live + self._background,
+            lambda values: forecast.signal({**values, **fixed}) * self._live + self._background,
             [*self._path.parameters(fibres), *gains],
             start=start,
-            noise=gates.noise,
+            noise=forecast.noise,
             sizes=[Parameter("flicker", flicker, 0.1, flicker, 0.3), Parameter("stray", 0, 0.05, 0, 0.3)],
             tolerance=0.3,
         )
-        return Solution(fibres, fit)
+        return PathFit(fibres, fit)
 
     def _searched(self, fixed: Values, seed: int) -> list[Guess]:
         """Return the best of the minima that a rough model has, under any hypothesis."""
@@ -139,10 +141,10 @@ class Evidence:
 
     def _minima(self, fibres: tuple[str, ...], fixed: Values, seed: int) -> Iterator[tuple[float, Guess]]:
         """Search from many starts, for a pure state with white noise. Roots of counts all have the error ½."""
-        gates, of_source = self.gates, self._path.of_source()
+        forecast, of_source = self.forecast, self._path.of_source()
         turns = [name for place in fibres for name in turn_names(FIBRES[place])]
         names = [*(each.name for each in of_source), *turns, WHITE]
-        weights, kets = np.linalg.eigh(to_matrix(gates.operators))
+        weights, kets = np.linalg.eigh(to_matrix(forecast.operators))
         bras = kets[..., -1].conj() * np.sqrt(weights[..., -1:])
         roots = np.sqrt(self._net + 3 / 8)
         size, (centres, spreads) = np.linalg.norm(roots), np.array([(p.centre, p.spread) for p in of_source]).T
@@ -150,7 +152,7 @@ class Evidence:
         def rough(trials: Array) -> Array:
             values = dict(zip(names, trials.T[:, :, None], strict=True))
             optics, white = self._path.tuned({**values, **fixed}), np.abs(values[WHITE])[:, :, None]
-            made = optics.through_preparation(optics.source_ket(gates.at), gates.at)
+            made = optics.through_preparation(optics.source_ket(forecast.at), forecast.at)
             passed = np.abs((made[:, :, None, :] * bras).sum(axis=-1)) ** 2
             return np.asarray(np.sqrt(passed + (white + 0.01) * weights[..., -1] / 4))
 

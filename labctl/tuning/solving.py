@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -11,58 +12,41 @@ from labctl.analysis.pointarrays import PointArrays
 from labctl.analysis.runs import RunModel
 from labctl.errors import LabctlError
 from labctl.optics.parameters import optics_for_moving
-from labctl.optics.preparing import Controls
-from labctl.optics.quantities import CURVE, FRAME, REACH
-from labctl.records.entries import Point, Step
+from labctl.optics.quantities import CURVE, FRAME, REACH, turn_names
+from labctl.records.entries import Ledger, Point, Step
 from labctl.sequencer.engine import Engine
 from labctl.tomography import states
 from labctl.tuning import confirmation, design
 from labctl.tuning.aiming import Aim
-from labctl.tuning.fitting import Evidence, Guess, Solution
+from labctl.tuning.fitting import Observations, PathFit
 from labctl.tuning.lightpath import LightPath
+from labctl.tuning.stages import AIM, CONFIRM, SURVEY, Estimate, FitSummary, Stage
 
 DWELL_S = 0.7
-OUTCOME = "outcome"  # the key of the last decision
-_GOAL = 5e-4  # the fidelity that may be expected to be lost at the target, with the usual dwell
-_GOAL_ELSEWHERE = 0.008  # the same at other settings, for the states that `--state` will ask for later
-_GLANCE, _ENOUGH_PAIRS, _MOST_STRETCH = 8, 50, 30  # The first settings show whether the dwell gives so many pairs.
-_MORE_SURVEY, _LEAST_SPARE = 8, 7
-_MOST_SURVEYS, _MOST_ROUNDS, _ATTEMPTS = 7, 5, 2
-_NOT_AS_EXPECTED = 0.015  # of fidelity, beyond the errors
+_OUTCOME = "outcome"  # the last decision: which stage gave the setting, and whether its fresh counts bore that out
+
+# The fidelity that may be expected to be lost: at the target with the usual dwell, and for the states asked for later.
+_GOAL, _GOAL_ELSEWHERE = 5e-4, 0.008
+_NOT_AS_EXPECTED = 0.015  # by which the fresh fidelity may fall short, beyond the errors
+
+_GLANCE = 8  # settings, which show whether there is light and how much
+_ENOUGH_PAIRS, _MOST_STRETCH = 50, 30  # at a typical setting, and how many times the dwell may be lengthened for that
+_FIRST_SURVEY = (
+    19  # settings, and one for each unknown of the source. That fixes fibres in one place, with some to spare.
+)
+_MORE_SURVEY = 8
+_LEAST_SPARE = 7  # counts. With fewer, a wrong solution fits as well as the right one.
+_MOST_SURVEYS, _MOST_AIMS, _ATTEMPTS = 7, 5, 2
 
 
-@dataclass(frozen=True, kw_only=True)
-class Round:
-    """What is decided after each stage, which is all that the next needs. ``stage`` is survey, aim or confirm."""
-
-    stage: str
-    steps: list[Step]
-    dwell_s: float
-    guesses: list[Guess] = field(default_factory=list)  # the likeliest first
-    fixed: dict[str, float] = field(default_factory=dict)  # how far the compensator is sent
-    setting: dict[str, float] = field(default_factory=dict)
-    summary: dict[str, Any] = field(default_factory=dict)  # for the report, once it goes to confirm
-
-    def to_json(self) -> dict[str, Any]:
-        return asdict(self)
-
-    @classmethod
-    def from_json(cls, stored: Mapping[str, Any]) -> Self:
-        steps = [Step.from_json(step) for step in stored["steps"]]
-        guesses = [(tuple(fibres), values) for fibres, values in stored["guesses"]]
-        return cls(**{**stored, "steps": steps, "guesses": guesses})
-
-    @property
-    def frame(self) -> dict[str, float]:
-        return {name: angle for name, angle in self.setting.items() if name.startswith(FRAME)}
-
-    @property
-    def positions(self) -> dict[str, float]:
-        return {role: x for role, x in self.setting.items() if not role.startswith(FRAME)}
+def outcome(ledger: Ledger) -> tuple[Stage, bool] | None:
+    """Return the last stage of a tuning that is over, and whether it was confirmed."""
+    stored = ledger.decisions.get(_OUTCOME)
+    return stored and (Stage.from_json(ledger.decisions[stored["stage"]]), stored["is_confirmed"])
 
 
 @dataclass(frozen=True)
-class Solver:
+class Tuner:
     path: LightPath
     target: str
     has_frame: bool
@@ -71,70 +55,51 @@ class Solver:
 
     def outline(self, start: Mapping[str, float]) -> list[Step]:
         """Return steps that take about as long as the real ones will, if the light is bright enough."""
-        survey = design.survey(self.path, {}, self._first_survey + design.STOPS, start, self.dwell_s, seed=0)
-        near = [replace(step, dwell_s=6 * self.dwell_s) for step in survey[self._first_survey :]]
-        ket, last = states.parse(self.target), survey[-1].positions
-        return [
-            *survey[: self._first_survey],
-            *near,
-            *confirmation.steps(self.path.optics, ket, {}, last, self.dwell_s),
-        ]
+        survey = design.survey(self.path, {}, self._first_survey, start, self.dwell_s, seed=0)
+        aiming = [replace(step, dwell_s=6 * self.dwell_s) for step in survey[1 : 1 + 2 * design.STOPS]]
+        fresh = confirmation.steps(self.path.optics, states.parse(self.target), {}, aiming[-1].positions, self.dwell_s)
+        return [*survey, *aiming, *fresh]
 
     def run(self, engine: Engine, run: RunModel) -> None:
         """If the fresh counts fall short of what was solved for, the light has changed, and all is done once more."""
         for attempt in range(1, _ATTEMPTS + 1):
-            key, last = self._attempt(engine, attempt)
-            points = self._take(engine, last.steps)
-            if engine.decide(f"{key} confirmed", lambda: self._is_confirmed(engine, run, last, points)):  # noqa: B023
+            key, last, fresh = self._attempt(engine, attempt)
+            is_confirmed = engine.decide(f"{key} confirmed", partial(self._bears_out, run, engine.ledger, last, fresh))
+            if is_confirmed or attempt == _ATTEMPTS:
                 break
-            if attempt < _ATTEMPTS:
-                engine.observer.say("The fresh counts fall short of what was solved for, so the tuning starts again.")
+            engine.observer.say("The fresh counts fall short of what was solved for, so the tuning starts again.")
         engine.station.move(last.positions)  # A campaign's look at the light may have come last.
-        engine.decide(OUTCOME, lambda: key)
+        engine.decide(_OUTCOME, lambda: {"stage": key, "is_confirmed": is_confirmed})
 
     @property
     def _first_survey(self) -> int:
-        """Enough settings for the unknowns of fibres in one place, and some to spare."""
-        counts = len(self.path.of_source()) + 8 + _LEAST_SPARE + 4
-        return max(math.ceil(counts / min(len(self.path.bench.pairs), 2)), 2 * _GLANCE)
+        """With second detectors each setting tells at least twice as much, and a few will do."""
+        return _FIRST_SURVEY + len(self.path.of_source()) if len(self.path.bench.pairs) == 1 else 2 * _GLANCE
 
-    def _attempt(self, engine: Engine, attempt: int) -> tuple[str, Round]:
-        """Take every round before the confirmation, and return that one with its key."""
-        rounds, points = list[Round](), list[Point]()
+    def _attempt(self, engine: Engine, attempt: int) -> tuple[str, Stage, list[Point]]:
+        """Take one stage after another. Return the confirmation's key in the journal, its stage and its points."""
+        stages, points = list[Stage](), list[Point]()
         while True:
-            key = f"{attempt}.{len(rounds) + 1}"
-            stored = engine.decide(f"round {key}", lambda: self._next(engine, rounds, points, key).to_json())  # noqa: B023
-            rounds.append(latest := Round.from_json(stored))
-            if latest.stage == "confirm":
+            number = f"{attempt}.{len(stages) + 1}"
+            stage = Stage.from_json(
+                engine.decide(f"stage {number}", partial(self._next, engine, stages, points, number))
+            )
+            if stage.kind == CONFIRM:
                 engine.tally.close(design.PURPOSE)
-                return f"round {key}", latest
-            points += self._take(engine, latest.steps)
-
-    def _next(self, engine: Engine, rounds: Sequence[Round], points: Sequence[Point], key: str) -> Round:
-        start, seed = engine.station.positions(), int(key.replace(".", ""))
-        if not rounds:
-            found = Round(
-                stage="survey",
-                steps=design.survey(self.path, {}, _GLANCE, start, self.dwell_s, seed),
-                dwell_s=self.dwell_s,
-            )
-        elif len(rounds) == 1:
-            dwell_s = self._stretched(engine, points)
-            more = self._first_survey - _GLANCE * (dwell_s < 3 * self.dwell_s)
-            found = Round(
-                stage="survey", steps=design.survey(self.path, {}, more, start, dwell_s, seed), dwell_s=dwell_s
-            )
-        else:
-            found = self._after_fitting(rounds, points, start, seed)
-        return replace(found, steps=[replace(step, id=f"{key}.{step.id}") for step in found.steps])
+                return f"stage {number}", stage, self._take(engine, stage.steps)
+            stages.append(stage)
+            points += self._take(engine, stage.steps)
 
     def _take(self, engine: Engine, steps: Sequence[Step]) -> list[Point]:
-        """Take a round. One without light is set aside, so that it is taken again on resuming."""
+        """Take a stage. One without light is set aside, so that it is taken again on resuming."""
         points = engine.take(steps)
         if self._true_pairs(points) <= 0:
             engine.void([step.id for step in steps], "there was no light")
             engine.station.move({role: x for role, x in self.began_at.items() if role in self.path.bench.preparers})
-            raise LabctlError("There are no pairs to tune with, so the source is back as it was. Check the light.")
+            raise LabctlError(
+                "There are no pairs to tune with, so the source is back as it was. Check the light or, if that is "
+                "very dim, start again with a longer --dwell."
+            )
         return points
 
     def _true_pairs(self, points: Sequence[Point]) -> float:
@@ -143,83 +108,96 @@ class Solver:
         chance = counted.background(self.path.optics).sum()
         return float(counted.pairs.sum() - chance - 3 * math.sqrt(chance))
 
-    def _stretched(self, engine: Engine, points: Sequence[Point]) -> float:
+    def _next(self, engine: Engine, stages: Sequence[Stage], points: Sequence[Point], number: str) -> dict[str, Any]:
+        start, seed = engine.station.positions(), int(number.replace(".", ""))
+        if len(stages) >= 2:
+            stage = self._after_fitting(stages, points, start, seed)
+        else:
+            how_many, dwell_s = self._after_glance(engine, points) if stages else (_GLANCE, self.dwell_s)
+            stage = Stage(
+                kind=SURVEY, steps=design.survey(self.path, {}, how_many, start, dwell_s, seed), dwell_s=dwell_s
+            )
+        return replace(stage, steps=[replace(step, id=f"{number}.{step.id}") for step in stage.steps]).to_json()
+
+    def _after_glance(self, engine: Engine, points: Sequence[Point]) -> tuple[int, float]:
+        """Return the settings and the dwell for the rest of the first survey. A far too short glance is wasted."""
         stretch = min(max(_ENOUGH_PAIRS * len(points) / self._true_pairs(points), 1), _MOST_STRETCH)
         if stretch > 2:
             engine.observer.say(f"The counts are low, so each setting gets {stretch:.0f} times as long.")
-        return float(round(stretch * self.dwell_s, 3))
+        return self._first_survey - (_GLANCE if stretch < 3 else 0), round(stretch * self.dwell_s, 3)
 
     def _after_fitting(
-        self, rounds: Sequence[Round], points: Sequence[Point], start: Mapping[str, float], seed: int
-    ) -> Round:
-        last, stages, path = rounds[-1], [each.stage for each in rounds], self.path
-        solutions = Evidence(path, points).solutions(last.guesses, last.fixed, searches=last.stage == "survey")
-        best, fixed = solutions[0], self._with_reach(last.fixed, solutions[0])
-        values = best.fit.values | fixed
-        decided = replace(last, guesses=[(each.fibres, each.fit.values) for each in solutions], fixed=fixed)
+        self, stages: Sequence[Stage], points: Sequence[Point], start: Mapping[str, float], seed: int
+    ) -> Stage:
+        """Survey while the path is in doubt, then aim while enough is left to gain, and then confirm."""
+        last, kinds, path = stages[-1], [each.kind for each in stages], self.path
+        fits = Observations(path, points).solutions(last.guesses, last.reach, searches=last.kind == SURVEY)
+        best = fits[0]
+        stage = replace(last, guesses=[(each.fibres, each.fit.values) for each in fits], reach=self._reach(last, best))
+        values = best.fit.values | stage.reach
         aim = Aim(path, values, states.parse(self.target), last.setting or self.began_at, self.has_frame)
-        is_lost = best.is_poor or best.spare_counts < _LEAST_SPARE
-        is_lost = is_lost or (bool(path.bench.preparers) and aim.loss_elsewhere(solutions) > _GOAL_ELSEWHERE)
-        if is_lost and stages.count("survey") < _MOST_SURVEYS:
-            return replace(
-                decided, stage="survey", steps=design.survey(path, values, _MORE_SURVEY, start, last.dwell_s, seed)
-            )
-        decided = replace(decided, setting=aim.best())
-        worth, goal = aim.worth(decided.setting, best.fit), _GOAL * DWELL_S / self.dwell_s
-        loss = float(np.sum(worth * best.fit.covariance))
-        if loss > goal and stages.count("aim") < _MOST_ROUNDS:
-            steps = design.telling(path, values, best.fit, worth, decided.positions, start, last.dwell_s, goal, seed)
-            return replace(decided, stage="aim", steps=steps)
-        framed = optics_for_moving(path.bench, {**path.stated, **decided.frame})
-        resting = decided.positions | path.bench.slide_inserted
-        steps = confirmation.steps(framed, states.parse(self.target), resting, start, last.dwell_s)
-        summary = self._summary(aim, best, values, [*rounds, decided], points) | {
-            "loss": loss,
-            "is_settled": loss <= goal,
-        }
-        return replace(decided, stage="confirm", steps=steps, summary=summary)
 
-    def _with_reach(self, fixed: Mapping[str, float], best: Solution) -> dict[str, float]:
+        is_in_doubt = best.is_poor or best.spare_counts < _LEAST_SPARE or aim.loss_elsewhere(fits) > _GOAL_ELSEWHERE
+        if is_in_doubt and kinds.count(SURVEY) < _MOST_SURVEYS:
+            steps = design.survey(path, values, _MORE_SURVEY, start, stage.dwell_s, seed)
+            return replace(stage, kind=SURVEY, steps=steps)
+
+        stage = replace(stage, setting=aim.best())
+        worth = aim.worth(stage.setting, best.fit)
+        left_to_gain = float(np.trace(worth @ best.fit.covariance))
+        if left_to_gain > self._goal and kinds.count(AIM) < _MOST_AIMS:
+            steps = design.telling(
+                path, values, best.fit, worth, stage.positions, start, stage.dwell_s, self._goal, seed
+            )
+            return replace(stage, kind=AIM, steps=steps)
+
+        framed = optics_for_moving(path.bench, {**path.stated, **stage.frame})
+        resting = stage.positions | path.bench.slide_inserted
+        steps = confirmation.steps(framed, states.parse(self.target), resting, start, stage.dwell_s)
+        summary = self._summary(aim, best, [*stages, stage], points, left_to_gain)
+        return replace(stage, kind=CONFIRM, steps=steps, summary=summary)
+
+    @property
+    def _goal(self) -> float:
+        return _GOAL * DWELL_S / self.dwell_s
+
+    def _reach(self, last: Stage, best: PathFit) -> dict[str, float]:
         """Send a compensator further if it turns out to be too weak to go through every phase."""
         if not (usual := self.path.compensators_range({})):
             return {}
-        gain = abs(1 + best.fit.values[CURVE[0]] / 180)
-        return {REACH: max(fixed.get(REACH, usual[REACH]), 0.9 * usual[REACH] / max(gain, 0.3))}
+        slope = abs(1 + best.fit.values[CURVE[0]] / 180)  # over the bench file's
+        return {REACH: max(last.reach.get(REACH, usual[REACH]), 0.9 * usual[REACH] / max(slope, 0.3))}
 
     def _summary(
-        self, aim: Aim, best: Solution, values: Mapping[str, float], rounds: Sequence[Round], points: Sequence[Point]
-    ) -> dict[str, Any]:
-        """Say what the last fit makes of each setting on the way, and what keeps the fidelity from 1."""
+        self, aim: Aim, best: PathFit, stages: Sequence[Stage], points: Sequence[Point], left_to_gain: float
+    ) -> FitSummary:
+        def judged(setting: Mapping[str, float]) -> Estimate:
+            return Estimate(min(max(aim.fidelity(setting), 0.0), 1.0), aim.fidelity_error(setting, best.fit))
 
-        def judged(setting: Mapping[str, float]) -> list[float]:
-            return [min(max(aim.fidelity(setting), 0.0), 1.0), aim.fidelity_error(setting, best.fit)]
-
-        before = dict.fromkeys(set(aim.names) - set(self.path.bench.preparers), 0.0) | dict(self.began_at)
-        ranges = Controls(self.path.tuned(values), {}).ranges
-        is_known = before.keys() >= set(aim.names) and all(
-            lo <= before[role] <= hi for role, (lo, hi) in ranges.items()
+        *earlier, last = stages
+        before = dict.fromkeys(turn_names(FRAME), 0.0) | dict(self.began_at)
+        return FitSummary(
+            before=judged(before) if aim.covers(before) else None,
+            on_the_way=[judged(each.setting) for each in earlier if each.kind == AIM],
+            at_the_end=judged(last.setting),
+            losses=aim.losses(last.setting),
+            left_to_gain=left_to_gain,
+            is_settled=left_to_gain <= self._goal,
+            is_poor=best.is_poor,
+            errors={name: best.fit.error(name) for name in best.fit.values},
+            fitted_counts={
+                each.step.id: round(mean, 2)
+                for each, mean in zip(points, best.fit.expected[:, 0].tolist(), strict=True)
+            },
         )
-        free = Aim(self.path, values, states.parse(self.target), rounds[-1].setting, has_frame=True)
-        turned = free.best()
-        purest = float(np.linalg.eigvalsh(free.rho(turned))[-1])
-        expected, at_best = judged(rounds[-1].setting), free.fidelity(turned)
-        losses = {"entanglement": purest - at_best, "plates": at_best - aim.fidelity(rounds[-1].setting)}
-        return {
-            "before": judged(before) if is_known else None,
-            "way": [judged(each.setting) for each in rounds[:-1] if each.stage == "aim"],
-            "expected": expected,
-            "losses": {name: max(loss, 0.0) for name, loss in losses.items()},
-            "errors": {name: best.fit.error(name) for name in best.fit.values},
-            "is_poor": best.is_poor,
-            "fitted": dict(
-                zip((point.step.id for point in points), best.fit.expected[:, 0].round(2).tolist(), strict=True)
-            ),
-        }
 
-    def _is_confirmed(self, engine: Engine, run: RunModel, last: Round, points: Sequence[Point]) -> bool:
-        framed = RunModel(run.folder, frame=last.frame)
-        fresh = confirmation.result_of(framed, engine.ledger, points, self.target, resamples=60)
-        (expected, error), losses, errors = last.summary["expected"], last.summary["losses"], fresh["errors"]
-        shortfall = expected - fresh["fidelity"] - 3 * math.hypot(error, errors.fidelity)
-        left_to_turn = fresh["best_local_fidelity"] - fresh["fidelity"] - losses["plates"] - 3 * errors.fidelity
+    def _bears_out(self, run: RunModel, ledger: Ledger, last: Stage, points: Sequence[Point]) -> bool:
+        """Tell whether the fresh fidelity is as high as the fit expects, with no turn left that could be undone."""
+        assert last.summary
+        fresh = confirmation.result_of(
+            RunModel(run.folder, frame=last.frame), ledger, points, self.target, resamples=60
+        )
+        fidelity, error, expected = fresh["fidelity"], fresh["errors"].fidelity, last.summary.at_the_end
+        shortfall = expected.value - fidelity - 3 * math.hypot(expected.error, error)
+        left_to_turn = fresh["best_local_fidelity"] - fidelity - last.summary.losses["plates"] - 3 * error
         return bool(max(shortfall, left_to_turn) < _NOT_AS_EXPECTED)

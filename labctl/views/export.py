@@ -11,7 +11,7 @@ import numpy as np
 
 from labctl.errors import InputError, LabctlError
 from labctl.records.countsfile import counts_table, csv_text
-from labctl.records.dataset import Dataset
+from labctl.records.dataset import TUNED_FRAME, Dataset
 from labctl.records.modelcolumns import model_columns
 from labctl.records.result import Result
 from labctl.tomography import states
@@ -36,13 +36,18 @@ _MOST_LEAK = 0.05  # of a row's operator. With more, a Kwiat file would only rep
 
 def _csv(dataset: Dataset, result: Result) -> str:
     assert result.rho is not None
-    rows: list[tuple[Any, ...]] = [("row", "column", "real", "imag", "real_error", "imag_error", "origin")]
+    frame = {"basis": TUNED_FRAME} if result.in_frame else {}
+    rows: list[tuple[Any, ...]] = [("row", "column", "real", "imag", "real_error", "imag_error", *frame, "origin")]
     names = basis_of(result.rho)
     for row, column in product(range(len(names)), repeat=2):
         value, error = (complex(result.rho[row, column]), result.errors and complex(result.errors.rho[row, column]))
         errors = (error.real, error.imag) if isinstance(error, complex) else (None, None)
-        rows.append((names[row], names[column], value.real, value.imag, *errors, result.origin))
+        rows.append((names[row], names[column], value.real, value.imag, *errors, *frame.values(), result.origin))
     return csv_text(rows)
+
+
+def _in_frame(result: Result) -> str:
+    return f", in a {TUNED_FRAME}" if result.in_frame else ""
 
 
 def _arrays(dataset: Dataset, result: Result) -> dict[str, Any]:
@@ -116,7 +121,9 @@ def _latex(dataset: Dataset, result: Result) -> str:
     rounded = result.rho.round(3) + 0.0
     lines = [" & ".join(f"{z.real:.3f}{z.imag:+.3f}i" if z.imag else f"{z.real:.3f}" for z in row) for row in rounded]
     basis = ", ".join(basis_of(rounded))
-    about = f"% {result.origin} data, {result.protocol}, {METHOD_NAMES[result.method]}. Basis {basis}."
+    about = (
+        f"% {result.origin} data, {result.protocol}, {METHOD_NAMES[result.method]}. Basis {basis}{_in_frame(result)}."
+    )
     return about + "\n\\rho = \\begin{pmatrix}\n  " + " \\\\\n  ".join(lines) + "\n\\end{pmatrix}\n"
 
 
@@ -154,6 +161,7 @@ def _kwiat(dataset: Dataset, result: Result) -> str:
     }
     # That library fails on a line without an equals sign, even a comment.
     lines = [f"# origin = {result.origin}, written by labctl without {int(dataset.rows.bell.sum())} Bell rows"]
+    lines[0] += _in_frame(result)
     lines += [f"conf['{key}'] = {value}" for key, value in settings.items()]
     lines.append("tomo_input = np.array([" + ",".join(f"[{','.join(row)}]" for row in table) + "])")
     lines.append("intensity = np.array([" + ",".join(f"{factor:.10g}" for factor in intensity) + "])")

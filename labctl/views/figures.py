@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
-from labctl.records.dataset import Dataset
+from labctl.records.dataset import TUNED_FRAME, Dataset
 from labctl.records.result import Result
 from labctl.tomography.measures import stokes
 from labctl.tomography.operators import TWO_PHOTONS, Array
@@ -25,7 +25,7 @@ VIEW = np.array([[0.848, 0.0, -0.530], [-0.181, 0.940, -0.290], [0.498, 0.342, 0
 def figures_of(dataset: Dataset, result: Result) -> dict[str, Drawing]:
     found: dict[str, Drawing] = {}
     if result.rho is not None:
-        found["matrix"] = partial(draw_matrix, result.rho)
+        found["matrix"] = partial(draw_matrix, result.rho, in_frame=result.in_frame)
     if len(dataset.rows.counts):
         found["counts"] = partial(draw_counts, dataset, result)
     if result.drift:
@@ -33,7 +33,7 @@ def figures_of(dataset: Dataset, result: Result) -> dict[str, Drawing]:
     return found
 
 
-def draw_matrix(rho: Array, figure: Figure) -> None:
+def draw_matrix(rho: Array, figure: Figure, in_frame: bool = False) -> None:
     if len(rho) == 2:
         _draw_photon(rho, figure)
         return
@@ -42,7 +42,7 @@ def draw_matrix(rho: Array, figure: Figure) -> None:
     for n, (title, values) in enumerate((("Re ρ", rho.real), ("Im ρ", rho.imag))):
         axes = figure.add_axes((0.01 + 0.5 * n, 0.01, 0.48, 0.9))
         _bars(axes, values, bottom, top)
-        axes.set_title(title)
+        axes.set_title(f"{title}, in the {TUNED_FRAME}" if in_frame else title)
 
 
 def _bars(axes: Axes, values: Array, bottom: float, top: float) -> None:

@@ -102,6 +102,8 @@ def _in_words(headline: dict[str, Any]) -> str:
     figure = f"{headline['measure'].capitalize()} {with_error(headline['value'], headline['error'])}"
     if headline["measure"] == "fidelity" and len(headline["target"]) < 20:
         figure += f" to {headline['target']}"
+    if headline.get("in_frame"):
+        figure += ", in a tuned frame"
     return f"{figure}. Failed the fit test." if headline["fit_passed"] is False else f"{figure}."
 
 

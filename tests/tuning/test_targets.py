@@ -131,6 +131,13 @@ def test_the_analysers_take_up_the_fibres_and_every_result_says_so(cli):
     for each in (scan, bell, labctl.reconstruct("scan/counts.csv", resamples=0)):
         assert any("tuned frame" in note for note in each.notes)
     assert scan.in_frame and "in the analysers' tuned frame" in " ".join(cli("reconstruct", "scan").stdout.split())
+    for name in ("rho.csv", "rho.tex", "rho.json", "rho.npz"):
+        labctl.export("scan", out=name, resamples=0)
+        assert labctl.reconstruct(name, resamples=0).in_frame
+    labctl.export("scan", out="kwiat.txt", resamples=0)
+    assert "tuned frame" in Path("kwiat.txt").read_text()
+    listed = {line.split()[0]: "tuned frame" in line for line in cli("runs", ".").stdout.splitlines() if line}
+    assert listed["scan"] and not listed["plain"]
     # A run stays in the frame in which it was taken.
     other = labctl.reconstruct("plain", calibration=KEPT, resamples=0)
     assert not other.in_frame and other.fidelity == pytest.approx(plain.fidelity, abs=1e-3)

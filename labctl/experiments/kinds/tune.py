@@ -30,7 +30,7 @@ from labctl.tuning import maximising, solving
 from labctl.tuning.lightpath import LightPath
 from labctl.tuning.maximising import Maximiser
 from labctl.tuning.merits import MERITS, Merit
-from labctl.tuning.solving import Solver
+from labctl.tuning.solving import Tuner
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,12 +87,12 @@ class Tune(Narrated[Tuned]):
         has_frame = bool(calibration and calibration.tuning and calibration.tuning.frame)
         by_default = not bench.preparers or (has_frame and "prep_hwp_a" not in bench.axes)
         tune = replace(self, frame=by_default if self.frame is None else bool(self.frame), calibration_file=file)
-        solver = tune._solver(bench, calibration, {})
-        solver.outline({})
+        tuner = tune._tuner(bench, calibration, {})
+        tuner.outline({})
         return Draft(
             experiment=tune,
             name=self.kind(),
-            plan=lambda start: Plan.of(self.kind(), bench, solver.outline(start), None, is_outline=True),
+            plan=lambda start: Plan.of(self.kind(), bench, tuner.outline(start), None, is_outline=True),
             calibration=calibration,
             rehearsal=setup.simulated,
             target=self.target,
@@ -129,11 +129,11 @@ class Tune(Narrated[Tuned]):
             starts_from=[role for role in ranges if role not in given],
         )
 
-    def _solver(self, bench: Bench, calibration: Calibration | None, began_at: Mapping[str, float]) -> Solver:
+    def _tuner(self, bench: Bench, calibration: Calibration | None, began_at: Mapping[str, float]) -> Tuner:
         assert self.target
         path = LightPath(bench, values_of(bench, calibration), calibration.errors if calibration else {})
         frame = calibration.tuning.frame if calibration and calibration.tuning and self.frame else {}
-        return Solver(path, self.target, bool(self.frame), self.dwell or solving.DWELL_S, {**began_at, **frame})
+        return Tuner(path, self.target, bool(self.frame), self.dwell or solving.DWELL_S, {**began_at, **frame})
 
     def _maximiser(self, optics: Optics) -> Maximiser:
         assert self.maximise
@@ -148,7 +148,7 @@ class Tune(Narrated[Tuned]):
         if self.maximise:
             self._maximiser(run.optics).run(engine, run, run.known_at_start())
         else:
-            self._solver(bench, run.folder.calibration, run.known_at_start()).run(engine, run)
+            self._tuner(bench, run.folder.calibration, run.known_at_start()).run(engine, run)
 
     def analyse(self, run: RunModel, ledger: Ledger, fit: FitSettings) -> Tuned:
         common = self.common(run, ledger) | {"state": None}
@@ -160,8 +160,8 @@ class Tune(Narrated[Tuned]):
         return ()
 
     def finish(self, folder: RunFolder, report: bool, observer: Observer) -> Tuned:
-        if last := tuned.last_round(folder.ledger()):
-            keeping.keep(folder, last, Path(self.calibration_file) if self.calibration_file else None, observer)
+        if ended := solving.outcome(folder.ledger()):
+            keeping.keep(folder, ended[0], Path(self.calibration_file) if self.calibration_file else None, observer)
         return super().finish(folder, report, observer)
 
     def light(self, run: RunModel, plan: Plan) -> Light | None:
