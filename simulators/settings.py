@@ -60,7 +60,7 @@ class Flaw(Model):
     eccentricity: float = 0.0  # the most by which the mount errs, once around its turn
     eccentricity_deg: float = 0.0  # the position at which it does
     repeatability: float = Field(default=0.0, ge=0)  # the standard deviation of where a move ends
-    # Of the compensator: its slope's error as a fraction, and the phase that it lacks half a cycle to each side.
+    # Of the compensator: its slope's error as a fraction, and the phase that it adds half a cycle to each side.
     slope_error: float = 0.0
     bend_deg: float = 0.0
     # How far it goes for each unit of its motor's: −1 if reversed, and 0 if stuck. It overrides the file.

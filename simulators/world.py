@@ -250,7 +250,7 @@ class World:
             mount = self.bench.mount("compensator", roles.Compensator)
             straight_deg = mount.phase_deg_per_unit * (self._stands("compensator", time) - mount.zero)
             flaw = self._flaw("compensator")
-            phi = math.radians(straight_deg * (1 + flaw.slope_error) - flaw.bend_deg * (straight_deg / 180) ** 2)
+            phi = math.radians(straight_deg * (1 + flaw.slope_error) + flaw.bend_deg * (straight_deg / 180) ** 2)
         return density(np.array([math.cos(theta), 0, 0, cmath.rect(math.sin(theta), phi)]))
 
     def _arm(self, prefix: str, arm: str, order: tuple[str, ...], time: float) -> Array:

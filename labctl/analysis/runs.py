@@ -19,6 +19,7 @@ from labctl.records.calibrationfile import LEARNT, Calibration, values_of
 from labctl.records.dataset import IN_FRAME, Dataset
 from labctl.records.entries import Ledger, Point
 from labctl.records.runfolder import RunFolder
+from labctl.tomography import states
 from labctl.tomography.effects import CALIBRATION, Effect, Use
 from labctl.tomography.gates import FREE
 from labctl.tomography.measurements import Measurements
@@ -207,7 +208,7 @@ class RunModel:
 
     def warnings(self, ledger: Ledger) -> list[str]:
         found = [event["text"] for event in ledger.events if event["kind"] in ("disturbed", "driver")]
-        found += filter(None, [self.about_last_check()])
+        found += filter(None, [self.about_last_check(), self._about_other_state()])
         if self._has_own_calibration and not self.about_last_check():
             found += dict.fromkeys(event["text"] for event in ledger.events if event["kind"] == "doubt")
         stated = stated_values(self._bench)
@@ -257,12 +258,28 @@ class RunModel:
             return [text.replace(age.NEVER_CHECKED, "") for text in notes]
         return notes
 
+    def _about_other_state(self) -> str | None:
+        """A frame alone makes one state, and cannot be asked for another."""
+        tuning, state = self._tuning, self.manifest.state
+        if not (tuning and tuning.frame and state) or self._bench.preparers or states.are_same(state, tuning.target):
+            return None
+        return (
+            f"The frame was tuned for {tuning.target}, and this bench has nothing to make {state} with. Unless you "
+            f"have set the source to that by hand, run: labctl tune --target {shell_word(state)}"
+        )
+
     def _about_tuning(self) -> list[str]:
         tuning, notes = self._tuning, [IN_FRAME] if self._frame else []
         if tuning and self.manifest.state and self._bench.preparers:
             notes.append(f"Its state was prepared by the tuning of {tuning.date}.")
-            if outdated := tuning.outdated(self._bench, values_of(self._bench, self.folder.calibration)):
-                notes[-1] += f" What is known of {', '.join(outdated)} has changed since, so run labctl tune again."
+        if (
+            tuning
+            and notes
+            and (outdated := tuning.outdated(self._bench, values_of(self._bench, self.folder.calibration)))
+        ):
+            notes.append(
+                f"What is known of {', '.join(outdated)} has changed since that tuning, so run labctl tune again."
+            )
         return notes
 
     def _about_calibration(self) -> list[str]:

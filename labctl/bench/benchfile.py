@@ -244,7 +244,7 @@ def load_bench(
 def _is_further(name: str) -> bool:
     """Tell a name of the lab's own, such as oven, from a role or a slip in one."""
     is_slip = get_close_matches(name, [*roles.ROLES, "counter"], cutoff=0.7) or re.search("[hq]wp|^polari", name)
-    return bool(re.fullmatch("[a-z][a-z0-9_]{2,29}", name)) and not is_slip and name not in ("bell", "local")
+    return bool(re.fullmatch("[a-z][a-z0-9_]{0,29}", name)) and not is_slip and name not in ("bell", "local")
 
 
 def _check_detection(bench: Bench, devices: Section) -> None:

@@ -216,7 +216,7 @@ class Night:
         if folder.manifest.kind == "tune":
             if result.warnings:
                 self._supervisor.event("tune", " ".join([result.finding, *result.warnings]))
-            return {"finding": result.finding, "fidelity_before": result.before, "fidelity": result.fidelity}
+            return {"finding": result.finding, "fidelity_before": result.as_prepared, "fidelity": result.fidelity}
         if is_check and (result.warnings or not result.passed):
             self._supervisor.event("check", " ".join([result.finding, *result.warnings]), notify=True)
         after, is_whole = load_calibration(folder.path / RESULT), "plates" in series.findings(folder.ledger())

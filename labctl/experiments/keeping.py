@@ -13,7 +13,7 @@ from labctl.records.campaignfolder import CampaignFolder
 from labctl.records.runfolder import RunFolder
 from labctl.records.tuning import Tuning, starting_values
 from labctl.sequencer.engine import Observer
-from labctl.tuning.lightpath import LightPath, lasting
+from labctl.tuning.lightpath import LightPath, lasting, places_with_fibres
 from labctl.tuning.stages import Stage
 
 
@@ -26,7 +26,7 @@ def calibration_and_file(setup: Setup) -> tuple[Calibration | None, str | None]:
         except InputError:
             if not _is_free(path, setup):  # A mere tuning is no loss, if the bench has changed since.
                 raise
-    elif path and path != default_file(setup):
+    elif path and path not in (default_file(setup), setup.file.calibration):
         return setup.calibration, None  # This says that it does not exist.
     file = default_file(setup)
     return None, str(file.resolve()) if file and _is_free(file, setup) else None
@@ -50,6 +50,8 @@ def keep(folder: RunFolder, last: Stage, file: Path | None, observer: Observer) 
     if file and _is_as_at_start(file, folder):
         # The file itself is taken, since the run's copy also has the verdict that lies beside it.
         own = load_calibration(file) if earlier and earlier.parts else blank
+        if file.exists() and (old := load_calibration(file).tuning) and old.target != manifest.target:
+            observer.say(f"This replaces the tuning to {old.target} of {old.date}.")
         write_file(file, own.model_copy(update=changes).to_yaml())
     elif file:
         observer.say(f"{file} has changed since this tuning began, so it is left as it is.")
@@ -68,7 +70,7 @@ def kept_in(folder: RunFolder, file: Path | None) -> Path:
 
 
 def _tuning(folder: RunFolder, last: Stage) -> Tuning:
-    bench, (fibres, values) = folder.bench_file.bench, last.guesses[0]
+    bench, (_, values) = folder.bench_file.bench, last.guesses[0]
     stated = values_of(bench, folder.calibration)
     return Tuning(
         date=str(folder.ledger().last_at),
@@ -77,7 +79,7 @@ def _tuning(folder: RunFolder, last: Stage) -> Tuning:
         setting=last.positions,
         values=lasting({**LightPath(bench, stated, {}).compensators_range(last.reach), **values, **last.frame}),
         started_from=starting_values(bench, stated),
-        fibres=fibres,
+        fibres=places_with_fibres(values),
     )
 
 

@@ -30,7 +30,11 @@ def axes_with_ranges(
     for name, ends in _pairs(ranges):
         if name is None and len(found) > 1:
             raise InputError(f"Say which axis each range is for, as in --range {next(iter(found))}=1.5:2.5")
-        role = choose("axis that is tuned", name or next(iter(found)), found)
+        role = choose("axis of this bench", name or next(iter(found)), bench.axes)
+        if role not in found:
+            raise InputError(f"{role} has a range but is not tuned. Add it to --axes, or leave its range out.")
+        if found[role]:
+            raise InputError(f"{role} has two ranges. Give one.")
         found[role] = _checked(bench, role, ends)
     return found
 

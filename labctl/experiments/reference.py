@@ -13,6 +13,7 @@ from labctl.optics.parameters import optics_for_moving
 from labctl.optics.preparing import prepare
 from labctl.records.calibrationfile import Calibration, optics_of, values_of
 from labctl.records.runfolder import RunFolder
+from labctl.records.tuning import Tuning
 from labctl.tomography import states
 from labctl.tomography.operators import TWO_PHOTONS
 
@@ -31,10 +32,20 @@ class Reference:
     setting: dict[str, float] = field(default_factory=dict)
 
     @classmethod
-    def through_fibres(cls, bench: Bench, calibration: Calibration | None) -> "Reference | None":
-        """Return the tuned light, if a tuning has found fibres."""
-        if not (calibration and (tuning := calibration.tuning) and tuning.fibres):
+    def through_fibres(cls, bench: Bench, calibration: Calibration | None, given: str | None) -> "Reference | None":
+        """Return the tuned light if a tuning has found fibres, unless another state is ``given``.
+
+        A bench with a pump plate has no other use for a given state, so there the target asks for the tuned light.
+        """
+        if not (calibration and (tuning := calibration.tuning)):
             return None
+        is_asked_for = (
+            given and "pump" in bench.axes and states.are_same(given, tuning.target) and not states.is_product(given)
+        )
+        return cls._tuned(bench, calibration, tuning) if is_asked_for or (tuning.fibres and not given) else None
+
+    @classmethod
+    def _tuned(cls, bench: Bench, calibration: Calibration, tuning: Tuning) -> "Reference":
         stated = values_of(bench, calibration)
         values = {name: x for name, x in tuning.holding(bench, stated).items() if name not in tuning.frame}
         optics, setting = (
@@ -52,8 +63,10 @@ class Reference:
     def of(cls, folder: RunFolder, bench: Bench) -> "Reference":
         """Return that of a run."""
         assert folder.manifest.state
-        tuned = folder.manifest.options.get("through_fibres") and cls.through_fibres(bench, folder.calibration)
-        return replace(tuned, state=folder.manifest.state) if tuned else cls(bench, folder.manifest.state)
+        calibration, state = folder.calibration, folder.manifest.state
+        if calibration and calibration.tuning and folder.manifest.options.get("through_fibres"):
+            return replace(cls._tuned(bench, calibration, calibration.tuning), state=state)
+        return cls(bench, state)
 
     @contextmanager
     def prepared(self, acquisition: Acquisition) -> Iterator[None]:

@@ -128,15 +128,18 @@ class Narrated(Experiment[R], ABC):
         return {}
 
     def page(self, run: RunModel, ledger: Ledger, result: RoutineResult) -> str:
-        from labctl.views.pages import page  # slow to import
+        from labctl.views.drawing import data_url  # slow to import
+        from labctl.views.pages import page
 
         title, caution = f"{result.source}: {result.routine}", formatting.caution(result.origin)
+        further = {name: drawing for name, drawing in self.figures(result).items() if name != "curves"}
         return page(
             "routine.html",
             title=title,
             caution=caution,
             found=result,
             image=result.image(),
+            further={name: data_url(drawing, result.origin) for name, drawing in further.items()},
             details=self.details(run, ledger, result),
             links=self.links(run, result),
         )

@@ -15,9 +15,10 @@ from labctl.records.keyed import Keyed
 from labctl.records.result import Result
 from labctl.tomography.measures import MEASURES
 from labctl.tuning import confirmation, maximising, solving
+from labctl.tuning.lightpath import places_with_fibres
 from labctl.tuning.stages import FitSummary
 from labctl.views import tuning as words
-from labctl.views.formatting import listed, with_error
+from labctl.views.formatting import with_error
 
 if TYPE_CHECKING:  # matplotlib is slow to import
     from matplotlib.figure import Figure
@@ -44,6 +45,7 @@ class Tuned(RoutineResult):
     moved: dict[str, list[float | None]]  # for each axis that was tuned, where it began and where it ended
     facts: list[list[str]]  # the same in words, and what was learnt
     # These are for a tuning to a target.
+    as_prepared: float | None = None  # the fidelity that `--state` would have given without this tuning
     limit: str | None = None  # purity, entanglement or plates
     losses: dict[str, float] | None = None  # the fidelity that each of those costs
     in_frame: bool = False
@@ -74,7 +76,7 @@ class Tuned(RoutineResult):
 
 
 def to_target(run: RunModel, ledger: Ledger, common: dict[str, Any], resamples: int, kept_in: Path) -> Tuned:
-    common |= {"measure": "fidelity", "x_label": "Setting", "y_label": "Fidelity"}
+    common |= {"measure": "fidelity", "x_label": "The settings that it went through, in turn", "y_label": "Fidelity"}
     if not (ended := solving.outcome(ledger)):
         return Tuned(**common, finding=_UNFINISHED, curves=[], errors=TuningErrors(), moved={}, facts=[])
     (last, is_confirmed), bench, target = ended, run.optics.bench, str(run.manifest.target)
@@ -90,16 +92,20 @@ def to_target(run: RunModel, ledger: Ledger, common: dict[str, Any], resamples: 
     )
     common["notes"] = [*[IN_FRAME] * bool(last.frame), f"What it has learnt is in {kept_in}.", *common["notes"]]
     moved = _moved(run, last.positions)
-    fibres, values = last.guesses[0]
+    _, values = last.guesses[0]
+    fibres = places_with_fibres(values)
     errors = dict(fresh.errors or {})
     facts = [[MEASURES[name], with_error(fresh[name], errors.get(name))] for name in ("purity", "concurrence")]
     facts += _moves_in_words(bench, moved)
     # The fit is sure of how the state is turned, but only the dark projectors of the fresh counts show its purity.
     losses = {"purity": max(1 - fresh.fidelity - sum(summary.losses.values()), 0.0), **summary.losses}
+    limits = words.limits(losses)
+    if losses["purity"] < 2 * errors.get("fidelity", 0) or (fresh.fit and not fresh.fit.passed):
+        limits = [name for name in limits if name != "purity"]
     finding = words.about_change(f"fidelity to {target}{' in the tuned frame' * bool(last.frame)}", before, after)
     return Tuned(
         **common,
-        finding=f"{finding} {words.about_limits(losses, bench.preparers)}",
+        finding=f"{finding} {words.about_limits(limits, losses, bench.preparers)}",
         curves=[
             _way("by the fitted model", [*filter(None, [before]), *summary.on_the_way, summary.at_the_end, after]),
             *_fits(ledger, summary),
@@ -110,7 +116,8 @@ def to_target(run: RunModel, ledger: Ledger, common: dict[str, Any], resamples: 
         errors=TuningErrors(fidelity=after[1], value=after[1], before=before.error if before else None),
         moved=moved,
         facts=facts + words.learnt_rows({**values, **last.frame}, summary.errors, fibres, "prep_hwp_a" in bench.axes),
-        limit=next(iter(words.limits(losses)), None),
+        as_prepared=summary.as_prepared.value if summary.as_prepared else None,
+        limit=next(iter(limits), None),
         losses=losses,
         in_frame=bool(last.frame),
         confirmation=fresh,
@@ -127,14 +134,7 @@ def to_maximum(run: RunModel, ledger: Ledger, common: dict[str, Any], measure: s
     if outcome["place"] == outcome["began"]:
         finding = "Nowhere was clearly better, so the axes are back where they began. "
         finding += words.about_change(measure, None, after, unit)
-    if outcome["idle"]:
-        common["warnings"].append(
-            f"The {measure} did not clearly depend on {listed(outcome['idle'])}. If it should, give a longer --dwell."
-        )
-    if not outcome["is_settled"]:
-        common["warnings"].append(
-            "The climb had not settled when its rounds ran out. Tune again, with a longer --dwell."
-        )
+    common["warnings"] += words.about_climb(measure, outcome)
     common["conditions"] |= ended
     trials = [value for key, value in ledger.decisions.items() if key.startswith(maximising.TRIAL)]
     numbers = [n + 1.0 for n in range(len(trials))]

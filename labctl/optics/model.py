@@ -151,9 +151,7 @@ class Optics:
 
     def tuned_setting(self, state: str) -> Mapping[str, float] | None:
         """Return the positions that a tuning has found for this very state, if it has."""
-        ket = states.parse(state)
-        settings = self.tuned_settings.items()
-        return next((at for tuned, at in settings if abs(np.vdot(states.parse(tuned), ket)) > 1 - 1e-9), None)
+        return next((at for tuned, at in self.tuned_settings.items() if states.are_same(tuned, state)), None)
 
     def through_preparation(self, ket: Array, at: Positions) -> Array:
         return through(self.preparers, ket, at)

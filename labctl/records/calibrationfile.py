@@ -263,7 +263,9 @@ def layout_of(bench: Bench) -> dict[str, str]:
 
 def load_calibration(path: Path) -> Calibration:
     if not path.exists():
-        raise InputError(f"The calibration {path} does not exist. Make it with: labctl calibrate")
+        raise InputError(
+            f"The calibration {path} does not exist. Make it with: labctl calibrate (or, behind fibres, labctl tune)"
+        )
     return _parsed(_Text(read_text(path, MAX_BYTES), path))
 
 
@@ -292,4 +294,4 @@ def optics_of(bench: Bench, calibration: Calibration | None) -> Optics:
     if not (calibration and (tuning := calibration.tuning)):
         return optics_for_moving(bench, values)
     optics = optics_for_moving(bench, values | tuning.holding(bench, values))
-    return optics if tuning.outdated(bench, values) else replace(optics, tuned_settings={tuning.target: tuning.setting})
+    return replace(optics, tuned_settings={tuning.target: tuning.setting} if tuning.has_setting(bench, values) else {})

@@ -19,7 +19,7 @@ class Tuning(Model):
     target: StateText
     setting: dict[str, _Number]  # the positions that make the target
     values: dict[str, _Number]
-    started_from: dict[str, _Number]  # what the bench file or the calibration said then of the axes that it set
+    started_from: dict[str, _Number]  # what the bench file or the calibration said then of the axes that it used
     fibres: tuple[str, ...] = ()  # where it has found any: before or after the preparation plates
 
     @property
@@ -36,6 +36,12 @@ class Tuning(Model):
                 changed.add(name.partition(".")[0])
         return sorted(changed)
 
+    def has_setting(self, bench: Bench, stated: Values) -> bool:
+        """Tell whether its setting still makes the target, and is still allowed."""
+        if set(self.outdated(bench, stated)) - set(bench.analysers):
+            return False
+        return all(bench.motions[role].nearest_target(x) == x for role, x in self.setting.items())
+
     def holding(self, bench: Bench, stated: Values) -> dict[str, float]:
         """Return its values, less those of axes for which there is newer word."""
         outdated = self.outdated(bench, stated)
@@ -43,7 +49,7 @@ class Tuning(Model):
 
 
 def starting_values(bench: Bench, stated: Values) -> dict[str, float]:
-    """Pick the zeros and retardances of the axes that a tuning sets."""
-    names = [f"{role}.{key}" for role in bench.preparers for key in ("zero", "zero_deg")]
+    """Pick the zeros and retardances of the axes that a tuning uses."""
+    names = [f"{role}.{key}" for role in (*bench.preparers, *bench.analysers) for key in ("zero", "zero_deg")]
     names += [f"{role}.retardance_waves" for role in roles.PREPARATION]
     return {name: stated[name] for name in names if name in stated}

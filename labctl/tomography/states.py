@@ -121,6 +121,10 @@ def ellipses(projector: str) -> list[tuple[float, float]]:
     return found
 
 
+def are_same(one: str, other: str) -> bool:
+    return bool(abs(np.vdot(parse(one), parse(other))) > 1 - 1e-9)
+
+
 def uses_circular(text: str) -> bool:
     """Tell whether the meaning of a valid label depends on the handedness convention."""
     return bool(re.search("[lr]", text.lower().replace("sqrt", "")))

@@ -26,6 +26,8 @@ _FIBRE_COST = 38.0  # what Occam's razor roughly charges for the six angles of o
 _WORTH_FITTING, _MOST_FITTED = 20.0, 3
 _SAME_COST = 0.5  # Two fits that are so near have found one minimum, or twins that predict the same.
 _POOR = 0.035  # of `stray`. It is about what analysers give whose plates are out by a degree.
+_HOPELESS = 0.09
+_LEAST_SPARE = 7  # counts. With fewer, a wrong solution fits as well as the right one.
 
 Guess = tuple[tuple[str, ...], Values]  # where the fibres are, and values to start from
 
@@ -54,8 +56,18 @@ class PathFit:
         return float(self.fit.misses.size - fixed.sum())
 
     @property
+    def stray(self) -> float:
+        """The amplitude of whatever the model lacks."""
+        return self.fit.sizes["stray"]
+
+    @property
     def is_poor(self) -> bool:
-        return self.fit.sizes["stray"] > _POOR
+        return self.stray > _POOR
+
+    @property
+    def is_lost(self) -> bool:
+        """Whether it may well be a wrong solution. One that fits poorly needs more counts to vouch for it."""
+        return self.stray > _HOPELESS or self.spare_counts < _LEAST_SPARE * (3 if self.is_poor else 1)
 
 
 class Forecast:
@@ -103,9 +115,9 @@ class Observations:
         self._net = np.maximum(self.counts - self._background, 0) / self._live
 
     def solutions(self, earlier: Sequence[Guess], fixed: Values, searches: bool) -> list[PathFit]:
-        """Fit from each earlier guess and, if asked or if those fit poorly, from a search. The likeliest is first."""
+        """Fit from each earlier guess and, if asked or if those are lost, from a search. The likeliest is first."""
         found = [self._fit(fibres, values, fixed) for fibres, values in earlier]
-        if searches or all(each.is_poor for each in found):
+        if searches or all(each.is_lost for each in found):
             found += [self._fit(fibres, values, fixed) for fibres, values in self._searched(fixed, len(self.counts))]
         found.sort(key=lambda each: each.cost)
         kept: list[PathFit] = []

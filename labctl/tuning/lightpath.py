@@ -26,6 +26,7 @@ from labctl.tomography.parameters import Parameter, Values
 THETA, PHI, IMBALANCE = EMISSION
 WHITE = "source.more_white"
 _ANY_TURN_DEG, _SLIGHT_TURN_DEG = 100.0, 2.0  # the spread of each component of a fibre's vector, and of no fibre's
+_FIBRE_DEG = 20.0
 _PERIODS_REACHED = 0.6  # to each side of the compensator's zero. A little more than a cycle leaves a choice.
 
 
@@ -106,3 +107,12 @@ class LightPath:
 def lasting(values: Mapping[str, float]) -> dict[str, float]:
     """Keep the values that say how to make a state. The rate and the impurities do not."""
     return {name: round(x, 6) for name, x in values.items() if not name.startswith(("source.", "light."))}
+
+
+def places_with_fibres(values: Mapping[str, float]) -> tuple[str, ...]:
+    """Name where the light is turned by more than the wrong zeros of some plates could explain."""
+
+    def turn_deg(owner: str, arm: str) -> float:
+        return float(np.linalg.norm([values.get(name, 0.0) for name in turn_names(owner, arm)]))
+
+    return tuple(place for place, owner in FIBRES.items() if max(turn_deg(owner, arm) for arm in "ab") > _FIBRE_DEG)

@@ -3,144 +3,200 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from labctl.analysis.runs import RunModel
 from labctl.bench.motion import path_s
-from labctl.errors import LabctlError
+from labctl.errors import InputError, LabctlError
 from labctl.optics.model import Optics
 from labctl.optics.solve import usable
-from labctl.records.entries import Step
+from labctl.records.entries import Point, Step
 from labctl.sequencer.engine import Engine
 from labctl.tomography.operators import Array
-from labctl.tuning.climbing import Climb, Heights
+from labctl.tuning.climbing import Climb, Ground, Heights, Summit
 from labctl.tuning.design import PURPOSE
 from labctl.tuning.merits import Merit, Score
 
 DWELL_S = 1.0
 OUTCOME = "summit"  # the key of the last decision
 TRIAL = "trial "  # begins the key of each place and its score
-_ENOUGH_PAIRS, _MOST_STRETCH, _DARK_PAIRS = 80, 10, 8
-_LONGER = 3.0  # the dwell of the last measurements, in those of the climb
-_FINEST = 4  # tolerances
+_ENOUGH_PAIRS, _MOST_STRETCH = 80, 10  # in a step, and how many times the dwell may be lengthened for that
+_DARK_PAIRS = 8  # Fewer than this are no light.
+_LONGER = 3.0  # the dwell of the last trials, in those of the climb
+_LOOKS, _MOST_SEARCHES = 13, 4  # places in one search of the ranges, for each axis
+
+Ranges = Mapping[str, tuple[float, float] | None]  # each axis, with the range that the user has given it, if any
+
+
+class Trial(NamedTuple):
+    place: Array
+    score: Score
+
+
+def ground_of(optics: Optics, ranges: Ranges) -> Ground:
+    columns = []
+    for role, given in ranges.items():
+        motion = optics.bench.motions[role]
+        # A move that goes backward overshoots by the backlash, and must not leave the range even then.
+        low, high = usable(replace(motion, limits=given or motion.limits))
+        longest = (high - low) / 3
+        if role == "compensator" or (role in optics.elements and motion.unit == "deg"):
+            longest = min(longest, optics.period(role) / 5)  # Further on, the light only repeats itself.
+        shortest = min(4 * motion.tolerance, longest / 3)
+        first = (high - low) / (2 * _LOOKS if given else 1000)
+        columns.append((low, high, shortest, np.clip(first, shortest, longest), longest))
+    return Ground(*np.array(columns, float).T)
+
+
+def outline(optics: Optics, merit: Merit, ranges: Ranges, dwell_s: float, start: Mapping[str, float]) -> list[Step]:
+    """Return about as many steps as an ordinary climb takes."""
+    here = {role: start.get(role, optics.bench.motions[role].home) for role in ranges}
+    steps = [_placed(optics, step, here) for step in merit.steps(optics, start, dwell_s)]
+    return steps * (5 + 15 * len(ranges))
 
 
 class Maximiser:
-    def __init__(
-        self, optics: Optics, merit: Merit, ranges: Mapping[str, tuple[float, float] | None], dwell_s: float
-    ) -> None:
-        """``ranges`` has each axis, with the range that the user has given it, if any."""
-        self._optics, self._merit, self._dwell_s, self.axes = optics, merit, dwell_s, list(ranges)
-        motions = [optics.bench.motions[role] for role in ranges]
-        # A move that goes backward overshoots by the backlash, and must not leave the range even then.
-        within = [
-            replace(each, limits=given or each.limits) for each, given in zip(motions, ranges.values(), strict=True)
-        ]
-        self._low, self._high = np.array([usable(each) for each in within], float).T
-        self._finest = np.minimum([_FINEST * each.tolerance for each in motions], (self._high - self._low) / 8)
+    def __init__(self, engine: Engine, run: RunModel, merit: Merit, ranges: Ranges, dwell_s: float) -> None:
+        self._engine, self._run, self._merit, self._dwell_s = engine, run, merit, dwell_s
+        self._axes, self._ground = list(ranges), ground_of(run.optics, ranges)
         self._is_ranged = np.array([given is not None for given in ranges.values()])
         self._trials = 0
-        self._most_pairs: float | None = None  # in one step of the usual dwell
+        self._stretch, self._most_pairs = 1.0, 0.0  # of the dwell, and the most in one step of the usual dwell
 
-    def outline(self, start: Mapping[str, float]) -> list[Step]:
-        """Return about as many steps as an ordinary climb takes."""
-        here = dict(zip(self.axes, self._start(start).tolist(), strict=True))
-        one = [self._placed(step, here) for step in self._merit.steps(self._optics, start, self._dwell_s)]
-        return one * (10 + 14 * len(self.axes))
+    def run(self) -> None:
+        known, ground = self._run.known_at_start(), self._ground
+        self._refuse_if_realigned(known)
+        # An axis that stands outside its range, or nobody knows where, starts in the middle.
+        stood = np.array([known.get(role, math.nan) for role in self._axes])
+        is_inside = (ground.low <= stood) & (stood <= ground.high)
+        start = np.where(is_inside | ~self._is_ranged, stood, (ground.low + ground.high) / 2)
+        stood = np.where(np.isnan(stood), start, stood)
 
-    def run(self, engine: Engine, run: RunModel, began_at: Mapping[str, float]) -> None:
-        self._engine, self._run = engine, run
-        start = self._start(began_at)
-        stood = np.array([began_at.get(role, x) for role, x in zip(self.axes, start, strict=True)])
-        first = self._look(start)
-        summit = Climb(self._heights, self._low, self._high, self._finest, self._is_ranged).to_top(
-            self._as_heights([first]), is_dark=first[1].pairs < _DARK_PAIRS
-        )
-        before = first[1] if (stood == start).all() else None
-        end, score = self._trial(summit.place if summit.is_higher or before is None else stood, _LONGER)
-        if (end != stood).any() and not (before and _is_above(score, before, errors=6)):
-            # The source may have drifted, so a small gain is only believed beside a fresh count at the start.
-            again, before = self._trial(stood, _LONGER)
-            end, score = (again, before) if _is_above(before, score, errors=2.5) else self._trial(end, _LONGER)
+        looks = self._look(start)
+        summit = Climb(self._heights, ground, self._as_heights(looks)).to_top(start, self._merit.goal)
+        at_start = [each for each in looks if (each.place == stood).all()]
+        before, after = self._better_of(stood, at_start[-1] if at_start else None, summit)
         outcome = {
-            "began": stood.tolist(),
-            "place": end.tolist(),
-            "before": before or score,
-            "after": score,
+            "began": before.place.tolist(),
+            "place": after.place.tolist(),
+            "before": before.score,
+            "after": after.score,
             "is_settled": summit.is_settled,
-            "idle": [role for role, is_idle in zip(self.axes, summit.is_idle, strict=True) if is_idle],
+            "idle": self._named(summit.is_idle),
+            "at_edge": self._named(~summit.is_idle & self._is_at_edge(after.place)),
+            "outside": self._named(self._is_ranged & ~is_inside & (after.place == before.place)),
         }
-        stored = engine.decide(OUTCOME, lambda: outcome)
-        engine.tally.close()
-        engine.station.move(dict(zip(self.axes, stored["place"], strict=True)))
+        stored = self._engine.decide(OUTCOME, lambda: outcome)
+        self._engine.tally.close()
+        self._engine.station.move(dict(zip(self._axes, stored["place"], strict=True)))
 
-    def _start(self, known: Mapping[str, float]) -> Array:
-        """An axis that stands outside its range, or nobody knows where, starts in the middle."""
-        stands = np.array([known.get(role, math.nan) for role in self.axes])
-        is_inside = (self._low <= stands) & (stands <= self._high)
-        return np.where(is_inside | (~self._is_ranged & np.isfinite(stands)), stands, (self._low + self._high) / 2)
+    def _look(self, start: Array) -> list[Trial]:
+        """Measure at the start, search the ranges if that is called for, and lengthen the dwell if all is dim."""
+        looks = [self._trial(start)]
+        # A lone axis is quickly searched, and may have several peaks.
+        for number in range(_MOST_SEARCHES if self._is_ranged.all() else 0):
+            if self._most_pairs < _DARK_PAIRS or (number == 0 and len(start) == 1):
+                looks += [self._trial(place) for place in self._spread_out(number)]
+        self._adapt_dwell()
+        if self._stretch >= 2:
+            looks.append(self._trial(self._as_heights(looks).highest().places[0], needs_light=True))
+        return looks
 
-    def _look(self, start: Array) -> tuple[Array, Score]:
-        """Measure at the start and, if it is dim, again for longer. Darkness will do if there is a range to search."""
-        first = self._trial(start)
-        is_searched = first[1].pairs < _DARK_PAIRS and self._is_ranged.all()
-        return first if is_searched or self._stretch < 2 else self._trial(start, is_needed=True)
+    def _spread_out(self, number: int) -> Array:
+        """Return places that fill the ranges evenly, and lie between those of the earlier searches."""
+        from scipy.stats import qmc  # slow to import
 
-    @property
-    def _stretch(self) -> float:
-        """By how much the dwell is lengthened, so that the brightest place so far would give enough pairs."""
-        if self._most_pairs is None or (self._most_pairs < _DARK_PAIRS and self._is_ranged.all()):
-            return 1.0
-        return min(max(_ENOUGH_PAIRS / max(self._most_pairs, 1), 1), _MOST_STRETCH)
+        axes, ground = len(self._axes), self._ground
+        shares = qmc.Halton(axes, scramble=False).fast_forward(number * _LOOKS * axes).random(_LOOKS * axes)
+        return np.asarray(ground.low + shares[shares[:, 0].argsort()] * (ground.high - ground.low))
 
-    def _heights(self, places: Array) -> Heights:
-        return self._as_heights([self._trial(place) for place in places])
+    def _adapt_dwell(self) -> None:
+        self._stretch = min(max(_ENOUGH_PAIRS / max(self._most_pairs, 1), 1), _MOST_STRETCH)
 
-    def _as_heights(self, trials: Sequence[tuple[Array, Score]]) -> Heights:
-        values, errors = np.array([self._merit.height(score) for _, score in trials]).T
-        return Heights(np.array([place for place, _ in trials]), values, errors)
+    def _better_of(self, stood: Array, first: Trial | None, summit: Summit) -> tuple[Trial, Trial]:
+        """Return the start and the end, which is the start again unless the summit is clearly higher."""
+        if first and summit.is_higher is False:
+            return first, self._trial(first.place, _LONGER)
+        top = self._trial(summit.place, _LONGER)
+        if first and top.score.is_above(first.score, errors=6):
+            return first, top
+        # The source may have drifted, so a small gain is believed only beside a fresh count at the start. Two counts
+        # cannot show a gain of a few percent, so there the parabola's word stands unless they contradict it.
+        again = self._trial(stood, _LONGER)
+        is_confirmed = not again.score.is_above(top.score, errors=2) if first and summit.is_higher else False
+        if is_confirmed or top.score.is_above(again.score, errors=2):
+            return again, self._trial(summit.place, _LONGER)
+        return again, again
 
-    def _trial(self, place: Array, longer: float = 1.0, is_needed: bool = False) -> tuple[Array, Score]:
-        """Measure at one place. If the light ``is_needed`` and there is none, stop so that resuming measures again."""
+    def _heights(self, places: Array, longer: float) -> Heights:
+        self._adapt_dwell()
+        return self._as_heights([self._trial(place, longer) for place in places])
+
+    def _as_heights(self, trials: Sequence[Trial]) -> Heights:
+        values, errors = np.array([self._merit.height(each.score) for each in trials]).T
+        return Heights(np.array([each.place for each in trials]), values, errors)
+
+    def _trial(self, place: Array, longer: float = 1.0, needs_light: bool = False) -> Trial:
         self._trials, engine = self._trials + 1, self._engine
-        steps = engine.decide_steps(f"steps {self._trials}", lambda: self._steps_at(place, longer))
-        at = [steps[0].positions[role] for role in self.axes]
-
-        def scored() -> dict[str, Any]:
-            score = self._merit.score(
-                self._run, engine.ledger, sorted(points, key=lambda each: int(each.step.id.split(".")[1]))
-            )
-            if is_needed and score.pairs < _DARK_PAIRS:
-                engine.void([step.id for step in steps], "there was no light")
-                raise LabctlError(
-                    "There are no pairs to climb from. Find some light by hand, or start again with a --range for "
-                    "each axis."
-                )
-            return {"place": at, "score": score}
-
-        points = engine.take(steps)
-        score = Score(*engine.decide(f"{TRIAL}{self._trials}", scored)["score"])
-        usual = score.pairs * self._dwell_s / sum(point.seconds for point in points)
-        self._most_pairs = max(usual, self._most_pairs or 0.0)
-        return np.array(at), score
+        points = engine.take(engine.decide_steps(f"steps {self._trials}", partial(self._steps_at, place, longer)))
+        stored = engine.decide(f"{TRIAL}{self._trials}", partial(self._scored, points, needs_light))
+        trial = Trial(np.array(stored["place"]), Score(*stored["score"]))
+        usual_pairs = trial.score.pairs * self._dwell_s / sum(point.seconds for point in points)
+        self._most_pairs = max(usual_pairs, self._most_pairs)
+        return trial
 
     def _steps_at(self, place: Array, longer: float) -> list[Step]:
-        start = self._engine.station.positions()
-        steps = self._merit.steps(self._optics, start, max(round(longer * self._stretch * self._dwell_s, 3), 0.001))
+        optics, start = self._run.optics, self._engine.station.positions()
+        steps = self._merit.steps(optics, start, max(round(longer * self._stretch * self._dwell_s, 3), 0.001))
         if self._merit.name == "visibility" and self._trials % 2 == 0:  # Going back the way we came needs no long move.
             steps.reverse()
-        here = dict(zip(self.axes, place.round(6).tolist(), strict=True))
-        steps = [replace(self._placed(step, here), id=f"{self._trials}.{step.id}") for step in steps]
-        seconds = path_s(self._optics.bench.motions, start, [step.positions for step in steps]).round(4).tolist()
+        here = dict(zip(self._axes, place.tolist(), strict=True))
+        steps = [replace(_placed(optics, step, here), id=f"{self._trials}.{step.id}") for step in steps]
+        seconds = path_s(optics.bench.motions, start, [step.positions for step in steps]).round(4).tolist()
         return [replace(step, motion_s=motion_s) for step, motion_s in zip(steps, seconds, strict=True)]
 
-    def _placed(self, step: Step, here: Mapping[str, float]) -> Step:
-        motions = self._optics.bench.motions
-        label = ", ".join(motions[role].show(x) for role, x in here.items()) if self._merit.name == "rate" else ""
-        return replace(step, positions={**step.positions, **here}, purpose=PURPOSE, label=label)
+    def _scored(self, points: Sequence[Point], needs_light: bool) -> dict[str, Any]:
+        """If there is no light where some is needed, stop in such a way that resuming measures again."""
+        as_listed = sorted(points, key=lambda point: int(point.step.id.split(".")[1]))
+        score, known = self._merit.score(self._run, self._engine.ledger, as_listed), self._run.known_at_start()
+        if needs_light and score.pairs < _DARK_PAIRS:
+            self._engine.void([point.step.id for point in points], "there was no light")
+            self._engine.station.move({role: known[role] for role in self._axes if role in known})
+            search = "other ranges or a longer --dwell" if self._is_ranged.all() else "a --range for each axis"
+            raise LabctlError(f"There are no pairs to climb from. Check the light, or start again with {search}.")
+        return {"place": [points[0].step.positions[role] for role in self._axes], "score": score}
+
+    def _refuse_if_realigned(self, known: Mapping[str, float]) -> None:
+        """On resuming, an axis may be at its start, or anywhere between the last trial and the next."""
+        ledger, station = self._engine.ledger, self._engine.station
+        chosen = [value["steps"][0]["positions"] for key, value in ledger.decisions.items() if key.startswith("steps ")]
+        readings = station.readings()
+        for role in [role for role in self._axes if chosen and role not in station.unhomed]:
+            motion, now = station.bench.motions[role], readings[role]
+            sent = [at[role] for at in [known, *chosen][-2:] if role in at]
+            play = 2 * motion.tolerance + self._run.optics.bench.motions[role].backlash
+            if (
+                now is None
+                or min(sent) - play <= now <= max(sent) + play
+                or motion.is_at(now, known.get(role, math.inf))
+            ):
+                continue
+            raise InputError(
+                f"{role} has been moved to {motion.show(now)} since this tuning was stopped, so its counts may no "
+                "longer hold, and resuming would undo that move. Start a new tuning."
+            )
+
+    def _is_at_edge(self, place: Array) -> Array:
+        ground = self._ground
+        return np.asarray(np.minimum(np.abs(place - ground.low), np.abs(ground.high - place)) < ground.shortest)
+
+    def _named(self, which: Array) -> list[str]:
+        return [role for role, is_meant in zip(self._axes, which, strict=True) if is_meant]
 
 
-def _is_above(one: Score, other: Score, errors: float) -> bool:
-    return one.value - other.value > errors * math.hypot(one.error, other.error)
+def _placed(optics: Optics, step: Step, here: Mapping[str, float]) -> Step:
+    places = ", ".join(optics.bench.motions[role].show(x) for role, x in here.items())
+    return replace(step, positions={**step.positions, **here}, purpose=PURPOSE, label=f"{step.shown} at {places}")

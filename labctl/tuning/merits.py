@@ -19,12 +19,16 @@ from labctl.tuning import confirmation
 MERITS = ("rate", "visibility", "fidelity", "concurrence")
 _FRINGES = ("HH", "HV", "DA", "DD")
 _RESAMPLES = 40
+_STEEPER = 2.5  # Such a figure is a sinusoid of most axes, and so is like a parabola only near its top.
 
 
 class Score(NamedTuple):
     value: float
     error: float
     pairs: float  # that it rests on
+
+    def is_above(self, other: "Score", errors: float) -> bool:
+        return self.value - other.value > errors * math.hypot(self.error, other.error)
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,7 @@ class Merit:
     def steps(self, optics: Optics, start: Mapping[str, float], dwell_s: float) -> list[Step]:
         """Return the steps of one measurement. For the rate, the analysers stay as they are unless told otherwise."""
         if self.name == "rate" and not self.at:
-            return [Step("1", "as set", "local", dwell_s, {})]
+            return [Step("1", "pairs", "local", dwell_s, {})]
         ket, layout = states.parse(self.target or "Phi+"), Layout(optics, {})
         if self.name in ("fidelity", "concurrence"):
             return confirmation.steps(optics, ket, {}, start, dwell_s)
@@ -57,13 +61,17 @@ class Merit:
         assert result.errors
         return Score(result[self.name], result.errors[self.name], pairs)
 
+    @property
+    def goal(self) -> float:
+        """The height that may be left: 0.2% of a rate, or 0.002 of another figure."""
+        return 0.002 if self.name == "rate" else _STEEPER * 0.002
+
     def height(self, score: Score) -> tuple[float, float]:
-        """Return the logarithm and its error. What may be zero or less is first lifted above that."""
+        """Return what is climbed, and its error: a rate's logarithm, or a multiple of a figure that is at most 1."""
         if self.name == "rate":
-            lifted = max(score.value, score.error)
-            return math.log(lifted), score.error / lifted
-        lifted = max(score.value + (1 if self.name == "visibility" else 0.2), 0.05)
-        return math.log(lifted), max(score.error, 0.002) / lifted
+            above_zero = max(score.value, score.error)
+            return math.log(above_zero), score.error / above_zero
+        return _STEEPER * score.value, _STEEPER * max(score.error, 0.002)
 
 
 def _rate(optics: Optics, points: Sequence[Point]) -> Score:

@@ -12,10 +12,11 @@ from labctl.analysis.pointarrays import PointArrays
 from labctl.analysis.runs import RunModel
 from labctl.errors import LabctlError
 from labctl.optics.parameters import optics_for_moving
-from labctl.optics.quantities import CURVE, FRAME, REACH, turn_names
+from labctl.optics.quantities import CURVE, REACH
 from labctl.records.entries import Ledger, Point, Step
 from labctl.sequencer.engine import Engine
 from labctl.tomography import states
+from labctl.tomography.uncertainty import approximate_p_value
 from labctl.tuning import confirmation, design
 from labctl.tuning.aiming import Aim
 from labctl.tuning.fitting import Observations, PathFit
@@ -35,7 +36,7 @@ _FIRST_SURVEY = (
     19  # settings, and one for each unknown of the source. That fixes fibres in one place, with some to spare.
 )
 _MORE_SURVEY = 8
-_LEAST_SPARE = 7  # counts. With fewer, a wrong solution fits as well as the right one.
+_BY_CHANCE = 1e-4  # Counts that vary less surely than this with the setting are no polarized light.
 _MOST_SURVEYS, _MOST_AIMS, _ATTEMPTS = 7, 5, 2
 
 
@@ -51,7 +52,8 @@ class Tuner:
     target: str
     has_frame: bool
     dwell_s: float
-    began_at: Mapping[str, float]  # the axes whose positions were known at the start, and any earlier frame
+    began_at: Mapping[str, float]  # the axes whose positions were known at the start, and the frame as it was
+    prepared_at: Mapping[str, float]  # the same for the setting that `--state` would have chosen for the target
 
     def outline(self, start: Mapping[str, float]) -> list[Step]:
         """Return steps that take about as long as the real ones will, if the light is bright enough."""
@@ -86,19 +88,21 @@ class Tuner:
             )
             if stage.kind == CONFIRM:
                 engine.tally.close(design.PURPOSE)
-                return f"stage {number}", stage, self._take(engine, stage.steps)
+                return f"stage {number}", stage, self._take(engine, stage, [])
             stages.append(stage)
-            points += self._take(engine, stage.steps)
+            # The glance may be too short to show any polarization, so it is judged together with the stage after it.
+            points += self._take(engine, stage, points if len(stages) == 2 else [], is_glance=len(stages) == 1)
 
-    def _take(self, engine: Engine, steps: Sequence[Step]) -> list[Point]:
-        """Take a stage. One without light is set aside, so that it is taken again on resuming."""
-        points = engine.take(steps)
-        if self._true_pairs(points) <= 0:
-            engine.void([step.id for step in steps], "there was no light")
+    def _take(self, engine: Engine, stage: Stage, earlier: Sequence[Point], is_glance: bool = False) -> list[Point]:
+        """Take a stage. If it had no light, set it and the ``earlier`` points aside, to be taken again on resuming."""
+        points = engine.take(stage.steps)
+        should_vary = stage.kind != AIM and not is_glance
+        if self._true_pairs(points) <= 0 or (should_vary and _is_steady(points)):
+            engine.void([point.step.id for point in (*earlier, *points)], "there was no light")
             engine.station.move({role: x for role, x in self.began_at.items() if role in self.path.bench.preparers})
             raise LabctlError(
-                "There are no pairs to tune with, so the source is back as it was. Check the light or, if that is "
-                "very dim, start again with a longer --dwell."
+                "There are no pairs to tune with, or none that follow the analysers, so the source is back as it was. "
+                "Check the light or, if that is very dim, start again with a longer --dwell."
             )
         return points
 
@@ -137,7 +141,9 @@ class Tuner:
         values = best.fit.values | stage.reach
         aim = Aim(path, values, states.parse(self.target), last.setting or self.began_at, self.has_frame)
 
-        is_in_doubt = best.is_poor or best.spare_counts < _LEAST_SPARE or aim.loss_elsewhere(fits) > _GOAL_ELSEWHERE
+        # No counting makes up for what the model lacks, so a stray amplitude s raises each goal to the order of s².
+        is_in_doubt = best.is_lost or aim.loss_elsewhere(fits) > max(_GOAL_ELSEWHERE, 10 * best.stray**2)
+        goal = max(_GOAL * DWELL_S / self.dwell_s, best.stray**2 / 2)
         if is_in_doubt and kinds.count(SURVEY) < _MOST_SURVEYS:
             steps = design.survey(path, values, _MORE_SURVEY, start, stage.dwell_s, seed)
             return replace(stage, kind=SURVEY, steps=steps)
@@ -145,21 +151,15 @@ class Tuner:
         stage = replace(stage, setting=aim.best())
         worth = aim.worth(stage.setting, best.fit)
         left_to_gain = float(np.trace(worth @ best.fit.covariance))
-        if left_to_gain > self._goal and kinds.count(AIM) < _MOST_AIMS:
-            steps = design.telling(
-                path, values, best.fit, worth, stage.positions, start, stage.dwell_s, self._goal, seed
-            )
+        if left_to_gain > goal and kinds.count(AIM) < _MOST_AIMS:
+            steps = design.telling(path, values, best.fit, worth, stage.positions, start, stage.dwell_s, goal, seed)
             return replace(stage, kind=AIM, steps=steps)
 
         framed = optics_for_moving(path.bench, {**path.stated, **stage.frame})
         resting = stage.positions | path.bench.slide_inserted
         steps = confirmation.steps(framed, states.parse(self.target), resting, start, stage.dwell_s)
-        summary = self._summary(aim, best, [*stages, stage], points, left_to_gain)
+        summary = self._summary(aim, best, [*stages, stage], points, left_to_gain, is_settled=left_to_gain <= goal)
         return replace(stage, kind=CONFIRM, steps=steps, summary=summary)
-
-    @property
-    def _goal(self) -> float:
-        return _GOAL * DWELL_S / self.dwell_s
 
     def _reach(self, last: Stage, best: PathFit) -> dict[str, float]:
         """Send a compensator further if it turns out to be too weak to go through every phase."""
@@ -169,20 +169,26 @@ class Tuner:
         return {REACH: max(last.reach.get(REACH, usual[REACH]), 0.9 * usual[REACH] / max(slope, 0.3))}
 
     def _summary(
-        self, aim: Aim, best: PathFit, stages: Sequence[Stage], points: Sequence[Point], left_to_gain: float
+        self,
+        aim: Aim,
+        best: PathFit,
+        stages: Sequence[Stage],
+        points: Sequence[Point],
+        left_to_gain: float,
+        is_settled: bool,
     ) -> FitSummary:
         def judged(setting: Mapping[str, float]) -> Estimate:
             return Estimate(min(max(aim.fidelity(setting), 0.0), 1.0), aim.fidelity_error(setting, best.fit))
 
         *earlier, last = stages
-        before = dict.fromkeys(turn_names(FRAME), 0.0) | dict(self.began_at)
         return FitSummary(
-            before=judged(before) if aim.covers(before) else None,
+            before=judged(self.began_at) if aim.covers(self.began_at) else None,
+            as_prepared=judged(self.prepared_at) if aim.covers(self.prepared_at) else None,
             on_the_way=[judged(each.setting) for each in earlier if each.kind == AIM],
             at_the_end=judged(last.setting),
             losses=aim.losses(last.setting),
             left_to_gain=left_to_gain,
-            is_settled=left_to_gain <= self._goal,
+            is_settled=is_settled,
             is_poor=best.is_poor,
             errors={name: best.fit.error(name) for name in best.fit.values},
             fitted_counts={
@@ -201,3 +207,10 @@ class Tuner:
         shortfall = expected.value - fidelity - 3 * math.hypot(expected.error, error)
         left_to_turn = fresh["best_local_fidelity"] - fidelity - last.summary.losses["plates"] - 3 * error
         return bool(max(shortfall, left_to_turn) < _NOT_AS_EXPECTED)
+
+
+def _is_steady(points: Sequence[Point]) -> bool:
+    """Tell whether the pair A-B counted at one rate whatever the setting, as a mere background does."""
+    counts, seconds = np.array([(point.reading.coincidences, point.seconds) for point in points], float).T
+    means = seconds * max(counts.sum(), 1) / seconds.sum()
+    return approximate_p_value(float(np.sum((counts - means) ** 2 / means)), len(points) - 1) > _BY_CHANCE

@@ -21,6 +21,7 @@ class FitSummary:
     """What the last fit says, for the report and for judging the fresh counts. Each estimate is of the fidelity."""
 
     before: Estimate | None  # at the start, if it is known where the axes stood
+    as_prepared: Estimate | None  # at the setting that `--state` would have chosen before
     on_the_way: list[Estimate]
     at_the_end: Estimate
     losses: dict[str, float]  # to the amount of entanglement, and to missing plates
@@ -34,6 +35,7 @@ class FitSummary:
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
         estimates = {
             "before": stored["before"] and Estimate(*stored["before"]),
+            "as_prepared": stored["as_prepared"] and Estimate(*stored["as_prepared"]),
             "on_the_way": [Estimate(*each) for each in stored["on_the_way"]],
             "at_the_end": Estimate(*stored["at_the_end"]),
         }

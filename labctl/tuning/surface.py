@@ -1,15 +1,16 @@
 """A parabola through noisy heights near one place, and the best step that it promises."""
 
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, product
 from typing import Self
 
 import numpy as np
 
 from labctl.tomography.operators import Array
 
-_UNLIKE_A_PARABOLA = 0.015  # by which a height may miss it one stride away. Further off, that grows as the cube.
-_STEEPEST = 3.0  # the prior's spread of each coefficient
+# Besides its own error, a height r strides away may miss the parabola by `roughness` · r³, and by a flicker.
+_ROUGHNESSES, _FLICKERS = (0.015, 0.03, 0.06, 0.12, 0.25), (0.0, 0.03, 0.08)
+_STEEPEST = 2.0  # the prior's spread of each coefficient
 _DRAWS = 200
 
 
@@ -17,19 +18,31 @@ _DRAWS = 200
 class Surface:
     """h(u) = h₀ + g·u + ½ uᵀ H u, where u is in strides from the centre."""
 
+    axes: int
     coefficients: Array
     covariance: Array
+    roughness: float
+    cost: float  # −2 ln P(heights), with the coefficients integrated out
 
     @classmethod
     def through(cls, places: Array, heights: Array, errors: Array) -> Self:
-        """Fit by weighted least squares. A scatter beyond the errors, as from a flicker, widens the covariance."""
-        weights = 1 / np.hypot(errors, _UNLIKE_A_PARABOLA * np.linalg.norm(places, axis=1) ** 3)
-        terms, above = _terms(places) * weights[:, None], (heights - heights.max()) * weights
-        covariance = np.linalg.inv(terms.T @ terms + np.eye(terms.shape[1]) / _STEEPEST**2)
-        coefficients = covariance @ terms.T @ above
-        spare = np.sum((weights * errors) ** 2) - terms.shape[1]
-        scatter = np.sum((above - terms @ coefficients) ** 2) / max(spare, 4)
-        return cls(coefficients, covariance * max(scatter, 1))
+        """Fit by weighted least squares, with the roughness and the flicker under which the heights are likeliest."""
+        tried = (
+            cls._fitted(places, heights, np.hypot(errors, flicker), rough)
+            for rough, flicker in product(_ROUGHNESSES, _FLICKERS)
+        )
+        return min(tried, key=lambda each: each.cost)
+
+    @classmethod
+    def _fitted(cls, places: Array, heights: Array, errors: Array, roughness: float) -> Self:
+        spreads = np.hypot(errors, roughness * np.linalg.norm(places, axis=1) ** 3)
+        terms, below = _terms(places) / spreads[:, None], (heights - heights.max()) / spreads
+        precision = terms.T @ terms + np.eye(terms.shape[1]) / _STEEPEST**2
+        covariance = np.linalg.inv(precision)
+        coefficients = covariance @ terms.T @ below
+        misfit = below @ (below - terms @ coefficients)  # that of the heights and of the prior together
+        cost = misfit + 2 * np.log(spreads).sum() + np.linalg.slogdet(precision)[1]
+        return cls(places.shape[1], coefficients, covariance, roughness, float(cost))
 
     def heights(self, places: Array) -> Array:
         return np.asarray(_terms(places) @ self.coefficients)
@@ -44,10 +57,16 @@ class Surface:
         drawn = np.random.default_rng(0).multivariate_normal(self.coefficients, self.covariance, _DRAWS, method="eigh")
         return float(((_terms(others) - _terms(chosen[None])) @ drawn.T).max(axis=0).clip(0).mean())
 
-    def curvature(self, axes: int) -> Array:
-        """Return H."""
-        upper = np.zeros((axes, axes))
-        upper[np.triu_indices(axes)] = self.coefficients[1 + axes :]
+    @property
+    def slope(self) -> Array:
+        """g, at the centre."""
+        return self.coefficients[1 : 1 + self.axes]
+
+    @property
+    def curvature(self) -> Array:
+        """H, which is the same everywhere."""
+        upper = np.zeros((self.axes, self.axes))
+        upper[np.triu_indices(self.axes)] = self.coefficients[1 + self.axes :]
         return np.asarray(upper + upper.T)
 
 

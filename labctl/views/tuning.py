@@ -11,7 +11,7 @@ from labctl.views.formatting import listed, with_error
 NEGLIGIBLE = 0.005  # of fidelity
 _LIMITS = {
     "purity": "the source's purity",
-    "entanglement": "the source's amount of entanglement, which is not the target's",
+    "entanglement": "the source's amount of entanglement",
     "plates": "missing plates",
 }
 
@@ -21,11 +21,11 @@ def limits(losses: Mapping[str, float]) -> list[str]:
     return sorted((name for name, loss in losses.items() if loss >= NEGLIGIBLE), key=lambda name: -losses[name])
 
 
-def about_limits(losses: Mapping[str, float], axes: Sequence[str]) -> str:
+def about_limits(names: Sequence[str], losses: Mapping[str, float], axes: Sequence[str]) -> str:
     """Say what keeps the fidelity from 1, and what would help. ``axes`` are those that prepare a state."""
-    if not (names := limits(losses)):
-        return "Little is left to gain."
-    text = f"It is limited by {listed([f'{_LIMITS[name]} ({losses[name]:.3f})' for name in names])}."
+    if not names:
+        return "Nothing clearly limits it."
+    text = f"It is limited by {listed([f'{_LIMITS[name]} (a loss of {losses[name]:.3f})' for name in names])}."
     if "entanglement" in names:
         text += (
             " The pump plate's limits keep it from more."
@@ -42,6 +42,19 @@ def about_limits(losses: Mapping[str, float], axes: Sequence[str]) -> str:
 def about_change(what: str, before: Sequence[Any] | None, after: Sequence[Any], unit: str = "") -> str:
     was = f", and was {with_error(*before)}{unit}" if before else ""
     return f"The {what} is now {with_error(*after)}{unit}{was}."
+
+
+def about_climb(measure: str, outcome: Mapping[str, Any]) -> list[str]:
+    """Warn of whatever may have kept a climb from the top."""
+    warnings = {
+        "idle": f"The {measure} did not clearly depend on {{}}. If it should, give a longer --dwell.",
+        "at_edge": "The climb has ended at the edge of what is allowed for {}, and the peak may lie beyond.",
+        "outside": "Nothing in the range was better than the start, so {} went back there, outside the range.",
+    }
+    found = [text.format(listed(outcome[key])) for key, text in warnings.items() if outcome[key]]
+    return found + ["The climb had not settled when its rounds ran out. Tune again from here."] * (
+        not outcome["is_settled"]
+    )
 
 
 def learnt_rows(

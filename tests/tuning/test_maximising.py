@@ -8,7 +8,7 @@ from otherbench import LAB
 
 import labctl
 from labctl.sequencer.engine import Engine
-from labctl.tuning.climbing import Climb, Heights
+from labctl.tuning.climbing import Climb, Ground, Heights
 
 
 def oven(coupling, **flaws):
@@ -36,14 +36,14 @@ def test_seeded_peaks_of_any_width_and_coupling_are_climbed_within_the_limits():
         def share(places, shape=shape, top=top):
             return 1 / (1 + np.sum(((places - top) @ shape.T) ** 2, axis=-1))
 
-        def measure(places, rng=rng, share=share):
+        def measure(places, longer=1, rng=rng, share=share):
             assert np.abs(places).max() <= 50
-            counts = rng.poisson(1000 * share(places)) + 1
-            return Heights(places, np.log(counts), counts**-0.5)
+            counts = rng.poisson(1000 * longer * share(places)) + 1
+            return Heights(places, np.log(counts / longer), counts**-0.5)
 
         ends = np.full(axes, 50.0)
-        climb = Climb(measure, -ends, ends, 0.01 * np.ones(axes), np.zeros(axes, bool))
-        shares.append(share(climb.to_top(measure(np.zeros((1, axes))), is_dark=False).place))
+        ground = Ground(-ends, ends, shortest=ends / 5000, first=ends / 500, longest=ends / 1.5)
+        shares.append(share(Climb(measure, ground, measure(np.zeros((1, axes)))).to_top(np.zeros(axes), 0.002).place))
     assert np.median(shares) > 0.995 and min(shares) > 0.97
 
 
@@ -86,7 +86,8 @@ def test_a_range_is_searched_whole_and_never_left():
 @pytest.mark.parametrize(("flags", "keys"), [({"range": {"oven": (-20, 3)}}, {}), ({}, {"oven": {"limits": [-20, 3]}})])
 def test_a_peak_beyond_the_range_or_the_limits_ends_at_their_edge(flags, keys):
     bench = oven(lambda x: np.exp(-(((x - 6) / 6) ** 2)))
-    tune(bench, keys, maximise="rate", axes="oven", **flags)
+    result, _ = tune(bench, keys, maximise="rate", axes="oven", **flags)
+    assert "edge of what is allowed for oven" in result.warnings[0]
     assert bench.commanded["oven"] == pytest.approx(3, abs=0.02) and max(x for _, x in LAB["moves"]) <= 3
 
 
@@ -127,6 +128,48 @@ def test_figures_of_the_state(figure, axes, target):
         abs(result.value - {"visibility": 0.96, "fidelity": 0.97, "concurrence": 0.94}[figure])
         < 4 * result.errors.value + 0.01
     )
+
+
+@pytest.mark.parametrize(("pump_zero_deg", "phase_deg"), [(-12, 90), (-30, -120)])
+def test_the_visibility_over_both_controls_of_the_source(pump_zero_deg, phase_deg):
+    """Both repeat themselves many times within their limits. At a phase of 90° the pump at first does nothing."""
+    bench = FibreBench(4, axes=SOURCE, pump_zero_deg=pump_zero_deg, phase_offset_deg=phase_deg, white=0.02)
+    result, _ = tune(bench, maximise="visibility", axes=SOURCE, target="Phi+")
+    assert bench.fidelity("Phi+") > 0.978 and not result.warnings
+    assert max(abs(x) for role, x in LAB["moves"] if role in SOURCE) < 90
+
+
+def test_a_start_outside_the_range_is_gone_back_to_only_with_a_warning():
+    bench = oven(lambda x: np.exp(-((x / 12) ** 2)))
+    result, _ = tune(bench, maximise="rate", axes="oven", range="8:20")
+    assert bench.commanded["oven"] == 0 and "oven went back there, outside the range" in " ".join(result.warnings)
+
+
+def test_a_faint_trace_of_a_narrow_peak_is_followed():
+    def coupling(at):
+        return np.exp(-((at["tip"] - 5) ** 2 + (at["tilt"] + 4) ** 2) / 1.0)
+
+    bench = FibreBench(5, axes=("tip", "tilt"), coupling=coupling, theta_deg=0)
+    tune(bench, maximise="rate", axes="tip,tilt", range="tip=-10:10 tilt=-10:10")
+    assert coupling(bench.optic) > 0.97
+
+
+def test_resuming_does_not_undo_an_alignment_made_by_hand():
+    bench, gates = oven(lambda x: np.exp(-(((x - 4) / 5) ** 2))), iter(range(99))
+    bench.count = lambda seconds: FibreBench.count(bench, seconds) if next(gates) != 6 else 1 / 0
+    with pytest.raises(labctl.DeviceError):
+        tune(bench, maximise="rate", axes="oven")
+    stopped_at = bench.commanded["oven"]
+    bench.move("oven", -30.0)
+    with (
+        plugged_in(bench),
+        pytest.raises(labctl.InputError, match=r"oven has been moved to -30.00°.*Start a new tuning"),
+    ):
+        labctl.resume("runs/0001")
+    assert not LAB["moves"]
+    bench.move("oven", stopped_at)
+    with plugged_in(bench):
+        assert labctl.resume("runs/0001", report=False).moved["oven"] == pytest.approx([0, 4], abs=0.5)
 
 
 def test_the_rate_at_a_projector():
@@ -187,7 +230,8 @@ def test_an_axis_that_was_not_homed_is_not_homed_behind_the_users_back():
         ("rate --axes pump --range pump=1,5:2,5", "not a range"),
         ("rate --axes pump --range pump=0:400", "cannot go to 400"),
         ("rate --axes pump --range pump=3:3", "must be wider"),
-        ("rate --axes pump --range delay=1:3", "axis that is tuned"),
+        ("rate --axes pump --range delay=1:3", "Add it to --axes"),
+        ("rate --axes pump --range pump=1:3 --range pump=2:4", "two ranges"),
         ("rate --axes pump,delay --range 1:3", "which axis each range is for"),
     ],
 )

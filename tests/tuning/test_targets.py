@@ -130,6 +130,8 @@ def test_the_analysers_take_up_the_fibres_and_every_result_says_so(cli):
     assert plain.fidelity == pytest.approx(bench.fidelity(STATE), abs=0.03)
     for each in (scan, bell, labctl.reconstruct("scan/counts.csv", resamples=0)):
         assert any("tuned frame" in note for note in each.notes)
+    with plugged_in(bench):
+        assert "nothing to make Psi- with" in labctl.run("jkmw", **flags | {"state": "Psi-"}).warnings[0]
     assert scan.in_frame and "in the analysers' tuned frame" in " ".join(cli("reconstruct", "scan").stdout.split())
     for name in ("rho.csv", "rho.tex", "rho.json", "rho.npz"):
         labctl.export("scan", out=name, resamples=0)
@@ -180,8 +182,10 @@ def test_stopped_at_any_stage_it_resumes_to_the_same_setting(monkeypatch):
     assert result.fidelity == pytest.approx(whole.fidelity, abs=1e-3)
 
 
-def test_in_the_dark_the_source_goes_back_and_resuming_counts_again():
-    bench = FibreBench.random(9, **CASES["source"], coupling=lambda at: 0)
+@pytest.mark.parametrize("flaws", [{}, {"dark_hz": 30_000, "has_singles": False}])
+def test_in_the_dark_the_source_goes_back_and_resuming_counts_again(flaws):
+    """Without singles, the accidentals of stray light pass for pairs."""
+    bench = FibreBench.random(9, **CASES["source"], coupling=lambda at: 0, **flaws)
     bench.move("pump", 12.0)
     with pytest.raises(labctl.LabctlError, match=r"no pairs to tune with.*labctl resume"):
         tune(bench, target="Phi+")
@@ -244,7 +248,17 @@ def test_later_runs_use_it_and_an_edit_of_a_zero_overrides_it(tuned):
         "ideal", "b.yaml", ["prep_"], {"pump": {"zero_deg": 30}}, simulation={"flaws": flaws}, calibration="cal.yaml"
     )
     result = labctl.run("mub", state="Phi+", **tuned)
-    assert result.fidelity > 0.99 and "pump has changed since, so run labctl tune again" in " ".join(result.notes)
+    assert result.fidelity > 0.99 and "pump has changed since that tuning, so run labctl tune again" in " ".join(
+        result.notes
+    )
+
+
+def test_a_setting_that_new_limits_forbid_is_solved_for_again(tuned):
+    assert load_calibration(Path("cal.yaml")).tuning.setting["pump"] > 25
+    data = yaml.safe_load(Path("b.yaml").read_text())
+    data["devices"]["pump"]["limits"] = [-90, 25]
+    Path("b.yaml").write_text(yaml.safe_dump(data))
+    assert labctl.run("mub", state="Phi+", **tuned).fidelity > 0.99
 
 
 def test_a_mere_tuning_is_no_calibration_and_outlasts_one_of_the_dip(tuned):
@@ -268,6 +282,8 @@ def test_an_old_tuning_that_is_resumed_does_not_replace_a_newer(tuned):
 def test_a_rehearsal_leaves_the_real_benchs_file_alone():
     bench = FibreBench.random(12, **CASES["source"])
     with plugged_in(bench, calibration="cal.yaml") as path:
+        labctl.tune(bench=path, maximise="rate", axes="pump", simulate=True, report=False)
+        assert not Path("cal.yaml").exists()
         labctl.tune(bench=path, target="Phi+", report=False)
         before = Path("cal.yaml").read_text()
         labctl.tune(bench=path, target="Phi-", simulate=True, out="rehearsal", report=False)

@@ -53,6 +53,11 @@ def test_intervals_are_planned_and_kept():
     assert result.runs[1].fidelity < 0.9 < 0.98 < result.runs[2].fidelity
 
 
+def test_what_a_tuning_gained_is_not_counted_from_another_state():
+    result = night(states=["Phi+", "Phi-"], sequences=["jkmw"], repeats=2, dwell_s=20, tune={"every_min": 10})
+    assert result.tunings[1].before_run == 3 and result.tunings[1].fidelity_before > 0.97
+
+
 def test_tunings_as_jobs_stay_and_reach_the_later_runs():
     jobs = [
         {"routine": "tune", "target": "Phi-"},

@@ -74,8 +74,8 @@ class Calibrate(Experiment[Calibration]):
         parts = possible if "all" in asked else [name for name in PARTS if name in asked]
         out = Path(self.out).expanduser() if self.out else default_file(setup)
         earlier = _earlier(setup, out, parts)
-        tuned = Reference.through_fibres(bench, earlier) if self.state is None else None
         given = None if self.state is None else states.as_text(self.state)
+        tuned = Reference.through_fibres(bench, earlier, given)
         reference = tuned.state if tuned else series.reference_state(bench, parts, given)
         is_set_by_hand = not (setup.simulated or tuned) and "pump" not in bench.axes and parts != ["timing"]
         if is_set_by_hand and setup.is_unattended and self.state is None:
@@ -169,7 +169,8 @@ def _to_commission(folder: RunFolder) -> str:
     command = f"labctl commission {same_bench_flags(folder.manifest)}"
     return (
         f"A swapped cable, a wrong sense or scale, or a loose plate can do this, and `{command}` names those. "
-        "So can a fibre before the analysers: run labctl tune first, and calibrate with the file that it writes. "
+        "So can a fibre before the analysers: run labctl tune --target Phi+ first, and then calibrate with "
+        "the file that it writes and --state Phi+. "
     )
 
 

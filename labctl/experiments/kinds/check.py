@@ -91,7 +91,7 @@ class Check(Narrated[Checked]):
         bench, calibration = setup.bench, setup.calibration
         if not (calibration and calibration.parts) and not setup.calibrates_first:
             raise InputError("There is no calibration to check. Make one with labctl calibrate, or give --calibration.")
-        tuned = Reference.through_fibres(bench, calibration) if self.state is None else None
+        tuned = Reference.through_fibres(bench, calibration, None if self.state is None else states.as_text(self.state))
         reference = tuned.state if tuned else series.reference_state(bench, (), self._stated(setup))
         known = series.knowledge_of(tuned.bench if tuned else bench, calibration, reference)
         plan = Plan.of(check.NAME, bench, check.outline(known, self.dwell), None, is_outline=True)

@@ -1,9 +1,11 @@
 """Make a state through unknown fibres, or peak a rate."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from labctl import flags
 from labctl.analysis.estimate import FitSettings
@@ -14,12 +16,13 @@ from labctl.errors import InputError, choose
 from labctl.experiments import keeping, tuned
 from labctl.experiments.base import Acquisition, Draft, Light
 from labctl.experiments.ranges import axes_with_ranges
-from labctl.experiments.routine import Narrated
+from labctl.experiments.routine import Narrated, RoutineResult
 from labctl.experiments.setup import Setup
 from labctl.experiments.tuned import Tuned
-from labctl.optics.model import Optics
+from labctl.optics.preparing import prepare
+from labctl.optics.quantities import FRAME, turn_names
 from labctl.options import Flag
-from labctl.records.calibrationfile import Calibration, values_of
+from labctl.records.calibrationfile import Calibration, optics_of, values_of
 from labctl.records.entries import Ledger
 from labctl.records.runfolder import RunFolder
 from labctl.sequencer.engine import Observer
@@ -32,6 +35,9 @@ from labctl.tuning.maximising import Maximiser
 from labctl.tuning.merits import MERITS, Merit
 from labctl.tuning.solving import Tuner
 
+if TYPE_CHECKING:
+    from labctl.views.drawing import Drawing
+
 
 @dataclass(frozen=True, kw_only=True)
 class Tune(Narrated[Tuned]):
@@ -42,7 +48,10 @@ class Tune(Narrated[Tuned]):
     ] = None
     frame: Annotated[
         bool | None,
-        Flag(help="Have the analysers take up the fibres. By default, only if nothing else can, or they do already."),
+        Flag(
+            help="Have the analysers take up the fibres. By default, only if nothing else can, or they do already.",
+            choices=lambda _: ("", "yes", "no"),
+        ),
     ] = None
     maximise: Annotated[
         str | None, Flag("WHAT", "rate, visibility, fidelity or concurrence.", choices=lambda _: ("", *MERITS))
@@ -100,7 +109,8 @@ class Tune(Narrated[Tuned]):
 
     def _to_maximum(self, setup: Setup) -> Draft:
         bench, measure = setup.bench, choose("figure to maximise", str(self.maximise), MERITS)
-        ranges = axes_with_ranges(setup.optics.bench, self.axes, self.range)
+        optics = optics_of(bench, calibration := keeping.calibration_and_file(setup)[0])
+        ranges = axes_with_ranges(optics.bench, self.axes, self.range)
         if self.frame:
             raise InputError("--frame applies only to a tuning to a --target. Leave it out.")
         if self.at and measure != "rate":
@@ -118,12 +128,13 @@ class Tune(Narrated[Tuned]):
             raise InputError("The fidelity needs a state to compare with. Give --target.")
         given = {role: ends for role, ends in ranges.items() if ends}
         tune = replace(self, maximise=measure, axes=list(ranges), range=given or None, target=target)
-        tune._maximiser(setup.optics).outline({})
+        outline = partial(maximising.outline, optics, Merit(measure, target, self.at), ranges, tune._climbing_dwell_s)
+        outline({})
         return Draft(
             experiment=tune,
             name=self.kind(),
-            plan=lambda start: Plan.of(self.kind(), bench, tune._maximiser(setup.optics).outline(start), None, True),
-            calibration=setup.calibration,
+            plan=lambda start: Plan.of(self.kind(), bench, outline(start), None, is_outline=True),
+            calibration=calibration,
             rehearsal=setup.simulated,
             target=target,
             starts_from=[role for role in ranges if role not in given],
@@ -132,13 +143,18 @@ class Tune(Narrated[Tuned]):
     def _tuner(self, bench: Bench, calibration: Calibration | None, began_at: Mapping[str, float]) -> Tuner:
         assert self.target
         path = LightPath(bench, values_of(bench, calibration), calibration.errors if calibration else {})
-        frame = calibration.tuning.frame if calibration and calibration.tuning and self.frame else {}
-        return Tuner(path, self.target, bool(self.frame), self.dwell or solving.DWELL_S, {**began_at, **frame})
+        frame = dict.fromkeys(turn_names(FRAME), 0.0) | (
+            calibration.tuning.frame if calibration and calibration.tuning else {}
+        )
+        prepared_at = {}
+        with suppress(InputError):  # The target may be out of reach.
+            prepared_at = prepare(optics_of(bench, calibration), self.target) if began_at else {}
+        dwell_s = self.dwell or solving.DWELL_S
+        return Tuner(path, self.target, bool(self.frame), dwell_s, {**began_at, **frame}, {**prepared_at, **frame})
 
-    def _maximiser(self, optics: Optics) -> Maximiser:
-        assert self.maximise
-        ranges = axes_with_ranges(optics.bench, self.axes, self.range)
-        return Maximiser(optics, Merit(self.maximise, self.target, self.at), ranges, self.dwell or maximising.DWELL_S)
+    @property
+    def _climbing_dwell_s(self) -> float:
+        return self.dwell or maximising.DWELL_S
 
     def acquire(self, acquisition: Acquisition) -> None:
         run, engine, bench = acquisition.run, acquisition.engine, acquisition.engine.station.bench
@@ -146,7 +162,8 @@ class Tune(Narrated[Tuned]):
         if unrecorded := sorted(set(axes) - engine.ledger.moved):
             engine.record("moved", axes=unrecorded)  # A campaign then puts these back, if the tuning is cut short.
         if self.maximise:
-            self._maximiser(run.optics).run(engine, run, run.known_at_start())
+            merit, ranges = Merit(self.maximise, self.target, self.at), axes_with_ranges(bench, self.axes, self.range)
+            Maximiser(engine, run, merit, ranges, self._climbing_dwell_s).run()
         else:
             self._tuner(bench, run.folder.calibration, run.known_at_start()).run(engine, run)
 
@@ -155,6 +172,13 @@ class Tune(Narrated[Tuned]):
         if self.maximise:
             return tuned.to_maximum(run, ledger, common, self.maximise, list(self.axes or ()))
         return tuned.to_target(run, ledger, common, fit.resamples, self._kept_in(run.folder))
+
+    def figures(self, result: RoutineResult) -> "dict[str, Drawing]":
+        from labctl.views.figures import draw_matrix  # matplotlib is slow to import
+
+        fresh = result["confirmation"]
+        matrix = {"matrix": partial(draw_matrix, fresh["rho"], in_frame=fresh.in_frame)} if fresh else {}
+        return super().figures(result) | matrix
 
     def analysis_flags(self) -> tuple[str, ...]:
         return ()
