@@ -71,6 +71,11 @@ class PointArrays:
         )
         return np.asarray(np.where(np.isnan(chance), steady, chance))
 
+    def sure_pairs(self, optics: Optics, of_pairs: slice = slice(None)) -> float:
+        """Return how many of all these coincidences are surely more than chance."""
+        chance = self.background(optics)[:, of_pairs].sum()
+        return float(self.pairs[:, of_pairs].sum() - chance - 3 * np.sqrt(chance))
+
 
 @dataclass(frozen=True)
 class PairCounts:

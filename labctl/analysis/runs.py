@@ -18,7 +18,7 @@ from labctl.optics.quantities import detector_name
 from labctl.records.calibrationfile import LEARNT, Calibration, values_of
 from labctl.records.dataset import IN_FRAME, Dataset
 from labctl.records.entries import Ledger, Point
-from labctl.records.runfolder import RunFolder
+from labctl.records.runfolder import Manifest, RunFolder
 from labctl.tomography import states
 from labctl.tomography.effects import CALIBRATION, Effect, Use
 from labctl.tomography.gates import FREE
@@ -35,10 +35,7 @@ class RunModel:
         self.folder, self.manifest, self._bench = folder, folder.manifest, folder.bench_file.bench
         self._has_own_calibration, in_use = calibration is None, calibration or folder.calibration
         self.calibration = in_use if in_use and in_use.parts else None  # One may hold nothing but a tuning.
-        # Some kinds measure the bench itself, or find a frame of their own.
-        kind = "maximise" if "maximise" in self.manifest.options else self.manifest.kind
-        is_tuned = kind not in ("calibration", "check", "commission", "tune")
-        self._tuning = folder.calibration.tuning if folder.calibration and is_tuned else None
+        self._tuning = folder.calibration.tuning if folder.calibration and _heeds_tuning(self.manifest) else None
         self._frame = frame or (self._tuning.frame if self._tuning else {})
         self._values = values_of(self._bench, self.calibration) | dict(self._frame)
         self.optics = optics_for_moving(self._bench, self._values)
@@ -259,19 +256,21 @@ class RunModel:
         return notes
 
     def _about_other_state(self) -> str | None:
-        """A frame alone makes one state, and cannot be asked for another."""
-        tuning, state = self._tuning, self.manifest.state
+        """One state's counts show only the turn that matters to that state, and not each fibre."""
+        tuning, state = self._tuning, self.manifest.state or self.manifest.target
         if not (tuning and tuning.frame and state) or self._bench.preparers or states.are_same(state, tuning.target):
             return None
         return (
-            f"The frame was tuned for {tuning.target}, and this bench has nothing to make {state} with. Unless you "
-            f"have set the source to that by hand, run: labctl tune --target {shell_word(state)}"
+            f"The frame was tuned for {tuning.target} and holds for that state alone, so even a perfect {state} may "
+            f"not look like one. Set the source, and run: labctl tune --target {shell_word(state)}"
         )
 
     def _about_tuning(self) -> list[str]:
         tuning, notes = self._tuning, [IN_FRAME] if self._frame else []
         if tuning and self.manifest.state and self._bench.preparers:
-            notes.append(f"Its state was prepared by the tuning of {tuning.date}.")
+            notes.append(
+                f"Its state was prepared by the tuning of {tuning.date}{', which left a doubt' * tuning.is_doubtful}."
+            )
         if (
             tuning
             and notes
@@ -328,3 +327,10 @@ class RunModel:
         elif manifest.rehearsal:
             details["Seed"] = str(manifest.rehearsal.seed)
         return details | ({} if manifest.rehearsal else manifest.identities)
+
+
+def _heeds_tuning(manifest: Manifest) -> bool:
+    """Some runs measure the bench itself, and a tuning to a state begins afresh."""
+    if manifest.kind == "tune":
+        return "maximise" in manifest.options
+    return manifest.kind not in ("calibration", "check", "commission")

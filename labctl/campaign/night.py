@@ -108,6 +108,10 @@ class Night:
         for kind in UPKEEP:
             if self._logbook.status(number) == "pending" and supervisor.has_time_for(job.least_s):
                 self._keep_up_if_due(kind, number, since_s, job.least_s)
+        if self._logbook.status(number) == "pending" and self._lacked_tuning(number):
+            for kind in ("calibration", "tune"):
+                at_start = upkeep.opens_night(self._settings, self._queue, number)
+                self._keep_up(kind, {"before": number, "again": 1}, True, at_start, job.least_s)
         if self._logbook.status(number) == "started" or supervisor.has_time_for(job.least_s - job.longest_step_s):
             supervisor.observer.say(name)
             experiment = experiment_class(job.kind)(**job.options)
@@ -115,6 +119,19 @@ class Night:
         self._end("run", number, name, outcome)
         if outcome["status"] == "done":
             self._analyse(self._folder.run(number))
+
+    def _lacked_tuning(self, run: int) -> bool:
+        """Tell whether a calibration before this run has failed, and the tuning after it has found fibres."""
+
+        def has_ended(kind: str, status: str) -> bool:
+            return any(
+                (each.get("before"), each["status"]) == (run, status) for each in self._logbook.upkeep[kind].values()
+            )
+
+        if not (has_ended("calibration", "failed") and has_ended("tune", "done")):
+            return False
+        tuning = load_calibration(Path(self._latest_calibration())).tuning
+        return bool(tuning and tuning.fibres)
 
     def _take_news(self) -> None:
         """Journal and announce any change that the lab has found or made."""
@@ -156,7 +173,7 @@ class Night:
         supervisor, earlier = self._supervisor, self._logbook.upkeep[kind]
         number, last = len(earlier), earlier.get(len(earlier) - 1)
         if last and last["status"] == "started":
-            number -= 1
+            number, place = number - 1, place | ({"again": 1} if "again" in last else {})
         elif not is_due or (last and place.items() <= last.items()):
             return False
         folder, outcome = self._folder.upkeep(kind, number), dict(_NO_TIME)

@@ -116,7 +116,11 @@ def _jobs(settings: Settings, section: Section, setup: Setup, files: dict[str, s
     moving = (plan.axes & set(bench.preparers) for wish, (_, plan) in planned.items() if wish.kind != "tune")
     if bench.preparers and (settings.calibrate or settings.tune or any(moving)):
         state = tuned or bench.layout.source_state
-        for wish in stateless:
+        for wish in list(planned):
+            if wish.kind == "tune" and "maximise" not in wish.options:  # The jobs after it are to find its state.
+                state = wish.options["target"]
+            if wish not in stateless:
+                continue
             preparing = _planned(replace(wish, options=wish.options | {"state": state}), section, setup)
             if preparing.draft.state:  # A user's function with an argument of that name keeps its own.
                 planned[wish] = preparing

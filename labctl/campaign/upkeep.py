@@ -60,6 +60,10 @@ def has_fallen(settings: Settings, folder: CampaignFolder, logbook: Logbook, num
         return False
     if not number or logbook.status(number - 1) != "done" or folder.queue.job(number - 1).kind != "scan":
         return False
+    job, bench = folder.queue.job(number - 1), folder.run(number - 1).bench_file.bench
+    wanted = job.options.get("state") or tuned_state(settings, bench)
+    if not (job.target and wanted and states.are_same(job.target, wanted)):  # It is compared with some other state.
+        return False
     reached = [each["fidelity"] for each in logbook.upkeep["tune"].values() if each["status"] == "done"]
     if reached and reached[-1] < level:
         level = reached[-1] - _CLEAR_FALL
@@ -72,11 +76,10 @@ def has_fallen(settings: Settings, folder: CampaignFolder, logbook: Logbook, num
 
 
 def tuned_state(settings: Settings, bench: Bench) -> str | None:
-    """Return the state that a campaign tunes for, between its runs or as one of them, if it does."""
-    jobs = wishes(settings)
+    """Return the state that a campaign tunes for between its runs, if it does."""
     if not settings.tune:
-        tunings = (job.options for job in jobs if job.kind == "tune" and "maximise" not in job.options)
-        return next((options.get("target") for options in tunings), None)
+        return None
+    jobs = wishes(settings)
     named = (job.options.get("state") or job.options.get("target") for job in jobs if job.kind not in UPKEEP)
     if not (state := settings.tune.target or next(filter(None, named), None) or bench.layout.source_state):
         raise InputError("no job names a state, so say what to tune for, as in tune: {target: Phi+}.")

@@ -239,7 +239,10 @@ class Measurement(Experiment[R], ABC):
     def drafted(self, setup: Setup, name: str, plan: Callable[[Mapping[str, float]], Plan]) -> Draft:
         rehearsal = setup.simulated
         # A frame makes its own state out of whatever the source emits, so no imagined operator is needed.
-        if rehearsal and self.state and setup.optics.tuned_setting(self.state) != {}:
+        is_made_by_frame = (
+            self.state and not setup.bench.preparers and setup.optics.tuned_setting(self.state) is not None
+        )
+        if rehearsal and self.state and not is_made_by_frame:
             rehearsal = rehearsal.making(self.state, setup.bench)
         return Draft(
             experiment=self,

@@ -18,26 +18,36 @@ from labctl.tuning.stages import Stage
 
 
 def calibration_and_file(setup: Setup) -> tuple[Calibration | None, str | None]:
-    """Return the calibration to tune with, and the lab's own file that is to keep the tuning, if one may."""
-    path = setup.calibration_path
-    if path and path.exists():
-        try:
-            return setup.calibration, None if setup.is_unattended else checked_file(setup)
-        except InputError:
-            if not _is_free(path, setup):  # A mere tuning is no loss, if the bench has changed since.
-                raise
-    elif path and path not in (default_file(setup), setup.file.calibration):
-        return setup.calibration, None  # This says that it does not exist.
+    """Return the calibration to tune with, and the lab's own file that is to keep the tuning, if one may.
+
+    A file is written only if it is the calibration in use, is new, or holds no more than an earlier tuning.
+    """
+    if calibration := _in_use(setup):
+        return calibration, None if setup.is_unattended else checked_file(setup)
     file = default_file(setup)
     return None, str(file.resolve()) if file and _is_free(file, setup) else None
 
 
-def keep(folder: RunFolder, last: Stage, file: Path | None, observer: Observer) -> None:
+def _in_use(setup: Setup) -> Calibration | None:
+    """Unlike other runs, a tuning can do without a file that it is to make, or one that it would wholly replace."""
+    if not (path := setup.calibration_path):
+        return None
+    if not path.exists() and path in (default_file(setup), setup.file.calibration):
+        return None
+    try:
+        return setup.calibration
+    except InputError:
+        if path.exists() and _is_free(path, setup):
+            return None
+        raise
+
+
+def keep(folder: RunFolder, last: Stage, is_confirmed: bool, file: Path | None, observer: Observer) -> None:
     """Write the calibration with the new tuning into the run's folder, and into the lab's file."""
     if (copy := folder.path / RESULT).exists():  # Resuming a tuning that ended long ago must not put it back.
         return
     manifest, bench, earlier = folder.manifest, folder.bench_file.bench, folder.calibration
-    changes = {"version": VERSION, "origin": manifest.origin, "tuning": _tuning(folder, last)}
+    changes = {"version": VERSION, "origin": manifest.origin, "tuning": _tuning(folder, last, is_confirmed)}
     blank = Calibration(
         format="labctl-calibration",
         version=VERSION,
@@ -69,7 +79,7 @@ def kept_in(folder: RunFolder, file: Path | None) -> Path:
     return copy
 
 
-def _tuning(folder: RunFolder, last: Stage) -> Tuning:
+def _tuning(folder: RunFolder, last: Stage, is_confirmed: bool) -> Tuning:
     bench, (_, values) = folder.bench_file.bench, last.guesses[0]
     stated = values_of(bench, folder.calibration)
     return Tuning(
@@ -80,6 +90,7 @@ def _tuning(folder: RunFolder, last: Stage) -> Tuning:
         values=lasting({**LightPath(bench, stated, {}).compensators_range(last.reach), **values, **last.frame}),
         started_from=starting_values(bench, stated),
         fibres=places_with_fibres(values),
+        is_doubtful=not is_confirmed or bool(last.summary and last.summary.is_poor),
     )
 
 
@@ -92,6 +103,7 @@ def _is_free(file: Path, setup: Setup) -> bool:
 
 
 def _is_as_at_start(file: Path, folder: RunFolder) -> bool:
+    """Tell whether nobody has calibrated into a file since the tuning began."""
     had_parts = bool(folder.calibration and folder.calibration.parts)
     if not file.exists():
         return not had_parts

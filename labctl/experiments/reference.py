@@ -1,6 +1,6 @@
 """The light that a calibration or a check works with."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
@@ -8,15 +8,18 @@ import numpy as np
 
 from labctl.bench.benchfile import Bench
 from labctl.calibration import series
+from labctl.errors import InputError
 from labctl.experiments.base import Acquisition, Light
 from labctl.optics.parameters import optics_for_moving
 from labctl.optics.preparing import prepare
+from labctl.optics.solve import nearest_turn
 from labctl.records.calibrationfile import Calibration, optics_of, values_of
 from labctl.records.runfolder import RunFolder
 from labctl.records.tuning import Tuning
 from labctl.tomography import states
-from labctl.tomography.operators import TWO_PHOTONS
+from labctl.tomography.operators import TWO_PHOTONS, Array
 
+_LEAST_CONCURRENCE = 0.7
 _LIKE_THE_TARGET = 0.9  # of fidelity. The state is fitted, so its name need only be roughly right.
 
 
@@ -46,16 +49,28 @@ class Reference:
 
     @classmethod
     def _tuned(cls, bench: Bench, calibration: Calibration, tuning: Tuning) -> "Reference":
+        """Return the light as it is in the lab's own axes, whatever frame the tuning has."""
         stated = values_of(bench, calibration)
         values = {name: x for name, x in tuning.holding(bench, stated).items() if name not in tuning.frame}
-        optics, setting = (
-            optics_for_moving(bench, stated | values),
-            prepare(optics_of(bench, calibration), tuning.target),
+        optics = optics_for_moving(bench, stated | values)
+        setting = prepare(optics_of(bench, calibration), tuning.target)
+
+        def ket_at(setting: Mapping[str, float]) -> Array:
+            return optics.through_preparation(optics.source_ket(setting), setting)
+
+        # Only an entangled reference is fitted. A product state would be believed, with all the tuning's errors.
+        if "pump" in optics.elements and not _is_entangled(ket_at(setting)):
+            balanced = np.array(optics.elements["pump"].position(22.5))
+            setting["pump"] = round(float(nearest_turn(bench.motions["pump"], 45.0, balanced, setting["pump"])), 4)
+        if not _is_entangled(ket := ket_at(setting)):
+            raise InputError(
+                "Behind fibres only entangled light can serve as a reference, and this source gives little. Bypass the "
+                "fibres, and say what it then emits, as in --state HH."
+            )
+        is_like_target = abs(np.vdot(states.parse(tuning.target), ket)) ** 2 > _LIKE_THE_TARGET
+        state = (
+            tuning.target if is_like_target and not states.is_product(tuning.target) else states.describe(ket.round(3))
         )
-        source = optics.source_ket(setting, bench.layout.source_state or "Phi+")
-        ket = optics.through_preparation(source, setting)
-        is_like = abs(np.vdot(states.parse(tuning.target), ket)) ** 2 > _LIKE_THE_TARGET
-        state = tuning.target if is_like and not states.is_product(tuning.target) else states.describe(ket.round(3))
         axes = {role: axis for role, axis in bench.axes.items() if role not in (*bench.preparers, "prep_slide")}
         return cls(replace(bench, axes=axes), state, setting)
 
@@ -83,3 +98,7 @@ class Reference:
         shares = dict(zip(TWO_PHOTONS.states, (np.abs(known.resting_ket()) ** 2).tolist(), strict=True))
         # Fibres wander, so the shares of a tuned state are no ground for doubting the light.
         return Light(known.resting(), shares.get) if not self.setting else Light(self.setting)
+
+
+def _is_entangled(ket: Array) -> bool:
+    return bool(2 * states.schmidt(ket)[0].prod() > _LEAST_CONCURRENCE)

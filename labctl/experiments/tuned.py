@@ -9,6 +9,7 @@ from labctl.analysis.runs import RunModel
 from labctl.analysis.shapes import Curve
 from labctl.bench.benchfile import Bench
 from labctl.experiments.routine import RoutineResult
+from labctl.optics.solve import usable
 from labctl.records.dataset import IN_FRAME
 from labctl.records.entries import Ledger
 from labctl.records.keyed import Keyed
@@ -90,7 +91,9 @@ def to_target(run: RunModel, ledger: Ledger, common: dict[str, Any], resamples: 
     common["warnings"] += [text for text in fresh.warnings if text not in common["warnings"]] + _doubts(
         summary, is_confirmed
     )
-    common["notes"] = [*[IN_FRAME] * bool(last.frame), f"What it has learnt is in {kept_in}.", *common["notes"]]
+    common["notes"] = [f"What it has learnt is in {kept_in}.", *common["notes"]]
+    if last.frame:
+        common["notes"].insert(0, IN_FRAME)
     moved = _moved(run, last.positions)
     _, values = last.guesses[0]
     fibres = places_with_fibres(values)
@@ -99,13 +102,17 @@ def to_target(run: RunModel, ledger: Ledger, common: dict[str, Any], resamples: 
     facts += _moves_in_words(bench, moved)
     # The fit is sure of how the state is turned, but only the dark projectors of the fresh counts show its purity.
     losses = {"purity": max(1 - fresh.fidelity - sum(summary.losses.values()), 0.0), **summary.losses}
+    motions = bench.motions
+    at_limits = [
+        role for role, x in last.positions.items() if any(motions[role].is_at(x, end) for end in usable(motions[role]))
+    ]
     limits = words.limits(losses)
     if losses["purity"] < 2 * errors.get("fidelity", 0) or (fresh.fit and not fresh.fit.passed):
         limits = [name for name in limits if name != "purity"]
     finding = words.about_change(f"fidelity to {target}{' in the tuned frame' * bool(last.frame)}", before, after)
     return Tuned(
         **common,
-        finding=f"{finding} {words.about_limits(limits, losses, bench.preparers)}",
+        finding=f"{finding} {words.about_limits(limits, losses, bench.preparers, at_limits)}",
         curves=[
             _way("by the fitted model", [*filter(None, [before]), *summary.on_the_way, summary.at_the_end, after]),
             *_fits(ledger, summary),

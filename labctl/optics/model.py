@@ -135,9 +135,7 @@ class Optics:
 
     def source_ket(self, at: Positions, emitted: str | None = None) -> Array:
         """Return the source's state, with θ and φ taken from its controls where it has them."""
-        stated = emitted or self.bench.layout.source_state
-        assert stated
-        ket = states.parse(stated)
+        ket = states.parse(emitted or self.bench.layout.source_state or "Phi+")
         if not self.bench.axes.keys() & set(roles.SOURCE_CONTROLS):
             return ket if self.emission is None else _with_other_weights(ket, self.emission)
         theta: Any = math.atan2(abs(ket[3]), abs(ket[0]))

@@ -12,7 +12,7 @@ from labctl.optics.solve import MIN_FIDELITY, nearest_turn, refine, usable, with
 from labctl.tomography import states
 from labctl.tomography.operators import Array
 
-_MIN_TUNED_FIDELITY = 0.9  # A source that was measured has real flaws, and its best is still what is wanted of it.
+_TUNED_FIDELITIES = (0.9, 0.98)  # between which a tuned bench refuses a state
 _SEEDS = 48
 
 
@@ -32,7 +32,7 @@ def preparations(optics: Optics, state: str, near: Positions) -> Iterator[dict[s
     yield from map(controls.named, controls.allowed(plain[is_exact]))
 
     found, fidelity = refine(controls.kets, controls.seeds(_SEEDS), target, controls.periods / 180)
-    if fidelity < (MIN_FIDELITY if optics.emission is None else _MIN_TUNED_FIDELITY):
+    if fidelity < _least_fidelity(optics):
         raise InputError(
             f"The bench {optics.bench.name} cannot prepare {state} from its source: the best fidelity is "
             f"{fidelity:.4f}. Every pure state is in reach with a pump, a compensator and preparation plates."
@@ -40,6 +40,17 @@ def preparations(optics: Optics, state: str, near: Positions) -> Iterator[dict[s
     if not len(found := controls.allowed(found)):
         raise InputError(f"The setting that is needed lies outside the limits of {', '.join(controls.names)}.")
     yield from map(controls.named, controls.quickest_first(found))
+
+
+def _least_fidelity(optics: Optics) -> float:
+    """A source that was measured has real flaws, so a state need only come out about as well as the tuned one."""
+    if optics.emission is None:
+        return MIN_FIDELITY
+    made = (
+        (state, optics.through_preparation(optics.source_ket(at), at)) for state, at in optics.tuned_settings.items()
+    )
+    tuned = min((abs(np.vdot(states.parse(state), ket)) ** 2 for state, ket in made), default=1.0)
+    return float(np.clip(tuned - 0.01, *_TUNED_FIDELITIES))
 
 
 class Preparers:

@@ -3,6 +3,7 @@
 import json
 import zlib
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import lru_cache
@@ -282,6 +283,14 @@ def _parsed(stored: _Text) -> Calibration:
     if data.get("format") != "labctl-calibration":
         raise InputError(f"{stored.path} is not a calibration file.")
     return file.validate(Calibration)
+
+
+def with_newer_tuning(calibration: Calibration, path: Path, began_with: Calibration | None) -> Calibration:
+    """Keep a tuning that has reached a file while the run that is about to replace that file was stopped."""
+    with suppress(InputError):
+        if (now := load_calibration(path).tuning) != (began_with.tuning if began_with else None) and now:
+            return calibration.model_copy(update={"tuning": now})
+    return calibration
 
 
 def values_of(bench: Bench, calibration: Calibration | None) -> dict[str, float]:

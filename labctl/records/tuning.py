@@ -21,6 +21,7 @@ class Tuning(Model):
     values: dict[str, _Number]
     started_from: dict[str, _Number]  # what the bench file or the calibration said then of the axes that it used
     fibres: tuple[str, ...] = ()  # where it has found any: before or after the preparation plates
+    is_doubtful: bool = False  # whether its counts missed its model, or did not confirm it
 
     @property
     def frame(self) -> dict[str, float]:

@@ -7,12 +7,13 @@ from scipy.optimize import minimize
 
 from labctl.optics.elements import Positions, kron
 from labctl.optics.preparing import Preparers
-from labctl.optics.quantities import FRAME, turn_names
+from labctl.optics.quantities import FIBRES, FRAME, turn_names
 from labctl.optics.solve import refine, usable
+from labctl.tomography import states
 from labctl.tomography.countfit import CountFit, slopes_of
 from labctl.tomography.operators import Array, density, to_coordinates, to_matrix
 from labctl.tomography.parameters import Values
-from labctl.tomography.rotations import rotation
+from labctl.tomography.rotations import rotation, vector_deg
 from labctl.tuning.fitting import PathFit
 from labctl.tuning.lightpath import LightPath
 
@@ -33,17 +34,20 @@ class Aim:
             low, high = usable(path.optics.bench.motions[role])
             if high - low < period:
                 controls.ranges.setdefault(role, (low, high))
+        # A row holds the `_axes` positions first, and then the frame's angles.
         self._axes, turns = len(controls.names), turn_names(FRAME) if has_frame else ()
         self.names = (*controls.names, *turns)
-        self._start = np.array([*controls.start, *(near.get(name, 0.0) for name in turns)])
+        self._follows_source = has_frame and not path.has_plates and self._axes > 0
+        frame = self._frame_of_source() if self._follows_source else [near.get(name, 0.0) for name in turns]
+        self._start = np.array([*controls.start, *frame])
         self._scale = np.array([*controls.periods / 180, *[4.0] * len(turns)])
 
     def best(self) -> dict[str, float]:
         """Solve for the pure part of the state from many starts, and then let the impurities have their say."""
         if not self.names:
             return {}
-        turns = np.random.default_rng(0).uniform(-130, 130, (_SEEDS, len(self.names) - self._axes))
-        seeds = np.vstack([self._start + 0.1 * self._scale, np.hstack([self._controls.seeds(_SEEDS), turns])])
+        anywhere = self._controls.seeds(_SEEDS)
+        seeds = np.vstack([self._start + 0.1 * self._scale, np.hstack([anywhere, self._frames_to_start_from()])])
         found, _ = refine(self._kets, seeds, self._target, self._scale, _AS_GOOD)
         found = np.array([self._allowed(each) for each in found])
         nearest = found[(np.abs(found - self._start) / self._scale).sum(axis=1).argmin()]
@@ -99,11 +103,25 @@ class Aim:
         fit, settings = solutions[0].fit, self._controls.seeds(_OTHER_SETTINGS)
         slopes = self._slopes(settings, fit)
         own = np.einsum("sip,pq,siq->", slopes, fit.covariance, slopes)
-        states = np.array([self._states({**self._values, **each.fit.values}, settings) for each in solutions])
+        made = np.array([self._states({**self._values, **each.fit.values}, settings) for each in solutions])
         # The evidence is only rough, so the odds are taken at their square root.
         odds = np.exp([(solutions[0].cost - each.cost) / 4 for each in solutions])
-        rivals = np.average(((states - states[0]) ** 2).sum(axis=(1, 2)), weights=odds)
+        rivals = np.average(((made - made[0]) ** 2).sum(axis=(1, 2)), weights=odds)
         return float(own + rivals) / 2 / len(settings)
+
+    def _frame_of_source(self) -> Array:
+        """Return the frame in which the source's own HH and VV are the target's two Schmidt terms.
+
+        Many frames give one Bell state, but only in such a one can the source's controls go on to make other states.
+        """
+        fibres = (rotation(*(self._values[name] for name in turn_names(FIBRES["before"], arm))) for arm in "ab")
+        _, *bases = states.schmidt(self._target)
+        return np.concatenate([vector_deg(fibre @ basis.conj()) for fibre, basis in zip(fibres, bases, strict=True)])
+
+    def _frames_to_start_from(self) -> Array:
+        if self._follows_source:
+            return np.tile(self._start[self._axes :], (_SEEDS, 1))
+        return np.random.default_rng(0).uniform(-130, 130, (_SEEDS, len(self.names) - self._axes))
 
     def _row(self, setting: Mapping[str, float]) -> Array:
         return np.array([[setting[name] for name in self.names]], float)

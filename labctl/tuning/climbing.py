@@ -164,6 +164,7 @@ class Climb:
         by_slope = np.maximum(self._drop / np.maximum(np.abs(surface.slope @ directions), 1e-9), 1)
         by_roughness = min(math.sqrt(_SMOOTH / surface.roughness), 2) / self._care**0.25
         strides = self._strides @ directions * np.minimum(by_curvature, by_slope).clip(0.4, by_roughness)
-        too_long = (np.abs(strides) / self._ground.longest[:, None]).max(axis=0) * 1.5
-        too_short = (np.abs(strides) / self._ground.shortest[:, None]).max(axis=0)
-        self._strides = strides / np.maximum(too_long, 1) / np.minimum(too_short, 1)
+        # Each stride is then scaled until every axis's part of it is within the longest, and some axis's is enough.
+        of_longest = 1.5 * (np.abs(strides) / self._ground.longest[:, None]).max(axis=0)
+        of_shortest = (np.abs(strides) / self._ground.shortest[:, None]).max(axis=0)
+        self._strides = strides / np.maximum(of_longest, 1) / np.minimum(of_shortest, 1)

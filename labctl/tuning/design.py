@@ -13,7 +13,7 @@ from labctl.sequencer.layout import Layout, Visit
 from labctl.tomography.countfit import CountFit, slopes_of
 from labctl.tomography.operators import Array
 from labctl.tomography.parameters import Values
-from labctl.tuning.fitting import Forecast
+from labctl.tuning.forecast import Forecast
 from labctl.tuning.lightpath import LightPath
 
 PURPOSE = "tune"
@@ -57,25 +57,28 @@ def telling(
     """
     tour = Tour(path.optics, path.bench.analysers, setting)
     near = tour.around(tour.settings(STOPS, start, seed, _PACE), _NEAR_EACH, _REACH_DEG, seed)
+    # Along the eigenvectors of the worth, the loss is Σ weight · variance, which `best_options` reduces.
     weights, directions = np.linalg.eigh(worth)
     covariance = directions.T @ fit.covariance @ directions
 
     def whitened(settings: Settings, seconds: float) -> Array:
+        """Return (settings, counts, parameters): the slopes of independent counts, over their errors."""
         size = len(settings.rows)
         forecast = Forecast(path, settings.positions(path.optics), np.full(size, seconds), np.zeros(size))
         noise = forecast.noise(values, forecast.signal(values)).covariance(fit.sizes)
         slopes = slopes_of(forecast.signal, values, fit.priors.parameters) @ directions
         return np.linalg.solve(np.linalg.cholesky(noise), slopes)
 
-    def loss_after(seconds: float) -> float:
-        slopes = whitened(chosen, seconds).reshape(-1, len(weights))
-        return float(
-            weights @ np.diag(np.linalg.solve(np.eye(len(weights)) + covariance @ slopes.T @ slopes, covariance))
-        )
-
     options = whitened(near, 3 * dwell_s)
     picks = best_options(options.reshape(STOPS, _NEAR_EACH, *options.shape[1:]), covariance, weights)
     chosen = near.take(picks + _NEAR_EACH * np.arange(STOPS))
+
+    def loss_after(seconds: float) -> float:
+        """Counts with the slopes G turn the covariance C into (1 + C GᵀG)⁻¹ C."""
+        slopes = whitened(chosen, seconds).reshape(-1, len(weights))
+        after = np.linalg.solve(np.eye(len(weights)) + covariance @ slopes.T @ slopes, covariance)
+        return float(weights @ np.diag(after))
+
     longer = next((each for each in _LONGER if loss_after(each * dwell_s) < _MARGIN * goal), _LONGER[-1])
     return _steps(path, "near the target", chosen, start, longer * dwell_s)
 

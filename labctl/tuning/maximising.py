@@ -27,6 +27,8 @@ _ENOUGH_PAIRS, _MOST_STRETCH = 80, 10  # in a step, and how many times the dwell
 _DARK_PAIRS = 8  # Fewer than this are no light.
 _LONGER = 3.0  # the dwell of the last trials, in those of the climb
 _LOOKS, _MOST_SEARCHES = 13, 4  # places in one search of the ranges, for each axis
+# In errors. The source may have drifted since the first count, so only a large gain is believed without another.
+_DOUBTFUL, _CLEAR, _BEYOND_DRIFT = 2.0, 3.0, 6.0
 
 Ranges = Mapping[str, tuple[float, float] | None]  # each axis, with the range that the user has given it, if any
 
@@ -69,16 +71,16 @@ class Maximiser:
     def run(self) -> None:
         known, ground = self._run.known_at_start(), self._ground
         self._refuse_if_realigned(known)
-        # An axis that stands outside its range, or nobody knows where, starts in the middle.
         stood = np.array([known.get(role, math.nan) for role in self._axes])
         is_inside = (ground.low <= stood) & (stood <= ground.high)
-        start = np.where(is_inside | ~self._is_ranged, stood, (ground.low + ground.high) / 2)
-        stood = np.where(np.isnan(stood), start, stood)
+        # The climb sets out from where the axes stood or, if that is unknown or outside a range, from its middle.
+        foot = np.where(is_inside | ~self._is_ranged, stood, (ground.low + ground.high) / 2)
+        stood = np.where(np.isnan(stood), foot, stood)
 
-        looks = self._look(start)
-        summit = Climb(self._heights, ground, self._as_heights(looks)).to_top(start, self._merit.goal)
-        at_start = [each for each in looks if (each.place == stood).all()]
-        before, after = self._better_of(stood, at_start[-1] if at_start else None, summit)
+        first = self._trial(stood)
+        looks = self._look([first] if (foot == stood).all() else [self._trial(foot)])
+        summit = Climb(self._heights, ground, self._as_heights(looks)).to_top(stood, self._merit.goal)
+        before, after = self._start_and_end(looks[-1] if (looks[-1].place == stood).all() else first, summit)
         outcome = {
             "began": before.place.tolist(),
             "place": after.place.tolist(),
@@ -93,12 +95,11 @@ class Maximiser:
         self._engine.tally.close()
         self._engine.station.move(dict(zip(self._axes, stored["place"], strict=True)))
 
-    def _look(self, start: Array) -> list[Trial]:
-        """Measure at the start, search the ranges if that is called for, and lengthen the dwell if all is dim."""
-        looks = [self._trial(start)]
+    def _look(self, looks: list[Trial]) -> list[Trial]:
+        """Go on from the first look: search the ranges if that is called for, and lengthen the dwell if all is dim."""
         # A lone axis is quickly searched, and may have several peaks.
         for number in range(_MOST_SEARCHES if self._is_ranged.all() else 0):
-            if self._most_pairs < _DARK_PAIRS or (number == 0 and len(start) == 1):
+            if max(each.score.pairs for each in looks) < _DARK_PAIRS or (number == 0 and len(self._axes) == 1):
                 looks += [self._trial(place) for place in self._spread_out(number)]
         self._adapt_dwell()
         if self._stretch >= 2:
@@ -116,18 +117,17 @@ class Maximiser:
     def _adapt_dwell(self) -> None:
         self._stretch = min(max(_ENOUGH_PAIRS / max(self._most_pairs, 1), 1), _MOST_STRETCH)
 
-    def _better_of(self, stood: Array, first: Trial | None, summit: Summit) -> tuple[Trial, Trial]:
-        """Return the start and the end, which is the start again unless the summit is clearly higher."""
-        if first and summit.is_higher is False:
+    def _start_and_end(self, first: Trial, summit: Summit) -> tuple[Trial, Trial]:
+        """The end is the start again, unless the summit is clearly higher."""
+        if summit.is_higher is False:
             return first, self._trial(first.place, _LONGER)
         top = self._trial(summit.place, _LONGER)
-        if first and top.score.is_above(first.score, errors=6):
+        if top.score.is_above(first.score, _BEYOND_DRIFT):
             return first, top
-        # The source may have drifted, so a small gain is believed only beside a fresh count at the start. Two counts
-        # cannot show a gain of a few percent, so there the parabola's word stands unless they contradict it.
-        again = self._trial(stood, _LONGER)
-        is_confirmed = not again.score.is_above(top.score, errors=2) if first and summit.is_higher else False
-        if is_confirmed or top.score.is_above(again.score, errors=2):
+        again = self._trial(first.place, _LONGER)
+        # Two counts cannot show a gain of a few percent, so there the parabola is believed unless they deny it.
+        is_upheld = summit.is_higher and not again.score.is_above(top.score, _DOUBTFUL)
+        if is_upheld or top.score.is_above(again.score, _CLEAR):
             return again, self._trial(summit.place, _LONGER)
         return again, again
 

@@ -51,7 +51,7 @@ class Merit:
         """The ``points`` are in the order of `steps`."""
         if self.name == "rate":
             return _rate(run.optics, points)
-        pairs = float(sum(point.reading.total for point in points))
+        pairs = PointArrays(run.optics.bench, points).sure_pairs(run.optics)
         if self.name == "visibility":
             return Score(*_visibility(PairCounts.of(run.optics, points), is_signed=bool(self.target)), pairs)
         try:
@@ -78,10 +78,9 @@ def _rate(optics: Optics, points: Sequence[Point]) -> Score:
     """Return the true pairs of the detectors A and B in each second."""
     counted = PointArrays(optics.bench, points)
     seen, seconds = counted.pairs[0, 0], counted.seconds[0]
-    pairs = seen - counted.background(optics)[0, 0]
-    return Score(
-        float(pairs / seconds), float(math.sqrt(seen + 1 + (optics.pair_scatter * seen) ** 2) / seconds), float(pairs)
-    )
+    chance = counted.background(optics)[0, 0]
+    error = math.sqrt(seen + 1 + (optics.pair_scatter * seen) ** 2)
+    return Score(float((seen - chance) / seconds), float(error / seconds), counted.sure_pairs(optics, slice(1)))
 
 
 def _visibility(counts: PairCounts, is_signed: bool) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """Tuning to a state: survey, solve, count near the target until little is left to gain, and confirm."""
 
 import math
+import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -107,13 +108,10 @@ class Tuner:
         return points
 
     def _true_pairs(self, points: Sequence[Point]) -> float:
-        """Return the coincidences that are surely more than chance."""
-        counted = PointArrays(self.path.bench, points)
-        chance = counted.background(self.path.optics).sum()
-        return float(counted.pairs.sum() - chance - 3 * math.sqrt(chance))
+        return PointArrays(self.path.bench, points).sure_pairs(self.path.optics)
 
     def _next(self, engine: Engine, stages: Sequence[Stage], points: Sequence[Point], number: str) -> dict[str, Any]:
-        start, seed = engine.station.positions(), int(number.replace(".", ""))
+        start, seed = engine.station.positions(), zlib.crc32(number.encode())
         if len(stages) >= 2:
             stage = self._after_fitting(stages, points, start, seed)
         else:

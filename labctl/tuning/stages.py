@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 from labctl.optics.quantities import FRAME
 from labctl.records.entries import Step
-from labctl.tuning.fitting import Guess
+from labctl.tuning.search import Guess
 
 SURVEY, AIM, CONFIRM = "survey", "aim", "confirm"
 

@@ -21,17 +21,17 @@ def limits(losses: Mapping[str, float]) -> list[str]:
     return sorted((name for name, loss in losses.items() if loss >= NEGLIGIBLE), key=lambda name: -losses[name])
 
 
-def about_limits(names: Sequence[str], losses: Mapping[str, float], axes: Sequence[str]) -> str:
+def about_limits(
+    names: Sequence[str], losses: Mapping[str, float], axes: Sequence[str], at_limits: Sequence[str]
+) -> str:
     """Say what keeps the fidelity from 1, and what would help. ``axes`` are those that prepare a state."""
     if not names:
         return "Nothing clearly limits it."
     text = f"It is limited by {listed([f'{_LIMITS[name]} (a loss of {losses[name]:.3f})' for name in names])}."
-    if "entanglement" in names:
-        text += (
-            " The pump plate's limits keep it from more."
-            if "pump" in axes
-            else " Only a pump plate can change that amount."
-        )
+    if at_limits and set(names) != {"purity"}:
+        return f"{text} But {listed(at_limits)} can go no further, so wider limits may be all that it needs."
+    if "entanglement" in names and "pump" not in axes:
+        text += " Only a pump plate can change that amount."
     if "plates" in names and "prep_hwp_a" not in axes:
         text += " With no preparation plates, --frame lets the analysers take up the fibres instead."
     elif "plates" in names:
@@ -65,11 +65,12 @@ def learnt_rows(
     if fibres:
         where = f", {listed(list(fibres))} the preparation plates" if has_plates else ""
         rows.append(["Fibres", f"The polarization is turned{where}"])
-    for arm in "ab" if turn_names(FRAME)[0] in values else "":
-        turn_deg = np.linalg.norm([values[name] for name in turn_names(FRAME, arm)])
-        rows.append(
-            [f"Frame of photon {arm.upper()}", f"{min(turn_deg % 360, -turn_deg % 360):.1f}° on the Poincaré sphere"]
-        )
+    for arm in "ab":
+        if values.keys() & turn_names(FRAME, arm):
+            turn_deg = np.linalg.norm([values[name] for name in turn_names(FRAME, arm)]) % 360
+            rows.append(
+                [f"Frame of photon {arm.upper()}", f"{min(turn_deg, 360 - turn_deg):.1f}° on the Poincaré sphere"]
+            )
     if "pump.zero_deg" in values and not fibres:
         rows.append(["Zero of the pump plate", with_error(values["pump.zero_deg"], errors["pump.zero_deg"]) + "°"])
     if CURVE[0] in values:

@@ -139,6 +139,37 @@ def test_the_visibility_over_both_controls_of_the_source(pump_zero_deg, phase_de
     assert max(abs(x) for role, x in LAB["moves"] if role in SOURCE) < 90
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_search_of_the_ranges_does_not_trade_the_top_for_noise(seed):
+    bench = FibreBench(seed, axes=("oven",), coupling=lambda at: 1 - 0.001 * abs(at["oven"]), theta_deg=0)
+    tune(bench, maximise="rate", axes="oven", range="-30:30")
+    assert abs(bench.commanded["oven"]) < 10
+
+
+def test_accidentals_are_no_light_to_climb_and_the_axes_go_back():
+    """Stray light gets in on one side, and gives 100 chance coincidences each second."""
+    bench = FibreBench(6, axes=("tip", "tilt"), coupling=lambda at: 0, window_ns=10, theta_deg=0)
+
+    def counting(seconds):
+        bench.dark_hz = 1e5 * (1 + bench.optic["tip"] / 20)
+        return FibreBench.count(bench, seconds)
+
+    bench.count = counting
+    with pytest.raises(labctl.LabctlError, match="no pairs to climb from"):
+        tune(bench, maximise="rate", axes="tip,tilt", range="tip=-9:9 tilt=-9:9")
+    assert bench.commanded["tip"] == bench.commanded["tilt"] == 0
+    bench.coupling = lambda at: np.exp(-((at["tip"] / 5) ** 2))
+    result, _ = tune(bench, maximise="rate", axes="tip")
+    assert abs(result.value - 500) < 4 * result.errors.value < 100
+
+
+def test_an_axis_that_starts_outside_its_range_stays_in_it():
+    bench = oven(lambda x: 0.08 + np.exp(-(((x - 42) / 5) ** 2)))
+    tune(bench, maximise="rate", axes="oven", range="30:50")
+    moves = [x for _, x in LAB["moves"]]
+    assert bench.commanded["oven"] == pytest.approx(42, abs=0.5) and min(moves[moves.index(40.5) :]) >= 30
+
+
 def test_a_start_outside_the_range_is_gone_back_to_only_with_a_warning():
     bench = oven(lambda x: np.exp(-((x / 12) ** 2)))
     result, _ = tune(bench, maximise="rate", axes="oven", range="8:20")

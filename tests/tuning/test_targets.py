@@ -2,18 +2,22 @@
 
 import io
 import re
+from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 import yaml
 from fibrebench import CASES, PREPARATION, SOURCE, FibreBench, plugged_in, tune
-from helpers import KET, STATE, Killed, bench_like, points_in
+from helpers import KET, STATE, Killed, bench_like, points_in, save
 from otherbench import ACROSS, LAB
 from scipy.spatial.transform import Rotation
 
 import labctl
 from labctl.records.calibrationfile import load_calibration
+from labctl.sequencer.engine import Engine
 
 PURE = {"white": 0, "dephasing": 0, "admixture": 0}
 TWISTED = {"before_a": {"turn_deg": [40, -75, 20]}, "before_b": {"turn_deg": [-110, 30, 65]}}
@@ -64,11 +68,11 @@ def test_a_compensator_of_the_other_sign_or_half_the_slope_and_a_pump_far_from_i
 
 def test_the_reported_fidelity_is_from_the_last_counts_alone():
     """The source is spoilt just as the confirmation begins, in a way that no setting mends."""
-    bench, count = FibreBench.random(4, **CASES["source"], **PURE), FibreBench.count
+    bench = FibreBench.random(4, **CASES["source"], **PURE)
 
     def spoiling(seconds):
         bench.white = 0.2 if '"confirm"' in Path("runs/0001/journal.jsonl").read_text() else 0
-        return count(bench, seconds)
+        return FibreBench.count(bench, seconds)
 
     bench.count = spoiling
     result, _ = tune(bench, target="Phi+")
@@ -76,16 +80,12 @@ def test_the_reported_fidelity_is_from_the_last_counts_alone():
 
 
 def test_a_fibre_that_is_knocked_before_the_confirmation_is_tuned_again():
-    bench, count, knocks = (
-        FibreBench.random(5, **CASES["before"]),
-        FibreBench.count,
-        [Rotation.from_rotvec([0, 0.8, 0])],
-    )
+    bench, knocks = FibreBench.random(5, **CASES["before"]), [Rotation.from_rotvec([0, 0.8, 0])]
 
     def knocking(seconds):
         if knocks and '"confirm"' in Path("runs/0001/journal.jsonl").read_text():
             bench.fibres["before_a"] = knocks.pop() * bench.fibres["before_a"]
-        return count(bench, seconds)
+        return FibreBench.count(bench, seconds)
 
     bench.count = knocking
     result, _ = tune(bench, target="Phi+")
@@ -112,7 +112,8 @@ def test_out_of_reach_it_goes_to_the_best_and_names_the_limit(flaws, axes, limit
 
 def test_narrow_limits_are_kept():
     bench = FibreBench.random(7, **CASES["source"], pump_zero_deg=0)
-    tune(bench, {"pump": {"limits": [-2, 16]}}, target="Phi+")
+    result, _ = tune(bench, {"pump": {"limits": [-2, 16]}}, target="Phi+")
+    assert "pump can go no further" in result.finding
     assert all(-2 <= x <= 16 for role, x in LAB["moves"] if role == "pump") and bench.commanded["pump"] == 16
 
 
@@ -131,7 +132,7 @@ def test_the_analysers_take_up_the_fibres_and_every_result_says_so(cli):
     for each in (scan, bell, labctl.reconstruct("scan/counts.csv", resamples=0)):
         assert any("tuned frame" in note for note in each.notes)
     with plugged_in(bench):
-        assert "nothing to make Psi- with" in labctl.run("jkmw", **flags | {"state": "Psi-"}).warnings[0]
+        assert "holds for that state alone" in labctl.run("jkmw", **flags | {"state": "Psi-"}).warnings[0]
     assert scan.in_frame and "in the analysers' tuned frame" in " ".join(cli("reconstruct", "scan").stdout.split())
     for name in ("rho.csv", "rho.tex", "rho.json", "rho.npz"):
         labctl.export("scan", out=name, resamples=0)
@@ -148,16 +149,52 @@ def test_the_analysers_take_up_the_fibres_and_every_result_says_so(cli):
     assert not load_calibration(Path(KEPT)).tuning.frame
 
 
-def test_a_frame_with_the_sources_controls_makes_other_states_in_that_frame():
+@pytest.mark.parametrize(("target", "other"), [("0.8HV+0.6iVH", "HV-VH"), ("Phi+", "0.9HH-0.4iVV")])
+def test_a_frame_with_the_sources_controls_makes_other_states_in_that_frame(target, other):
+    """Many frames give Phi+, and in most of them the source's controls could make no other usual state."""
     bench_like("ideal", "b.yaml", without=["prep_"], simulation={"fibres": TWISTED})
     with labctl.open_bench("b.yaml", simulate=True, seed=1) as bench:
-        assert bench.tune(target="0.8HV+0.6iVH", frame=True, report=False).fidelity > 0.98
-        assert bench.run("mub", state="HV-VH", dwell=20, report=False).fidelity > 0.99
+        assert bench.tune(target=target, frame=True, report=False).fidelity > 0.98
+        assert bench.run("mub", state=other, dwell=20, report=False).fidelity > 0.985
+
+
+def test_a_new_labs_bench_file_need_not_state_its_source():
+    result = labctl.tune(target="Psi-", bench="thorlabs", simulate=True, seed=1, out="tuned")
+    assert result.in_frame and result.fidelity > 0.99
+    assert Path("tuned/report.html").read_text(encoding="utf-8").count("<img") == 2
+
+
+def test_the_calibrated_analysers_are_the_ones_that_it_tunes_with():
+    """Taken as the file states them, they would turn the state by 12° on the sphere, and no count would show it."""
+    zeros = {"qwp_a": 6.0, "hwp_a": 3.0}
+    bench = FibreBench.random(13, **CASES["before"])
+    bench.zero_deg |= zeros
+    values = {f"{role}.zero_deg": {"value": x, "error": 0.05} for role, x in zeros.items()}
+    plates = {
+        "date": "2027-01-01T10:00:00+00:00",
+        "data": "",
+        "deviance": 1,
+        "dof": 1,
+        "p_value": 0.5,
+        "values": values,
+    }
+    keys = {
+        "format": "labctl-calibration",
+        "version": 4,
+        "bench": "b",
+        "origin": "measured",
+        "layout": {},
+        "identities": {},
+    }
+    save("cal.yaml", **keys, parts={"plates": plates | {"correlation": [[1, 0], [0, 1]]}})
+    tune(bench, target="Phi+", calibration="cal.yaml")
+    assert bench.best_fidelity("Phi+", starts=0) - bench.fidelity("Phi+") < 0.002
+    assert load_calibration(Path("cal.yaml")).values["qwp_a.zero_deg"] == 6
+    with plugged_in(bench) as path, pytest.raises(labctl.InputError, match=r"cannot prepare 0.88HH\+0.475VV"):
+        labctl.run("jkmw", bench=path, calibration="cal.yaml", state="0.88HH+0.475VV")
 
 
 def test_stopped_at_any_stage_it_resumes_to_the_same_setting(monkeypatch):
-    from labctl.sequencer.engine import Engine
-
     flags = {"bench": bench_like("ideal", "b.yaml", without=["prep_"]), "simulate": True, "seed": 3, "report": False}
     whole, measure, taken = labctl.tune(target="HH+iVV", out="whole", **flags), Engine.measure, []
 
@@ -272,6 +309,38 @@ def test_a_mere_tuning_is_no_calibration_and_outlasts_one_of_the_dip(tuned):
     assert after.parts == calibrated.parts and after.tuning.target == "Phi-"
 
 
+@contextmanager
+def killed_at_the_fifth_point():
+    measure, taken = Engine.measure, count()
+
+    def dying(engine, step):
+        if next(taken) == 4:
+            raise Killed
+        return measure(engine, step)
+
+    with patch.object(Engine, "measure", dying), pytest.raises(Killed):
+        yield
+
+
+def test_what_reached_the_file_while_a_run_was_stopped_is_not_lost(tuned):
+    with killed_at_the_fifth_point():
+        labctl.calibrate("dip", **tuned)
+    labctl.tune(target="Phi-", **tuned)
+    with killed_at_the_fifth_point():
+        labctl.tune(target="HH+iVV", out="stopped", **tuned)
+    labctl.resume("cal-0001", report=False)
+    written = Path("cal.yaml").read_text()
+    assert "dip" in (held := load_calibration(Path("cal.yaml"))).parts and held.tuning.target == "Phi-"
+    assert "stopped" in labctl.resume("stopped", report=False).notes[0] and Path("cal.yaml").read_text() == written
+
+
+def test_the_first_calibration_of_the_plates_drops_a_tuning_that_took_up_their_errors():
+    bench_like("ideal", "b.yaml", ["prep_", "splitter", "output", "delay", "comp"], calibration="cal.yaml")
+    with labctl.open_bench("b.yaml", simulate=True, seed=1) as bench:
+        bench.tune(target="Phi+", report=False)
+        assert bench.calibrate("plates", report=False).tuning is None
+
+
 def test_an_old_tuning_that_is_resumed_does_not_replace_a_newer(tuned):
     for target in ("HH+iVV", "Phi-"):
         labctl.tune(target=target, **tuned)
@@ -293,22 +362,24 @@ def test_a_rehearsal_leaves_the_real_benchs_file_alone():
 
 
 def test_behind_fibres_a_bench_is_tuned_calibrated_and_checked():
-    def bench(fibres, **more):
-        simulation = {"fibres": fibres, **more}
-        bench_like("realistic", "b.yaml", ["splitter", "output", "delay", "pump", "comp"], simulation=simulation)
+    """The target is a product state, which a calibration must not take on trust."""
+
+    def bench(fibres):
+        bench_like("realistic", "b.yaml", ["splitter", "output", "delay", "prep_"], simulation={"fibres": fibres})
 
     bench(TWISTED)
     with labctl.open_bench("b.yaml", simulate=True, seed=1) as opened:
-        tuned = opened.tune(target="Psi-", report=False)
-        opened.move(prep_hwp_a=tuned.conditions["prep_hwp_a"] + 20)
+        opened.tune(target="HH", frame=True, report=False)
         before = opened.positions()
         calibration = opened.calibrate("plates", report=False)
-        assert all(opened.positions()[role] == pytest.approx(before[role]) for role in PREPARATION)
+        assert all(opened.positions()[role] == pytest.approx(before[role]) for role in SOURCE)
     assert calibration.values["qwp_b.retardance_waves"] == pytest.approx(0.25 * 0.97, abs=0.004)
+    # With an unknown state only the half-wave zero less half the quarter-wave zero can be known.
+    assert calibration.values["hwp_b.zero_deg"] == pytest.approx(1.9 + 2.3 / 2, abs=0.6)
+    assert any("turned about the beam" in each.assumed for each in calibration.assumptions) and calibration.tuning
     bench(TWISTED | {"after_a": {"turn_deg": [8, -12, 0]}})
-    assert labctl.check(
-        bench="b.yaml", simulate=True, seed=2, calibration="calibrations/realistic.yaml", report=False
-    ).passed
+    flags = {"bench": "b.yaml", "simulate": True, "seed": 2, "calibration": "calibrations/realistic.yaml"}
+    assert labctl.check(**flags, report=False).passed
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import pytest
 from helpers import bench_like, save
 
 import labctl
+from labctl.records.calibrationfile import load_calibration
 
 
 def night(simulation=None, **keys):
@@ -68,9 +69,27 @@ def test_tunings_as_jobs_stay_and_reach_the_later_runs():
     assert scan.fidelity > 0.98 and scan.rate_hz == pytest.approx(800, rel=0.04)
 
 
+def test_a_job_with_no_state_finds_that_of_the_last_tuning_and_only_its_own_fidelity_calls_for_another():
+    scan = {"sequence": "jkmw", "dwell_s": 10}
+    jobs = [scan | {"state": "Phi+", "target": "Phi-"}, {"routine": "tune", "target": "HH+iVV"}, scan]
+    result = night(jobs=jobs, tune={"target": "Phi+", "below": 0.9})
+    assert len(result.tunings) == 1 and result.runs[2].state == "HH+iVV" and result.runs[2].fidelity > 0.97
+
+
 def test_a_tuning_that_fails_is_undone_and_the_night_goes_on():
-    dark = [{"what": "light", "from_s": 0, "for_s": 60}]
-    keys = {"sequences": ["jkmw"], "tune": {"target": "Phi+"}, "recovery": {"dark_below_hz": 0}, "dwell_s": 30}
-    result = night({"outages": dark}, **keys)
-    assert result.tunings[0].status == "failed" and "1 of 1 tunings not done" in result.tally
-    assert result.runs[0].status == "done"
+    lost = [{"what": "counter", "from_s": 30, "for_s": 3}]
+    jobs = [{"routine": "tune", "target": "Phi-"}, {"sequence": "jkmw"}]
+    result = night({"outages": lost}, jobs=jobs, recovery={"retries": 0})
+    conditions = labctl.reconstruct(result.runs[1].folder, resamples=0).conditions
+    assert [run.status for run in result.runs] == ["failed", "done"]
+    assert (conditions["pump"], conditions["compensator"]) == pytest.approx((22.5, 0))
+
+
+def test_behind_fibres_it_tunes_so_that_it_can_calibrate():
+    fibres = {"before_a": {"turn_deg": [40, -75, 20]}}
+    result = night(
+        {"fibres": fibres}, sequences=["jkmw"], dwell_s=10, tune={"frame": True}, calibrate={"parts": "plates"}
+    )
+    assert len(result.tunings) == 2 and "1 of 2 calibrations not done" in result.tally
+    assert result.runs[0].fidelity > 0.97 and result.runs[0].in_frame
+    assert "plates" in load_calibration(Path(result.runs[0].folder, "calibration.yaml")).parts

@@ -22,7 +22,15 @@ from labctl.experiments.setup import Setup
 from labctl.files.durable import write_file, write_output
 from labctl.files.text import shell_word
 from labctl.options import Flag
-from labctl.records.calibrationfile import PARTS, VERSION, Calibration, LastCheck, layout_of, load_calibration
+from labctl.records.calibrationfile import (
+    PARTS,
+    VERSION,
+    Calibration,
+    LastCheck,
+    layout_of,
+    load_calibration,
+    with_newer_tuning,
+)
 from labctl.records.calibrationpart import Part
 from labctl.records.campaignfolder import CampaignFolder
 from labctl.records.entries import Ledger
@@ -129,7 +137,7 @@ class Calibrate(Experiment[Calibration]):
         is_new = bool(kept) and not copy.exists()
         if is_new:
             if self.out:
-                write_file(Path(self.out), calibration.to_yaml())
+                write_file(Path(self.out), with_newer_tuning(calibration, Path(self.out), folder.calibration).to_yaml())
             write_file(copy, calibration.to_yaml())
         if failed:
             raise LabctlError(

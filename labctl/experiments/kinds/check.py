@@ -21,7 +21,7 @@ from labctl.experiments.setup import Setup
 from labctl.files.durable import write_file
 from labctl.options import Flag
 from labctl.records import checkfile
-from labctl.records.calibrationfile import VERSION, Calibration, LastCheck
+from labctl.records.calibrationfile import VERSION, Calibration, LastCheck, with_newer_tuning
 from labctl.records.checkverdict import Quantity, Verdict
 from labctl.records.entries import Ledger
 from labctl.records.runfolder import RunFolder
@@ -192,7 +192,7 @@ class Check(Narrated[Checked]):
         assert folder.calibration and after.last_check
         _refuse_if_changed(path, folder.calibration, after)
         if after.last_check.updated:
-            write_file(path, after.to_yaml())
+            write_file(path, with_newer_tuning(after, path, folder.calibration).to_yaml())
             observer.say(f"The calibration as it was is kept in {folder.path / 'calibration.yaml'}.")
         checkfile.write(path, after, after.last_check)
 

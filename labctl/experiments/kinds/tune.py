@@ -185,7 +185,7 @@ class Tune(Narrated[Tuned]):
 
     def finish(self, folder: RunFolder, report: bool, observer: Observer) -> Tuned:
         if ended := solving.outcome(folder.ledger()):
-            keeping.keep(folder, ended[0], Path(self.calibration_file) if self.calibration_file else None, observer)
+            keeping.keep(folder, *ended, Path(self.calibration_file) if self.calibration_file else None, observer)
         return super().finish(folder, report, observer)
 
     def light(self, run: RunModel, plan: Plan) -> Light | None:
