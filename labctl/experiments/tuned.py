@@ -62,7 +62,7 @@ class Tuned(RoutineResult):
         way, *others = self.curves
         left, right = figure.add_axes((0.09, 0.16, 0.4, 0.72)), figure.add_axes((0.59, 0.16, 0.39, 0.72))
         left.errorbar(way.x[:-1], way.y[:-1], way.error[:-1], fmt="o-", ms=3, lw=0.8, color=BLUE, label=way.name)
-        left.errorbar(way.x[-1], way.y[-1], way.error[-1], fmt="s", ms=5, color=ORANGE, label="fresh counts at the end")
+        left.errorbar(way.x[-1], way.y[-1], way.error[-1], fmt="s", ms=5, color=ORANGE, label="fresh counts")
         left.set(xlabel=self.x_label, ylabel=self.y_label)
         left.locator_params(axis="x", integer=True)
         left.legend(ncols=2, loc="lower left", bbox_to_anchor=(-0.1, 1), columnspacing=1)

@@ -203,6 +203,11 @@ def test_resuming_does_not_undo_an_alignment_made_by_hand():
         assert labctl.resume("runs/0001", report=False).moved["oven"] == pytest.approx([0, 4], abs=0.5)
 
 
+def test_analysers_that_nobody_has_set_go_to_hh():
+    result = labctl.tune(maximise="rate", axes="pump", simulate=True, seed=1, report=False)
+    assert result.conditions["pump"] == pytest.approx(0, abs=1.5) and not result.warnings
+
+
 def test_the_rate_at_a_projector():
     bench = FibreBench(3, axes=SOURCE, pump_zero_deg=-15)
     tune(bench, maximise="rate", axes="pump", at="VV")

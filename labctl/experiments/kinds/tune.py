@@ -158,11 +158,15 @@ class Tune(Narrated[Tuned]):
 
     def acquire(self, acquisition: Acquisition) -> None:
         run, engine, bench = acquisition.run, acquisition.engine, acquisition.engine.station.bench
-        axes = list(self.axes or ()) if self.maximise else bench.preparers
+        axes, at = list(self.axes or ()) if self.maximise else list(bench.preparers), self.at
+        projecting = [role for role in bench.axes if role in roles.PROJECTING]
+        # Analysers that were never homed have not been set by anyone, and may stand anywhere.
+        if self.maximise == "rate" and set(projecting) & set(run.manifest.unhomed) and not set(projecting) & set(axes):
+            axes, at = axes + projecting, at or "HH"
         if unrecorded := sorted(set(axes) - engine.ledger.moved):
             engine.record("moved", axes=unrecorded)  # A campaign then puts these back, if the tuning is cut short.
         if self.maximise:
-            merit, ranges = Merit(self.maximise, self.target, self.at), axes_with_ranges(bench, self.axes, self.range)
+            merit, ranges = Merit(self.maximise, self.target, at), axes_with_ranges(bench, self.axes, self.range)
             Maximiser(engine, run, merit, ranges, self._climbing_dwell_s).run()
         else:
             self._tuner(bench, run.folder.calibration, run.known_at_start()).run(engine, run)
