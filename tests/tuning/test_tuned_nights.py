@@ -1,7 +1,9 @@
+import json
+import shutil
 from pathlib import Path
 
 import pytest
-from helpers import bench_like, save
+from helpers import ROOT, bench_like, distance, matrix, save
 
 import labctl
 from labctl.records.calibrationfile import load_calibration
@@ -93,3 +95,22 @@ def test_behind_fibres_it_tunes_so_that_it_can_calibrate():
     assert len(result.tunings) == 2 and "1 of 2 calibrations not done" in result.tally
     assert result.runs[0].fidelity > 0.97 and result.runs[0].in_frame
     assert "plates" in load_calibration(Path(result.runs[0].folder, "calibration.yaml")).parts
+
+
+def test_calibrations_of_version_5_and_their_tunings_open_and_go_on():
+    """The bench was tuned in a frame, and its night was stopped in the middle of a second tuning. Never rewrite it."""
+    shutil.copytree(ROOT / "tests" / "data" / "version6", ".", dirs_exist_ok=True)
+    for folder in ("tuned", "night/runs/0001"):
+        stored = json.loads(Path(folder, "result.json").read_text())
+        again = labctl.resume(folder, report=False)
+        assert again.value == pytest.approx(stored["value"], abs=1e-3) and again.moved == stored["moved"]
+    stored = json.loads(Path("night/runs/0003/result.json").read_text())
+    for source in ("night/runs/0003", "night/runs/0003/counts.csv"):
+        again = labctl.reconstruct(source, resamples=0)
+        assert distance(again.rho, matrix(stored["rho"])) < 1e-3 and again.in_frame
+    other = labctl.run("standard", state="Phi-", bench="bench.yaml", simulate=True, seed=1, report=False)
+    assert other.in_frame and other.fidelity > 0.95
+    result = labctl.run_campaign("night/campaign.yaml", simulate=True, out="night", report=False)
+    assert (
+        result.tally.startswith("4 of 4 runs done") and [each.fidelity > 0.95 for each in result.tunings] == [True] * 2
+    )
