@@ -19,7 +19,7 @@ from labctl.tuning import confirmation, maximising, solving
 from labctl.tuning.lightpath import places_with_fibres
 from labctl.tuning.stages import FitSummary
 from labctl.views import tuning as words
-from labctl.views.formatting import with_error
+from labctl.views.formatting import listed, with_error
 
 if TYPE_CHECKING:  # matplotlib is slow to import
     from matplotlib.figure import Figure
@@ -140,6 +140,8 @@ def to_maximum(run: RunModel, ledger: Ledger, common: dict[str, Any], measure: s
     finding = words.about_change(measure, before, after, unit)
     if outcome["place"] == outcome["began"]:
         finding = "Nowhere was clearly better, so the axes are back where they began. "
+        if outcome.get("unknown"):
+            finding = f"Nowhere was clearly better than the middle of the range of {listed(outcome['unknown'])}. "
         finding += words.about_change(measure, None, after, unit)
     common["warnings"] += words.about_climb(measure, outcome)
     common["conditions"] |= ended

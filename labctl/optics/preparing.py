@@ -33,9 +33,12 @@ def preparations(optics: Optics, state: str, near: Positions) -> Iterator[dict[s
 
     found, fidelity = refine(controls.kets, controls.seeds(_SEEDS), target, controls.periods / 180)
     if fidelity < _least_fidelity(optics):
+        advice = "Every pure state is in reach with a pump, a compensator and preparation plates."
+        if optics.emission is not None:  # Between two fibres, even those may not be enough.
+            advice = "A tuning with that state as its target goes to the best that there is, and says what limits it."
         raise InputError(
             f"The bench {optics.bench.name} cannot prepare {state} from its source: the best fidelity is "
-            f"{fidelity:.4f}. Every pure state is in reach with a pump, a compensator and preparation plates."
+            f"{fidelity:.4f}. {advice}"
         )
     if not len(found := controls.allowed(found)):
         raise InputError(f"The setting that is needed lies outside the limits of {', '.join(controls.names)}.")

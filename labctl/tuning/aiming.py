@@ -34,10 +34,10 @@ class Aim:
             low, high = usable(path.optics.bench.motions[role])
             if high - low < period:
                 controls.ranges.setdefault(role, (low, high))
-        # A row holds the `_axes` positions first, and then the frame's angles.
-        self._axes, turns = len(controls.names), turn_names(FRAME) if has_frame else ()
+        # A row holds the `_motors` positions first, and then the frame's angles.
+        self._motors, turns = len(controls.names), turn_names(FRAME) if has_frame else ()
         self.names = (*controls.names, *turns)
-        self._follows_source = has_frame and not path.has_plates and self._axes > 0
+        self._follows_source = has_frame and not path.has_plates and self._motors > 0
         frame = self._frame_of_source() if self._follows_source else [near.get(name, 0.0) for name in turns]
         self._start = np.array([*controls.start, *frame])
         self._scale = np.array([*controls.periods / 180, *[4.0] * len(turns)])
@@ -53,7 +53,7 @@ class Aim:
         nearest = found[(np.abs(found - self._start) / self._scale).sum(axis=1).argmin()]
 
         def loss_and_slopes(degrees: Array) -> tuple[float, Array]:
-            around = self._around(nearest + degrees * self._scale) @ to_coordinates(density(self._target))
+            around = self._nudged(nearest + degrees * self._scale) @ to_coordinates(density(self._target))
             return -around[0], -(around[1:] - around[0]) / _NUDGE
 
         bounds = [(-10, 10)] * len(self.names)
@@ -91,14 +91,14 @@ class Aim:
         Between nearly pure states the loss is ½ |Δρ|². Only the part of Δρ that the axes could have undone is a loss.
         With their slopes S, that part is P Δρ, where P = S (SᵀS + ε²)⁻¹ Sᵀ.
         """
-        around, by_parameters = self._around(self._row(setting)[0]), self._slopes(self._row(setting), fit)[0]
+        around, by_parameters = self._nudged(self._row(setting)[0]), self._slopes(self._row(setting), fit)[0]
         by_axes = (around[1:] - around[0]) / _NUDGE
         undone = by_axes.T @ np.linalg.solve(by_axes @ by_axes.T + _LEAST_GRIP**2 * np.eye(len(by_axes)), by_axes)
         return np.asarray(by_parameters.T @ undone @ by_parameters / 2)
 
     def loss_elsewhere(self, solutions: Sequence[PathFit]) -> float:
         """Return the mean ½ |Δρ|² that the likeliest solution may be out by at other settings, rivals included."""
-        if not self._axes:
+        if not self._motors:
             return 0.0
         fit, settings = solutions[0].fit, self._controls.seeds(_OTHER_SETTINGS)
         slopes = self._slopes(settings, fit)
@@ -113,6 +113,7 @@ class Aim:
         """Return the frame in which the source's own HH and VV are the target's two Schmidt terms.
 
         Many frames give one Bell state, but only in such a one can the source's controls go on to make other states.
+        With an arm's fibre U and its Schmidt kets as the columns of B, the frame F has F† U = B, and so F = U B†.
         """
         fibres = (rotation(*(self._values[name] for name in turn_names(FIBRES["before"], arm))) for arm in "ab")
         _, *bases = states.schmidt(self._target)
@@ -120,34 +121,34 @@ class Aim:
 
     def _frames_to_start_from(self) -> Array:
         if self._follows_source:
-            return np.tile(self._start[self._axes :], (_SEEDS, 1))
-        return np.random.default_rng(0).uniform(-130, 130, (_SEEDS, len(self.names) - self._axes))
+            return np.tile(self._start[self._motors :], (_SEEDS, 1))
+        return np.random.default_rng(0).uniform(-130, 130, (_SEEDS, len(self.names) - self._motors))
 
     def _row(self, setting: Mapping[str, float]) -> Array:
         return np.array([[setting[name] for name in self.names]], float)
 
     def _allowed(self, setting: Array) -> Array:
-        return np.concatenate([self._controls.allowed(setting[None, : self._axes])[0], setting[self._axes :]])
+        return np.concatenate([self._controls.allowed(setting[None, : self._motors])[0], setting[self._motors :]])
 
     def _undoing(self, settings: Array) -> Array:
         """Return the matrices that take light into each setting's frame."""
-        if settings.shape[1] == self._axes:
+        if settings.shape[1] == self._motors:
             return np.eye(4)[None]
-        a, b = (rotation(*-angles) for angles in settings[:, self._axes :].T.reshape(2, 3, -1))
+        a, b = (rotation(*-angles) for angles in settings[:, self._motors :].T.reshape(2, 3, -1))
         return kron(a, b)
 
     def _kets(self, settings: Array) -> Array:
-        kets = np.broadcast_to(self._controls.kets(settings[:, : self._axes]), (len(settings), 4))
+        kets = np.broadcast_to(self._controls.kets(settings[:, : self._motors]), (len(settings), 4))
         return np.asarray((self._undoing(settings) @ kets[:, :, None])[:, :, 0])
 
     def _states(self, values: Values, settings: Array) -> Array:
         rho, undoing = (
-            to_matrix(self._path.states(values, self._controls.at(settings[:, : self._axes]))),
+            to_matrix(self._path.states(values, self._controls.at(settings[:, : self._motors]))),
             self._undoing(settings),
         )
         return np.broadcast_to(to_coordinates(undoing @ rho @ undoing.conj().swapaxes(1, 2)), (len(settings), 16))
 
-    def _around(self, setting: Array) -> Array:
+    def _nudged(self, setting: Array) -> Array:
         """Return the state at a setting, and then with each axis nudged."""
         return self._states(self._values, setting + np.vstack([0 * setting, np.diag(_NUDGE * self._scale)]))
 

@@ -19,7 +19,10 @@ from labctl.tuning.surface import Surface
 _DROP = 0.3  # of the height, from the top to the ring. A *stride* is the distance in which it falls by so much.
 _LONGEST_STEP = 2.0  # in strides
 _SMOOTH = 0.06  # the roughness at which the strides may neither grow nor shrink
-_CAREFUL, _MOST_CARE = 3.0, 6.0
+# The care with which an idle axis is tried again, by how much a difficult round raises it, and the most.
+_CAREFUL, _MORE_CARE, _MOST_CARE = 3.0, 1.6, 6.0
+_SETTLED_STEP = 0.7  # in strides. A longer step ends outside the ring that it was fitted to.
+_RESHAPING = (0.4, 2.0)  # the least and the most by which one round may scale a stride
 _CLEAR = 4.0  # errors
 _TRIED = 1500  # steps on the parabola, to find its top within the limits
 
@@ -33,7 +36,7 @@ class Heights(NamedTuple):
         """Return the one that is surest to be high."""
         return Heights(*(each[[np.argmax(self.values - 2 * self.errors)]] for each in self))
 
-    def is_above(self, other: "Heights") -> bool:
+    def clearly_exceeds(self, other: "Heights") -> bool:
         """Compare two lone heights by their exponentials, as the logarithm of a tiny count has no useful error."""
         mine, theirs = math.exp(self.values[0]), math.exp(other.values[0])
         return mine - theirs > _CLEAR * math.hypot(mine * self.errors[0], theirs * other.errors[0])
@@ -62,6 +65,7 @@ class Climb:
         """``measure`` takes places, and how many times the usual dwell to spend. On resuming it answers as before."""
         self._measure, self._ground, self._all = measure, ground, so_far
         self._random = np.random.default_rng(0)
+        self._strides = np.diag(ground.first)  # as columns, one for each direction of the ring
         self._care = 1.0  # On difficult ground the counts get so many times as long, and the strides shorter.
 
     def to_top(self, start: Array, goal: float) -> Summit:
@@ -93,7 +97,7 @@ class Climb:
         stride = ground.first[axis]
         while True:
             there = self._take(place[None] + stride * way)
-            if there.is_above(here) or here.is_above(there):
+            if there.clearly_exceeds(here) or here.clearly_exceeds(there):
                 # Near the top, the change goes as the square of the step.
                 factor = math.sqrt(self._drop / abs(there.values[0] - here.values[0]))
                 return float(np.clip(stride * min(factor, 2), ground.shortest[axis], ground.longest[axis]))
@@ -103,6 +107,7 @@ class Climb:
 
     @property
     def _drop(self) -> float:
+        """Longer counts can see a smaller fall, and a peak is more like a parabola there."""
         return float(_DROP / self._care**0.75)
 
     def _ascend(self, centre: Array, strides: Array, start: Array, goal: float) -> Summit:
@@ -110,21 +115,21 @@ class Climb:
         is_idle, ground = strides == 0, self._ground
         if is_idle.all():
             return Summit(centre, None, True, is_idle)
-        self._strides = np.diag(strides)[:, ~is_idle]  # as columns
+        self._strides = np.diag(strides)[:, ~is_idle]
         for number in range(5 + 3 * int((~is_idle).sum())):
             ring = self._take(self._ring(centre, is_first=number == 0))
             is_level = np.isclose(self._all.places, centre, atol=ground.shortest)[:, is_idle].all(axis=1)
             nearby = Heights(*(each[is_level] for each in self._all))
-            if was_misled := nearby.highest().is_above(ring.highest()):
+            if was_misled := nearby.highest().clearly_exceeds(ring.highest()):
                 centre, self._strides = nearby.highest().places[0], self._strides / 2
             surface = Surface.through(self._in_strides(nearby.places, centre), nearby.values, nearby.errors)
             step, others = self._best_step(surface, centre)
-            is_settled = number > 1 and np.linalg.norm(step) < 0.7 and surface.regret(step, others) < goal
+            is_settled = number > 1 and np.linalg.norm(step) < _SETTLED_STEP and surface.regret(step, others) < goal
             from_start, centre = self._in_strides(start[None], centre)[0], centre + self._strides @ step
             if is_settled:
                 break
             if was_misled or surface.roughness >= _SMOOTH or (number > len(step) + 2 and np.linalg.norm(step) < 1):
-                self._care = min(1.6 * self._care, _MOST_CARE)
+                self._care = min(_MORE_CARE * self._care, _MOST_CARE)
             self._reshape(surface)
         rise, error = surface.rise(from_start, step)
         is_near = np.linalg.norm(from_start) < _LONGEST_STEP and (start == centre)[is_idle].all()
@@ -162,8 +167,8 @@ class Climb:
         curvatures, directions = np.linalg.eigh(surface.curvature)
         by_curvature = np.sqrt(2 * self._drop / np.maximum(np.abs(curvatures), 1e-9))
         by_slope = np.maximum(self._drop / np.maximum(np.abs(surface.slope @ directions), 1e-9), 1)
-        by_roughness = min(math.sqrt(_SMOOTH / surface.roughness), 2) / self._care**0.25
-        strides = self._strides @ directions * np.minimum(by_curvature, by_slope).clip(0.4, by_roughness)
+        by_roughness = min(math.sqrt(_SMOOTH / surface.roughness), _RESHAPING[1]) / self._care**0.25
+        strides = self._strides @ directions * np.minimum(by_curvature, by_slope).clip(_RESHAPING[0], by_roughness)
         # Each stride is then scaled until every axis's part of it is within the longest, and some axis's is enough.
         of_longest = 1.5 * (np.abs(strides) / self._ground.longest[:, None]).max(axis=0)
         of_shortest = (np.abs(strides) / self._ground.shortest[:, None]).max(axis=0)

@@ -1,13 +1,14 @@
 """Maximising a figure over some axes: the climb, as steps and decisions in the journal."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from labctl.analysis.pointarrays import PointArrays
 from labctl.analysis.runs import RunModel
 from labctl.bench.motion import path_s
 from labctl.errors import InputError, LabctlError
@@ -29,6 +30,7 @@ _LONGER = 3.0  # the dwell of the last trials, in those of the climb
 _LOOKS, _MOST_SEARCHES = 13, 4  # places in one search of the ranges, for each axis
 # In errors. The source may have drifted since the first count, so only a large gain is believed without another.
 _DOUBTFUL, _CLEAR, _BEYOND_DRIFT = 2.0, 3.0, 6.0
+_RECENT_S = 300.0
 
 Ranges = Mapping[str, tuple[float, float] | None]  # each axis, with the range that the user has given it, if any
 
@@ -36,6 +38,7 @@ Ranges = Mapping[str, tuple[float, float] | None]  # each axis, with the range t
 class Trial(NamedTuple):
     place: Array
     score: Score
+    at_s: float  # by the clock
 
 
 def ground_of(optics: Optics, ranges: Ranges) -> Ground:
@@ -55,9 +58,13 @@ def ground_of(optics: Optics, ranges: Ranges) -> Ground:
 
 def outline(optics: Optics, merit: Merit, ranges: Ranges, dwell_s: float, start: Mapping[str, float]) -> list[Step]:
     """Return about as many steps as an ordinary climb takes."""
-    here = {role: start.get(role, optics.bench.motions[role].home) for role in ranges}
-    steps = [_placed(optics, step, here) for step in merit.steps(optics, start, dwell_s)]
-    return steps * (5 + 15 * len(ranges))
+    ground, one = ground_of(optics, ranges), merit.steps(optics, start, dwell_s)
+    stride = np.minimum(10 * ground.first, ground.longest)
+    foot = np.clip(
+        [start.get(role, optics.bench.motions[role].home) for role in ranges], ground.low, ground.high - stride
+    )
+    places = (foot + stride * (number % 2) for number in range(5 + 15 * len(ranges)))
+    return _timed(optics, start, [_placed(optics, step, ranges, place) for place in places for step in one])
 
 
 class Maximiser:
@@ -65,6 +72,8 @@ class Maximiser:
         self._engine, self._run, self._merit, self._dwell_s = engine, run, merit, dwell_s
         self._axes, self._ground = list(ranges), ground_of(run.optics, ranges)
         self._is_ranged = np.array([given is not None for given in ranges.values()])
+        self._ranges = np.array([given or (-math.inf, math.inf) for given in ranges.values()]).T
+        self._brightest: Trial | None = None
         self._trials = 0
         self._stretch, self._most_pairs = 1.0, 0.0  # of the dwell, and the most in one step of the usual dwell
 
@@ -72,15 +81,15 @@ class Maximiser:
         known, ground = self._run.known_at_start(), self._ground
         self._refuse_if_realigned(known)
         stood = np.array([known.get(role, math.nan) for role in self._axes])
-        is_inside = (ground.low <= stood) & (stood <= ground.high)
-        # The climb sets out from where the axes stood or, if that is unknown or outside a range, from its middle.
-        foot = np.where(is_inside | ~self._is_ranged, stood, (ground.low + ground.high) / 2)
-        stood = np.where(np.isnan(stood), foot, stood)
+        is_unknown, is_outside = np.isnan(stood), (stood < self._ranges[0]) | (stood > self._ranges[1])
+        middle = (ground.low + ground.high) / 2
+        first = self._trial(np.where(is_unknown, middle, stood))  # what the end must beat
 
-        first = self._trial(stood)
-        looks = self._look([first] if (foot == stood).all() else [self._trial(foot)])
-        summit = Climb(self._heights, ground, self._as_heights(looks)).to_top(stood, self._merit.goal)
-        before, after = self._start_and_end(looks[-1] if (looks[-1].place == stood).all() else first, summit)
+        looks = self._look([self._trial(np.where(is_outside, middle, first.place)) if is_outside.any() else first])
+        if (looks[-1].place == first.place).all():  # It was dim, and has been counted again for longer.
+            first = looks[-1]
+        summit = Climb(self._heights, ground, self._as_heights(looks)).to_top(first.place, self._merit.goal)
+        before, after = self._start_and_end(first, summit)
         outcome = {
             "began": before.place.tolist(),
             "place": after.place.tolist(),
@@ -89,7 +98,8 @@ class Maximiser:
             "is_settled": summit.is_settled,
             "idle": self._named(summit.is_idle),
             "at_edge": self._named(~summit.is_idle & self._is_at_edge(after.place)),
-            "outside": self._named(self._is_ranged & ~is_inside & (after.place == before.place)),
+            "outside": self._named(is_outside & (after.place == before.place)),
+            "unknown": self._named(is_unknown),
         }
         stored = self._engine.decide(OUTCOME, lambda: outcome)
         self._engine.tally.close()
@@ -122,7 +132,7 @@ class Maximiser:
         if summit.is_higher is False:
             return first, self._trial(first.place, _LONGER)
         top = self._trial(summit.place, _LONGER)
-        if top.score.is_above(first.score, _BEYOND_DRIFT):
+        if _is_beyond_drift(top, first):
             return first, top
         again = self._trial(first.place, _LONGER)
         # Two counts cannot show a gain of a few percent, so there the parabola is believed unless they deny it.
@@ -143,9 +153,10 @@ class Maximiser:
         self._trials, engine = self._trials + 1, self._engine
         points = engine.take(engine.decide_steps(f"steps {self._trials}", partial(self._steps_at, place, longer)))
         stored = engine.decide(f"{TRIAL}{self._trials}", partial(self._scored, points, needs_light))
-        trial = Trial(np.array(stored["place"]), Score(*stored["score"]))
+        trial = Trial(np.array(stored["place"]), Score(*stored["score"]), points[-1].middle_s)
         usual_pairs = trial.score.pairs * self._dwell_s / sum(point.seconds for point in points)
-        self._most_pairs = max(usual_pairs, self._most_pairs)
+        if usual_pairs > self._most_pairs:
+            self._most_pairs, self._brightest = usual_pairs, trial
         return trial
 
     def _steps_at(self, place: Array, longer: float) -> list[Step]:
@@ -153,21 +164,33 @@ class Maximiser:
         steps = self._merit.steps(optics, start, max(round(longer * self._stretch * self._dwell_s, 3), 0.001))
         if self._merit.name == "visibility" and self._trials % 2 == 0:  # Going back the way we came needs no long move.
             steps.reverse()
-        here = dict(zip(self._axes, place.tolist(), strict=True))
-        steps = [replace(_placed(optics, step, here), id=f"{self._trials}.{step.id}") for step in steps]
-        seconds = path_s(optics.bench.motions, start, [step.positions for step in steps]).round(4).tolist()
-        return [replace(step, motion_s=motion_s) for step, motion_s in zip(steps, seconds, strict=True)]
+        placed = [_placed(optics, step, self._axes, place) for step in steps]
+        return _timed(optics, start, [replace(step, id=f"{self._trials}.{step.id}") for step in placed])
 
     def _scored(self, points: Sequence[Point], needs_light: bool) -> dict[str, Any]:
         """If there is no light where some is needed, stop in such a way that resuming measures again."""
         as_listed = sorted(points, key=lambda point: int(point.step.id.split(".")[1]))
         score, known = self._merit.score(self._run, self._engine.ledger, as_listed), self._run.known_at_start()
-        if needs_light and score.pairs < _DARK_PAIRS:
+        if score.pairs < _DARK_PAIRS and (needs_light or self._has_lost_light()):
             self._engine.void([point.step.id for point in points], "there was no light")
             self._engine.station.move({role: known[role] for role in self._axes if role in known})
             search = "other ranges or a longer --dwell" if self._is_ranged.all() else "a --range for each axis"
             raise LabctlError(f"There are no pairs to climb from. Check the light, or start again with {search}.")
         return {"place": [points[0].step.positions[role] for role in self._axes], "score": score}
+
+    def _has_lost_light(self) -> bool:
+        """A place may rightly be dark, so look again at the brightest so far."""
+        if not self._brightest or self._most_pairs * self._stretch < _ENOUGH_PAIRS / 2:
+            return False
+        ledger, optics = self._engine.ledger, self._run.optics
+        number = len(ledger.points) + len(ledger.voided)
+        steps = [
+            replace(step, id=f"probe{number}.{step.id}", purpose="probe")
+            for step in self._steps_at(self._brightest.place, 1)
+        ]
+        return (
+            PointArrays(optics.bench, [self._engine.measure(step) for step in steps]).sure_pairs(optics) < _DARK_PAIRS
+        )
 
     def _refuse_if_realigned(self, known: Mapping[str, float]) -> None:
         """On resuming, an axis may be at its start, or anywhere between the last trial and the next."""
@@ -184,6 +207,7 @@ class Maximiser:
                 or motion.is_at(now, known.get(role, math.inf))
             ):
                 continue
+            self._engine.record("disturbed", axes=self._axes)  # A campaign then leaves them as they are.
             raise InputError(
                 f"{role} has been moved to {motion.show(now)} since this tuning was stopped, so its counts may no "
                 "longer hold, and resuming would undo that move. Start a new tuning."
@@ -197,6 +221,19 @@ class Maximiser:
         return [role for role, is_meant in zip(self._axes, which, strict=True) if is_meant]
 
 
-def _placed(optics: Optics, step: Step, here: Mapping[str, float]) -> Step:
+def _is_beyond_drift(top: Trial, first: Trial) -> bool:
+    """Tell whether a gain is too large to be the source's doing. In a dark first count, the light may have been off."""
+    is_recent, has_doubled = top.at_s - first.at_s < _RECENT_S, top.score.value > 2 * abs(first.score.value)
+    is_clear = first.score.pairs >= _DARK_PAIRS and top.score.is_above(first.score, _BEYOND_DRIFT)
+    return is_clear and (is_recent or has_doubled)
+
+
+def _placed(optics: Optics, step: Step, axes: Iterable[str], place: Array) -> Step:
+    here = dict(zip(axes, place.tolist(), strict=True))
     places = ", ".join(optics.bench.motions[role].show(x) for role, x in here.items())
     return replace(step, positions={**step.positions, **here}, purpose=PURPOSE, label=f"{step.shown} at {places}")
+
+
+def _timed(optics: Optics, start: Mapping[str, float], steps: Sequence[Step]) -> list[Step]:
+    seconds = path_s(optics.bench.motions, start, [step.positions for step in steps]).round(4).tolist()
+    return [replace(step, motion_s=motion_s) for step, motion_s in zip(steps, seconds, strict=True)]

@@ -4,6 +4,7 @@ import math
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import datetime
 from functools import partial
 from typing import Any
 
@@ -38,6 +39,7 @@ _FIRST_SURVEY = (
 )
 _MORE_SURVEY = 8
 _BY_CHANCE = 1e-4  # Counts that vary less surely than this with the setting are no polarized light.
+_BREAK_S = 300.0  # Fibres may have wandered in so long.
 _MOST_SURVEYS, _MOST_AIMS, _ATTEMPTS = 7, 5, 2
 
 
@@ -89,10 +91,18 @@ class Tuner:
             )
             if stage.kind == CONFIRM:
                 engine.tally.close(design.PURPOSE)
-                return f"stage {number}", stage, self._take(engine, stage, [])
+                return f"stage {number}", stage, self._take_afresh(engine, stage, f"stage {number} confirmed")
             stages.append(stage)
             # The glance may be too short to show any polarization, so it is judged together with the stage after it.
             points += self._take(engine, stage, points if len(stages) == 2 else [], is_glance=len(stages) == 1)
+
+    def _take_afresh(self, engine: Engine, stage: Stage, verdict_key: str) -> list[Point]:
+        """Take a confirmation, and once more if a break has made any of its counts stale."""
+        points = self._take(engine, stage, [])
+        if verdict_key in engine.ledger.decisions or _longest_break_s(points, engine.station.clock.now()) < _BREAK_S:
+            return points
+        engine.void([point.step.id for point in points], "a break came in the confirmation")
+        return self._take(engine, stage, [])
 
     def _take(self, engine: Engine, stage: Stage, earlier: Sequence[Point], is_glance: bool = False) -> list[Point]:
         """Take a stage. If it had no light, set it and the ``earlier`` points aside, to be taken again on resuming."""
@@ -212,3 +222,12 @@ def _is_steady(points: Sequence[Point]) -> bool:
     counts, seconds = np.array([(point.reading.coincidences, point.seconds) for point in points], float).T
     means = seconds * max(counts.sum(), 1) / seconds.sum()
     return approximate_p_value(float(np.sum((counts - means) ** 2 / means)), len(points) - 1) > _BY_CHANCE
+
+
+def _longest_break_s(points: Sequence[Point], now: datetime) -> float:
+    """Return the longest time since the first of some points in which the bench neither moved nor counted."""
+    spans = sorted(
+        (point.middle_s - point.seconds / 2 - point.motion_s, point.middle_s + point.seconds / 2) for point in points
+    )
+    begins = [began for began, _ in spans[1:]] + [now.timestamp()]
+    return max(began - ended for began, (_, ended) in zip(begins, spans, strict=True))

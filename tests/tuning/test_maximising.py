@@ -1,3 +1,4 @@
+import json
 from pathlib import Path
 
 import numpy as np
@@ -168,6 +169,29 @@ def test_an_axis_that_starts_outside_its_range_stays_in_it():
     tune(bench, maximise="rate", axes="oven", range="30:50")
     moves = [x for _, x in LAB["moves"]]
     assert bench.commanded["oven"] == pytest.approx(42, abs=0.5) and min(moves[moves.index(40.5) :]) >= 30
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_source_that_brightens_during_a_slow_climb_is_no_gain(seed):
+    def coupling(at):
+        return np.exp(-((at["oven"] / 20) ** 2)) * (1 + 0.3 * LAB["clock"].monotonic() / 3600)
+
+    bench = FibreBench(seed, axes=("oven",), coupling=coupling, theta_deg=0)
+    result, seconds = tune(bench, {"oven": {"settle_s": 120}}, maximise="rate", axes="oven", range="-8:8")
+    assert abs(bench.commanded["oven"]) < 3 and result.value < 1.1 * result.before + 4 * result.errors.before
+    assert json.loads(Path("runs/0001/plan.json").read_text())["total_s"] > seconds / 3
+
+
+def test_a_loss_of_light_stops_the_climb_until_it_is_resumed():
+    bench, names = mirrors(1)
+    peak, bench.coupling = bench.coupling, lambda at: peak(at) * (LAB["clock"].monotonic() < 20)
+    with pytest.raises(labctl.LabctlError, match=r"no pairs to climb from.*labctl resume"):
+        tune(bench, maximise="rate", axes=names)
+    assert [bench.commanded[name] for name in names] == [0, 0]
+    bench.coupling = peak
+    with plugged_in(bench):
+        labctl.resume("runs/0001", report=False)
+    assert peak(bench.optic) > 0.98
 
 
 def test_a_start_outside_the_range_is_gone_back_to_only_with_a_warning():

@@ -192,6 +192,9 @@ def test_the_calibrated_analysers_are_the_ones_that_it_tunes_with():
     assert load_calibration(Path("cal.yaml")).values["qwp_a.zero_deg"] == 6
     with plugged_in(bench) as path, pytest.raises(labctl.InputError, match=r"cannot prepare 0.88HH\+0.475VV"):
         labctl.run("jkmw", bench=path, calibration="cal.yaml", state="0.88HH+0.475VV")
+    tune(bench, target="0.88HH+0.475VV", calibration="cal.yaml")  # as the message advises
+    with plugged_in(bench) as path:
+        assert labctl.run("jkmw", bench=path, calibration="cal.yaml", state="0.88HH+0.475VV").fidelity > 0.85
 
 
 def test_stopped_at_any_stage_it_resumes_to_the_same_setting(monkeypatch):
@@ -231,6 +234,25 @@ def test_in_the_dark_the_source_goes_back_and_resuming_counts_again(flaws):
     with plugged_in(bench):
         labctl.resume("runs/0001", report=False)
     assert bench.best_fidelity("Phi+") - bench.fidelity("Phi+") < 0.002
+
+
+def test_a_confirmation_from_before_a_long_break_is_not_called_fresh():
+    bench, fresh = FibreBench.random(14, **CASES["source"]), count()
+
+    def failing(seconds):
+        if '"confirm"' in Path("runs/0001/journal.jsonl").read_text() and next(fresh) == 17:
+            raise OSError
+        return FibreBench.count(bench, seconds)
+
+    bench.count = failing
+    with plugged_in(bench) as path:
+        with pytest.raises(labctl.DeviceError):
+            labctl.tune(bench=path, target="Phi+", report=False)
+        LAB["clock"].sleep(3 * 3600)
+        bench.phase_offset_deg += 40
+        result = labctl.resume("runs/0001", report=False)
+    assert abs(result.fidelity - bench.fidelity("Phi+")) < 3 * result.errors.fidelity
+    assert bench.best_fidelity("Phi+") - bench.fidelity("Phi+") < 0.003
 
 
 def test_a_dim_source_gets_longer():
@@ -332,6 +354,12 @@ def test_what_reached_the_file_while_a_run_was_stopped_is_not_lost(tuned):
     written = Path("cal.yaml").read_text()
     assert "dip" in (held := load_calibration(Path("cal.yaml"))).parts and held.tuning.target == "Phi-"
     assert "stopped" in labctl.resume("stopped", report=False).notes[0] and Path("cal.yaml").read_text() == written
+    # The same holds for a calibration that is made again.
+    with killed_at_the_fifth_point():
+        labctl.tune(target="HH+iVV", out="later", **tuned)
+    labctl.calibrate("dip", **tuned | {"seed": 3})
+    labctl.resume("later", report=False)
+    assert load_calibration(Path("cal.yaml")).tuning.target == "Phi-"
 
 
 def test_the_first_calibration_of_the_plates_drops_a_tuning_that_took_up_their_errors():

@@ -174,11 +174,12 @@ def same_bench_flags(manifest: Manifest) -> str:
 def _to_commission(folder: RunFolder) -> str:
     if folder.manifest.options.get("through_fibres"):
         return "Fibres that wander meanwhile can do this, so run labctl tune just before. "
+    state = "--state Phi+" if "pump" in folder.bench_file.bench.axes else "no --state"
     command = f"labctl commission {same_bench_flags(folder.manifest)}"
     return (
         f"A swapped cable, a wrong sense or scale, or a loose plate can do this, and `{command}` names those. "
         "So can a fibre before the analysers: run labctl tune --target Phi+ first, and then calibrate with "
-        "the file that it writes and --state Phi+. "
+        f"the file that it writes and {state}. "
     )
 
 
