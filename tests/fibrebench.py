@@ -4,7 +4,7 @@ The state is kept as its 4×4 table of Stokes correlations, which fibres and pla
 shares no algebra with labctl's Jones matrices, and its curves are not labctl's polynomials.
 """
 
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from unittest.mock import patch
@@ -151,6 +151,8 @@ def plugged_in(bench, calibration=None, **keys):
     LAB.update(bench=bench, clock=SimulatedClock(), moves=[], homed=set(devices), quirks={})
     with (
         patch("labctl.bench.rigs.RealClock", lambda: LAB["clock"]),
+        patch("labctl.campaign.launch.RealClock", lambda: LAB["clock"]),
+        patch("labctl.campaign.launch._awake", lambda *_: nullcontext()),
         patch("platformdirs.user_state_path", lambda name: Path(".state")),  # Benchmarks have several at once.
     ):
         named = {"calibration": calibration} if calibration else {}

@@ -52,7 +52,8 @@ class Access:
         """Return the source, the delay and further axes to where a user's own experiment found them."""
         self.open()
         runner, manifest, motions = self.runner, folder.manifest, self.runner.station.bench.motions
-        moved = folder.ledger().moved - set(roles.PROJECTING)
+        ledger = folder.ledger()
+        moved = ledger.moved - ledger.disturbed - set(roles.PROJECTING)  # What someone has set since, stays.
         found = {role: x for role, x in manifest.positions.items() if role in moved and x is not None}
         if lost := sorted(moved - (found.keys() - manifest.unhomed)):
             runner.attendant.announce(

@@ -103,6 +103,9 @@ class Night:
         supervisor.stop_at = stop and stop - timedelta(seconds=reserve_s)
         name = f"Run {number + 1} of {len(self._queue)} ({', '.join(filter(None, (job.state, job.sequence)))})"
         outcome = dict(_NO_TIME)
+        # A tuning that was cut short comes first, since it holds an old calibration and has left the source anywhere.
+        if self._keep_up("tune", {"before": number}, is_due=False):
+            self._done_at["tune"] = supervisor.clock.monotonic()
         since_s = {kind: self._time_since_s(kind) for kind in UPKEEP}
         self._take_news()
         for kind in UPKEEP:

@@ -4,7 +4,6 @@ import tempfile
 from contextlib import chdir, redirect_stderr
 from functools import partial
 from io import StringIO
-from unittest.mock import patch
 
 import numpy as np
 from fibrebench import CASES, FibreBench, mirrors, plugged_in, tune
@@ -49,15 +48,13 @@ def tuned(case, changes, seed):
         result, seconds = tune(bench, target=target)
         reached, best = bench.fidelity(target), bench.best_fidelity(target)
         with plugged_in(bench) as path, labctl.open_bench(path, calibration="calibrations/b.yaml") as opened:
-            opened.move(state=other)
+            try:
+                opened.move(state=other)
+                other_loss = bench.best_fidelity(other) - bench.fidelity(other)
+            except labctl.InputError:  # Between two fibres, a state may be out of reach.
+                other_loss = np.nan
         miss = (result.fidelity - reached) / result.errors.fidelity
-        return (
-            best - reached,
-            seconds / 60,
-            miss,
-            bench.best_fidelity(other) - bench.fidelity(other),
-            bool(result.warnings),
-        )
+        return best - reached, seconds / 60, miss, other_loss, bool(result.warnings)
 
     return scratched(trial)
 
@@ -70,7 +67,8 @@ def figures(title, case, most_min=None, aim_min=None, **changes):
     yield Figure(f"{title}: minutes, median", np.median(minutes), note=f"aim {aim_min}" if aim_min else "")
     yield Figure(f"{title}: minutes, worst", minutes.max(), most=most_min)
     yield Figure(f"{title}: reported within two errors", np.mean(np.abs(miss) < 2), least=0.9 if is_required else None)
-    yield Figure(f"{title}: loss of another state, median", np.median(other), note=f"worst {other.max():.4f}")
+    note = f"worst {np.nanmax(other):.4f}; {np.isnan(other).sum()} refused"
+    yield Figure(f"{title}: loss of another state, median", np.nanmedian(other), note=note)
     yield Figure(f"{title}: results with a warning", warned.sum())
 
 
@@ -222,7 +220,7 @@ def night(tunings, seed):
             return reading
 
         bench.count = counting
-        with plugged_in(bench) as path, patch("labctl.campaign.launch._clock", lambda folder: LAB["clock"]):
+        with plugged_in(bench) as path:
             keys = {"states": ["Phi+"], "sequences": ["standard"], "repeats": 44, "dwell_s": 15, "tune": tunings(best)}
             folder = launch.launch(NightOptions(save("n.yaml", **keys), bench=path, report=False))
         spent_s = sum(each["counting_s"] + each["moving_s"] for each in folder.logbook().upkeep["tune"].values())

@@ -1,12 +1,19 @@
 import json
 import shutil
+from datetime import timedelta
+from itertools import count
 from pathlib import Path
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
-from helpers import ROOT, bench_like, distance, matrix, save
+from fibrebench import CASES, FibreBench, plugged_in
+from helpers import ROOT, Killed, bench_like, distance, launched, matrix, save
+from otherbench import LAB
 
 import labctl
 from labctl.records.calibrationfile import load_calibration
+from labctl.records.campaignfolder import CampaignFolder
 
 
 def night(simulation=None, **keys):
@@ -95,6 +102,73 @@ def test_behind_fibres_it_tunes_so_that_it_can_calibrate():
     assert len(result.tunings) == 2 and "1 of 2 calibrations not done" in result.tally
     assert result.runs[0].fidelity > 0.97 and result.runs[0].in_frame
     assert "plates" in load_calibration(Path(result.runs[0].folder, "calibration.yaml")).parts
+
+
+def at_count(bench, number, happens):
+    """Let something happen as the counter opens a certain gate."""
+    gates = count(1)
+
+    def counting(seconds):
+        if next(gates) == number:
+            happens()
+        return FibreBench.count(bench, seconds)
+
+    bench.count = counting
+
+
+def test_a_night_that_ends_with_a_tuning_leaves_the_source_tuned():
+    bench = FibreBench.random(2, **CASES["source"])
+    with plugged_in(bench) as path:
+        save("n.yaml", bench=str(path), jobs=[{"routine": "tune", "target": "Phi+"}])
+        labctl.run_campaign("n.yaml", report=False)
+    assert bench.best_fidelity("Phi+") - bench.fidelity("Phi+") < 0.002
+
+
+def test_an_alignment_made_by_hand_in_a_pause_is_not_undone(monkeypatch):
+    bench = FibreBench(1, axes=("tip",), coupling=lambda at: np.exp(-(((at["tip"] - 8) / 5) ** 2)))
+    at_count(bench, 4, lambda: CampaignFolder(Path("night")).ask("pause"))
+
+    def align_and_go_on(seconds):
+        bench.move("tip", 8.0)
+        CampaignFolder(Path("night")).ask("")
+
+    monkeypatch.setattr("labctl.campaign.supervisor.time", SimpleNamespace(sleep=align_and_go_on))
+    with plugged_in(bench) as path:
+        jobs = [{"routine": "tune", "maximise": "rate", "at": "HH", "axes": ["tip"]}, {"sequence": "jkmw"}]
+        result = labctl.run_campaign(save("n.yaml", bench=str(path), jobs=jobs), out="night", report=False)
+    assert [run.status for run in result.runs] == ["failed", "done"] and bench.commanded["tip"] == 8
+
+
+def kill():
+    raise Killed
+
+
+def test_a_tuning_that_was_killed_does_not_discard_the_calibration_that_falls_due_meanwhile():
+    bench = FibreBench.random(2, **CASES["source"])
+    bench.move("pump", 22.5)
+    at_count(bench, 20, kill)
+    with plugged_in(bench) as path:
+        upkeep = {"tune": {"target": "Phi+"}, "calibrate": {"at_start": False, "every_min": 60, "parts": ["plates"]}}
+        save("n.yaml", bench=str(path), sequences=["jkmw"], **upkeep)
+        with pytest.raises(Killed):
+            launched("n.yaml", now=LAB["clock"].now(), out="night", report=False)
+        LAB["clock"].sleep(7200)
+        launched("n.yaml", now=LAB["clock"].now(), out="night", report=False)
+    assert "plates" in load_calibration(Path("night/runs/0001/calibration.yaml")).parts
+
+
+def test_a_tuning_that_was_killed_and_has_outlived_its_night_is_undone():
+    bench = FibreBench.random(2, **CASES["source"])
+    bench.move("pump", 22.5)
+    at_count(bench, 20, kill)
+    with plugged_in(bench) as path:
+        stop_by = f"{LAB['clock'].now() + timedelta(minutes=30):%Y-%m-%d %H:%M}"
+        save("n.yaml", bench=str(path), timezone="UTC", stop_by=stop_by, sequences=["jkmw"], tune={"target": "Phi+"})
+        with pytest.raises(Killed):
+            launched("n.yaml", now=LAB["clock"].now(), out="night", report=False)
+        LAB["clock"].sleep(3600)
+        launched("n.yaml", now=LAB["clock"].now(), out="night", report=False)
+    assert (bench.commanded["pump"], bench.commanded["compensator"]) == (22.5, 0)
 
 
 def test_calibrations_of_version_5_and_their_tunings_open_and_go_on():
