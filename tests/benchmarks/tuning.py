@@ -4,6 +4,7 @@ import tempfile
 from contextlib import chdir, redirect_stderr
 from functools import partial
 from io import StringIO
+from unittest.mock import patch
 
 import numpy as np
 from fibrebench import CASES, FibreBench, mirrors, plugged_in, tune
@@ -17,6 +18,7 @@ import labctl
 from labctl.bench.motion import path_s
 from labctl.campaign import launch
 from labctl.flags.campaign import NightOptions
+from labctl.sequencer.engine import Engine
 from labctl.tomography import states
 from labctl.tuning.confirmation import in_bases_of
 
@@ -207,20 +209,19 @@ def peaks():
 
 
 def night(tunings, seed):
-    """Return the worst loss in any gate of a run, and the share of the night that went into tuning."""
+    """Return the worst loss at any point of a run, and the share of the night that went into tuning."""
 
     def trial():
         bench, losses = FibreBench.random(seed, **CASES["before"], wander_deg=6.0), []
-        best, count = bench.best_fidelity("Phi+"), bench.count  # The plates reach it through any fibres.
+        best, measure = bench.best_fidelity("Phi+"), Engine.measure  # The plates reach it through any fibres.
 
-        def counting(seconds):
-            reading = count(seconds)
-            if seconds == 15:
+        def watched(engine, step):
+            point = measure(engine, step)
+            if step.dwell_s == 15:
                 losses.append(best - bench.fidelity("Phi+"))
-            return reading
+            return point
 
-        bench.count = counting
-        with plugged_in(bench) as path:
+        with plugged_in(bench) as path, patch.object(Engine, "measure", watched):
             keys = {"states": ["Phi+"], "sequences": ["standard"], "repeats": 44, "dwell_s": 15, "tune": tunings(best)}
             folder = launch.launch(NightOptions(save("n.yaml", **keys), bench=path, report=False))
         spent_s = sum(each["counting_s"] + each["moving_s"] for each in folder.logbook().upkeep["tune"].values())
