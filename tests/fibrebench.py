@@ -6,12 +6,13 @@ shares no algebra with labctl's Jones matrices, and its curves are not labctl's 
 
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
+from itertools import count
 from pathlib import Path
 from unittest.mock import patch
 
 import firstday  # noqa: F401 (It plugs in the motors that take their time.)
 import numpy as np
-from helpers import pure, save
+from helpers import Killed, pure, save
 from otherbench import LAB, PLATES, OtherBench, X, Y, Z
 from scipy.optimize import minimize
 from scipy.spatial.transform import Rotation
@@ -163,6 +164,22 @@ def tune(bench, keys=None, **flags):
     """Return the result, and the bench time."""
     with plugged_in(bench, **keys or {}) as path:
         return labctl.tune(bench=path, report=False, **flags), LAB["clock"].monotonic()
+
+
+def at_count(bench, number, happens):
+    """Let something happen as the counter opens a certain gate."""
+    gates = count(1)
+
+    def counting(seconds):
+        if next(gates) == number:
+            happens()
+        return FibreBench.count(bench, seconds)
+
+    bench.count = counting
+
+
+def kill():
+    raise Killed
 
 
 def mirrors(seed, axes=2, share=1 / 3):

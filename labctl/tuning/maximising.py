@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import cycle, islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from labctl.analysis.pointarrays import PointArrays
 from labctl.analysis.runs import RunModel
 from labctl.bench.motion import path_s
 from labctl.errors import InputError, LabctlError
@@ -28,9 +28,8 @@ _ENOUGH_PAIRS, _MOST_STRETCH = 80, 10  # in a step, and how many times the dwell
 _DARK_PAIRS = 8  # Fewer than this are no light.
 _LONGER = 3.0  # the dwell of the last trials, in those of the climb
 _LOOKS, _MOST_SEARCHES = 13, 4  # places in one search of the ranges, for each axis
-# In errors. The source may have drifted since the first count, so only a large gain is believed without another.
-_DOUBTFUL, _CLEAR, _BEYOND_DRIFT = 2.0, 3.0, 6.0
-_RECENT_S = 300.0
+_CLEAR = 2.0  # the errors by which two counts must differ
+_LIGHT_HAS_GONE = "The light has gone, so the axes are back where they began. Check the source."
 
 Ranges = Mapping[str, tuple[float, float] | None]  # each axis, with the range that the user has given it, if any
 
@@ -38,7 +37,7 @@ Ranges = Mapping[str, tuple[float, float] | None]  # each axis, with the range t
 class Trial(NamedTuple):
     place: Array
     score: Score
-    at_s: float  # by the clock
+    was_put_off: bool  # for want of light, and taken on resuming
 
 
 def ground_of(optics: Optics, ranges: Ranges) -> Ground:
@@ -57,13 +56,12 @@ def ground_of(optics: Optics, ranges: Ranges) -> Ground:
 
 
 def outline(optics: Optics, merit: Merit, ranges: Ranges, dwell_s: float, start: Mapping[str, float]) -> list[Step]:
-    """Return about as many steps as an ordinary climb takes."""
+    """Return steps that take about as long as an ordinary climb: to and fro by a typical stride."""
     ground, one = ground_of(optics, ranges), merit.steps(optics, start, dwell_s)
     stride = np.minimum(10 * ground.first, ground.longest)
-    foot = np.clip(
-        [start.get(role, optics.bench.motions[role].home) for role in ranges], ground.low, ground.high - stride
-    )
-    places = (foot + stride * (number % 2) for number in range(5 + 15 * len(ranges)))
+    stands = [start.get(role, optics.bench.motions[role].home) for role in ranges]
+    near = np.clip(stands, ground.low, ground.high - stride)
+    places = islice(cycle([near, near + stride]), 7 + 15 * len(ranges))
     return _timed(optics, start, [_placed(optics, step, ranges, place) for place in places for step in one])
 
 
@@ -72,8 +70,8 @@ class Maximiser:
         self._engine, self._run, self._merit, self._dwell_s = engine, run, merit, dwell_s
         self._axes, self._ground = list(ranges), ground_of(run.optics, ranges)
         self._is_ranged = np.array([given is not None for given in ranges.values()])
-        self._ranges = np.array([given or (-math.inf, math.inf) for given in ranges.values()]).T
-        self._brightest: Trial | None = None
+        self._lows, self._highs = np.array([given or (-math.inf, math.inf) for given in ranges.values()]).T
+        self._brightest = self._ground.low  # the place of the most pairs, once there are any
         self._trials = 0
         self._stretch, self._most_pairs = 1.0, 0.0  # of the dwell, and the most in one step of the usual dwell
 
@@ -81,7 +79,7 @@ class Maximiser:
         known, ground = self._run.known_at_start(), self._ground
         self._refuse_if_realigned(known)
         stood = np.array([known.get(role, math.nan) for role in self._axes])
-        is_unknown, is_outside = np.isnan(stood), (stood < self._ranges[0]) | (stood > self._ranges[1])
+        is_unknown, is_outside = np.isnan(stood), self._is_outside(stood)
         middle = (ground.low + ground.high) / 2
         first = self._trial(np.where(is_unknown, middle, stood))  # what the end must beat
 
@@ -113,7 +111,9 @@ class Maximiser:
                 looks += [self._trial(place) for place in self._spread_out(number)]
         self._adapt_dwell()
         if self._stretch >= 2:
-            looks.append(self._trial(self._as_heights(looks).highest().places[0], needs_light=True))
+            search = "other ranges or a longer --dwell" if self._is_ranged.all() else "a --range for each axis"
+            if_dark = f"There are no pairs to climb from. Check the light, or start again with {search}."
+            looks.append(self._trial(self._as_heights(looks).highest().places[0], if_dark=if_dark))
         return looks
 
     def _spread_out(self, number: int) -> Array:
@@ -130,33 +130,49 @@ class Maximiser:
     def _start_and_end(self, first: Trial, summit: Summit) -> tuple[Trial, Trial]:
         """The end is the start again, unless the summit is clearly higher."""
         if summit.is_higher is False:
-            return first, self._trial(first.place, _LONGER)
-        top = self._trial(summit.place, _LONGER)
-        if _is_beyond_drift(top, first):
-            return first, top
-        again = self._trial(first.place, _LONGER)
-        # Two counts cannot show a gain of a few percent, so there the parabola is believed unless they deny it.
-        is_upheld = summit.is_higher and not again.score.is_above(top.score, _DOUBTFUL)
-        if is_upheld or top.score.is_above(again.score, _CLEAR):
-            return again, self._trial(summit.place, _LONGER)
-        return again, again
+            return first, self._in_light([first.place], _LONGER)[0]
+        if began_outside := self._is_outside(first.place).any():  # The axes go back there only if they must.
+            (top,) = self._in_light([summit.place], _LONGER)
+            if top.score.is_above(first.score, _CLEAR):
+                return first, top
+        # The source may have changed since the first count, so the start is counted between two counts of the top.
+        is_far = summit.is_higher is None  # The gain is then large as a rule, and short counts can show it.
+        for longer in (1, _LONGER) if is_far and not began_outside else (_LONGER,):
+            top, start, end = self._in_light([summit.place, first.place, summit.place], longer)
+            if (lower := min(top.score, end.score)).is_above(start.score, _CLEAR):
+                return start, end
+        # Three counts cannot show a gain of a few percent, so there the parabola is believed unless they deny it.
+        is_upheld = summit.is_higher and not start.score.is_above(lower, _CLEAR)
+        return start, end if is_upheld else start
 
     def _heights(self, places: Array, longer: float) -> Heights:
         self._adapt_dwell()
-        return self._as_heights([self._trial(place, longer) for place in places])
+        return self._as_heights(self._in_light(list(places), longer))
+
+    def _in_light(self, places: Sequence[Array], longer: float) -> list[Trial]:
+        """Count at some places. If the light has gone, stop, and on resuming count at all of them again."""
+        trials = [self._trial(place, longer) for place in places]
+        is_too_dim_to_tell = self._stretch == _MOST_STRETCH
+        if trials[-1].score.pairs >= _DARK_PAIRS or is_too_dim_to_tell:
+            return trials
+        # Any place may rightly be dark, except for the brightest so far.
+        look = self._trial(self._brightest, _LONGER, if_dark=_LIGHT_HAS_GONE)
+        return self._in_light(places, longer) if look.was_put_off else trials
 
     def _as_heights(self, trials: Sequence[Trial]) -> Heights:
         values, errors = np.array([self._merit.height(each.score) for each in trials]).T
         return Heights(np.array([each.place for each in trials]), values, errors)
 
-    def _trial(self, place: Array, longer: float = 1.0, needs_light: bool = False) -> Trial:
+    def _trial(self, place: Array, longer: float = 1.0, if_dark: str = "") -> Trial:
+        """Count at a place. ``if_dark`` is the error to stop with, if there must be light there and is none."""
         self._trials, engine = self._trials + 1, self._engine
         points = engine.take(engine.decide_steps(f"steps {self._trials}", partial(self._steps_at, place, longer)))
-        stored = engine.decide(f"{TRIAL}{self._trials}", partial(self._scored, points, needs_light))
-        trial = Trial(np.array(stored["place"]), Score(*stored["score"]), points[-1].middle_s)
+        stored = engine.decide(f"{TRIAL}{self._trials}", partial(self._scored, points, if_dark))
+        was_put_off = any(point.step.id == points[0].step.id for point in engine.ledger.voided)
+        trial = Trial(np.array(stored["place"]), Score(*stored["score"]), was_put_off)
         usual_pairs = trial.score.pairs * self._dwell_s / sum(point.seconds for point in points)
-        if usual_pairs > self._most_pairs:
-            self._most_pairs, self._brightest = usual_pairs, trial
+        if usual_pairs > self._most_pairs and not self._is_outside(trial.place).any():
+            self._most_pairs, self._brightest = usual_pairs, trial.place
         return trial
 
     def _steps_at(self, place: Array, longer: float) -> list[Step]:
@@ -167,30 +183,15 @@ class Maximiser:
         placed = [_placed(optics, step, self._axes, place) for step in steps]
         return _timed(optics, start, [replace(step, id=f"{self._trials}.{step.id}") for step in placed])
 
-    def _scored(self, points: Sequence[Point], needs_light: bool) -> dict[str, Any]:
+    def _scored(self, points: Sequence[Point], if_dark: str) -> dict[str, Any]:
         """If there is no light where some is needed, stop in such a way that resuming measures again."""
         as_listed = sorted(points, key=lambda point: int(point.step.id.split(".")[1]))
         score, known = self._merit.score(self._run, self._engine.ledger, as_listed), self._run.known_at_start()
-        if score.pairs < _DARK_PAIRS and (needs_light or self._has_lost_light()):
+        if if_dark and score.pairs < _DARK_PAIRS:
             self._engine.void([point.step.id for point in points], "there was no light")
             self._engine.station.move({role: known[role] for role in self._axes if role in known})
-            search = "other ranges or a longer --dwell" if self._is_ranged.all() else "a --range for each axis"
-            raise LabctlError(f"There are no pairs to climb from. Check the light, or start again with {search}.")
+            raise LabctlError(if_dark)
         return {"place": [points[0].step.positions[role] for role in self._axes], "score": score}
-
-    def _has_lost_light(self) -> bool:
-        """A place may rightly be dark, so look again at the brightest so far."""
-        if not self._brightest or self._most_pairs * self._stretch < _ENOUGH_PAIRS / 2:
-            return False
-        ledger, optics = self._engine.ledger, self._run.optics
-        number = len(ledger.points) + len(ledger.voided)
-        steps = [
-            replace(step, id=f"probe{number}.{step.id}", purpose="probe")
-            for step in self._steps_at(self._brightest.place, 1)
-        ]
-        return (
-            PointArrays(optics.bench, [self._engine.measure(step) for step in steps]).sure_pairs(optics) < _DARK_PAIRS
-        )
 
     def _refuse_if_realigned(self, known: Mapping[str, float]) -> None:
         """On resuming, an axis may be at its start, or anywhere between the last trial and the next."""
@@ -213,19 +214,15 @@ class Maximiser:
                 "longer hold, and resuming would undo that move. Start a new tuning."
             )
 
+    def _is_outside(self, place: Array) -> Array:
+        return np.asarray((place < self._lows) | (place > self._highs))
+
     def _is_at_edge(self, place: Array) -> Array:
         ground = self._ground
         return np.asarray(np.minimum(np.abs(place - ground.low), np.abs(ground.high - place)) < ground.shortest)
 
     def _named(self, which: Array) -> list[str]:
         return [role for role, is_meant in zip(self._axes, which, strict=True) if is_meant]
-
-
-def _is_beyond_drift(top: Trial, first: Trial) -> bool:
-    """Tell whether a gain is too large to be the source's doing. In a dark first count, the light may have been off."""
-    is_recent, has_doubled = top.at_s - first.at_s < _RECENT_S, top.score.value > 2 * abs(first.score.value)
-    is_clear = first.score.pairs >= _DARK_PAIRS and top.score.is_above(first.score, _BEYOND_DRIFT)
-    return is_clear and (is_recent or has_doubled)
 
 
 def _placed(optics: Optics, step: Step, axes: Iterable[str], place: Array) -> Step:

@@ -1,9 +1,10 @@
 import json
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import pytest
-from fibrebench import SOURCE, FibreBench, mirrors, plugged_in, tune
+from fibrebench import SOURCE, FibreBench, at_count, kill, mirrors, plugged_in, tune
 from helpers import Killed, points_in
 from otherbench import LAB
 
@@ -182,16 +183,52 @@ def test_a_source_that_brightens_during_a_slow_climb_is_no_gain(seed):
     assert json.loads(Path("runs/0001/plan.json").read_text())["total_s"] > seconds / 3
 
 
+@pytest.mark.parametrize("gate", range(3, 14, 2))
+def test_a_source_that_is_brighter_after_a_break_is_no_gain(gate):
+    bench = oven(lambda x: np.exp(-((x / 20) ** 2)) * (2.5 if LAB["clock"].monotonic() > 3600 else 1))
+    at_count(bench, gate, kill)
+    with plugged_in(bench) as path:
+        with pytest.raises(Killed):
+            labctl.tune(bench=path, maximise="rate", axes="oven", report=False)
+        LAB["clock"].sleep(3600)
+        result = labctl.resume("runs/0001", report=False)
+    assert abs(bench.commanded["oven"]) < 4
+    assert "back where they began" in result.finding or result.value < 1.15 * result.before
+
+
+def test_a_look_for_the_light_stays_in_the_range_and_can_be_resumed():
+    """The start is brighter than any place in the range, where most places are dark."""
+    bench = oven(lambda x: np.exp(-((x / 3) ** 2)) + 0.8 * np.exp(-(((x - 40.5) / 0.4) ** 2)))
+    tune(bench, maximise="rate", axes="oven", range="30:50", out="whole")
+    is_inside = [x >= 30 for _, x in LAB["moves"]]
+    assert sum(was and not now for was, now in pairwise(is_inside)) <= 2  # to compare with the start, and to stay there
+    for gate in range(16, 20):
+        at_count(bench, gate, kill)
+        with plugged_in(bench) as path:
+            with pytest.raises(Killed):
+                labctl.tune(bench=path, maximise="rate", axes="oven", range="30:50", out=f"{gate}", report=False)
+            assert labctl.resume(f"{gate}", report=False).conditions["oven"] == 0
+
+
+def test_many_accidentals_are_no_loss_of_light():
+    for seed in range(4):
+        bench = FibreBench(seed, axes=("oven",), theta_deg=0, dark_hz=2e5, window_ns=10)
+        bench.coupling = lambda at: 0.2 * np.exp(-(((at["oven"] - 3) / 3) ** 2))
+        tune(bench, maximise="rate", axes="oven", range="-20:20")
+        assert bench.commanded["oven"] == pytest.approx(3, abs=0.7)
+
+
 def test_a_loss_of_light_stops_the_climb_until_it_is_resumed():
     bench, names = mirrors(1)
     peak, bench.coupling = bench.coupling, lambda at: peak(at) * (LAB["clock"].monotonic() < 20)
-    with pytest.raises(labctl.LabctlError, match=r"no pairs to climb from.*labctl resume"):
+    with pytest.raises(labctl.LabctlError, match=r"The light has gone.*labctl resume"):
         tune(bench, maximise="rate", axes=names)
     assert [bench.commanded[name] for name in names] == [0, 0]
     bench.coupling = peak
     with plugged_in(bench):
         labctl.resume("runs/0001", report=False)
     assert peak(bench.optic) > 0.98
+    assert LAB["clock"].monotonic() < 100  # It has not been misled by the counts that it took in the dark.
 
 
 def test_a_start_outside_the_range_is_gone_back_to_only_with_a_warning():
