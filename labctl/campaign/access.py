@@ -53,7 +53,9 @@ class Access:
         self.open()
         runner, manifest, motions = self.runner, folder.manifest, self.runner.station.bench.motions
         ledger = folder.ledger()
-        moved = ledger.moved - ledger.disturbed - set(roles.PROJECTING)  # What someone has set since, stays.
+        moved = ledger.moved - set(roles.PROJECTING)
+        if manifest.kind == "tune":  # It gives up if someone aligns its axes meanwhile, and that alignment stays.
+            moved -= ledger.disturbed
         found = {role: x for role, x in manifest.positions.items() if role in moved and x is not None}
         if lost := sorted(moved - (found.keys() - manifest.unhomed)):
             runner.attendant.announce(

@@ -103,9 +103,7 @@ class Night:
         supervisor.stop_at = stop and stop - timedelta(seconds=reserve_s)
         name = f"Run {number + 1} of {len(self._queue)} ({', '.join(filter(None, (job.state, job.sequence)))})"
         outcome = dict(_NO_TIME)
-        # A tuning that was cut short comes first, since it holds an old calibration and has left the source anywhere.
-        if self._keep_up("tune", {"before": number}, is_due=False):
-            self._done_at["tune"] = supervisor.clock.monotonic()
+        self._finish_tuning(number)
         since_s = {kind: self._time_since_s(kind) for kind in UPKEEP}
         self._take_news()
         for kind in UPKEEP:
@@ -115,6 +113,8 @@ class Night:
             for kind in ("calibration", "tune"):
                 at_start = upkeep.opens_night(self._settings, self._queue, number)
                 self._keep_up(kind, {"before": number, "again": 1}, True, at_start, job.least_s)
+        if self._logbook.status(number) == "pending" and self._lost_tuning(number):
+            self._keep_up("tune", {"before": number, "again": 1}, True, then_s=job.least_s)
         if self._logbook.status(number) == "started" or supervisor.has_time_for(job.least_s - job.longest_step_s):
             supervisor.observer.say(name)
             experiment = experiment_class(job.kind)(**job.options)
@@ -122,6 +122,19 @@ class Night:
         self._end("run", number, name, outcome)
         if outcome["status"] == "done":
             self._analyse(self._folder.run(number))
+
+    def _finish_tuning(self, run: int) -> None:
+        """Go on with any tuning that was cut short. It has left the source anywhere, and no check could work then."""
+        if self._keep_up("tune", {"before": run}, is_due=False):
+            self._done_at["tune"] = self._supervisor.clock.monotonic()
+
+    def _lost_tuning(self, run: int) -> bool:
+        """Tell whether a calibration before this run has dropped the tuning, and none has been made since."""
+        made = [number for number, each in self._logbook.upkeep["calibration"].items() if each.get("before") == run]
+        if not (self._settings.tune and made and (folder := self._folder.upkeep("calibration", made[0])).exists):
+            return False
+        began_tuned = folder.calibration and folder.calibration.tuning
+        return bool(began_tuned and not load_calibration(Path(self._latest_calibration())).tuning)
 
     def _lacked_tuning(self, run: int) -> bool:
         """Tell whether a calibration before this run has failed, and the tuning after it has found fibres."""

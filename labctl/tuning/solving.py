@@ -34,10 +34,8 @@ _NOT_AS_EXPECTED = 0.015  # by which the fresh fidelity may fall short, beyond t
 
 _GLANCE = 8  # settings, which show whether there is light and how much
 _ENOUGH_PAIRS, _MOST_STRETCH = 50, 30  # at a typical setting, and how many times the dwell may be lengthened for that
-_FIRST_SURVEY = (
-    19  # settings, and one for each unknown of the source. That fixes fibres in one place, with some to spare.
-)
-_MORE_SURVEY = 8
+# In settings. The first has one more for each unknown of the source, and then fixes fibres in one place.
+_FIRST_SURVEY, _MORE_SURVEY = 19, 8
 _BY_CHANCE = 1e-4  # Counts that vary less surely than this with the setting are no polarized light.
 _BREAK_S = 300.0  # Fibres may have wandered in so long.
 _MOST_SURVEYS, _MOST_AIMS, _ATTEMPTS = 7, 5, 2
@@ -68,8 +66,8 @@ class Tuner:
     def run(self, engine: Engine, run: RunModel) -> None:
         """If the fresh counts fall short of what was solved for, the light has changed, and all is done once more."""
         for attempt in range(1, _ATTEMPTS + 1):
-            key, last, fresh = self._attempt(engine, attempt)
-            is_confirmed = engine.decide(f"{key} confirmed", partial(self._bears_out, run, engine.ledger, last, fresh))
+            key, last = self._attempt(engine, attempt)
+            is_confirmed = self._confirm(engine, run, last, f"{key} confirmed")
             if is_confirmed or attempt == _ATTEMPTS:
                 break
             engine.observer.say("The fresh counts fall short of what was solved for, so the tuning starts again.")
@@ -81,8 +79,8 @@ class Tuner:
         """With second detectors each setting tells at least twice as much, and a few will do."""
         return _FIRST_SURVEY + len(self.path.of_source()) if len(self.path.bench.pairs) == 1 else 2 * _GLANCE
 
-    def _attempt(self, engine: Engine, attempt: int) -> tuple[str, Stage, list[Point]]:
-        """Take one stage after another. Return the confirmation's key in the journal, its stage and its points."""
+    def _attempt(self, engine: Engine, attempt: int) -> tuple[str, Stage]:
+        """Take one stage after another. Return the confirmation's key in the journal, and its stage."""
         stages, points = list[Stage](), list[Point]()
         while True:
             number = f"{attempt}.{len(stages) + 1}"
@@ -91,18 +89,20 @@ class Tuner:
             )
             if stage.kind == CONFIRM:
                 engine.tally.close(design.PURPOSE)
-                return f"stage {number}", stage, self._take_afresh(engine, stage, f"stage {number} confirmed")
+                return f"stage {number}", stage
             stages.append(stage)
             # The glance may be too short to show any polarization, so it is judged together with the stage after it.
             points += self._take(engine, stage, points if len(stages) == 2 else [], is_glance=len(stages) == 1)
 
-    def _take_afresh(self, engine: Engine, stage: Stage, verdict_key: str) -> list[Point]:
-        """Take a confirmation, and once more if a break has made any of its counts stale."""
+    def _confirm(self, engine: Engine, run: RunModel, stage: Stage, key: str) -> bool:
+        """Take a confirmation and judge it. If a break has made its counts stale before that, take it once more."""
         points = self._take(engine, stage, [])
-        if verdict_key in engine.ledger.decisions or _longest_break_s(points, engine.station.clock.now()) < _BREAK_S:
-            return points
-        engine.void([point.step.id for point in points], "a break came in the confirmation")
-        return self._take(engine, stage, [])
+        is_judged = key in engine.ledger.decisions
+        if not is_judged and _longest_break_s(points, engine.station.clock.now()) > _BREAK_S:
+            engine.observer.say("The light may have changed in the break, so the confirmation starts again.")
+            engine.void([point.step.id for point in points], "a break came in the confirmation")
+            points = self._take(engine, stage, [])
+        return bool(engine.decide(key, partial(self._bears_out, run, engine.ledger, stage, points)))
 
     def _take(self, engine: Engine, stage: Stage, earlier: Sequence[Point], is_glance: bool = False) -> list[Point]:
         """Take a stage. If it had no light, set it and the ``earlier`` points aside, to be taken again on resuming."""
@@ -226,8 +226,11 @@ def _is_steady(points: Sequence[Point]) -> bool:
 
 def _longest_break_s(points: Sequence[Point], now: datetime) -> float:
     """Return the longest time since the first of some points in which the bench neither moved nor counted."""
+    # The wait for someone to turn a plate counts as motion, though they may have gone to lunch.
+    most_motion_s = 3 * float(np.median([point.motion_s for point in points]))
     spans = sorted(
-        (point.middle_s - point.seconds / 2 - point.motion_s, point.middle_s + point.seconds / 2) for point in points
+        (point.middle_s - point.seconds / 2 - min(point.motion_s, most_motion_s), point.middle_s + point.seconds / 2)
+        for point in points
     )
     begins = [began for began, _ in spans[1:]] + [now.timestamp()]
     return max(began - ended for began, (_, ended) in zip(begins, spans, strict=True))

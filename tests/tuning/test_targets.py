@@ -10,13 +10,14 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 import yaml
-from fibrebench import CASES, PREPARATION, SOURCE, FibreBench, plugged_in, tune
+from fibrebench import CASES, PREPARATION, SOURCE, FibreBench, kill, plugged_in, tune
 from helpers import KET, STATE, Killed, bench_like, points_in, save
-from otherbench import ACROSS, LAB
+from otherbench import ACROSS, LAB, PLATES
 from scipy.spatial.transform import Rotation
 
 import labctl
 from labctl.records.calibrationfile import load_calibration
+from labctl.records.runfolder import RunFolder
 from labctl.sequencer.engine import Engine
 
 PURE = {"white": 0, "dephasing": 0, "admixture": 0}
@@ -253,6 +254,40 @@ def test_a_confirmation_from_before_a_long_break_is_not_called_fresh():
         result = labctl.resume("runs/0001", report=False)
     assert abs(result.fidelity - bench.fidelity("Phi+")) < 3 * result.errors.fidelity
     assert bench.best_fidelity("Phi+") - bench.fidelity("Phi+") < 0.003
+
+
+@pytest.mark.parametrize(("usual_s", "lunch_s", "retakes"), [(400, 0, 0), (15, 3600, 1)])
+def test_a_long_wait_at_a_prompt_is_a_break_unless_all_are_so_long(monkeypatch, capsys, usual_s, lunch_s, retakes):
+    bench, fresh = FibreBench.random(14, **CASES["source"], drift_per_s=0), count()
+
+    class Student(io.StringIO):
+        def readline(self):
+            for role, angle in re.findall(r"(\w+) to ([\d.]+)°", capsys.readouterr().err):
+                bench.move(role, float(angle))
+            goes_to_lunch = '"confirm"' in Path("runs/0001/journal.jsonl").read_text() and next(fresh) == 12
+            LAB["clock"].sleep(usual_s + lunch_s * goes_to_lunch)
+            return "\n"
+
+    monkeypatch.setattr("sys.stdin", Student())
+    with plugged_in(bench) as path:
+        data = yaml.safe_load(path.read_text())
+        data["devices"] |= {role: {"driver": "manual"} for role in PLATES}
+        path.write_text(yaml.safe_dump(data))
+        labctl.tune(bench=path, target="Phi+", report=False)
+    assert len(RunFolder(Path("runs/0001")).ledger().void_reasons) == retakes
+
+
+def test_a_confirmation_that_was_judged_is_not_taken_again_after_a_break():
+    bench, decide = FibreBench.random(14, **CASES["source"]), Engine.decide
+    dying = patch.object(
+        Engine, "decide", lambda self, key, how: kill() if key == "outcome" else decide(self, key, how)
+    )
+    with plugged_in(bench) as path:
+        with dying, pytest.raises(Killed):
+            labctl.tune(bench=path, target="Phi+", report=False)
+        LAB["clock"].sleep(3600)
+        labctl.resume("runs/0001", report=False)
+    assert not RunFolder(Path("runs/0001")).ledger().voided
 
 
 def test_a_dim_source_gets_longer():

@@ -1,13 +1,12 @@
 import json
 import shutil
 from datetime import timedelta
-from itertools import count
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from fibrebench import CASES, FibreBench, plugged_in
+from fibrebench import CASES, FibreBench, at_count, kill, plugged_in
 from helpers import ROOT, Killed, bench_like, distance, launched, matrix, save
 from otherbench import LAB
 
@@ -104,18 +103,6 @@ def test_behind_fibres_it_tunes_so_that_it_can_calibrate():
     assert "plates" in load_calibration(Path(result.runs[0].folder, "calibration.yaml")).parts
 
 
-def at_count(bench, number, happens):
-    """Let something happen as the counter opens a certain gate."""
-    gates = count(1)
-
-    def counting(seconds):
-        if next(gates) == number:
-            happens()
-        return FibreBench.count(bench, seconds)
-
-    bench.count = counting
-
-
 def test_a_night_that_ends_with_a_tuning_leaves_the_source_tuned():
     bench = FibreBench.random(2, **CASES["source"])
     with plugged_in(bench) as path:
@@ -124,9 +111,28 @@ def test_a_night_that_ends_with_a_tuning_leaves_the_source_tuned():
     assert bench.best_fidelity("Phi+") - bench.fidelity("Phi+") < 0.002
 
 
-def test_an_alignment_made_by_hand_in_a_pause_is_not_undone(monkeypatch):
+SWEEP = """
+import labctl
+
+@labctl.experiment
+def sweep(bench):
+    for _ in range(6):
+        bench.count(1)
+    bench.move(tip=40)
+"""
+
+
+@pytest.mark.parametrize(
+    ("job", "status", "left_at"),
+    [
+        ({"routine": "tune", "maximise": "rate", "at": "HH", "axes": ["tip"]}, "failed", 8),
+        ({"experiment": "s.py"}, "done", 0),
+    ],
+)
+def test_an_alignment_in_a_pause_outlasts_a_tuning_but_an_experiment_is_still_undone(monkeypatch, job, status, left_at):
     bench = FibreBench(1, axes=("tip",), coupling=lambda at: np.exp(-(((at["tip"] - 8) / 5) ** 2)))
     at_count(bench, 4, lambda: CampaignFolder(Path("night")).ask("pause"))
+    Path("s.py").write_text(SWEEP)
 
     def align_and_go_on(seconds):
         bench.move("tip", 8.0)
@@ -134,13 +140,20 @@ def test_an_alignment_made_by_hand_in_a_pause_is_not_undone(monkeypatch):
 
     monkeypatch.setattr("labctl.campaign.supervisor.time", SimpleNamespace(sleep=align_and_go_on))
     with plugged_in(bench) as path:
-        jobs = [{"routine": "tune", "maximise": "rate", "at": "HH", "axes": ["tip"]}, {"sequence": "jkmw"}]
-        result = labctl.run_campaign(save("n.yaml", bench=str(path), jobs=jobs), out="night", report=False)
-    assert [run.status for run in result.runs] == ["failed", "done"] and bench.commanded["tip"] == 8
+        result = labctl.run_campaign(save("n.yaml", bench=str(path), jobs=[job]), out="night", report=False)
+    assert (result.runs[0].status, bench.commanded["tip"]) == (status, left_at)
 
 
-def kill():
-    raise Killed
+def test_a_tuning_that_is_finished_after_a_kill_starts_the_interval_afresh():
+    bench = FibreBench.random(2, **CASES["source"])
+    at_count(bench, 20, kill)
+    with plugged_in(bench) as path:
+        save("n.yaml", bench=str(path), states=["Phi+"], sequences=["jkmw"], repeats=2, tune={"every_min": 60})
+        with pytest.raises(Killed):
+            launched("n.yaml", now=LAB["clock"].now(), out="night", report=False)
+        LAB["clock"].sleep(7200)
+        folder = launched("n.yaml", now=LAB["clock"].now(), out="night", report=False)
+    assert [each["status"] for each in folder.logbook().upkeep["tune"].values()] == ["done"]
 
 
 def test_a_tuning_that_was_killed_does_not_discard_the_calibration_that_falls_due_meanwhile():
@@ -149,12 +162,14 @@ def test_a_tuning_that_was_killed_does_not_discard_the_calibration_that_falls_du
     at_count(bench, 20, kill)
     with plugged_in(bench) as path:
         upkeep = {"tune": {"target": "Phi+"}, "calibrate": {"at_start": False, "every_min": 60, "parts": ["plates"]}}
-        save("n.yaml", bench=str(path), sequences=["jkmw"], **upkeep)
+        save("n.yaml", bench=str(path), states=["Phi+"], sequences=["jkmw"], **upkeep)
         with pytest.raises(Killed):
             launched("n.yaml", now=LAB["clock"].now(), out="night", report=False)
         LAB["clock"].sleep(7200)
         launched("n.yaml", now=LAB["clock"].now(), out="night", report=False)
-    assert "plates" in load_calibration(Path("night/runs/0001/calibration.yaml")).parts
+    held = load_calibration(Path("night/runs/0001/calibration.yaml"))
+    assert "plates" in held.parts and held.tuning  # The plates' first calibration dropped one, and another was made.
+    assert labctl.reconstruct("night/runs/0001", resamples=0).fidelity > 0.93
 
 
 def test_a_tuning_that_was_killed_and_has_outlived_its_night_is_undone():
