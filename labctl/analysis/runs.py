@@ -19,6 +19,7 @@ from labctl.records.calibrationfile import LEARNT, Calibration, values_of
 from labctl.records.dataset import IN_FRAME, Dataset
 from labctl.records.entries import Ledger, Point
 from labctl.records.runfolder import Manifest, RunFolder
+from labctl.records.tuning import Tuning
 from labctl.tomography import states
 from labctl.tomography.effects import CALIBRATION, Effect, Use
 from labctl.tomography.gates import FREE
@@ -271,6 +272,10 @@ class RunModel:
             notes.append(
                 f"Its state was prepared by the tuning of {tuning.date}{', which left a doubt' * tuning.is_doubtful}."
             )
+        elif tuning and self._stands_tuned_for_other_state(tuning):
+            notes.append(
+                f"The source stands as it was tuned for {tuning.target}. To compare with that, give it as --target."
+            )
         if (
             tuning
             and notes
@@ -280,6 +285,12 @@ class RunModel:
                 f"What is known of {', '.join(outdated)} has changed since that tuning, so run labctl tune again."
             )
         return notes
+
+    def _stands_tuned_for_other_state(self, tuning: Tuning) -> bool:
+        stood, motions, target = self.known_at_start(), self._bench.motions, self.manifest.target
+        if self.manifest.kind != "scan" or not tuning.setting or (target and states.are_same(target, tuning.target)):
+            return False
+        return all(role in stood and motions[role].is_at(stood[role], x) for role, x in tuning.setting.items())
 
     def _about_calibration(self) -> list[str]:
         if self.calibration is None:

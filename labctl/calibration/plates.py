@@ -68,8 +68,9 @@ class Plates(Procedure):
         self._prepares = "prep_hwp_a" in self.bench.axes
         if self._prepares and "prep_slide" not in self.bench.axes:
             raise InputError(
-                "The analysis plates are calibrated with the preparation plates out of the beam. To be asked to take "
-                "them out, add this device: "
+                "The analysis plates are calibrated with the preparation plates out of the beam. Behind fibres they "
+                "can stay: run labctl tune first, and give its file as --calibration. Otherwise add this device, to be "
+                "asked to take them out (a campaign needs one with a motor): "
                 "prep_slide: {driver: manual, kind: flipper, positions: {inserted: 1, removed: 2}}"
             )
         self.tour()  # It refuses limits that are too narrow.

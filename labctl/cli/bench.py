@@ -75,11 +75,15 @@ def move(
     trace: flags.Trace = None,
 ) -> None:
     from labctl.experiments.interrupts import interrupts
+    from labctl.experiments.openbench import runner_of
 
     if unknown := next((word for word in (what, position) if word and word.startswith("--")), None):
         raise InputError(f"There is no option {unknown}. See: labctl move --help")
     with interrupts(None), labctl.open_bench(bench, simulate=simulate, calibration=calibration, trace=trace) as opened:
         _say_positions(opened, opened.move(what, position, state=state))
+        in_use = runner_of(opened).setup.calibration if position is None else None  # An axis moves without one.
+        if in_use and in_use.tuning and in_use.tuning.frame:
+            say("Projectors are named in the analysers' tuned frame, and not in the lab's own axes.")
 
 
 def count(

@@ -25,6 +25,7 @@ if TYPE_CHECKING:  # matplotlib is slow to import
     from matplotlib.figure import Figure
 
 _UNFINISHED = "The tuning is not finished, so the axes stand wherever it stopped."
+_DIM_HZ = 20
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -32,6 +33,7 @@ class TuningErrors(Keyed):
     fidelity: float | None = None
     value: float | None = None
     before: float | None = None
+    as_prepared: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -86,7 +88,8 @@ def to_target(run: RunModel, ledger: Ledger, common: dict[str, Any], resamples: 
     points = [ledger.points[step.id] for step in last.steps]
     fresh = confirmation.result_of(RunModel(run.folder, frame=last.frame), ledger, points, target, resamples)
     assert fresh.fidelity is not None
-    after, before = [fresh.fidelity, fresh.errors.fidelity if fresh.errors else None], summary.before
+    after = [fresh.fidelity, fresh.errors.fidelity if fresh.errors else None]
+    before, prepared = summary.before, summary.as_prepared
     common["conditions"] |= {role: points[-1].read_back[role] for role in bench.preparers}
     common["warnings"] += [text for text in fresh.warnings if text not in common["warnings"]] + _doubts(
         summary, is_confirmed
@@ -110,9 +113,12 @@ def to_target(run: RunModel, ledger: Ledger, common: dict[str, Any], resamples: 
     if losses["purity"] < 2 * errors.get("fidelity", 0) or (fresh.fit and not fresh.fit.passed):
         limits = [name for name in limits if name != "purity"]
     finding = words.about_change(f"fidelity to {target}{' in the tuned frame' * bool(last.frame)}", before, after)
+    finding += f" {words.about_limits(limits, losses, bench.preparers, at_limits)}"
+    if "purity" in limits and not (run.calibration and "plates" in run.calibration.parts):
+        finding += " But the analysers are not calibrated, which can also make light seem mixed."
     return Tuned(
         **common,
-        finding=f"{finding} {words.about_limits(limits, losses, bench.preparers, at_limits)}",
+        finding=finding,
         curves=[
             _way("by the fitted model", [*filter(None, [before]), *summary.on_the_way, summary.at_the_end, after]),
             *_fits(ledger, summary),
@@ -120,10 +126,15 @@ def to_target(run: RunModel, ledger: Ledger, common: dict[str, Any], resamples: 
         value=after[0],
         before=before.value if before else None,
         fidelity=after[0],
-        errors=TuningErrors(fidelity=after[1], value=after[1], before=before.error if before else None),
+        errors=TuningErrors(
+            fidelity=after[1],
+            value=after[1],
+            before=before.error if before else None,
+            as_prepared=prepared.error if prepared else None,
+        ),
         moved=moved,
         facts=facts + words.learnt_rows({**values, **last.frame}, summary.errors, fibres, "prep_hwp_a" in bench.axes),
-        as_prepared=summary.as_prepared.value if summary.as_prepared else None,
+        as_prepared=prepared.value if prepared else None,
         limit=next(iter(limits), None),
         losses=losses,
         in_frame=bool(last.frame),
@@ -143,6 +154,8 @@ def to_maximum(run: RunModel, ledger: Ledger, common: dict[str, Any], measure: s
         if outcome.get("unknown"):
             finding = f"Nowhere was clearly better than the middle of the range of {listed(outcome['unknown'])}. "
         finding += words.about_change(measure, None, after, unit)
+    if measure == "rate" and after[0] < _DIM_HZ:
+        finding += " That is little. If the projector is a dark one for this state, give a bright one as --at."
     common["warnings"] += words.about_climb(measure, outcome)
     common["conditions"] |= ended
     trials = [value for key, value in ledger.decisions.items() if key.startswith(maximising.TRIAL)]
@@ -213,6 +226,7 @@ def _doubts(summary: FitSummary, is_confirmed: bool) -> list[str]:
         )
     elif not summary.is_settled:
         found.append(
-            f"It ended with about {summary.left_to_gain:.4f} of fidelity still to gain. A longer --dwell finds more."
+            f"It ended with about {summary.left_to_gain:.4f} of fidelity still to gain. A longer --dwell finds more, "
+            "unless the analysers need labctl calibrate."
         )
     return found

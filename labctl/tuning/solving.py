@@ -166,7 +166,7 @@ class Tuner:
         framed = optics_for_moving(path.bench, {**path.stated, **stage.frame})
         resting = stage.positions | path.bench.slide_inserted
         steps = confirmation.steps(framed, states.parse(self.target), resting, start, stage.dwell_s)
-        summary = self._summary(aim, best, [*stages, stage], points, left_to_gain, is_settled=left_to_gain <= goal)
+        summary = self._summary(aim, best, [*stages, stage], points, left_to_gain, is_settled=left_to_gain <= 2 * goal)
         return replace(stage, kind=CONFIRM, steps=steps, summary=summary)
 
     def _reach(self, last: Stage, best: PathFit) -> dict[str, float]:

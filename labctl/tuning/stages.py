@@ -26,7 +26,7 @@ class FitSummary:
     at_the_end: Estimate
     losses: dict[str, float]  # to the amount of entanglement, and to missing plates
     left_to_gain: float
-    is_settled: bool  # whether that is within the goal
+    is_settled: bool  # whether that is near the goal
     is_poor: bool  # whether the counts missed the model
     errors: dict[str, float]  # of the fitted values
     fitted_counts: dict[str, float]  # of the pair A-B, by step

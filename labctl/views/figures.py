@@ -42,7 +42,7 @@ def draw_matrix(rho: Array, figure: Figure, in_frame: bool = False) -> None:
     for n, (title, values) in enumerate((("Re ρ", rho.real), ("Im ρ", rho.imag))):
         axes = figure.add_axes((0.01 + 0.5 * n, 0.01, 0.48, 0.9))
         _bars(axes, values, bottom, top)
-        axes.set_title(f"{title}, in the {TUNED_FRAME}" if in_frame else title)
+        axes.set_title(f"{title}, {TUNED_FRAME}" if in_frame else title)
 
 
 def _bars(axes: Axes, values: Array, bottom: float, top: float) -> None:

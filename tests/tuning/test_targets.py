@@ -134,6 +134,7 @@ def test_the_analysers_take_up_the_fibres_and_every_result_says_so(cli):
         assert any("tuned frame" in note for note in each.notes)
     with plugged_in(bench):
         assert "holds for that state alone" in labctl.run("jkmw", **flags | {"state": "Psi-"}).warnings[0]
+        assert "tuned frame" in cli("move", "HV", "--bench", "b.yaml", "--calibration", KEPT).stdout
     assert scan.in_frame and "in the analysers' tuned frame" in " ".join(cli("reconstruct", "scan").stdout.split())
     for name in ("rho.csv", "rho.tex", "rho.json", "rho.npz"):
         labctl.export("scan", out=name, resamples=0)
@@ -315,6 +316,17 @@ def test_manual_plates_are_asked_for_and_seldom(monkeypatch, capsys):
         result = labctl.tune(bench=path, target="Psi+", report=False)
     assert len(asked) <= 12 and result.before is None
     assert bench.best_fidelity("Psi+", starts=1) - bench.fidelity("Psi+") < 0.002
+
+
+def test_a_scan_that_names_no_state_is_told_for_which_the_source_stands():
+    bench = FibreBench.random(3, **CASES["source"])
+    with plugged_in(bench) as path, labctl.open_bench(path) as opened:
+        assert "analysers are not calibrated" in opened.tune(target="Phi-", report=False).finding
+        assert "as it was tuned for Phi-" in " ".join(opened.run("jkmw", report=False).notes)
+        assert "as it was tuned" not in " ".join(opened.run("jkmw", target="Phi-", report=False).notes)
+        opened.move(pump=3)
+        assert "as it was tuned" not in " ".join(opened.run("jkmw", report=False).notes)
+        assert "give a bright one" in opened.tune(maximise="rate", at="HV", axes="compensator", report=False).finding
 
 
 @pytest.fixture
