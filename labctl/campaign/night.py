@@ -201,7 +201,8 @@ class Night:
             supervisor.observer.say(name)
             outcome = self._attempt(kind, number, folder, experiment, **place)
         if outcome["status"] != "done" and kind == "calibration":
-            outcome["reason"] += " The runs go on with the calibration before it, if there is one."
+            cause = outcome["reason"].removesuffix(".")
+            outcome["reason"] = f"{cause}. The runs go on with the calibration before it, if there is one."
         self._end(kind, number, name, outcome | place)
         if folder.exists:
             self._analyse(folder)
@@ -249,7 +250,13 @@ class Night:
         if folder.manifest.kind == "tune":
             if result.warnings:
                 self._supervisor.event("tune", " ".join([result.finding, *result.warnings]))
-            return {"finding": result.finding, "fidelity_before": result.as_prepared, "fidelity": result.fidelity}
+            return {
+                "finding": result.finding,
+                "fidelity_before": result.as_prepared,
+                "fidelity_before_error": result.errors.as_prepared,
+                "fidelity": result.fidelity,
+                "fidelity_error": result.errors.fidelity,
+            }
         if is_check and (result.warnings or not result.passed):
             self._supervisor.event("check", " ".join([result.finding, *result.warnings]), notify=True)
         after, is_whole = load_calibration(folder.path / RESULT), "plates" in series.findings(folder.ledger())

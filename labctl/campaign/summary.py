@@ -1,5 +1,6 @@
 """What a campaign leaves for the morning: each run's result and report, and one summary."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
@@ -112,7 +113,9 @@ def tunings(logbook: Logbook) -> list[TuningSummary]:
             status=each["status"],
             ended_at=each["at"],
             fidelity_before=each.get("fidelity_before"),
+            fidelity_before_error=each.get("fidelity_before_error"),
             fidelity=each.get("fidelity"),
+            fidelity_error=each.get("fidelity_error"),
             finding=each.get("finding") or each.get("reason", ""),
         )
         for number, each in logbook.upkeep["tune"].items()
@@ -133,6 +136,10 @@ def repeats(runs: Sequence[RunSummary]) -> list[Repeats]:
                 continue
             values, errors = np.array(pairs).T
             scatter, quoted = float(values.std(ddof=1)), float(np.sqrt(np.mean(errors**2)))
+            chance = _chance_of_scatter(values, quoted)
+            # Runs that scatter clearly less than they quote share the rest of that error, as from a calibration.
+            shared = math.sqrt(max(quoted**2 - scatter**2, 0)) if 1 - chance < SIGNIFICANCE else 0.0
+            own = scatter if shared else max(scatter, quoted)
             found.append(
                 Repeats(
                     state=state,
@@ -141,10 +148,11 @@ def repeats(runs: Sequence[RunSummary]) -> list[Repeats]:
                     measure=name,
                     runs=len(values),
                     mean=float(values.mean()),
-                    error_of_mean=max(scatter, quoted) / len(values) ** 0.5,
+                    error_of_mean=math.hypot(own / math.sqrt(len(values)), shared),
                     scatter=scatter,
                     quoted_error=quoted,
-                    consistent=_chance_of_scatter(values, quoted) >= SIGNIFICANCE / len(LEADING),
+                    consistent=chance >= SIGNIFICANCE / len(LEADING),
+                    shared_error=shared,
                 )
             )
     return found
@@ -174,6 +182,9 @@ def tally(runs: Sequence[RunSummary], logbook: Logbook) -> str:
     if warned := sum(bool(run.warning) for run in runs):
         others.append(f"{warned} with a warning")
     for kind, records in logbook.upkeep.items():
-        if missed := sum(each["status"] != "done" for each in records.values()):
+        made_up_for = {each["before"] for each in records.values() if "again" in each and each["status"] == "done"}
+        if missed := sum(
+            each["status"] != "done" and each.get("before") not in made_up_for for each in records.values()
+        ):
             others.append(f"{missed} of {len(records)} {UPKEEP[kind]}s not done")
     return ", ".join([f"{counts['done']} of {len(runs)} runs done", *others])

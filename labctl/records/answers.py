@@ -132,6 +132,7 @@ class Repeats(Keyed):
     quoted_error: float
     consistent: bool  # whether the errors explain the scatter
     target: str | None = None
+    shared_error: float = 0.0  # the part of the quoted error that the scatter shows to be common to all the runs
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -143,7 +144,9 @@ class TuningSummary(Keyed):
     status: str
     ended_at: str
     fidelity_before: float | None
+    fidelity_before_error: float | None
     fidelity: float | None
+    fidelity_error: float | None
     finding: str
 
 

@@ -169,7 +169,7 @@ def repeat_rows(repeats: Sequence[Repeats]) -> list[list[str]]:
                 str(each.runs),
                 each.measure,
                 *figures,
-                "as quoted" if each.consistent else excess,
+                excess if not each.consistent else "error mostly shared" if each.shared_error else "as quoted",
             ]
         )
     return rows if repeats else []
@@ -180,7 +180,8 @@ def tuning_rows(tunings: Sequence[TuningSummary]) -> list[list[str]]:
     for each in tunings:
         before, after = each.fidelity_before, each.fidelity
         gain = "" if before is None or after is None else f"{after - before:+.3f}"
-        figures = ["" if value is None else f"{value:.3f}" for value in (before, after)]
+        pairs = ((before, each.fidelity_before_error), (after, each.fidelity_error))
+        figures = ["" if value is None else with_error(value, error) for value, error in pairs]
         rows.append(
             [str(each.tuning), str(each.before_run), *figures, gain, "" if each.status == "done" else each.status]
         )

@@ -393,6 +393,10 @@ def test_repeats_are_compared_with_their_quoted_errors():
     )
     assert fidelity.consistent and "as quoted" in Path("out/summary.html").read_text(encoding="utf-8")
     assert not summary.repeats([replace(runs[0], fidelity=0.5), *runs[1:]])[0].consistent
+    assert not fidelity.shared_error and fidelity.error_of_mean < 0.7 * fidelity.quoted_error
+    # An error that is the same for every run, as a calibration's is, does not average away.
+    shared = summary.repeats([replace(run, fidelity_error=0.3) for run in runs])[0]
+    assert shared.error_of_mean == pytest.approx(0.3, rel=0.01) and shared.shared_error > 0.29
 
 
 def test_files_that_a_spreadsheet_holds_stop_nothing(monkeypatch):

@@ -13,6 +13,7 @@ from otherbench import LAB
 import labctl
 from labctl.records.calibrationfile import load_calibration
 from labctl.records.campaignfolder import CampaignFolder
+from labctl.views.formatting import with_error
 
 
 def night(simulation=None, **keys):
@@ -35,6 +36,8 @@ def test_it_tunes_at_the_start_and_when_the_fidelity_falls(cli):
     assert second.fidelity_before == pytest.approx(0.8, abs=0.06)  # cos² of half of 0.88 · 60°
     page = Path("night/summary.html").read_text(encoding="utf-8")
     assert "Tunings" in page and f"{second.fidelity - second.fidelity_before:+.3f}" in page
+    assert abs(second.fidelity_before - 0.805) < 3 * second.fidelity_before_error
+    assert with_error(second.fidelity, second.fidelity_error) in page and second.fidelity_error < 0.01
     assert "Fidelity before" in cli("campaign", "run", "n.yaml", "--simulate", "--out", "night", "--no-report").stdout
 
 
@@ -98,7 +101,7 @@ def test_behind_fibres_it_tunes_so_that_it_can_calibrate():
     result = night(
         {"fibres": fibres}, sequences=["jkmw"], dwell_s=10, tune={"frame": True}, calibrate={"parts": "plates"}
     )
-    assert len(result.tunings) == 2 and "1 of 2 calibrations not done" in result.tally
+    assert len(result.tunings) == 2 and "not done" not in result.tally  # The first calibration was made up for.
     assert result.runs[0].fidelity > 0.97 and result.runs[0].in_frame
     assert "plates" in load_calibration(Path(result.runs[0].folder, "calibration.yaml")).parts
 
