@@ -103,7 +103,8 @@ class Night:
         supervisor.stop_at = stop and stop - timedelta(seconds=reserve_s)
         name = f"Run {number + 1} of {len(self._queue)} ({', '.join(filter(None, (job.state, job.sequence)))})"
         outcome = dict(_NO_TIME)
-        self._finish_tuning(number)
+        # Any tuning that was cut short goes on first. It has left the source anywhere, and no check could work then.
+        self._keep_up("tune", {"before": number}, is_due=False)
         since_s = {kind: self._time_since_s(kind) for kind in UPKEEP}
         self._take_news()
         for kind in UPKEEP:
@@ -122,11 +123,6 @@ class Night:
         self._end("run", number, name, outcome)
         if outcome["status"] == "done":
             self._analyse(self._folder.run(number))
-
-    def _finish_tuning(self, run: int) -> None:
-        """Go on with any tuning that was cut short. It has left the source anywhere, and no check could work then."""
-        if self._keep_up("tune", {"before": run}, is_due=False):
-            self._done_at["tune"] = self._supervisor.clock.monotonic()
 
     def _lost_tuning(self, run: int) -> bool:
         """Tell whether a calibration before this run has dropped the tuning, and none has been made since."""

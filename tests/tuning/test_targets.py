@@ -168,7 +168,7 @@ def test_a_new_labs_bench_file_need_not_state_its_source():
 
 def test_the_calibrated_analysers_are_the_ones_that_it_tunes_with():
     """Taken as the file states them, they would turn the state by 12° on the sphere, and no count would show it."""
-    zeros = {"qwp_a": 6.0, "hwp_a": 3.0}
+    zeros = {"qwp_a": 6.0, "hwp_a": 3.0, "prep_hwp_a": 17.0}
     bench = FibreBench.random(13, **CASES["before"])
     bench.zero_deg |= zeros
     values = {f"{role}.zero_deg": {"value": x, "error": 0.05} for role, x in zeros.items()}
@@ -188,10 +188,13 @@ def test_the_calibrated_analysers_are_the_ones_that_it_tunes_with():
         "layout": {},
         "identities": {},
     }
-    save("cal.yaml", **keys, parts={"plates": plates | {"correlation": [[1, 0], [0, 1]]}})
+    save("cal.yaml", **keys, parts={"plates": plates | {"correlation": np.eye(3).tolist()}})
     tune(bench, target="Phi+", calibration="cal.yaml")
     assert bench.best_fidelity("Phi+", starts=0) - bench.fidelity("Phi+") < 0.002
     assert load_calibration(Path("cal.yaml")).values["qwp_a.zero_deg"] == 6
+    with plugged_in(bench) as path, labctl.open_bench(path, calibration="cal.yaml") as opened:
+        opened.move(state="Psi-")
+    assert bench.best_fidelity("Psi-", starts=1) - bench.fidelity("Psi-") < 0.005
     with plugged_in(bench) as path, pytest.raises(labctl.InputError, match=r"cannot prepare 0.88HH\+0.475VV"):
         labctl.run("jkmw", bench=path, calibration="cal.yaml", state="0.88HH+0.475VV")
     tune(bench, target="0.88HH+0.475VV", calibration="cal.yaml")  # as the message advises
