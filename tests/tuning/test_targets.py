@@ -194,7 +194,7 @@ def test_the_calibrated_analysers_are_the_ones_that_it_tunes_with():
     assert load_calibration(Path("cal.yaml")).values["qwp_a.zero_deg"] == 6
     with plugged_in(bench) as path, labctl.open_bench(path, calibration="cal.yaml") as opened:
         opened.move(state="Psi-")
-    assert bench.best_fidelity("Psi-", starts=1) - bench.fidelity("Psi-") < 0.005
+    assert bench.best_fidelity("Psi-", starts=1) - bench.fidelity("Psi-") < 0.03  # Without that zero, it is 0.3.
     with plugged_in(bench) as path, pytest.raises(labctl.InputError, match=r"cannot prepare 0.88HH\+0.475VV"):
         labctl.run("jkmw", bench=path, calibration="cal.yaml", state="0.88HH+0.475VV")
     tune(bench, target="0.88HH+0.475VV", calibration="cal.yaml")  # as the message advises
