@@ -91,24 +91,24 @@ class Tuner:
                 engine.tally.close(design.PURPOSE)
                 return f"stage {number}", stage
             stages.append(stage)
-            # The glance may be too short to show any polarization, so it is judged together with the stage after it.
-            points += self._take(engine, stage, points if len(stages) == 2 else [], is_glance=len(stages) == 1)
+            # A few settings may look alike by chance, so only the first two stages, together, must show polarization.
+            is_second = len(stages) == 2
+            points += self._take(engine, stage, earlier=points if is_second else (), must_vary=is_second)
 
     def _confirm(self, engine: Engine, run: RunModel, stage: Stage, key: str) -> bool:
         """Take a confirmation and judge it. If a break has made its counts stale before that, take it once more."""
-        points = self._take(engine, stage, [])
+        points = self._take(engine, stage)
         is_judged = key in engine.ledger.decisions
         if not is_judged and _longest_break_s(points, engine.station.clock.now()) > _BREAK_S:
             engine.observer.say("The light may have changed in the break, so the confirmation starts again.")
             engine.void([point.step.id for point in points], "a break came in the confirmation")
-            points = self._take(engine, stage, [])
+            points = self._take(engine, stage)
         return bool(engine.decide(key, partial(self._bears_out, run, engine.ledger, stage, points)))
 
-    def _take(self, engine: Engine, stage: Stage, earlier: Sequence[Point], is_glance: bool = False) -> list[Point]:
+    def _take(self, engine: Engine, stage: Stage, earlier: Sequence[Point] = (), must_vary: bool = True) -> list[Point]:
         """Take a stage. If it had no light, set it and the ``earlier`` points aside, to be taken again on resuming."""
         points = engine.take(stage.steps)
-        should_vary = stage.kind != AIM and not is_glance
-        if self._true_pairs(points) <= 0 or (should_vary and _is_steady(points)):
+        if self._true_pairs(points) <= 0 or (must_vary and _is_steady([*earlier, *points])):
             engine.void([point.step.id for point in (*earlier, *points)], "there was no light")
             engine.station.move({role: x for role, x in self.began_at.items() if role in self.path.bench.preparers})
             raise LabctlError(

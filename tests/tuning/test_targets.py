@@ -241,6 +241,13 @@ def test_in_the_dark_the_source_goes_back_and_resuming_counts_again(flaws):
     assert bench.best_fidelity("Phi+") - bench.fidelity("Phi+") < 0.002
 
 
+def test_a_short_survey_that_is_steady_by_chance_is_no_darkness():
+    """The fourth stage on this bench counts 53, 32, 76, 54, 54, 68, 62 and 47."""
+    bench = FibreBench.random(4, **CASES["everything"])
+    tune(bench, target=STATE)
+    assert bench.best_fidelity(STATE, starts=0) - bench.fidelity(STATE) < 0.002
+
+
 def test_a_confirmation_from_before_a_long_break_is_not_called_fresh():
     bench, fresh = FibreBench.random(14, **CASES["source"]), count()
 
