@@ -1,7 +1,8 @@
 """The checks, calibrations and tunings that a campaign makes between its runs: what each is, and when it is due."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from typing import Any
 
 from labctl.analysis.estimate import FitSettings, estimate
 from labctl.analysis.runs import RunModel
@@ -18,6 +19,7 @@ from labctl.tomography import states
 
 _CHECK_DWELLS = 48  # A check of a sound bench takes no longer than so many of its dwells.
 _CLEAR_FALL = 0.02  # of fidelity
+_MOST_MISSES = 3  # tunings in a row that end under the level
 
 
 def opens_night(settings: Settings, queue: Queue, number: int) -> bool:
@@ -52,10 +54,7 @@ def is_due(kind: str, settings: Settings, at_start: bool, since_s: Mapping[str, 
 
 
 def has_fallen(settings: Settings, folder: CampaignFolder, logbook: Logbook, number: int) -> bool:
-    """Tell whether the run before this one was a scan whose fidelity calls for a tuning.
-
-    If the last tuning could not reach the level either, only a clear fall from what it did reach calls for another.
-    """
+    """Tell whether the run before this one was a scan whose fidelity calls for a tuning."""
     if not (settings.tune and (level := settings.tune.below)):
         return False
     if not number or logbook.status(number - 1) != "done" or folder.queue.job(number - 1).kind != "scan":
@@ -64,15 +63,26 @@ def has_fallen(settings: Settings, folder: CampaignFolder, logbook: Logbook, num
     wanted = job.options.get("state") or tuned_state(settings, bench)
     if not (job.target and wanted and states.are_same(job.target, wanted)):  # It is compared with some other state.
         return False
-    reached = [each["fidelity"] for each in logbook.upkeep["tune"].values() if each["status"] == "done"]
-    if reached and reached[-1] < level:
-        level = reached[-1] - _CLEAR_FALL
+    level = level_in_force(level, [each for each in logbook.upkeep["tune"].values() if each["status"] == "done"])
     # The run's own result is made by another process, and may not be ready.
     with suppress(LabctlError):
         run = folder.run(number - 1)
         fidelity = estimate(RunModel(run).dataset(run.ledger()), None, FitSettings(resamples=0)).fidelity
         return fidelity is not None and fidelity < level
     return False
+
+
+def level_in_force(level: float, tunings: Sequence[Mapping[str, Any]]) -> float:
+    """If tunings cannot reach the level either, only a clear fall from what the last did reach calls for another.
+
+    A tuning's fidelity has counting noise, so one that is only just under the level does not show that.
+    """
+    if not tunings:
+        return level
+    reached, error = tunings[-1]["fidelity"], tunings[-1].get("fidelity_error", 0.0)
+    misses = sum(each["fidelity"] < level for each in tunings[-_MOST_MISSES:])
+    is_out_of_reach = reached + 2 * error < level or misses == _MOST_MISSES
+    return reached - _CLEAR_FALL if is_out_of_reach else level
 
 
 def tuned_state(settings: Settings, bench: Bench) -> str | None:

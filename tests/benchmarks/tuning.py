@@ -243,7 +243,7 @@ def at_the_start(best):
 
 
 def nights():
-    for tunings, benches, most in ((at_intervals, 30, 0.02), (on_falling, 10, 0.02), (at_the_start, 10, None)):
+    for tunings, benches, most in ((at_intervals, 30, 0.02), (on_falling, 30, 0.02), (at_the_start, 10, None)):
         worst, share = np.array(in_parallel(partial(night, tunings), range(benches))).T
         title = f"{benches} nights, tuned {tunings.__name__.replace('_', ' ')}"
         yield Figure(f"{title}: worst loss, median", np.median(worst), note="aim 0.01" if most else "")

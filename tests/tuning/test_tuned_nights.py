@@ -11,6 +11,7 @@ from helpers import ROOT, Killed, bench_like, distance, launched, matrix, save
 from otherbench import LAB
 
 import labctl
+from labctl.campaign.upkeep import level_in_force
 from labctl.records.calibrationfile import load_calibration
 from labctl.records.campaignfolder import CampaignFolder
 from labctl.views.formatting import with_error
@@ -44,6 +45,22 @@ def test_it_tunes_at_the_start_and_when_the_fidelity_falls(cli):
 def test_a_level_that_the_source_cannot_reach_does_not_tune_for_ever():
     result = night({"white_noise": 0.1}, sequences=["standard"], repeats=3, dwell_s=40, tune={"below": 0.99})
     assert len(result.tunings) == 1 and all(run.fidelity == pytest.approx(0.925, abs=0.01) for run in result.runs)
+
+
+@pytest.mark.parametrize(
+    ("reached", "in_force"),
+    [
+        ([], 0.95),
+        ([0.96, 0.949], 0.95),  # Noise must not switch the watch off.
+        ([0.96, 0.93], 0.91),
+        ([0.93, 0.96], 0.95),
+        ([0.948, 0.945], 0.95),
+        ([0.96, 0.948, 0.945, 0.947], 0.927),
+    ],
+)
+def test_a_level_is_given_up_only_when_it_is_surely_out_of_reach(reached, in_force):
+    tunings = [{"fidelity": fidelity, "fidelity_error": 0.004} for fidelity in reached]
+    assert level_in_force(0.95, tunings) == pytest.approx(in_force)
 
 
 def test_intervals_are_planned_and_kept():
