@@ -69,6 +69,7 @@ def figures(title, case, most_min=None, aim_min=None, **changes):
     yield Figure(f"{title}: minutes, median", np.median(minutes), note=f"aim {aim_min}" if aim_min else "")
     yield Figure(f"{title}: minutes, worst", minutes.max(), most=most_min)
     yield Figure(f"{title}: reported within two errors", np.mean(np.abs(miss) < 2), least=0.9 if is_required else None)
+    yield Figure(f"{title}: reported less true, in errors, median", np.median(miss))
     note = f"worst {np.nanmax(other):.4f}; {np.isnan(other).sum()} refused"
     yield Figure(f"{title}: loss of another state, median", np.nanmedian(other), note=note)
     yield Figure(f"{title}: results with a warning", warned.sum())
@@ -89,10 +90,10 @@ def harder():
         "twice_around": dict.fromkeys(PLATES, (0.01, 20)),
         "diattenuation": dict.fromkeys(PLATES, 0.005),
         "eccentric": dict.fromkeys(PLATES, (0.25, 100)),
-        "leak": (0.005, 0.005),
         "pair_flicker": 0.03,
     }
     yield from figures("Fibres before, analysers with unknown flaws", "before", **flaws)
+    yield from figures("The same, and polarisers that leak", "before", **flaws, leak=(0.005, 0.005))
 
 
 class Reached(Exception):
