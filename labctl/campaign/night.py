@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime, timedelta
-from pathlib import Path
 from typing import Any, TypeVar
 
 from labctl.bench.rigs import derived_seed
@@ -110,11 +109,12 @@ class Night:
         for kind in UPKEEP:
             if self._logbook.status(number) == "pending" and supervisor.has_time_for(job.least_s):
                 self._keep_up_if_due(kind, number, since_s, job.least_s)
-        if self._logbook.status(number) == "pending" and self._lacked_tuning(number):
+        if self._logbook.status(number) == "pending" and upkeep.lacked_tuning(self._folder, self._logbook, number):
             for kind in ("calibration", "tune"):
                 at_start = upkeep.opens_night(self._settings, self._queue, number)
                 self._keep_up(kind, {"before": number, "again": 1}, True, at_start, job.least_s)
-        if self._logbook.status(number) == "pending" and self._lost_tuning(number):
+        is_pending = self._logbook.status(number) == "pending"
+        if is_pending and self._settings.tune and upkeep.lost_tuning(self._folder, self._logbook, number):
             self._keep_up("tune", {"before": number, "again": 1}, True, then_s=job.least_s)
         if self._logbook.status(number) == "started" or supervisor.has_time_for(job.least_s - job.longest_step_s):
             supervisor.observer.say(name)
@@ -124,30 +124,10 @@ class Night:
         if outcome["status"] == "done":
             self._analyse(self._folder.run(number))
 
-    def _lost_tuning(self, run: int) -> bool:
-        """Tell whether a calibration before this run has dropped the tuning, and none has been made since."""
-        made = [number for number, each in self._logbook.upkeep["calibration"].items() if each.get("before") == run]
-        if not (self._settings.tune and made and (folder := self._folder.upkeep("calibration", made[0])).exists):
-            return False
-        began_tuned = folder.calibration and folder.calibration.tuning
-        return bool(began_tuned and not load_calibration(Path(self._latest_calibration())).tuning)
-
-    def _lacked_tuning(self, run: int) -> bool:
-        """Tell whether a calibration before this run has failed, and the tuning after it has found fibres."""
-
-        def has_ended(kind: str, status: str) -> bool:
-            return any(
-                (each.get("before"), each["status"]) == (run, status) for each in self._logbook.upkeep[kind].values()
-            )
-
-        if not (has_ended("calibration", "failed") and has_ended("tune", "done")):
-            return False
-        tuning = load_calibration(Path(self._latest_calibration())).tuning
-        return bool(tuning and tuning.fibres)
-
     def _take_news(self) -> None:
         """Journal and announce any change that the lab has found or made."""
-        if not (record := news_from_the_lab(self._folder, self._logbook.vouching, self._latest_calibration())):
+        calibration = upkeep.latest_calibration(self._folder, self._logbook)
+        if not (record := news_from_the_lab(self._folder, self._logbook.vouching, calibration)):
             return
         self._persist(lambda: self._supervisor.record("news", **record))
         then = "will check it" if self._settings.check else "marks its runs. A new campaign would use the lab's"
@@ -334,23 +314,13 @@ class Night:
 
     def _set_up(self, notes: Sequence[str]) -> None:
         """Go by the journal and not by what earlier jobs have left, so that a restart changes nothing."""
-        self._runner.change(named_calibration=self._latest_calibration(), simulated=self._queue.rehearsal, notes=notes)
+        calibration = upkeep.latest_calibration(self._folder, self._logbook)
+        self._runner.change(named_calibration=calibration, simulated=self._queue.rehearsal, notes=notes)
 
     def _seed(self, kind: str, number: int) -> int:
         rehearsal = self._queue.rehearsal
         kinds = ("run", "calibration", "check", "tune")
         return derived_seed(rehearsal.seed, kinds.index(kind), number) if rehearsal else number
-
-    def _latest_calibration(self) -> Path | str:
-        jobs = [each for number, each in self._logbook.runs.items() if self._queue.job(number).kind in UPKEEP]
-        between = [each for records in self._logbook.upkeep.values() for each in records.values()]
-        done = [each for each in (*between, *jobs) if each["status"] == "done"]
-        # A tuning that only maximises something makes none.
-        done = [each for each in done if (self._folder.path / each["folder"] / RESULT).exists()]
-        path = self._folder.path / "calibration.yaml"
-        if done:
-            path = self._folder.path / max(done, key=lambda each: datetime.fromisoformat(each["at"]))["folder"] / RESULT
-        return path if path.exists() else "none"
 
     def _park(self) -> None:
         self._set_up(notes=())

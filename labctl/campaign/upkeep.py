@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from datetime import datetime
+from pathlib import Path
 from typing import Any
 
 from labctl.analysis.estimate import FitSettings, estimate
@@ -10,10 +12,10 @@ from labctl.bench.benchfile import Bench
 from labctl.calibration import series
 from labctl.campaign.file import Settings, wishes
 from labctl.errors import InputError, LabctlError
-from labctl.experiments.kinds.calibration import Calibrate
+from labctl.experiments.kinds.calibration import RESULT, Calibrate
 from labctl.experiments.kinds.check import Check
 from labctl.experiments.kinds.tune import Tune
-from labctl.records.calibrationfile import PARTS
+from labctl.records.calibrationfile import PARTS, load_calibration
 from labctl.records.campaignfolder import UPKEEP, CampaignFolder, Logbook, Queue
 from labctl.tomography import states
 
@@ -83,6 +85,40 @@ def level_in_force(level: float, tunings: Sequence[Mapping[str, Any]]) -> float:
     misses = sum(each["fidelity"] < level for each in tunings[-_MOST_MISSES:])
     is_out_of_reach = reached + 2 * error < level or misses == _MOST_MISSES
     return reached - _CLEAR_FALL if is_out_of_reach else level
+
+
+def lost_tuning(folder: CampaignFolder, logbook: Logbook, run: int) -> bool:
+    """Tell whether a calibration before this run has dropped the tuning, and none has been made since."""
+    made = [number for number, each in logbook.upkeep["calibration"].items() if each.get("before") == run]
+    if not (made and (first := folder.upkeep("calibration", made[0])).exists):
+        return False
+    began_tuned = first.calibration and first.calibration.tuning
+    return bool(began_tuned and not load_calibration(Path(latest_calibration(folder, logbook))).tuning)
+
+
+def lacked_tuning(folder: CampaignFolder, logbook: Logbook, run: int) -> bool:
+    """Tell whether a calibration before this run has failed, and the tuning after it has found fibres."""
+
+    def has_ended(kind: str, status: str) -> bool:
+        return any((each.get("before"), each["status"]) == (run, status) for each in logbook.upkeep[kind].values())
+
+    if not (has_ended("calibration", "failed") and has_ended("tune", "done")):
+        return False
+    tuning = load_calibration(Path(latest_calibration(folder, logbook))).tuning
+    return bool(tuning and tuning.fibres)
+
+
+def latest_calibration(folder: CampaignFolder, logbook: Logbook) -> Path | str:
+    """Return the file that the last upkeep has left, or else the one that the campaign began with, or else "none"."""
+    jobs = [each for number, each in logbook.runs.items() if folder.queue.job(number).kind in UPKEEP]
+    between = [each for records in logbook.upkeep.values() for each in records.values()]
+    done = [each for each in (*between, *jobs) if each["status"] == "done"]
+    # A tuning that only maximises something makes none.
+    done = [each for each in done if (folder.path / each["folder"] / RESULT).exists()]
+    path = folder.path / "calibration.yaml"
+    if done:
+        path = folder.path / max(done, key=lambda each: datetime.fromisoformat(each["at"]))["folder"] / RESULT
+    return path if path.exists() else "none"
 
 
 def tuned_state(settings: Settings, bench: Bench) -> str | None:
