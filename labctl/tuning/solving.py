@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import partial
-from typing import Any
+from itertools import count, islice
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -27,6 +28,7 @@ from labctl.tuning.stages import AIM, CONFIRM, SURVEY, Estimate, FitSummary, Sta
 
 DWELL_S = 0.7
 _OUTCOME = "outcome"  # the last decision: which stage gave the setting, and whether its fresh counts bore that out
+_DARK = "dark "  # begins the key of each attempt that lost the light
 
 # The fidelity that may be expected to be lost: at the target with the usual dwell, and for the states asked for later.
 _GOAL, _GOAL_ELSEWHERE = 5e-4, 0.008
@@ -65,10 +67,12 @@ class Tuner:
 
     def run(self, engine: Engine, run: RunModel) -> None:
         """If the fresh counts fall short of what was solved for, the light has changed, and all is done once more."""
-        for attempt in range(1, _ATTEMPTS + 1):
+        in_light = (number for number in count(1) if f"{_DARK}{number}" not in engine.ledger.decisions)
+        attempts = list(islice(in_light, _ATTEMPTS))
+        for attempt in attempts:
             key, last = self._attempt(engine, attempt)
-            is_confirmed = self._confirm(engine, run, last, f"{key} confirmed")
-            if is_confirmed or attempt == _ATTEMPTS:
+            is_confirmed = self._confirm(engine, run, attempt, last, f"{key} confirmed")
+            if is_confirmed or attempt == attempts[-1]:
                 break
             engine.observer.say("The fresh counts fall short of what was solved for, so the tuning starts again.")
         engine.station.move(last.positions)  # A campaign's look at the light may have come last.
@@ -91,31 +95,38 @@ class Tuner:
                 engine.tally.close(design.PURPOSE)
                 return f"stage {number}", stage
             stages.append(stage)
+            latest = engine.take(stage.steps)
+            points += latest
             # A few settings may look alike by chance, so only the first two stages, together, must show polarization.
-            is_second = len(stages) == 2
-            points += self._take(engine, stage, earlier=points if is_second else (), must_vary=is_second)
+            if self._true_pairs(latest) <= 0 or (len(stages) == 2 and _is_steady(points)):
+                self._stop_in_the_dark(engine, attempt)
 
-    def _confirm(self, engine: Engine, run: RunModel, stage: Stage, key: str) -> bool:
+    def _confirm(self, engine: Engine, run: RunModel, attempt: int, stage: Stage, key: str) -> bool:
         """Take a confirmation and judge it. If a break has made its counts stale before that, take it once more."""
-        points = self._take(engine, stage)
+
+        def take() -> list[Point]:
+            points = engine.take(stage.steps)
+            if self._true_pairs(points) <= 0 or _is_steady(points):
+                self._stop_in_the_dark(engine, attempt)
+            return points
+
+        points = take()
         is_judged = key in engine.ledger.decisions
         if not is_judged and _longest_break_s(points, engine.station.clock.now()) > _BREAK_S:
             engine.observer.say("The light may have changed in the break, so the confirmation starts again.")
             engine.void([point.step.id for point in points], "a break came in the confirmation")
-            points = self._take(engine, stage)
+            points = take()
         return bool(engine.decide(key, partial(self._bears_out, run, engine.ledger, stage, points)))
 
-    def _take(self, engine: Engine, stage: Stage, earlier: Sequence[Point] = (), must_vary: bool = True) -> list[Point]:
-        """Take a stage. If it had no light, set it and the ``earlier`` points aside, to be taken again on resuming."""
-        points = engine.take(stage.steps)
-        if self._true_pairs(points) <= 0 or (must_vary and _is_steady([*earlier, *points])):
-            engine.void([point.step.id for point in (*earlier, *points)], "there was no light")
-            engine.station.move({role: x for role, x in self.began_at.items() if role in self.path.bench.preparers})
-            raise LabctlError(
-                "There are no pairs to tune with, or none that follow the analysers, so the source is back as it was. "
-                "Check the light or, if that is very dim, start again with a longer --dwell."
-            )
-        return points
+    def _stop_in_the_dark(self, engine: Engine, attempt: int) -> NoReturn:
+        """Nobody knows when the light went, so all of this attempt is set aside, and resuming begins another."""
+        engine.decide(f"{_DARK}{attempt}", lambda: True)
+        engine.void([step for step in engine.ledger.points if step.startswith(f"{attempt}.")], "there was no light")
+        engine.station.move({role: x for role, x in self.began_at.items() if role in self.path.bench.preparers})
+        raise LabctlError(
+            "There are no pairs to tune with, or none that follow the analysers, so the source is back as it was. "
+            "Check the light or, if that is very dim, start again with a longer --dwell."
+        )
 
     def _true_pairs(self, points: Sequence[Point]) -> float:
         return PointArrays(self.path.bench, points).sure_pairs(self.path.optics)

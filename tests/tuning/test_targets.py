@@ -10,7 +10,7 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 import yaml
-from fibrebench import CASES, PREPARATION, SOURCE, FibreBench, kill, plugged_in, tune
+from fibrebench import CASES, PREPARATION, SOURCE, FibreBench, at_count, kill, plugged_in, tune
 from helpers import KET, STATE, Killed, bench_like, points_in, save
 from otherbench import ACROSS, LAB, PLATES
 from scipy.spatial.transform import Rotation
@@ -239,6 +239,18 @@ def test_in_the_dark_the_source_goes_back_and_resuming_counts_again(flaws):
     with plugged_in(bench):
         labctl.resume("runs/0001", report=False)
     assert bench.best_fidelity("Phi+") - bench.fidelity("Phi+") < 0.002
+
+
+@pytest.mark.parametrize(("seed", "gate"), [(1, 12), (9, 15), (9, 27)])
+def test_a_background_that_was_counted_after_the_light_went_is_not_solved_for(seed, gate):
+    bench = FibreBench.random(seed, **CASES["source"], dark_hz=30_000, has_singles=False)
+    at_count(bench, gate, lambda: setattr(bench, "coupling", lambda at: 0))
+    with plugged_in(bench) as path:
+        with pytest.raises(labctl.LabctlError, match="no pairs to tune with"):
+            labctl.tune(bench=path, target="Phi+", report=False)
+        bench.coupling = None
+        labctl.resume("runs/0001", report=False)
+    assert bench.best_fidelity("Phi+") - bench.fidelity("Phi+") < 0.003
 
 
 def test_a_short_survey_that_is_steady_by_chance_is_no_darkness():
