@@ -29,6 +29,7 @@ _DARK_PAIRS = 8  # Fewer than this are no light.
 _LONGER = 3.0  # the dwell of the last trials, in those of the climb
 _LOOKS, _MOST_SEARCHES = 13, 4  # places in one search of the ranges, for each axis
 _CLEAR = 2.0  # the errors by which two counts must differ
+_BEYOND_DRIFT = 3.0  # No source is taken to brighten so many times during a tuning.
 _LIGHT_HAS_GONE = "The light has gone, so the axes are back where they began. Check the source."
 
 Ranges = Mapping[str, tuple[float, float] | None]  # each axis, with the range that the user has given it, if any
@@ -108,7 +109,7 @@ class Maximiser:
         # A lone axis is quickly searched, and may have several peaks.
         for number in range(_MOST_SEARCHES if self._is_ranged.all() else 0):
             if max(each.score.pairs for each in looks) < _DARK_PAIRS or (number == 0 and len(self._axes) == 1):
-                looks += [self._trial(place) for place in self._spread_out(number)]
+                looks += self._in_light(list(self._spread_out(number)), 1)
         self._adapt_dwell()
         if self._stretch >= 2:
             search = "other ranges or a longer --dwell" if self._is_ranged.all() else "a --range for each axis"
@@ -133,17 +134,18 @@ class Maximiser:
             return first, self._in_light([first.place], _LONGER)[0]
         if began_outside := self._is_outside(first.place).any():  # The axes go back there only if they must.
             (top,) = self._in_light([summit.place], _LONGER)
-            if top.score.is_above(first.score, _CLEAR):
+            if top.score.is_above(first.score, _CLEAR) and top.score.value > _BEYOND_DRIFT * abs(first.score.value):
                 return first, top
         # The source may have changed since the first count, so the start is counted between two counts of the top.
         is_far = summit.is_higher is None  # The gain is then large as a rule, and short counts can show it.
         for longer in (1, _LONGER) if is_far and not began_outside else (_LONGER,):
             top, start, end = self._in_light([summit.place, first.place, summit.place], longer)
-            if (lower := min(top.score, end.score)).is_above(start.score, _CLEAR):
+            lower = min(top.score, end.score, key=lambda score: score.value)
+            if lower.is_above(start.score, _CLEAR):
                 return start, end
         # Three counts cannot show a gain of a few percent, so there the parabola is believed unless they deny it.
         is_upheld = summit.is_higher and not start.score.is_above(lower, _CLEAR)
-        return start, end if is_upheld else start
+        return (start, end) if is_upheld else (start, start)
 
     def _heights(self, places: Array, longer: float) -> Heights:
         self._adapt_dwell()
@@ -152,10 +154,11 @@ class Maximiser:
     def _in_light(self, places: Sequence[Array], longer: float) -> list[Trial]:
         """Count at some places. If the light has gone, stop, and on resuming count at all of them again."""
         trials = [self._trial(place, longer) for place in places]
-        is_too_dim_to_tell = self._stretch == _MOST_STRETCH
+        is_too_dim_to_tell = self._most_pairs * _MOST_STRETCH <= _ENOUGH_PAIRS
         if trials[-1].score.pairs >= _DARK_PAIRS or is_too_dim_to_tell:
             return trials
         # Any place may rightly be dark, except for the brightest so far.
+        self._adapt_dwell()
         look = self._trial(self._brightest, _LONGER, if_dark=_LIGHT_HAS_GONE)
         return self._in_light(places, longer) if look.was_put_off else trials
 

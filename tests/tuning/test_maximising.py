@@ -231,6 +231,46 @@ def test_a_loss_of_light_stops_the_climb_until_it_is_resumed():
     assert LAB["clock"].monotonic() < 100  # It has not been misled by the counts that it took in the dark.
 
 
+def test_a_search_that_lost_the_light_is_made_again():
+    def two_peaks(at):
+        return 0.3 * np.exp(-(((at["oven"] - 5) / 5) ** 2)) + np.exp(-(((at["oven"] - 35) / 5) ** 2))
+
+    bench = FibreBench(0, axes=("oven",), coupling=two_peaks, theta_deg=0)
+    bench.move("oven", 3.0)
+    at_count(bench, 7, lambda: setattr(bench, "coupling", lambda at: 0))
+    with plugged_in(bench) as path:
+        with pytest.raises(labctl.LabctlError, match="The light has gone"):
+            labctl.tune(bench=path, maximise="rate", axes="oven", range="0:50", report=False)
+        bench.coupling = two_peaks
+        labctl.resume("runs/0001", report=False)
+    assert bench.commanded["oven"] == pytest.approx(35, abs=0.5)
+
+
+def test_a_source_that_warms_up_does_not_hide_a_better_start_outside_the_range():
+    def warming(x):
+        warmth = 1 + 0.6 * min(LAB["clock"].monotonic() / 20, 1)
+        return warmth * (np.exp(-((x / 3) ** 2)) + 0.75 * np.exp(-(((x - 40) / 4) ** 2)))
+
+    bench = oven(warming)
+    tune(bench, maximise="rate", axes="oven", range="30:50")
+    assert bench.commanded["oven"] == 0
+
+
+@pytest.mark.parametrize("growth", [0.7, 1.4])
+def test_a_source_that_changes_during_the_last_three_counts_is_no_gain(growth):
+    """The range ends short of the start's peak, so only those counts decide. Each is ``growth`` times the last."""
+    bench, last_counts = oven(lambda x: np.exp(-((x / 25) ** 2)) * growth ** len(last_counts)), []
+
+    def counting(seconds):
+        if seconds > 2 and (bench.commanded["oven"] == 0 or last_counts):
+            last_counts.append(seconds)
+        return FibreBench.count(bench, seconds)
+
+    bench.count = counting
+    tune(bench, maximise="rate", axes="oven", range="8:20")
+    assert bench.commanded["oven"] == 0 and len(last_counts) == 2
+
+
 def test_a_start_outside_the_range_is_gone_back_to_only_with_a_warning():
     bench = oven(lambda x: np.exp(-((x / 12) ** 2)))
     result, _ = tune(bench, maximise="rate", axes="oven", range="8:20")
