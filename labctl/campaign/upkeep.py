@@ -59,19 +59,30 @@ def has_fallen(settings: Settings, folder: CampaignFolder, logbook: Logbook, num
     """Tell whether the run before this one was a scan whose fidelity calls for a tuning."""
     if not (settings.tune and (level := settings.tune.below)):
         return False
-    if not number or logbook.status(number - 1) != "done" or folder.queue.job(number - 1).kind != "scan":
+    fidelity = _scanned_fidelity(settings, folder, logbook, number - 1) if number else None
+    if fidelity is None or fidelity >= level:
         return False
-    job, bench = folder.queue.job(number - 1), folder.run(number - 1).bench_file.bench
-    wanted = job.options.get("state") or tuned_state(settings, bench)
-    if not (job.target and wanted and states.are_same(job.target, wanted)):  # It is compared with some other state.
-        return False
-    level = level_in_force(level, [each for each in logbook.upkeep["tune"].values() if each["status"] == "done"])
+    tunings = [each for each in logbook.upkeep["tune"].values() if each["status"] == "done"]
+    if fidelity < level_in_force(level, tunings):
+        return True
+    # The last tuning may have missed the level in a bad spell. If the scan before this one reached it, that is over.
+    since_tuning = reversed(range(tunings[-1]["before"], number - 1))
+    earlier = (_scanned_fidelity(settings, folder, logbook, run) for run in since_tuning)
+    return next((each >= level for each in earlier if each is not None), False)
+
+
+def _scanned_fidelity(settings: Settings, folder: CampaignFolder, logbook: Logbook, number: int) -> float | None:
+    """Return a run's fidelity, if it was a finished scan whose target is the state that it was meant to make."""
+    job, run = folder.queue.job(number), folder.run(number)
+    if logbook.status(number) != "done" or job.kind != "scan":
+        return None
+    wanted = job.options.get("state") or tuned_state(settings, run.bench_file.bench)
+    if not (job.target and wanted and states.are_same(job.target, wanted)):
+        return None
     # The run's own result is made by another process, and may not be ready.
     with suppress(LabctlError):
-        run = folder.run(number - 1)
-        fidelity = estimate(RunModel(run).dataset(run.ledger()), None, FitSettings(resamples=0)).fidelity
-        return fidelity is not None and fidelity < level
-    return False
+        return estimate(RunModel(run).dataset(run.ledger()), None, FitSettings(resamples=0)).fidelity
+    return None
 
 
 def level_in_force(level: float, tunings: Sequence[Mapping[str, Any]]) -> float:
@@ -89,11 +100,12 @@ def level_in_force(level: float, tunings: Sequence[Mapping[str, Any]]) -> float:
 
 def lost_tuning(folder: CampaignFolder, logbook: Logbook, run: int) -> bool:
     """Tell whether a calibration before this run has dropped the tuning, and none has been made since."""
-    made = [number for number, each in logbook.upkeep["calibration"].items() if each.get("before") == run]
-    if not (made and (first := folder.upkeep("calibration", made[0])).exists):
-        return False
-    began_tuned = first.calibration and first.calibration.tuning
-    return bool(began_tuned and not load_calibration(Path(latest_calibration(folder, logbook))).tuning)
+    between = logbook.upkeep["calibration"].items()
+    made = [folder.upkeep("calibration", number) for number, each in between if each.get("before") == run]
+    if run and folder.queue.job(run - 1).kind == "calibration":
+        made.append(folder.run(run - 1))
+    began_tuned = any(each.exists and each.calibration and each.calibration.tuning for each in made)
+    return began_tuned and not load_calibration(Path(latest_calibration(folder, logbook))).tuning
 
 
 def lacked_tuning(folder: CampaignFolder, logbook: Logbook, run: int) -> bool:

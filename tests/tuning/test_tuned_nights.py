@@ -12,6 +12,7 @@ from otherbench import LAB
 
 import labctl
 from labctl.campaign.upkeep import level_in_force
+from labctl.experiments.kinds.calibration import Calibrate
 from labctl.records.calibrationfile import load_calibration
 from labctl.records.campaignfolder import CampaignFolder
 from labctl.views.formatting import with_error
@@ -61,6 +62,47 @@ def test_a_level_that_the_source_cannot_reach_does_not_tune_for_ever():
 def test_a_level_is_given_up_only_when_it_is_surely_out_of_reach(reached, in_force):
     tunings = [{"fidelity": fidelity, "fidelity_error": 0.004} for fidelity in reached]
     assert level_in_force(0.95, tunings) == pytest.approx(in_force)
+
+
+def test_a_level_that_was_missed_in_a_bad_spell_holds_again_after_it():
+    bench = FibreBench.random(2, **CASES["source"], white=0, admixture=0)
+    phase_deg = bench.phase_offset_deg
+
+    def counting(seconds):
+        now_s = LAB["clock"].monotonic()
+        bench.dephasing = 0.4 if 400 < now_s < 1200 else 0.01
+        bench.phase_offset_deg = phase_deg + 50 * (now_s > 2200)
+        return FibreBench.count(bench, seconds)
+
+    bench.count = counting
+    with plugged_in(bench) as path:
+        save(
+            "n.yaml", bench=str(path), states=["Phi+"], sequences=["jkmw"], repeats=9, dwell_s=12, tune={"below": 0.93}
+        )
+        result = labctl.run_campaign("n.yaml", report=False)
+    assert min(each.fidelity for each in result.tunings) < 0.85 and bench.fidelity("Phi+") > 0.98
+
+
+def test_it_tunes_again_after_a_job_that_calibrates_the_plates():
+    flaws = {"pump_zero_deg": 0, "crystals": 1, "white": 0, "admixture": 0, "flicker": 0, "drift_per_s": 0}
+    bench = FibreBench.random(3, **CASES["source"], **flaws)
+    bench.move("pump", 22.5)
+    jobs = [{"routine": "calibrate", "what": ["plates"]}, {"state": "Phi+", "sequence": "jkmw"}]
+    with plugged_in(bench) as path:
+        save("n.yaml", bench=str(path), jobs=jobs, tune={"target": "Phi+"})
+        labctl.run_campaign("n.yaml", out="night", report=False)
+    held = load_calibration(Path("night/runs/0002/calibration.yaml"))
+    assert "plates" in held.parts and held.tuning
+
+
+def test_a_second_calibration_that_fails_too_makes_up_for_nothing(monkeypatch):
+    def failing(*_):
+        raise labctl.LabctlError("It cannot be calibrated.")
+
+    monkeypatch.setattr(Calibrate, "acquire", failing)
+    fibres = {"before_a": {"turn_deg": [40, -75, 20]}}
+    result = night({"fibres": fibres}, sequences=["jkmw"], tune={"frame": True}, calibrate={"parts": "plates"})
+    assert "2 of 2 calibrations not done" in result.tally
 
 
 def test_intervals_are_planned_and_kept():
