@@ -246,12 +246,13 @@ def test_a_search_that_lost_the_light_is_made_again():
     assert bench.commanded["oven"] == pytest.approx(35, abs=0.5)
 
 
-def test_a_source_that_warms_up_does_not_hide_a_better_start_outside_the_range():
+@pytest.mark.parametrize("seed", range(3))
+def test_a_source_that_warms_up_does_not_hide_a_better_start_outside_the_range(seed):
     def warming(x):
-        warmth = 1 + 0.6 * min(LAB["clock"].monotonic() / 20, 1)
+        warmth = 1 + min(LAB["clock"].monotonic() / 40, 1)
         return warmth * (np.exp(-((x / 3) ** 2)) + 0.75 * np.exp(-(((x - 40) / 4) ** 2)))
 
-    bench = oven(warming)
+    bench = FibreBench(seed, axes=("oven",), coupling=lambda at: warming(at["oven"]), theta_deg=0)
     tune(bench, maximise="rate", axes="oven", range="30:50")
     assert bench.commanded["oven"] == 0
 

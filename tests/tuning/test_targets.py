@@ -248,6 +248,7 @@ def test_a_background_that_was_counted_after_the_light_went_is_not_solved_for(se
     with plugged_in(bench) as path:
         with pytest.raises(labctl.LabctlError, match="no pairs to tune with"):
             labctl.tune(bench=path, target="Phi+", report=False)
+        assert "confirmed" not in Path("runs/0001/journal.jsonl").read_text()  # No background was judged as a state.
         bench.coupling = None
         labctl.resume("runs/0001", report=False)
     assert bench.best_fidelity("Phi+") - bench.fidelity("Phi+") < 0.003
