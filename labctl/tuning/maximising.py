@@ -157,8 +157,8 @@ class Maximiser:
         is_too_dim_to_tell = self._most_pairs * _MOST_STRETCH <= _ENOUGH_PAIRS
         if trials[-1].score.pairs >= _DARK_PAIRS or is_too_dim_to_tell:
             return trials
+        self._adapt_dwell()  # or dim light could pass for none
         # Any place may rightly be dark, except for the brightest so far.
-        self._adapt_dwell()
         look = self._trial(self._brightest, _LONGER, if_dark=_LIGHT_HAS_GONE)
         return self._in_light(places, longer) if look.was_put_off else trials
 

@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import partial
-from itertools import count, islice
 from typing import Any, NoReturn
 
 import numpy as np
@@ -67,12 +66,14 @@ class Tuner:
 
     def run(self, engine: Engine, run: RunModel) -> None:
         """If the fresh counts fall short of what was solved for, the light has changed, and all is done once more."""
-        in_light = (number for number in count(1) if f"{_DARK}{number}" not in engine.ledger.decisions)
-        attempts = list(islice(in_light, _ATTEMPTS))
-        for attempt in attempts:
+        attempt = 0
+        for tries_left in reversed(range(_ATTEMPTS)):
+            attempt += 1
+            while f"{_DARK}{attempt}" in engine.ledger.decisions:  # One that lost the light is passed over.
+                attempt += 1
             key, last = self._attempt(engine, attempt)
             is_confirmed = self._confirm(engine, run, attempt, last, f"{key} confirmed")
-            if is_confirmed or attempt == attempts[-1]:
+            if is_confirmed or not tries_left:
                 break
             engine.observer.say("The fresh counts fall short of what was solved for, so the tuning starts again.")
         engine.station.move(last.positions)  # A campaign's look at the light may have come last.
@@ -119,9 +120,8 @@ class Tuner:
         return bool(engine.decide(key, partial(self._bears_out, run, engine.ledger, stage, points)))
 
     def _stop_in_the_dark(self, engine: Engine, attempt: int) -> NoReturn:
-        """Nobody knows when the light went, so all of this attempt is set aside, and resuming begins another."""
+        """Nobody knows when the light went, so this whole attempt is marked as dark. Resuming begins another."""
         engine.decide(f"{_DARK}{attempt}", lambda: True)
-        engine.void([step for step in engine.ledger.points if step.startswith(f"{attempt}.")], "there was no light")
         engine.station.move({role: x for role, x in self.began_at.items() if role in self.path.bench.preparers})
         raise LabctlError(
             "There are no pairs to tune with, or none that follow the analysers, so the source is back as it was. "

@@ -260,7 +260,8 @@ def test_a_source_that_warms_up_does_not_hide_a_better_start_outside_the_range(s
 @pytest.mark.parametrize("growth", [0.7, 1.4])
 def test_a_source_that_changes_during_the_last_three_counts_is_no_gain(growth):
     """The range ends short of the start's peak, so only those counts decide. Each is ``growth`` times the last."""
-    bench, last_counts = oven(lambda x: np.exp(-((x / 25) ** 2)) * growth ** len(last_counts)), []
+    last_counts = []
+    bench = oven(lambda x: np.exp(-((x / 25) ** 2)) * growth ** len(last_counts))
 
     def counting(seconds):
         if seconds > 2 and (bench.commanded["oven"] == 0 or last_counts):

@@ -16,9 +16,11 @@ from otherbench import ACROSS, LAB, PLATES
 from scipy.spatial.transform import Rotation
 
 import labctl
+from labctl.live.state import Live
 from labctl.records.calibrationfile import load_calibration
 from labctl.records.runfolder import RunFolder
 from labctl.sequencer.engine import Engine
+from labctl.tuning.solving import Tuner
 
 PURE = {"white": 0, "dephasing": 0, "admixture": 0}
 TWISTED = {"before_a": {"turn_deg": [40, -75, 20]}, "before_b": {"turn_deg": [-110, 30, 65]}}
@@ -252,6 +254,19 @@ def test_a_background_that_was_counted_after_the_light_went_is_not_solved_for(se
         bench.coupling = None
         labctl.resume("runs/0001", report=False)
     assert bench.best_fidelity("Phi+") - bench.fidelity("Phi+") < 0.003
+    progress = Live(Path("runs/0001")).state()
+    assert progress["done"] == progress["total"]
+
+
+def test_an_attempt_that_lost_the_light_leaves_two_more(monkeypatch):
+    monkeypatch.setattr(Tuner, "_bears_out", lambda *_: False)
+    bench = FibreBench.random(9, **CASES["source"], coupling=lambda at: 0)
+    with plugged_in(bench) as path:
+        with pytest.raises(labctl.LabctlError, match="no pairs to tune with"):
+            labctl.tune(bench=path, target="Phi+", report=False)
+        bench.coupling = None
+        labctl.resume("runs/0001", report=False)
+    assert Path("runs/0001/journal.jsonl").read_text().count(' confirmed"') == 2
 
 
 def test_a_short_survey_that_is_steady_by_chance_is_no_darkness():
