@@ -65,10 +65,12 @@ def has_fallen(settings: Settings, folder: CampaignFolder, logbook: Logbook, num
     tunings = [each for each in logbook.upkeep["tune"].values() if each["status"] == "done"]
     if fidelity < level_in_force(level, tunings):
         return True
-    # The last tuning may have missed the level in a bad spell. If the scan before this one reached it, that is over.
-    since_tuning = reversed(range(tunings[-1]["before"], number - 1))
-    earlier = (_scanned_fidelity(settings, folder, logbook, run) for run in since_tuning)
-    return next((each >= level for each in earlier if each is not None), False)
+    # The last tuning may have missed the level in a bad spell. That is over if this state has reached it since.
+    for run in reversed(range(tunings[-1]["before"], number - 1)):
+        is_same_state = folder.queue.job(run).target == folder.queue.job(number - 1).target
+        if is_same_state and (earlier := _scanned_fidelity(settings, folder, logbook, run)) is not None:
+            return earlier >= level
+    return False
 
 
 def _scanned_fidelity(settings: Settings, folder: CampaignFolder, logbook: Logbook, number: int) -> float | None:

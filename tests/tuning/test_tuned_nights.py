@@ -83,6 +83,15 @@ def test_a_level_that_was_missed_in_a_bad_spell_holds_again_after_it():
     assert min(each.fidelity for each in result.tunings) < 0.85 and bench.fidelity("Phi+") > 0.98
 
 
+def test_another_state_that_reaches_the_level_calls_for_no_tuning():
+    """Dephasing spoils Phi+ for good, and leaves HH alone."""
+    bench = FibreBench.random(2, **CASES["source"], white=0, dephasing=0.2, admixture=0)
+    with plugged_in(bench) as path:
+        scans = {"states": ["Phi+", "HH"], "sequences": ["jkmw"], "repeats": 4, "dwell_s": 5}
+        result = labctl.run_campaign(save("n.yaml", bench=str(path), tune={"below": 0.95}, **scans), report=False)
+    assert len(result.tunings) <= 2  # Noise may call for one more.
+
+
 def test_it_tunes_again_after_a_job_that_calibrates_the_plates():
     flaws = {"pump_zero_deg": 0, "crystals": 1, "white": 0, "admixture": 0, "flicker": 0, "drift_per_s": 0}
     bench = FibreBench.random(3, **CASES["source"], **flaws)
@@ -93,6 +102,15 @@ def test_it_tunes_again_after_a_job_that_calibrates_the_plates():
         labctl.run_campaign("n.yaml", out="night", report=False)
     held = load_calibration(Path("night/runs/0002/calibration.yaml"))
     assert "plates" in held.parts and held.tuning
+
+
+def test_a_night_that_was_not_asked_to_tune_does_not_when_a_calibration_drops_the_tuning():
+    jobs = [{"routine": "tune", "target": "Phi+"}, {"routine": "calibrate", "what": ["plates"]}, {"sequence": "jkmw"}]
+    save("n.yaml", bench=str(bench_like("ideal", "b.yaml", without=["prep_"])), jobs=jobs)
+    result = labctl.run_campaign("n.yaml", simulate=True, seed=1, out="night", report=False)
+    assert result.tally.startswith("3 of 3 runs done") and not result.tunings
+    before, after = (load_calibration(Path(f"night/runs/000{number}/calibration.yaml")) for number in (2, 3))
+    assert before.tuning and not after.tuning
 
 
 def test_a_second_calibration_that_fails_too_makes_up_for_nothing(monkeypatch):
