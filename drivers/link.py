@@ -1,6 +1,7 @@
 """A serial port on which every wait has a deadline and every byte can be traced."""
 
 import errno
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -57,6 +58,7 @@ class Link:
         import serial  # here, so that planning does not wait for it
 
         self.trace, self.buffer, self._users = context.trace, b"", 1
+        self._writing = threading.Lock()  # A stop may come from another thread, while a silent unit is waited for.
         # pyserial refuses a write timeout for RFC 2217, whose socket has one of its own.
         write_s = None if port.startswith("rfc2217://") else 2
         try:
@@ -78,7 +80,7 @@ class Link:
 
     def write(self, data: bytes) -> None:
         self.trace(f"sent{self.wire}", data)
-        with _unplugging():
+        with self._writing, _unplugging():
             self._port.write(data)
 
     def fill(self, wait: bool = True) -> bool:

@@ -40,6 +40,7 @@ class ByHand(Axis):
 
     def __init__(self, driver: Manual, context: Context, motion: Motion) -> None:
         self._role, self._motion = context.role, motion
+        self._ask = context.ask_operator or _ask
         self._position: float | None = None
         # All the settings of one step are asked for together.
         self._pending: dict[ByHand, float] = context.shared.setdefault("operator", {})
@@ -54,7 +55,8 @@ class ByHand(Axis):
     def status(self) -> AxisStatus:
         if self in self._pending:
             wanted = dict(self._pending)
-            _ask(", ".join(f"{part._role} to {part._motion.show(position)}" for part, position in wanted.items()))
+            settings = (f"{part._role} to {part._motion.show(position)}" for part, position in wanted.items())
+            self._ask(f"Set {', '.join(settings)}")
             self._pending.clear()
             for part, position in wanted.items():
                 part._arrive(position)
@@ -75,10 +77,10 @@ class ByHand(Axis):
         self._position = position
 
 
-def _ask(settings: str) -> None:
+def _ask(request: str) -> None:
     if sys.stdin and sys.stdin.isatty():
         _forget_typing()
-    print(f"Set {settings}, then press Enter.", file=sys.stderr, flush=True)
+    print(f"{request}, then press Enter.", file=sys.stderr, flush=True)
     if not (sys.stdin and sys.stdin.readline()):
         raise DeviceError("there is no operator: the input has ended.")
 

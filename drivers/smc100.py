@@ -81,7 +81,8 @@ class Smc100Axis(Axis):
 
     def stop(self) -> None:
         self._is_homing = False
-        self._send("ST")
+        self._write("ST")  # Another thread may be reading the line.
+        time.sleep(_GAP_S)
 
     def close(self) -> None:
         self._link.close()
@@ -122,8 +123,12 @@ class Smc100Axis(Axis):
     def _send(self, command: str, gap_s: float = _GAP_S) -> None:
         self._link.trace = self._context.trace
         self._link.discard()
-        self._link.write(f"{self._address}{command}\r\n".encode())
+        self._write(command)
         time.sleep(gap_s)
+
+    def _write(self, command: str) -> None:
+        self._link.trace = self._context.trace
+        self._link.write(f"{self._address}{command}\r\n".encode())
 
     def _ask(self, query: str, attempts: int = 3) -> str:
         for _ in range(attempts):

@@ -117,6 +117,8 @@ class ZaberAxis(Axis):
     def _ask(self, command: str, axis: int | None = None) -> _Reply:
         address, axis = self._driver.address, self._driver.axis if axis is None else axis
         for _ in range(3):
+            self._link.trace = self._context.trace
+            self._link.discard()
             # The id tells the answer from a late one to another question.
             start = rf"@0?{address} {axis} 0?{self._send(command, axis)}"
             for line in self._link.lines(0.7):
@@ -131,6 +133,5 @@ class ZaberAxis(Axis):
     def _send(self, command: str, axis: int) -> int:
         """Return the message's id."""
         self._message_id, self._link.trace = (self._message_id + 1) % 100, self._context.trace
-        self._link.discard()
         self._link.write(f"/{self._driver.address} {axis} {self._message_id} {command}\r\n".encode())
         return self._message_id

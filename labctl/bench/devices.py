@@ -54,7 +54,7 @@ class Axis(Device, ABC):
 
     @abstractmethod
     def stop(self) -> None:
-        """Halt, without waiting for an answer."""
+        """Halt, without waiting for an answer. It may be called from another thread than the other methods."""
 
 
 class Scaled(Axis):
@@ -122,6 +122,7 @@ class Context:
     shared: dict[str, Any] = field(default_factory=dict)  # one for the bench, for devices on one bus
     only_looks: bool = False  # True for doctor, which moves nothing and must leave every setting as it is
     check_stop: Callable[[], None] = lambda: None  # raises once the user has pressed Stop
+    ask_operator: Callable[[str], None] | None = None  # returns once a person has done this; None for the terminal
 
 
 class Driver(Model):

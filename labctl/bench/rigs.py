@@ -3,7 +3,7 @@
 import hashlib
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
@@ -34,6 +34,7 @@ class Rig(ABC):
         self.trace = Trace()
         self.only_looks = False  # whether the devices that are opened from now on must be left as they are
         self.seen: dict[str, AxisStatus] = {}  # each axis's latest status, for those who watch from another thread
+        self.ask_operator: Callable[[str], None] | None = None  # in place of the terminal, for manual parts
 
     def check_halt(self) -> None:
         if self.halt.is_set():
@@ -128,4 +129,5 @@ class Instruments(Rig):
             yield
 
     def _context(self, role: str) -> Context:
-        return Context(role, partial(self.trace.bytes, role), self._shared, self.only_looks, self.check_halt)
+        trace = partial(self.trace.bytes, role)
+        return Context(role, trace, self._shared, self.only_looks, self.check_halt, self.ask_operator)

@@ -1,12 +1,13 @@
 """A bench's devices: moves the axes together and safely, whichever driver is behind each."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
 from typing import Any, Self, TypeVar
 
 from labctl.bench.benchfile import Bench
 from labctl.bench.devices import Axis, AxisStatus, Counter, Device, Scaled, TimingCounter
+from labctl.bench.lines import Lines
 from labctl.bench.readings import Histogram, Reading
 from labctl.bench.rigs import Rig
 from labctl.bench.travel import Leg
@@ -30,6 +31,7 @@ class Station:
     def __init__(self, bench: Bench, rig: Rig, roles: Iterable[str] | None = None) -> None:
         self.bench, self.rig, self.clock = bench, rig, rig.clock
         self.say: Callable[[str], None] = lambda text: None  # told of any motion that nobody asked for
+        self.before_homing: Callable[[Sequence[str]], None] = lambda roles: None  # may raise, to forbid it
         self.sent: dict[str, float] = {}  # where each axis was last sent
         # The axes whose last move went backward, with only the bench file's backlash to take up the play.
         self.came_backward: set[str] = set()
@@ -37,6 +39,7 @@ class Station:
         self._roles = list(bench.drivers if roles is None else roles)
         self._axes: dict[str, Axis] = {}
         self._counter: Counter | None = None
+        self._lines = Lines({role: axis.driver.where or role for role, axis in bench.axes.items()})
         self._started: set[str] = set()
         self._slow: set[str] = set()  # the axes that were said to be slower than their file
         self._reached: dict[str, float] = {}  # targets arrived at with the backlash taken up
@@ -67,6 +70,7 @@ class Station:
     def disconnect(self, roles: Sequence[str]) -> None:
         """Stop what this station started of some devices, and release them."""
         self.stop(self._started.intersection(roles))
+        self._lines.await_stops()
         for role in self.devices.keys() & set(roles):
             with suppress(Exception):
                 self.rig.trace.call(role, self.devices[role].close)
@@ -140,11 +144,9 @@ class Station:
         waiting = list(roles)
         try:
             for role in waiting:
-                self.rig.check_halt()  # Its status is not asked for, since homing is what clears many a fault.
-                self._started.add(role)
-                self._reached.pop(role, None)
                 self.came_backward.discard(role)
-                self._call(role, "homing", self._axes[role].start_home)
+                # Its status is not asked for, since homing is what clears many a fault.
+                self._start(role, "homing", self._axes[role].start_home)
             began = self.clock.monotonic()
             while waiting := [role for role in waiting if not self._is_home(role, began)]:
                 self.clock.poll(0.25)
@@ -159,6 +161,7 @@ class Station:
         statuses = {role: self.status(role) for role in targets}
         if lost := [role for role, status in statuses.items() if not status.homed]:
             if motors := [role for role in lost if role not in self.bench.manual]:
+                self.before_homing(motors)
                 self.say(f"Homing {', '.join(motors)} first, which may take the whole travel. Keep it clear.")
             self.home(lost)
             statuses |= {role: self.status(role) for role in lost}
@@ -217,11 +220,18 @@ class Station:
 
     def _send(self, move: _Travel, here: float | None) -> None:
         role, target = move.role, move.stops[0]
-        self._started.add(role)
-        self._reached.pop(role, None)
-        self._call(role, target, self._axes[role].start_move, target)
+        self._start(role, target, self._axes[role].start_move, target)
         move.leg = Leg(self.bench.motions[role], here, target, self.clock.monotonic())
         move.attempts += 1
+
+    def _start(self, role: str, doing: str | float, action: Callable[..., None], *arguments: float) -> None:
+        """Set an axis going. A Stop either comes first and prevents that, or comes after it and finds it started."""
+        self._lines.await_stops()
+        self._started.add(role)
+        with self._lines.of[role].talking_to(role):
+            self.rig.check_halt()
+            self._reached.pop(role, None)
+            self._call(role, doing, action, *arguments)
 
     def _wait(self, moves: list[_Travel], read_back: dict[str, float]) -> None:
         settled_at = 0.0
@@ -245,6 +255,7 @@ class Station:
         self.rig.sleep_unless_stopped(settled_at - self.clock.monotonic())
 
     def _try_again(self, move: _Travel, status: AxisStatus) -> None:
+        self.rig.check_halt()  # That may be why it stands still.
         motion, target = move.leg.motion, move.leg.target
         # Coming back from beyond the target would leave the backlash on the wrong side.
         has_overshot = self._backlash(move.role) and (status.position or 0) > target and len(move.stops) == 1
@@ -278,12 +289,22 @@ class Station:
     def stop(self, roles: Iterable[str] | None = None) -> None:
         """Halt some axes, or all that it has started."""
         for role in self._started if roles is None else roles:
-            with suppress(Exception):
-                self.rig.trace.call(role, self._axes[role].stop)
+            with self._lines.of[role].talking_to(role):
+                self._halt(role)
+
+    def stop_at_once(self, roles: Iterable[str] | None = None) -> None:
+        """The same from any thread, and without waiting for an axis that does not answer."""
+        self._lines.stop_at_once(list(self._started if roles is None else roles), self._halt)
+
+    def _halt(self, role: str) -> None:
+        with suppress(Exception):
+            self.rig.trace.call(role, self._axes[role].stop)
 
     def _call(self, role: str, doing: str | float, action: Callable[..., T], *arguments: Any) -> T:
+        line = self._lines.of.get(role)  # The counter has none, since nothing cuts in on it.
         try:
-            return self.rig.trace.call(role, action, *arguments)
+            with line.talking_to(role) if line else nullcontext():
+                return self.rig.trace.call(role, action, *arguments)
         except InputError:
             raise
         except Exception as error:

@@ -124,8 +124,9 @@ class Runner:
     def stop(self) -> None:
         """From any thread, end the move, the count or the run that is under way."""
         with self._lock:
-            if self._tasks:
+            if self._tasks and not self.rig.halt.is_set():
                 self.rig.halt.set()
+                self.station.stop_at_once()
 
     @contextmanager
     def working(self) -> Iterator[None]:
