@@ -16,6 +16,7 @@ from labctl.records.entries import Ledger, Step
 from labctl.records.keyed import Keyed
 from labctl.sequencer.planner import Plan
 from labctl.views import formatting
+from labctl.views.tables import Table
 
 if TYPE_CHECKING:  # matplotlib is slow to import
     from matplotlib.figure import Figure
@@ -50,12 +51,21 @@ class RoutineResult(Keyed):
         return False
 
     @property
+    def is_good_news(self) -> bool:
+        """Whether its page may show the finding as one that needs no second look."""
+        return not (self.warnings or self.calls_for_action)
+
+    @property
     def has_figure(self) -> bool:
         return bool(self.curves)
 
     def rows(self) -> list[list[str]]:
         """Return the figures that the finding's sentence leaves out, under a row of headings."""
         return []
+
+    def tables(self) -> list[Table]:
+        """Return the tables of its page, which has room for more than a terminal."""
+        return [Table("", rows)] if (rows := self.rows()) else []
 
     def draw(self, figure: "Figure") -> None:
         from labctl.views.drawing import BLUE, GREEN, ORANGE, PURPLE

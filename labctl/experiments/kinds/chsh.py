@@ -6,7 +6,7 @@ efficiencies cancel.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import TYPE_CHECKING
@@ -14,6 +14,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import chdtrc
 
+from labctl.analysis.correlations import (
+    Analyser,
+    Correlation,
+    Measured,
+    SettingCounts,
+    analysers_of,
+    bell_sum,
+    correlation,
+)
 from labctl.analysis.estimate import FitSettings
 from labctl.analysis.pointarrays import PairCounts
 from labctl.analysis.runs import RunModel
@@ -30,15 +39,16 @@ from labctl.records.keyed import Keyed
 from labctl.sequencer.layout import Layout
 from labctl.tomography import states
 from labctl.tomography.operators import STOKES, Array
-from labctl.views.formatting import with_error
+from labctl.views import chsh as view
+from labctl.views.tables import Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DWELL_S = 5.0
-_SIGNS = np.array([1, 1, 1, -1])  # of the four correlations in S
-_AGREE = np.array([1, -1, -1, 1])  # of the outcomes ++, +−, −+ and −−
-_FEWEST_PAIRS = 20  # in each correlation, for its error to mean anything
+_SETTINGS = ("a", "a′", "b", "b′")
+_CORRELATIONS = list(product(_SETTINGS[:2], _SETTINGS[2:]))  # in the order of S
+_CLEAR = 3  # standard errors, for a violation
 _ASSUMPTIONS = [
     "Fair sampling: the pairs that are detected are typical of all. The detection loophole is open.",
     "Neither photon can depend on the other's setting, which is fixed long before. The locality loophole is open.",
@@ -62,21 +72,32 @@ class BellTest(RoutineResult):
     violation: float | None  # |S| − 2, in standard errors
     expected_s: float  # for the target, if it were perfect
     settings: dict[str, list[float]]  # Stokes vectors: H − V, D − A, R − L
+    angles: dict[str, Analyser]  # the same settings
+    correlations: list[Correlation]  # the four E, in the order of S
+    counts: list[SettingCounts]  # of those of the 16 settings that were counted
     errors: BellErrors
     assumptions: list[str]
 
+    @property
+    def is_good_news(self) -> bool:
+        return super().is_good_news and (self.violation or 0) > _CLEAR
+
     def rows(self) -> list[list[str]]:
-        rows = [["Quantity", "Value"], [f"S of a perfect {self.target}", f"{self.expected_s:.4f}"]]
-        if self.net_s is not None:
-            rows.append(["S without accidentals", with_error(self.net_s, self.errors.net_s)])
-        for name, vector in self.settings.items():
-            rows.append([f"{name} (H − V, D − A, R − L)", " ".join(f"{x:+.3f}" for x in vector)])
-        return rows
+        perfect = f"A perfect {self.target if len(self.target or '') <= 10 else 'target'}"
+        values = view.measured(self.s, self.errors.s), view.measured(self.net_s, self.errors.net_s)
+        return [
+            ["Quantity", "Analyser A", "Analyser B", "Measured", "Without accidentals", perfect],
+            *(view.correlation_row(each, self.angles) for each in self.correlations),
+            ["S", "", "", *values, f"{self.expected_s:.4f}"],
+        ]
+
+    def tables(self) -> list[Table]:
+        correlations = Table("The four correlations", self.rows(), view.about_correlations(self.angles))
+        return [correlations, view.counts_table(self.counts)] if self.counts else [correlations]
 
     def draw(self, figure: "Figure") -> None:
-        super().draw(figure)
-        figure.axes[0].axhline(0, color="#cccccc", lw=0.8)
-        figure.axes[0].set(xticks=[1, 2, 3, 4], xlim=(0.5, 4.5), ylim=(-1.05, 1.05))
+        view.draw_correlations(figure.add_axes((0.09, 0.18, 0.58, 0.7)), self.correlations, self.angles)
+        view.draw_bounds(figure.add_axes((0.76, 0.18, 0.14, 0.7)), self.s, self.errors.s)
 
 
 def analyser_ket(stokes: Array) -> Array:
@@ -86,10 +107,15 @@ def analyser_ket(stokes: Array) -> Array:
     return np.asarray(ket * np.exp(-1j * np.angle(ket[np.abs(ket).argmax()])))
 
 
+def spin_correlations(state: str) -> Array:
+    """Return T, with Tᵢⱼ = ⟨σᵢ ⊗ σⱼ⟩. Analysers with the Stokes vectors a and b then give E = a · T b."""
+    ket = states.parse(state)
+    return np.array([[(ket.conj() @ np.kron(a, b) @ ket).real for b in STOKES] for a in STOKES])
+
+
 def best_settings(state: str, bench: Bench) -> tuple[Array, float]:
     """Return the Stokes vectors of a, a′, b and b′, and their S, by the Horodeckis' construction."""
-    ket = states.parse(state)
-    correlations = np.array([[(ket.conj() @ np.kron(a, b) @ ket).real for b in STOKES] for a in STOKES])
+    correlations = spin_correlations(state)
     # Without a quarter-wave plate an arm sees only linear polarization, which is also preferred where it is as good.
     reach = [3 if f"qwp_{arm}" in bench.axes else 2 for arm in "ab"]
     found = []
@@ -130,65 +156,109 @@ class Chsh(Routine[BellTest]):
         target, common = run.manifest.target, self.common(run, ledger)
         assert target
         vectors, expected_s = best_settings(target, run.optics.bench)
-        groups = [[ledger.points.get(f"{number}.{n}") for n in range(4)] for number in range(4)]
-        whole = [PairCounts.of(run.optics, list(filter(None, group))) for group in groups if all(group)]
-        raw = [found for each in whole if (found := _correlation(run.optics, each, 0 * each.background))]
-        net = [found for each in whole if (found := _correlation(run.optics, each, each.background))]
-        warnings, widening = common["warnings"], 1.0
+        stokes = dict(zip(_SETTINGS, vectors, strict=True))
+        both = [_raw_and_net(run.optics, ledger, number) for number in range(4)]
+        raw, net = [whole for whole, _ in both], [above for _, above in both]
         if expected_s < 2 + 1e-6:
-            warnings.append(f"With these analysers, even a perfect {target} cannot give more than {expected_s:.3f}.")
-        if len(raw) == 4:
-            # Each correlation's four counts add up to the rate, whatever the state.
-            rates, errors = np.array(raw).T[2:]
-            misfit = float((((rates - np.average(rates, weights=errors**-2)) / errors) ** 2).sum())
-            if chdtrc(3, misfit) < 0.01:
-                widening = math.sqrt(misfit / 3)
-                warnings.append(
-                    f"The rate differs by {np.ptp(rates) / rates.mean():.1%} between the four correlations, which can "
-                    f"bias S. Its error was made {widening:.1f} times larger. Steady the source, or calibrate."
-                )
-        (s, error), (net_s, net_error) = _sum(raw, widening), _sum(net, widening)
-        violation, finding = None, "There are too few counts for S."
-        if s is not None and error:
-            violation = (abs(s) - 2) / error
-            outcome = "is violated by" if violation > 3 else "is not clearly violated: |S| − 2 is"
-            finding = f"S = {s:.3f} ± {error:.3f}. The bound of 2 {outcome} {violation:.1f} standard errors."
-        values, spreads = [each[0] for each in raw], [each[1] for each in raw]
+            common["warnings"].append(
+                f"With these analysers, even a perfect {target} cannot give more than {expected_s:.3f}."
+            )
+        widening, unsteady = _unsteadiness(raw)
+        common["warnings"] += unsteady
+        raw, net = ([each and each.widened(widening) for each in four] for four in (raw, net))
+        (s, error), (net_s, net_error) = bell_sum(raw), bell_sum(net)
+        violation = (abs(s) - 2) / error if s is not None and error else None
+        counts = _counts(run.optics, ledger)
         return BellTest(
             **common,
-            finding=finding,
+            finding=_finding(s, error, violation, len(counts)),
             x_label="Settings: 1 is (a, b), 2 is (a, b′), 3 is (a′, b), 4 is (a′, b′)",
             y_label="Correlation E",
-            curves=[Curve(name="E", x=[n + 1.0 for n in range(len(raw))], y=values, error=spreads)] if raw else [],
+            curves=_curves(raw),
             s=s,
             net_s=net_s,
             violation=violation,
             expected_s=expected_s,
-            settings=dict(zip(("a", "a′", "b", "b′"), (vectors.round(6) + 0.0).tolist(), strict=True)),
+            settings={name: (vector.round(6) + 0.0).tolist() for name, vector in stokes.items()},
+            angles={name: _analyser(vector) for name, vector in stokes.items()},
+            correlations=[
+                Correlation(
+                    a=a,
+                    b=b,
+                    value=whole and whole.value,
+                    error=whole and whole.error,
+                    net_value=above and above.value,
+                    net_error=above and above.error,
+                    expected=round(float(stokes[a] @ spin_correlations(target) @ stokes[b]), 9) + 0.0,
+                )
+                for (a, b), whole, above in zip(_CORRELATIONS, raw, net, strict=True)
+            ],
+            counts=counts,
             errors=BellErrors(s=error, net_s=net_error),
             assumptions=_ASSUMPTIONS,
         )
 
 
-def _correlation(optics: Optics, counts: PairCounts, background: Array) -> tuple[float, float, float, float] | None:
-    """Return E and its error, then the sum of the four rates and its error."""
-    totals = np.zeros((3, 4))
-    for column, pair in enumerate(optics.bench.pairs):
-        if pair in ACROSS:  # A second detector sees the opposite of its arm's setting.
-            outcomes = np.arange(4) ^ ACROSS.index(pair)
-            totals[:, outcomes] += np.array([counts.counts, background, counts.exposure_s])[:, :, column]
-    seen, chance, exposure_s = totals
-    if (seen - chance).sum() < _FEWEST_PAIRS:
-        return None
-    rates = (seen - chance) / exposure_s
-    variances = np.maximum(seen, 1) / exposure_s**2 + (optics.pair_scatter * rates) ** 2
-    value = float(_AGREE @ rates / rates.sum())
-    error = math.sqrt((_AGREE - value) ** 2 @ variances) / rates.sum()
-    return value, float(error), float(rates.sum()), math.sqrt(variances.sum())
+def _analyser(stokes: Array) -> Analyser:
+    ket = analyser_ket(stokes)
+    return analysers_of(states.describe(np.kron(ket, ket)))[0]
 
 
-def _sum(correlations: list[tuple[float, float, float, float]], widening: float) -> tuple[float | None, float | None]:
-    if len(correlations) < 4:
+def _raw_and_net(optics: Optics, ledger: Ledger, number: int) -> tuple[Measured | None, Measured | None]:
+    """Return one of the four correlations, with its accidentals and without."""
+    points = [point for outcome in range(4) if (point := ledger.points.get(f"{number}.{outcome}"))]
+    if len(points) < 4:
         return None, None
-    values, errors = np.array(correlations).T[:2]
-    return float(_SIGNS @ values), widening * float(np.linalg.norm(errors))
+    counts = PairCounts.of(optics, points)
+    return correlation(optics, counts, 0 * counts.background), correlation(optics, counts, counts.background)
+
+
+def _unsteadiness(raw: Sequence[Measured | None]) -> tuple[float, list[str]]:
+    """Return by how much to widen the errors, and why. Each correlation's four counts should add up to one rate."""
+    if not all(raw):
+        return 1.0, []
+    rates, errors = np.array(raw).T[2:]
+    misfit = float((((rates - np.average(rates, weights=errors**-2)) / errors) ** 2).sum())
+    if chdtrc(3, misfit) >= 0.01:
+        return 1.0, []
+    widening = math.sqrt(misfit / 3)
+    return widening, [
+        f"The rate differs by {np.ptp(rates) / rates.mean():.1%} between the four correlations, which can "
+        f"bias S. Its error was made {widening:.1f} times larger. Steady the source, or calibrate."
+    ]
+
+
+def _counts(optics: Optics, ledger: Ledger) -> list[SettingCounts]:
+    names = {
+        f"{number}.{outcome}": ", ".join(setting)
+        for number, (a, b) in enumerate(_CORRELATIONS)
+        for outcome, setting in enumerate(product((a, f"{a}⊥"), (b, f"{b}⊥")))
+    }
+    if not (taken := {name: ledger.points[step] for step, name in names.items() if step in ledger.points}):
+        return []
+    counted, found = PairCounts.of(optics, list(taken.values())), []
+    across = {pair: column for column, pair in enumerate(optics.bench.pairs) if pair in ACROSS}
+    for (name, point), seen, chance in zip(taken.items(), counted.counts, counted.background, strict=True):
+        a, b = analysers_of(point.step.projector)
+        coincidences, accidentals = ({pair: float(row[n]) for pair, n in across.items()} for row in (seen, chance))
+        found.append(
+            SettingCounts(
+                setting=name, a=a, b=b, seconds=point.seconds, coincidences=coincidences, accidentals=accidentals
+            )
+        )
+    return found
+
+
+def _curves(raw: Sequence[Measured | None]) -> list[Curve]:
+    known = {float(number): each for number, each in enumerate(raw, 1) if each}
+    values, errors = [each.value for each in known.values()], [each.error for each in known.values()]
+    return [Curve(name="E", x=list(known), y=values, error=errors)] if known else []
+
+
+def _finding(s: float | None, error: float | None, violation: float | None, counted: int) -> str:
+    if counted < 16:
+        return f"There is no S yet, with {counted} of the 16 settings counted."
+    if violation is None:
+        return "There are too few counts for S."
+    outcome = "is violated by" if violation > _CLEAR else "is not clearly violated: |S| − 2 is"
+    return f"S = {s:.3f} ± {error:.3f}. The bound of 2 {outcome} {violation:.1f} standard errors."
