@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from copy import copy
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 
@@ -15,7 +15,8 @@ from labctl.analysis.pointarrays import PairCounts
 from labctl.analysis.runs import RunModel
 from labctl.analysis.shapes import Curve, SweepFit
 from labctl.bench import roles
-from labctl.bench.motion import path_s
+from labctl.bench.benchfile import Bench
+from labctl.bench.motion import Motion, path_s
 from labctl.errors import InputError, LabctlError, choose
 from labctl.experiments.base import Draft, Light
 from labctl.experiments.routine import Routine, RoutineResult
@@ -31,7 +32,10 @@ from labctl.sequencer.planner import Plan, Planner
 from labctl.sequencer.sequence import MAX_STEPS, load_sequence
 from labctl.tomography import states
 from labctl.tomography.measures import LEADING, MEASURES
-from labctl.views.formatting import with_error
+from labctl.views.formatting import brief, with_error
+
+if TYPE_CHECKING:  # matplotlib is slow to import
+    from matplotlib.figure import Figure
 
 _POINTS, _TOMOGRAPHIES, _DWELL_S = 21, 5, 1.0
 _MOST_POINTS = 10_000
@@ -40,6 +44,10 @@ _MOST_POINTS = 10_000
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Sweep(RoutineResult):
     axis: str
+    unit: str  # of the positions
+    projector: str | None  # where it counted, or "dip" for the setting with the deepest dip; None with a sequence
+    sequence: str | None
+    caption: str  # what was measured at each position
     positions: list[float]
     counts: list[float]  # of the pair A-B; with a sequence, of the whole tomography
     fit: SweepFit | None
@@ -52,6 +60,12 @@ class Sweep(RoutineResult):
         for n, x in enumerate(self.curves[0].x):
             rows.append([f"{x:g}", *(with_error(curve.y[n], curve.error[n] or None) for curve in self.curves)])
         return rows
+
+    def draw(self, figure: "Figure") -> None:
+        super().draw(figure)
+        # The title goes above the legend, which a single curve does not have.
+        figure.axes[0].set_position((0.11, 0.14, 0.87, 0.67 if self.curves[1:] else 0.73))
+        figure.axes[0].set_title(brief(self.caption, 95), loc="left", size=9, pad=24 if self.curves[1:] else 6)
 
 
 @dataclass(frozen=True)
@@ -138,11 +152,16 @@ class AxisSweep(Routine[Sweep]):
             raise InputError(planner.warnings[0])
         return planner
 
+    def _dip_state(self, bench: Bench) -> str | None:
+        """Return the state whose dip is looked for, if this is a sweep for the dip."""
+        if self.axis == "delay" and bench.has_bell_mode and not self.at:
+            return self.state or self.target or bench.layout.source_state or "Phi+"
+        return None
+
     def _setting(self, optics: Optics) -> Step:
         """Return the step that is repeated. For the delay, it is by default where the state's dip is deepest."""
         layout, dwell_s = Layout(optics, {}), self.dwell or _DWELL_S
-        if self.axis == "delay" and optics.bench.has_bell_mode and not self.at:
-            state = self.state or self.target or optics.bench.layout.source_state or "Phi+"
+        if state := self._dip_state(optics.bench):
             setting = dip_setting(optics, states.parse(state))
             options = layout.bell_options(setting)
             visit = Visit("dip", "bell", dwell_s, options)
@@ -160,14 +179,32 @@ class AxisSweep(Routine[Sweep]):
         common["warnings"] += found.pop("warnings")
         if fit.target:
             common["target"] = fit.target.name
+        bench = run.optics.bench
+        projector = None if self.sequence else "dip" if self._dip_state(bench) else states.canonical(self.at or "HH")
+        caption, unit = self._caption(bench, projector, common["target"]), bench.motions[self.axis].unit
+        found["finding"] += f" {caption}."
         return Sweep(
             **common,
             **found,
-            x_label=f"{self.axis} ({run.optics.bench.motions[self.axis].unit})",
+            x_label=f"{self.axis} ({unit})",
             axis=self.axis,
+            unit=unit,
+            projector=projector,
+            sequence=None if self.sequence is None else str(self.sequence),
+            caption=caption,
             positions=[self.values[number] for number in taken],
             counts=[sum(point.reading.coincidences for point in points) for points in taken.values()],
         )
+
+    def _caption(self, bench: Bench, projector: str | None, target: str | None) -> str:
+        if projector is None:
+            return f"Tomography by the sequence {self.sequence}" + f", with the fidelity to {target}" * bool(target)
+        if state := self._dip_state(bench):
+            return f"Counted in Bell mode, at the setting with the deepest dip for {state}"
+        if not states.is_product(projector):
+            return f"Counted in Bell mode, at the projector {projector}"
+        turning = f", from which {self.axis} alone was turned" if self.axis in bench.analysers else ""
+        return f"Counted at the projector {states.in_brief(projector)}{turning}"
 
     def _counts(self, optics: Optics, taken: Mapping[int, list[Point]]) -> dict[str, Any]:
         found: dict[str, Any] = {"y_label": "Coincidences/s", "results": [], "fit": None, "warnings": []}
@@ -183,7 +220,9 @@ class AxisSweep(Routine[Sweep]):
             period = 90.0 if "hwp" in self.axis else optics.period(self.axis)
             fitted = shapes.sinusoid(x, counts, period, (1, 2) if "qwp" in self.axis else (1,))
         drawn = shapes.curve(points[0].step.shown, x, counts, fitted)
-        finding = f"The highest rate, {max(drawn.y):.0f}/s, is at {motion.show(x[np.argmax(drawn.y)])}."
+        finding = (
+            f"The highest rate, {max(drawn.y):.0f}/s, is with {self.axis} at {motion.show(x[np.argmax(drawn.y)])}."
+        )
         if fitted:
             fit, errors = fitted.summary, fitted.summary.errors
             finding = f"Visibility {abs(fit.visibility):.3f} ± {errors['visibility']:.3f}."
@@ -192,7 +231,8 @@ class AxisSweep(Routine[Sweep]):
                 finding += f" The {shape} is at {fit.centre:.4f} ± {errors['centre']:.4f} mm,"
                 finding += f" and {fit.fwhm:.4f} ± {errors['fwhm']:.4f} mm wide."
             else:
-                finding += f" The maximum is at {fit.maximum_at:.2f} ± {errors['maximum_at']:.2f} {motion.unit}."
+                place = f"{fit.maximum_at:.2f} ± {errors['maximum_at']:.2f}{_unit(motion)}"
+                finding += f" The maximum is with {self.axis} at {place}."
             found |= {"fit": fit, "warnings": fitted.warnings("The counts")}
         elif self.axis == "delay" or is_plate:
             found["warnings"] = [
@@ -222,19 +262,19 @@ class AxisSweep(Routine[Sweep]):
             for name in LEADING
             if states_at and (fit.target or run.manifest.target or name != "fidelity")
         ]
-        places: dict[str, list[str]] = {}
+        unit, places = _unit(run.optics.bench.motions[self.axis]), dict[str, list[str]]()
         for value, result in states_at.items():
             for text in result.warnings:
-                places.setdefault(text, []).append(f"{value:g}")
+                places.setdefault(text, []).append(f"{value:g}{unit}")
         warnings = [f"At {', '.join(values)}: {text}" for text, values in places.items()]
         warnings += [
-            f"At {self.values[n]:g}, the counts give no state." for n in taken if self.values[n] not in states_at
+            f"At {self.values[n]:g}{unit}, the counts give no state." for n in taken if self.values[n] not in states_at
         ]
         finding = "There is no state."
         if curves:
             best = int(np.argmax((first := curves[0]).y))
-            highest = f"{first.y[best]:.3f} ± {first.error[best]:.3f}"
-            finding = f"The highest {first.name.lower()}, {highest}, is at {first.x[best]:g}."
+            highest = with_error(first.y[best], first.error[best] or None)
+            finding = f"The highest {first.name.lower()}, {highest}, is with {self.axis} at {first.x[best]:g}{unit}."
         return {
             "y_label": "Value",
             "results": results,
@@ -243,3 +283,8 @@ class AxisSweep(Routine[Sweep]):
             "finding": finding,
             "curves": curves,
         }
+
+
+def _unit(motion: Motion) -> str:
+    """Return an axis's unit as it follows a number."""
+    return {"deg": "°", "slot": ""}.get(motion.unit, f" {motion.unit}")
