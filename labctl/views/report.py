@@ -32,6 +32,7 @@ def report_page(dataset: Dataset, result: Result) -> str:
             name: data_url(drawing, dataset.origin) for name, drawing in _figures(dataset, result, comparison).items()
         },
         leading=verdicts.measure_rows(result, leading=True),
+        figures=verdicts.leading_figures(result),
         verdict=verdicts.verdict(result),
         measures=verdicts.measure_rows(result, leading=False),
         facts=verdicts.fact_rows(result),

@@ -11,7 +11,7 @@ from labctl.records.calibrationpart import Part
 from labctl.records.result import FitTest, Result
 from labctl.tomography.measures import LEADING, MEASURES
 from labctl.tomography.uncertainty import SIGNIFICANCE
-from labctl.views.formatting import with_error
+from labctl.views.formatting import listed, with_error
 
 _SUMMARISED = {
     "skew": "the plates' skew, in waves",
@@ -33,6 +33,13 @@ def measure_rows(result: Result, leading: bool) -> list[tuple[str, str, str]]:
             interval = "{:.4f} to {:.4f}".format(*intervals[key]) if key in intervals else ""
             rows.append((title, with_error(value, errors.get(key)), interval))
     return rows
+
+
+def leading_figures(result: Result) -> str:
+    """Give the leading measures in a sentence."""
+    rows = measure_rows(result, leading=True)
+    figures = [f"the {name[0].lower()}{name[1:]} is {value}" for name, value, _ in rows]
+    return f"T{listed(figures)[1:]}." if figures else ""
 
 
 def verdict(result: Result) -> str:

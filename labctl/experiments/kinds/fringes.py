@@ -22,7 +22,7 @@ from labctl.records.keyed import Keyed
 from labctl.sequencer.layout import Layout
 from labctl.tomography import states
 from labctl.tomography.operators import STOKES, Array
-from labctl.views.formatting import with_error
+from labctl.views.formatting import listed, with_error
 
 _PHOTON_A_DEG = {"H": 0, "V": 90, "D": 45, "A": -45}
 _POINTS, _DWELL_S = 12, 1.0
@@ -69,6 +69,14 @@ def _linear(angle_deg: float) -> Array:
     return np.array([np.cos(np.radians(angle_deg)), np.sin(np.radians(angle_deg))])
 
 
+def _finding(raw: Mapping[str, shapes.SweepFit]) -> str:
+    figures = [
+        f"{each.visibility:.3f} ± {each.errors['visibility']:.3f} {'at' if n else 'with photon A at'} {name}"
+        for n, (name, each) in enumerate(raw.items())
+    ]
+    return f"The raw visibility of photon B's fringe is {listed(figures)}." if raw else "There is no whole fringe."
+
+
 @dataclass(frozen=True, kw_only=True)
 class FringeScan(Routine[Fringes]):
     """Measure the visibility of photon B's fringe with photon A at H, V, D and A."""
@@ -112,10 +120,9 @@ class FringeScan(Routine[Fringes]):
             curves.append(shapes.curve(f"A at {name}", x, whole, fitted))
         if curves and not PairCounts.of(run.optics, ledger.measured).background.any():
             common["notes"].append("No accidentals are known, so none were removed. That takes singles and window_ns.")
-        listed = (f"{name} {each.visibility:.3f} ± {each.errors['visibility']:.3f}" for name, each in raw.items())
         return Fringes(
             **common,
-            finding=f"Raw visibility: {', '.join(listed)}." if raw else "There is no whole fringe.",
+            finding=_finding(raw),
             x_label="Photon B's analyser (degrees from H)",
             y_label="Coincidences/s",
             curves=curves,
