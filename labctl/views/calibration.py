@@ -1,4 +1,4 @@
-"""The page of a calibration: each part's values, and its data with the fit."""
+"""The page of a calibration: its verdict, the bench's values, and each part's data with the fit."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -12,6 +12,9 @@ from labctl.records.calibrationfile import Calibration
 from labctl.records.entries import Ledger, Point
 from labctl.tomography.mle import residuals
 from labctl.views import formatting, verdicts
+from labctl.views.calibrationtables import ASIDES, capitalised, value_tables
+from labctl.views.calibrationvalues import readings
+from labctl.views.calibrationwords import calibration_verdict, flaw_in_words, flaws, is_good, setback
 from labctl.views.drawing import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, data_url
 from labctl.views.pages import page
 
@@ -30,13 +33,7 @@ def calibration_page(
         elif histograms := found.get("histograms"):
             image = data_url(partial(_draw_histograms, histograms), manifest.origin)
         part = None if found["problem"] else calibration.parts[name]
-        rows = part and [["Quantity", "Value"], *verdicts.value_rows(calibration, name)]
-        parts[name] = {
-            "problem": found["problem"],
-            "image": image,
-            "rows": rows,
-            "verdict": part and verdicts.part_verdict(part),
-        }
+        parts[name] = {"problem": found["problem"], "image": image, "verdict": part and verdicts.part_verdict(part)}
     seconds = sum(point.seconds + point.motion_s for point in ledger.points.values())
     details = {
         "Started": manifest.created_at,
@@ -45,14 +42,25 @@ def calibration_page(
     }
     details |= {name: text for name, text in run.details(ledger).items() if name in _ALSO_SHOWN}
     title, caution = f"Calibration of {manifest.bench}", formatting.caution(manifest.origin)
+    values, errors = readings(calibration, run.folder.bench_file.bench), calibration.errors
+    earlier = [f"the {name}" for name in calibration.parts if name not in findings or findings[name]["problem"]]
+    raw = [[key, formatting.with_error(value, errors[key] or None)] for key, value in calibration.values.items()]
     return page(
         "calibration.html",
         title=title,
         caution=caution,
+        setback=setback(manifest.options.get("what") or list(parts), {n: part["problem"] for n, part in parts.items()}),
+        verdict=calibration_verdict(calibration),
+        is_good=is_good(calibration),
+        warnings=verdicts.calibration_warnings(calibration),
+        flaws=[f"{capitalised(flaw_in_words(kind))}." for kind in flaws(values)],
+        kept=f"The values of {formatting.listed(earlier)} are from an earlier calibration." if earlier else "",
+        sections=value_tables(values),
+        asides=ASIDES,
+        calibration=calibration,
         parts=parts,
         details=details,
-        calibration=calibration,
-        warnings=verdicts.calibration_warnings(calibration),
+        raw=[["Key", "Value"], *raw],
     )
 
 
