@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import labctl
 from labctl import flags
@@ -12,6 +12,10 @@ from labctl.cli.output import say, show
 from labctl.errors import InputError
 from labctl.flags.analysis import ExportOptions, ReconstructOptions, ReportOptions, StateOptions
 from labctl.options import Flag
+from labctl.records.keyed import plain
+
+if TYPE_CHECKING:  # It brings SciPy, which the help does not need.
+    from labctl.analysis.comparison import Comparison
 
 
 def reconstruct(options: ReconstructOptions, *, as_json: Json = False) -> None:
@@ -45,24 +49,53 @@ def compare(
     from labctl.views.formatting import paragraphs
     from labctl.views.terminal import comparison_text
 
-    found = [labctl.compare(name, **vars(options)) for name in each_dataset(sources)]
-    if not found:
+    if not (names := each_dataset(sources)):
         raise InputError(f"{sources[0]} has no finished run.")
-    if out:
-        from labctl.views import comparisons, drawing, formatting
+    if len(names) > 1:
+        _compare_several(names, options, out, as_json)
+        return
+    found = labctl.compare(names[0], **vars(options))
+    ending = _draw([found], out)
+    show(as_json, found.to_json, lambda: paragraphs(comparison_text(found), ending))
 
-        origin = next((each.origin for each in found if formatting.caution(each.origin)), found[0].origin)
-        drawing.save(partial(comparisons.draw_ranges if len(found) > 1 else comparisons.draw_discs, found), out, origin)
-    ending = (
-        f"Figure: {out}"
-        if out
-        else f"To draw the error {'ranges' if len(found) > 1 else 'discs'}, add: --out figure.pdf"
-    )
+
+def _compare_several(names: list[flags.DatasetName], options: StateOptions, out: Path | None, as_json: bool) -> None:
+    """Lead with the distances between the sources, which need no complete protocol."""
+    from labctl.analysis.difference import differences
+    from labctl.analysis.estimate import Undetermined
+    from labctl.views.differences import differences_text
+    from labctl.views.formatting import paragraphs, remarks
+    from labctl.views.terminal import comparison_text
+    from labctl.workflows.reconstruction import read
+
+    found, notes = [], []
+    for name in names:
+        try:
+            found.append(labctl.compare(name, **vars(options)))
+        except Undetermined as refusal:
+            notes.append(str(refusal))
+    apart = differences([read(name, options) for name in names])
+    if out and not found:
+        raise InputError(f"There are no protocols to draw, so leave out --out. {notes[0]}")
+    ending = _draw(found, out) if found else ""
     show(
         as_json,
-        lambda: {"comparisons": [each.to_json() for each in found]} if len(found) > 1 else found[0].to_json(),
-        lambda: paragraphs(*map(comparison_text, found), ending),
+        lambda: plain({"differences": apart, "comparisons": found, "notes": notes}),
+        lambda: paragraphs(
+            differences_text(apart, len(names)), *map(comparison_text, found), remarks((), notes), ending
+        ),
     )
+
+
+def _draw(found: "list[Comparison]", out: Path | None) -> str:
+    """Save the figure if it is asked for, and return the last line of the text."""
+    if not out:
+        return f"To draw the error {'ranges' if len(found) > 1 else 'discs'}, add: --out figure.pdf"
+    from labctl.views import comparisons, drawing, formatting
+
+    origin = next((each.origin for each in found if formatting.caution(each.origin)), found[0].origin)
+    drawing.save(partial(comparisons.draw_ranges if len(found) > 1 else comparisons.draw_discs, found), out, origin)
+    return f"Figure: {out}"
 
 
 def self_calibrate(
