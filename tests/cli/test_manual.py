@@ -5,7 +5,7 @@ import shlex
 from pathlib import Path
 
 import pytest
-from helpers import KET, ROOT, mean_counts, noisy
+from helpers import ROOT
 
 import labctl
 
@@ -16,6 +16,15 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(encoding="utf-8"), re.DOTALL)
 
 
+def save_files(page):
+    """Save what a page tells its reader to: each block that begins with a file's name, and any table of counts."""
+    for block in (*blocks(page, "yaml"), *blocks(page, "python")):
+        if named := re.match(r"# (\w+\.\w+)\n", block):
+            Path(named[1]).write_text(block, encoding="utf-8")
+    for block in blocks(page, "csv"):
+        Path("counts.csv").write_text(block, encoding="utf-8")
+
+
 def test_the_walk_through_and_then_the_campaign(cli):
     for line in "".join(blocks("walkthrough.md", "sh")).splitlines():
         words = shlex.split(line)[1:]
@@ -23,7 +32,7 @@ def test_the_walk_through_and_then_the_campaign(cli):
             *words, *["--no-report"] * (words[0] in ("sweep", "fringes", "chsh", "run", "commission"))
         )  # Other tests draw these.
     assert Path("figures/matrix.pdf").exists() and labctl.reconstruct("counts.csv", target="Phi+").fidelity > 0.97
-    Path("night.yaml").write_text(blocks("campaigns.md", "yaml")[0])
+    save_files("campaigns.md")
     assert len(labctl.plan_campaign("night.yaml", bench="bench.yaml").timeline) == 30
 
 
@@ -32,7 +41,8 @@ def printed(cli, command):
     is_refused = "plan standard --bench bench.yaml" in command
     words = shlex.split(command)[1:]
     status = 2 if is_refused else int("miswired" in command)
-    outcome = cli(*words, *["--no-report"] * (words[0] in ("calibrate", "run", "commission")), status=status)
+    has_unused_page = words[0] in ("calibrate", "run", "commission", "campaign")
+    outcome = cli(*words, *["--no-report"] * has_unused_page, status=status)
     return (outcome.stderr if is_refused else outcome.stdout).replace("\\", "/")
 
 
@@ -43,13 +53,7 @@ WITH_SAMPLES = {path.name for path in PAGES if "```console" in path.read_text(en
 @pytest.mark.parametrize("page", sorted(WITH_SAMPLES.difference(*SEQUELS.values())))
 def test_each_printed_sample_is_what_its_command_prints(cli, page):
     """In a sample, three dots stand for any text, any date for any other, and any white space for any other."""
-    files = {"benches.md": ("bench.yaml", "yaml", 0), "scripts.md": ("entanglement.py", "python", 1)}
-    files["commissioning.md"] = "miswired.yaml", "yaml", 0
-    if page in files:
-        name, language, number = files[page]
-        Path(name).write_text(blocks(page, language)[number], encoding="utf-8")
-    rows = [f"{label},{count:.0f},5,2" for label, count in mean_counts(noisy(KET, 0.1), 1e4).items()]
-    Path("counts.csv").write_text("\n".join(["Setting,CC,acq_time,acc", *rows]))
+    save_files(page)
 
     def plain(text):
         return re.sub(r"\d{4}-\d\d-\d\d \d\d:\d\d", "DATE", " ".join(text.split()))
