@@ -1,6 +1,7 @@
 """The manual's examples, run as they are written."""
 
 import re
+import runpy
 import shlex
 from pathlib import Path
 
@@ -89,3 +90,31 @@ def test_the_python_examples():
     with labctl.open_bench(simulate=True, seed=1) as bench:
         records = names["entanglement"](bench, points=3, report=False).records
     assert [row["concurrence"] for row in records] == pytest.approx([0, 1, 0], abs=0.05)
+
+
+def test_the_reference_is_what_its_script_gives():
+    made = runpy.run_path(str(ROOT / "docs" / "reference.py"))["page"]()
+    assert (ROOT / "docs" / "reference.md").read_text(encoding="utf-8") == made, "Run: python docs/reference.py"
+
+
+def prose(path):
+    return re.sub(r"```.*?```", "", path.read_text(encoding="utf-8"), flags=re.DOTALL)
+
+
+def anchors(path):
+    """Return the anchors that GitHub gives a page's headings. One that comes again is numbered."""
+    headings = re.findall(r"^#+ (.*)", prose(path), re.MULTILINE)
+    names = [re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings]
+    return {f"{name}-{names[:n].count(name)}" if name in names[:n] else name for n, name in enumerate(names)}
+
+
+def test_every_link_and_picture_leads_somewhere():
+    broken = []
+    for page in (ROOT / "README.md", *PAGES):
+        text = re.sub(r"`[^`]*`", "", prose(page))
+        for link in re.findall(r'(?:\]\(|src="|href=")(?!\w+:)([^\s)"]+)', text):
+            name, _, anchor = link.partition("#")
+            target = page.parent / name if name else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append(f"{page.name}: {link}")
+    assert not broken, "\n".join(broken)
