@@ -2,6 +2,7 @@
 
 import inspect
 from collections import Counter
+from importlib.metadata import entry_points
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Annotated, Union, get_args, get_origin
@@ -10,7 +11,6 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from labctl.bench import benchfile, ownclass, roles
-from labctl.bench.devicekeys import plugins
 from labctl.campaign import file as campaign
 from labctl.cli.registry import command_named, summaries
 from labctl.drivers.link import OnSerialPort
@@ -221,7 +221,7 @@ def bench_files():
     yield "Each role adds its own:"
     yield keys_by_owner("Role", {name: key_rows(role, roles.Mount.model_fields) for name, role in roles.ROLES.items()})
 
-    ours = {name: entry for name, entry in plugins("labctl.drivers").items() if entry.value.startswith("labctl.")}
+    ours = {entry.name: entry for entry in entry_points(group="labctl.drivers") if entry.value.startswith("labctl.")}
     drivers = {name: ours[name].load() for name in sorted(ours)}
     serial = [name for name, driver in drivers.items() if issubclass(driver, OnSerialPort)]
     drivers |= {"FILE.py:CLASS (an axis)": ownclass.OwnAxis, "FILE.py:CLASS (a counter)": ownclass.OwnCounter}
