@@ -40,7 +40,7 @@ class ByHand(Axis):
 
     def __init__(self, driver: Manual, context: Context, motion: Motion) -> None:
         self._role, self._motion = context.role, motion
-        self._ask = context.ask_operator or _ask
+        self._ask = context.ask_operator
         self._position: float | None = None
         # All the settings of one step are asked for together.
         self._pending: dict[ByHand, float] = context.shared.setdefault("operator", {})
@@ -56,7 +56,8 @@ class ByHand(Axis):
         if self in self._pending:
             wanted = dict(self._pending)
             settings = (f"{part._role} to {part._motion.show(position)}" for part, position in wanted.items())
-            self._ask(f"Set {', '.join(settings)}")
+            if not self._ask(request := f"Set {', '.join(settings)}"):
+                _ask_at_terminal(request)
             self._pending.clear()
             for part, position in wanted.items():
                 part._arrive(position)
@@ -77,7 +78,7 @@ class ByHand(Axis):
         self._position = position
 
 
-def _ask(request: str) -> None:
+def _ask_at_terminal(request: str) -> None:
     if sys.stdin and sys.stdin.isatty():
         _forget_typing()
     print(f"{request}, then press Enter.", file=sys.stderr, flush=True)

@@ -58,7 +58,7 @@ class Option:
 
     @property
     def label(self) -> str:
-        return (self.flag and self.flag.label) or self.name.capitalize()
+        return (self.flag and self.flag.label) or self.name.replace("_", " ").capitalize()
 
     def check(self, value: Any) -> None:
         """Refuse a value of the wrong type, before it can fail obscurely. What is inside a list is not looked at."""
@@ -67,7 +67,7 @@ class Option:
         if not any(kind is Any or isinstance(value, _ALSO.get(kind, kind)) for kind in self.kinds):
             raise InputError(f"{self.name} should be {self._wanted}, not the {type(value).__name__} {quoted(value)}.")
         if self.flag and self.flag.within:
-            within(f"The {self.name}", value, *self.flag.within)
+            within(self.name if self.name[0].isupper() else f"The {self.name}", value, *self.flag.within)
         if self.flag and isinstance(value, float) and not math.isfinite(value):
             raise InputError(f"{self.name} should be a finite number, not {value}.")
 

@@ -18,6 +18,7 @@ from labctl.optics.quantities import detector_name
 from labctl.records.calibrationfile import LEARNT, Calibration, values_of
 from labctl.records.dataset import IN_FRAME, Dataset
 from labctl.records.entries import Ledger, Point
+from labctl.records.notes import added_notes
 from labctl.records.runfolder import Manifest, RunFolder
 from labctl.records.tuning import Tuning
 from labctl.tomography import states
@@ -240,7 +241,7 @@ class RunModel:
 
     def notes(self, ledger: Ledger) -> list[str]:
         manifest = self.manifest
-        notes = [*manifest.notes, *(manifest.replay.notes if manifest.replay else ())]
+        notes = [*manifest.notes, *added_notes(self.folder.path), *(manifest.replay.notes if manifest.replay else ())]
         if not ledger.finished:
             notes.append(f"The run is not finished. These are its first {len(ledger.taken)} points.")
         if ledger.voided:

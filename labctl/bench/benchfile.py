@@ -204,8 +204,17 @@ def load_bench(
 
     No driver is loaded for a device that is ``described``. A run's or a campaign's own file is a ``copy_of`` the lab's.
     """
+    return bench_in(read_yaml(locate("bench", name, "labctl.config", beside)), default_name, described, copy_of)
+
+
+def bench_in(
+    file: Section,
+    default_name: str | None = None,
+    described: Mapping[str, Driver] | None = None,
+    copy_of: str | Path | None = None,
+) -> BenchFile:
+    """Check a file that is already parsed, and need not be on the disk."""
     described = described or {}
-    file = read_yaml(locate("bench", name, "labctl.config", beside))
     top, devices = file.validate(_Top), file.child("devices")
     with devices.blaming():
         check_keys([name for name in top.devices if not _is_further(name)], [*roles.ROLES, "counter"])

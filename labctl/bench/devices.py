@@ -122,7 +122,8 @@ class Context:
     shared: dict[str, Any] = field(default_factory=dict)  # one for the bench, for devices on one bus
     only_looks: bool = False  # True for doctor, which moves nothing and must leave every setting as it is
     check_stop: Callable[[], None] = lambda: None  # raises once the user has pressed Stop
-    ask_operator: Callable[[str], None] | None = None  # returns once a person has done this; None for the terminal
+    # Has a person do something, as the console's page can. It returns False if it has nobody to ask.
+    ask_operator: Callable[[str], bool] = lambda request: False
 
 
 class Driver(Model):

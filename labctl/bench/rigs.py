@@ -34,7 +34,7 @@ class Rig(ABC):
         self.trace = Trace()
         self.only_looks = False  # whether the devices that are opened from now on must be left as they are
         self.seen: dict[str, AxisStatus] = {}  # each axis's latest status, for those who watch from another thread
-        self.ask_operator: Callable[[str], None] | None = None  # in place of the terminal, for manual parts
+        self.ask_operator: Callable[[str], bool] = lambda request: False  # as in a driver's `Context`
 
     def check_halt(self) -> None:
         if self.halt.is_set():

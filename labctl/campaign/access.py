@@ -9,6 +9,7 @@ from labctl.bench import roles
 from labctl.bench.benchfile import differences, load_bench
 from labctl.bench.clock import Clock
 from labctl.errors import DeviceError, LabctlError
+from labctl.experiments.attendant import Lender
 from labctl.experiments.moves import Move
 from labctl.experiments.runner import Runner
 from labctl.experiments.setup import Setup
@@ -25,14 +26,15 @@ def lack_of_room(place: Path, runs: int) -> str | None:
 
 
 class Access:
-    def __init__(self, folder: CampaignFolder, clock: Clock, given: str | Path | None) -> None:
+    def __init__(self, folder: CampaignFolder, clock: Clock, given: str | Path | None, lender: Lender | None) -> None:
         """``given`` replaces the path of the bench file, if that has moved."""
         self._queue = queue = folder.queue
+        self._lender = lender
         self._path = Path(given) if given and Path(given).is_file() else Path(queue.bench_path)
         file = load_bench(folder.path / "bench.yaml", default_name=queue.bench, copy_of=queue.bench_path)
         calibration = folder.path / "calibration.yaml"
         setup = Setup(file, queue.rehearsal, calibration if calibration.exists() else "none")
-        self.runner = Runner(replace(setup, beside=folder.path, is_unattended=True), clock=clock)
+        self.runner = Runner(replace(setup, beside=folder.path, is_unattended=True), clock=clock, lender=lender)
 
     def open(self) -> None:
         runner = self.runner
@@ -69,7 +71,7 @@ class Access:
         """Leave the bench measuring HH, and let it go. Tell whether it was open and got there."""
         try:
             with suppress(LabctlError):
-                if self.runner.is_held:
+                if self.runner.is_held and not (self._lender and self._lender.was_stopped):
                     self.runner.move(Move({}, "HH"))
                     return True
             return False

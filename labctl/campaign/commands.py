@@ -20,6 +20,8 @@ from labctl.records.answers import CampaignPlan, CampaignResult
 from labctl.records.campaignfolder import CampaignFolder
 from labctl.sequencer.engine import Observer, Observers
 
+_ONLY_FOR_PAGES = ("rates", "matrix", "routine", "counted", "figures")
+
 
 @takes(CampaignOptions)
 def plan_campaign(options: CampaignOptions) -> CampaignPlan:
@@ -64,9 +66,7 @@ def run_campaign(options: NightOptions) -> CampaignResult:
 @public
 def campaign_status(folder: str | Path) -> dict[str, Any]:
     """Return how far a campaign has got, as ``labctl campaign status --json`` prints it."""
-    return {
-        key: value for key, value in Live(Path(folder)).state().items() if key not in ("rates", "matrix", "routine")
-    }
+    return {key: value for key, value in Live(Path(folder)).state().items() if key not in _ONLY_FOR_PAGES}
 
 
 @public

@@ -23,7 +23,7 @@ from labctl.sequencer.sequence import Dwell
 
 MAX_RUNS = 10_000
 DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
-_KEYS = {"dwell": "dwell_s", "file": "experiment", "note": "notes"}  # the options that a job names otherwise
+JOB_KEYS = {"dwell": "dwell_s", "file": "experiment", "note": "notes"}  # the options that a job names otherwise
 
 
 def moment(text: str) -> time | datetime | None:
@@ -86,7 +86,9 @@ class Entry(Model):
         with _blaming("routine"):
             kind = kind_named(given.get("routine", "experiment" if "experiment" in given else "scan"))
         keys = {
-            _KEYS.get(each.name, each.name): each for each in experiment_class(kind).public_options() if each.is_field
+            JOB_KEYS.get(each.name, each.name): each
+            for each in experiment_class(kind).public_options()
+            if each.is_field
         }
         known = [*keys, "routine", "repeats", "notes"]
         for key in given.keys() - known:

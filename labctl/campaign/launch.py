@@ -1,10 +1,11 @@
 """Starting or resuming a campaign, and ending it with its summary."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 
 from labctl.bench.clock import Clock, RealClock, SimulatedClock
@@ -16,6 +17,7 @@ from labctl.campaign.notify import Notifier
 from labctl.campaign.planning import Checked
 from labctl.campaign.supervisor import Supervisor
 from labctl.errors import InputError, Interrupted, LabctlError, StorageError
+from labctl.experiments.attendant import Lender
 from labctl.experiments.finishing import write_missing
 from labctl.experiments.interrupts import interrupts
 from labctl.experiments.registry import experiment_class
@@ -30,10 +32,13 @@ from labctl.sequencer.engine import Observer
 from labctl.views.formatting import caution
 
 
-def launch(options: NightOptions, observer: Observer | None = None, now: datetime | None = None) -> CampaignFolder:
+def launch(
+    options: NightOptions, observer: Observer | None = None, now: datetime | None = None, lender: Lender | None = None
+) -> CampaignFolder:
     """Launch a campaign, or go on with the one in ``out``. ``now`` is when a simulated night begins."""
     check_not_loading()
-    observer, simulated = observer or Observer(), simulation(options.simulate, options.seed, options.speed)
+    observer = observer or Observer()
+    simulated = lender.simulated if lender else simulation(options.simulate, options.seed, options.speed)
     folder, checked = CampaignFolder(Path(options.out).expanduser()) if options.out else None, None
     if folder and folder.exists:
         if not options.service:
@@ -45,7 +50,7 @@ def launch(options: NightOptions, observer: Observer | None = None, now: datetim
             folder.check_free()
         checked = planning.check(options, simulated, now or datetime.now(UTC))
         notifier = _notifier(checked.queue.name, checked.queue.origin)
-        checked = _try_bench(checked, folder.path if folder else Path("campaigns"), observer)
+        checked = _try_bench(checked, folder.path if folder else Path("campaigns"), observer, lender)
         folder = folder or CampaignFolder(next_folder(Path("campaigns")))
     with folder.held():
         if checked and not folder.exists:
@@ -53,19 +58,19 @@ def launch(options: NightOptions, observer: Observer | None = None, now: datetim
         if folder.logbook().finished:
             summary.write_up(folder, options.report, again=False)
         elif not (options.service and folder.request == "stop"):
-            _work(folder, options.bench, observer, notifier, options.report)
+            _work(folder, options, observer, notifier, lender)
     return folder
 
 
 def _work(
-    folder: CampaignFolder, bench: str | Path | None, observer: Observer, notifier: Notifier, report: bool
+    folder: CampaignFolder, options: NightOptions, observer: Observer, notifier: Notifier, lender: Lender | None
 ) -> None:
-    queue, clock = folder.queue, _clock(folder)
+    queue, report, clock = folder.queue, options.report, lender.rig.clock if lender else _clock(folder)
     if folder.request == "stop":
         folder.ask("")
     with (
         interrupts(observer.say, unattended=True) as interrupt,
-        closing(Supervisor(folder, clock, observer, notifier, interrupt)) as supervisor,
+        closing(Supervisor(folder, clock, observer, notifier, partial(_check_stops, interrupt, lender))) as supervisor,
         _awake(queue.origin, observer),
     ):
         verb = "resumed" if supervisor.logbook.last_at else "launched"
@@ -75,7 +80,8 @@ def _work(
         # Analysis and drawing get a thread of their own, so that they never hold up the next move.
         analyst = ThreadPoolExecutor(1)
         try:
-            Night(supervisor, Access(folder, clock, bench), lambda run: _submit(analyst, run, report)).run()
+            access = Access(folder, clock, options.bench, lender)
+            Night(supervisor, access, lambda run: _submit(analyst, run, report)).run()
             analyst.shutdown()
             summary.write_up(folder, report, again=True)
             supervisor.record("finished")
@@ -91,12 +97,17 @@ def _work(
                 summary.write_summary(folder)
             kind = type(failure) if isinstance(failure, LabctlError) else Interrupted
             when = "Once there is room, go" if isinstance(failure, StorageError) else "Go"
-            raise kind(
-                f"{cause} Every point is saved. {when} on with the same command and --out {shell_word(folder.path)}"
-            ) from failure
+            how = "by Resume" if lender else f"with the same command and --out {shell_word(folder.path)}"
+            raise kind(f"{cause} Every point is saved. {when} on {how}") from failure
         finally:
             analyst.shutdown(cancel_futures=True)
             notifier.wait()
+
+
+def _check_stops(interrupt: Callable[[], None], lender: Lender | None) -> None:
+    interrupt()
+    if lender and lender.was_stopped:
+        raise Interrupted("Stopped.")
 
 
 def _submit(analyst: ThreadPoolExecutor, run: RunFolder, report: bool) -> None:
@@ -124,7 +135,7 @@ def _check_jobs_can_go_on(folder: CampaignFolder) -> None:
         experiment_class(queue.jobs[index].kind)(**queue.jobs[index].options).check_resumable()
 
 
-def _try_bench(checked: Checked, place: Path, observer: Observer) -> Checked:
+def _try_bench(checked: Checked, place: Path, observer: Observer, lender: Lender | None) -> Checked:
     """Check the disk and the devices now, while the user is still there."""
     queue, bench = checked.queue, checked.setup.bench
     if shortage := lack_of_room(place, len(queue)):
@@ -135,7 +146,7 @@ def _try_bench(checked: Checked, place: Path, observer: Observer) -> Checked:
         observer.say(f"Warning: {warning}")
     if queue.rehearsal:
         return checked
-    with Runner(checked.setup) as runner:
+    with Runner(checked.setup, lender=lender) as runner:
         runner.positions()
         station = runner.counter()
         observer.say(f"All devices answer. The counter sees {station.count(0.2).coincidences * 5:.0f} coincidences/s.")

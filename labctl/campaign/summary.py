@@ -16,6 +16,7 @@ from labctl.files.durable import write_output
 from labctl.records.answers import Repeats, RunSummary, TuningSummary
 from labctl.records.campaignfolder import UPKEEP, CampaignFolder, Logbook
 from labctl.records.dataset import IN_FRAME
+from labctl.records.headline import write_headline
 from labctl.records.runfolder import RunFolder
 from labctl.tomography.measures import LEADING, MEASURES
 from labctl.tomography.operators import Array
@@ -61,6 +62,7 @@ def write_summary(folder: CampaignFolder) -> None:
         with suppress(InputError):
             comparisons.append(compare(folder.run(run.run - 1).path))
     write_output(folder.path / "summary.csv", pages.summary_table(runs, folder.queue.origin))
+    write_headline(folder.path, {"finding": f"{tally(runs, logbook)}.", "passed": pages.went_well(runs, logbook)})
     pages.write_page(folder, logbook, runs, repeats(runs), tunings(logbook), comparisons, tally(runs, logbook))
 
 

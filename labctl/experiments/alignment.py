@@ -19,21 +19,26 @@ class Alignment:
 
     def announce_undoing(self, path: Iterable[Mapping[str, float]]) -> str | None:
         """Before the axes follow a path, say so if that undoes a setting made by hand. Return what was said."""
+        if not (undone := self.undone_by(path, self._station.readings())):
+            return None
+        for role in undone.keys() & set(roles.PROJECTING):  # A run may leave one there again, but only by chance.
+            del self.by_name[role]
+        self._announce(text := self.in_words(undone))
+        return text
+
+    def undone_by(self, path: Iterable[Mapping[str, float]], readings: Mapping[str, float | None]) -> dict[str, float]:
+        """Return the settings made by hand that a path would undo."""
         motions, undone = self._station.bench.motions, dict[str, float]()
-        by_hand = {
-            role: x for role, x in self._station.readings().items() if x is not None and self._is_by_hand(role, x)
-        }
+        by_hand = {role: x for role, x in readings.items() if x is not None and self._is_by_hand(role, x)}
         for stop in path:
             undone |= {
                 role: x for role, x in by_hand.items() if role in stop and not motions[role].is_at(x, stop[role])
             }
-        if not undone:
-            return None
-        for role in undone.keys() & set(roles.PROJECTING):  # A run may leave one there again, but only by chance.
-            del self.by_name[role]
-        moves = ", ".join(f"{role} from {motions[role].show(x)}" for role, x in undone.items())
-        self._announce(text := f"This moves what may have been set by hand: {moves}.")
-        return text
+        return undone
+
+    def in_words(self, undone: Mapping[str, float]) -> str:
+        moves = ", ".join(f"{role} from {self._station.bench.motions[role].show(x)}" for role, x in undone.items())
+        return f"This moves what may have been set by hand: {moves}."
 
     def _is_by_hand(self, role: str, position: float) -> bool:
         if self.was_set(role, position):

@@ -2,9 +2,11 @@
 
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from typing import Any
+from contextlib import AbstractContextManager, contextmanager, suppress
+from typing import Any, Protocol
 
+from labctl.bench.rigs import Rig, Simulated
+from labctl.bench.station import Station
 from labctl.errors import InputError, Interrupted, printable
 from labctl.experiments.base import Acquisition, Experiment
 from labctl.experiments.interrupts import interrupts
@@ -46,6 +48,17 @@ class Attendant(Observer):
     @contextmanager
     def acquiring(self) -> Iterator[None]:
         yield
+
+
+class Lender(Protocol):
+    """Whoever holds a bench and lets a campaign use it in turns, as the console does."""
+
+    rig: Rig
+    simulated: Simulated | None
+    was_stopped: bool  # by a person's Stop, after which nothing may move, not even to park
+
+    def lending(self, station: Station) -> AbstractContextManager[None]:
+        """Leave the devices to this station within the block."""
 
 
 class AtTerminal(Attendant):

@@ -17,7 +17,7 @@ from labctl.records.calibrationfile import LEARNT, Calibration, Edit, load_calib
 from labctl.records.checkfile import with_last_check
 from labctl.records.runfolder import RunFolder
 
-_OPEN_AGAIN = "To use the new file, open the bench or start the console again."
+_OPEN_AGAIN = "To use the new file, open the bench again. In the console, that is Reload in the view Bench."
 
 
 def load_with_stated(path: Path) -> Calibration:

@@ -4,7 +4,7 @@ Commands, scripts, the console and campaigns all move, count and take runs throu
 """
 
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from io import StringIO
@@ -19,7 +19,7 @@ from labctl.bench.rigs import Instruments, derived_seed
 from labctl.bench.station import Station
 from labctl.errors import InputError, Interrupted, LabctlError
 from labctl.experiments.alignment import Alignment
-from labctl.experiments.attendant import Attendant, AtTerminal
+from labctl.experiments.attendant import Attendant, AtTerminal, Lender
 from labctl.experiments.base import Acquisition, Draft, Experiment, R
 from labctl.experiments.conditions import Conditions
 from labctl.experiments.edits import check_file_is_as_read, check_same_settings, keep_edited_drivers
@@ -61,22 +61,27 @@ class Commands(Protocol):
 class Runner:
     """Use as a context manager. Each device is connected when it is first needed."""
 
-    def __init__(self, setup: Setup, trace: str | Path | None = None, clock: Clock | None = None) -> None:
+    def __init__(
+        self, setup: Setup, trace: str | Path | None = None, clock: Clock | None = None, lender: Lender | None = None
+    ) -> None:
         if setup.simulated and trace:
             raise InputError("--trace records the bytes of instruments, and a simulation has none.")
-        self._setup, file = setup, setup.file
-        self.rig = setup.simulated.rig(file, clock) if setup.simulated else Instruments(file.bench, trace)
+        self._setup, self._lender, file = setup, lender, setup.file
+        if lender:
+            self.rig = lender.rig
+        else:
+            self.rig = setup.simulated.rig(file, clock) if setup.simulated else Instruments(file.bench, trace)
         self.station = Station(file.bench, self.rig, roles=())
         self.alignment = Alignment(self.station, self._announce)
         self.attendant: Attendant = AtTerminal()
         self.commands: Commands = self
         self._held: ExitStack | None = None
         self._lock, self._tasks = threading.Lock(), 0  # Stop counts only while something is being done.
-        self._runs, self._open_runs, self._is_untouched = 0, 0, True
-        if setup.simulated:
-            self._place(starting_positions(self.setup))
-        else:
+        self._runs, self._open_runs, self._is_untouched = 0, 0, not lender
+        if not setup.simulated:
             self.station.say = self._announce
+        elif not lender:
+            self.place(starting_positions(self.setup))
 
     def __enter__(self) -> Self:
         self.hold()
@@ -88,9 +93,10 @@ class Runner:
     def hold(self) -> None:
         """Keep other programs off the bench."""
         if not self._held:
+            lender, station = self._lender, self.station
             with ExitStack() as stack:
-                stack.enter_context(self.rig.reserve(self.station.bench))
-                stack.enter_context(self.station)
+                stack.enter_context(lender.lending(station) if lender else self.rig.reserve(station.bench))
+                stack.enter_context(station)
                 self._held = stack.pop_all()
 
     def release(self) -> bool:
@@ -121,12 +127,13 @@ class Runner:
         if self._setup.simulated and state:
             self.change(simulated=self._setup.simulated.making(state, self.station.bench))
 
-    def stop(self) -> None:
-        """From any thread, end the move, the count or the run that is under way."""
+    def stop(self, axes: Iterable[str] | None = None) -> None:
+        """From any thread, end the move, the count or the run that is under way. Named ``axes`` halt in any case."""
         with self._lock:
-            if self._tasks and not self.rig.halt.is_set():
+            if is_news := self._tasks and not self.rig.halt.is_set():
                 self.rig.halt.set()
-                self.station.stop_at_once()
+            if is_news or axes:
+                self.station.stop_at_once(axes)
 
     @contextmanager
     def working(self) -> Iterator[None]:
@@ -349,7 +356,7 @@ class Runner:
             return
         if self._is_untouched:  # The world that the run began in has gone with its program.
             known = {role: x for role, x in manifest.positions.items() if x is not None}
-            self._place({role: x for role, x in known.items() if role not in manifest.unhomed})
+            self.place({role: x for role, x in known.items() if role not in manifest.unhomed})
             self._is_untouched = False
         self.change(simulated=manifest.rehearsal)
         self.rig.rehearse(manifest.rehearsal, manifest.replay)
@@ -378,6 +385,7 @@ class Runner:
     def _set_take_up(self, calibration: Calibration | None) -> None:
         self.station.set_take_up(take_up_from(self.station.bench, calibration.values if calibration else {}))
 
-    def _place(self, positions: Mapping[str, float]) -> None:
+    def place(self, positions: Mapping[str, float]) -> None:
+        """Have twins stand homed at some positions, as if someone had left them there."""
         self.rig.place(positions)
         self.station.sent |= positions

@@ -1,7 +1,8 @@
 """Groups of options for opening a bench."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
 from typing import Annotated
 
 from labctl.flags import Bench, Calibration, Ket, Mix, Port, Seed, Simulate, Speed, Trace
@@ -28,6 +29,13 @@ class OpenOptions(BenchOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class ConsoleOptions(OpenOptions):
-    bench: Bench = None
+    bench: Annotated[
+        str | Path | None, Flag("B", "A bench file, or a bundled name. By default bench.yaml, or ideal if simulated.")
+    ] = None
+    experiment: Annotated[
+        Sequence[str | Path] | str | Path | None,
+        Flag("FILE.py", "Offer the experiments of your own file in the view Measure.", is_repeated=True),
+    ] = None
     port: Port = 8764
+    browser: Annotated[bool, Flag(help="Open the link in this PC's browser.")] = False
     say: Callable[[str], None] = print

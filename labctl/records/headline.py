@@ -12,7 +12,11 @@ NAME = "headline.json"
 
 def write_result(folder: Path, result: dict[str, Any]) -> None:
     write_output(folder / "result.json", json_text(result))
-    write_output(folder / NAME, json_text({"format": "labctl-headline", "version": 1, **_main_figure(result)}))
+    write_headline(folder, main_figure(result))
+
+
+def write_headline(folder: Path, figure: dict[str, Any]) -> None:
+    write_output(folder / NAME, json_text({"format": "labctl-headline", "version": 1, **figure}))
 
 
 def read_result(folder: Path) -> dict[str, Any] | None:
@@ -27,10 +31,10 @@ def read_headline(folder: Path) -> dict[str, Any]:
     try:
         return dict(json.loads((folder / NAME).read_bytes()))
     except FileNotFoundError:  # Runs of format version 1 have none.
-        return _main_figure(json.loads((folder / "result.json").read_bytes()))
+        return main_figure(json.loads((folder / "result.json").read_bytes()))
 
 
-def _main_figure(result: dict[str, Any]) -> dict[str, Any]:
+def main_figure(result: dict[str, Any]) -> dict[str, Any]:
     """Return a ``finding``, or else a ``measure`` with its ``value`` and ``error``."""
     if "finding" in result:
         return {"finding": result["finding"]}

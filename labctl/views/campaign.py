@@ -72,8 +72,7 @@ def write_page(
         title=f"Campaign {queue.name}",
         caution=formatting.caution(queue.origin),
         tally=tally,
-        is_well=all(map(_is_well, runs))
-        and all(each["status"] == "done" for records in logbook.upkeep.values() for each in records.values()),
+        is_well=went_well(runs, logbook),
         details={"Bench": queue.bench, "Launched": _local(queue.created_at), "Last record": _local(logbook.last_at)},
         runs=[_row(run) | {"report": report(f"runs/{run.run:04d}")} for run in runs],
         upkeep={
@@ -90,6 +89,11 @@ def write_page(
         times=_times(folder, logbook),
     )
     write_output(folder.path / "summary.html", text)
+
+
+def went_well(runs: Sequence[RunSummary], logbook: Logbook) -> bool:
+    upkeep = (each for records in logbook.upkeep.values() for each in records.values())
+    return all(map(_is_well, runs)) and all(each["status"] == "done" for each in upkeep)
 
 
 def _is_well(run: RunSummary) -> bool:

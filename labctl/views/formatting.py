@@ -2,7 +2,8 @@
 
 import math
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 WRAP = textwrap.TextWrapper(110, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
 _CAUTIONS = {
@@ -30,6 +31,17 @@ def with_error(value: float, error: float | None) -> str:
         return f"{round(value, 4) + 0.0:.4f}"
     digits = min(max(1 - math.floor(math.log10(max(error, 1e-9))), 0), 5)
     return f"{round(value, digits) + 0.0:.{digits}f} ± {error:.{digits}f}"
+
+
+def headline_in_words(headline: Mapping[str, Any]) -> str:
+    if "finding" in headline:
+        return str(headline["finding"])
+    figure = f"{headline['measure'].capitalize()} {with_error(headline['value'], headline['error'])}"
+    if headline["measure"] == "fidelity" and len(headline["target"]) < 20:
+        figure += f" to {headline['target']}"
+    if headline.get("in_frame"):
+        figure += ", in a tuned frame"
+    return f"{figure}. Failed the fit test." if headline["fit_passed"] is False else f"{figure}."
 
 
 def brief(text: str, most: int) -> str:

@@ -174,22 +174,27 @@ def checkup_text(checkup: Checkup, lists_ports: bool) -> str:
 
 
 def timeline_text(plan: CampaignPlan) -> str:
-    entries = plan.timeline
-
-    def local(moment: datetime) -> str:
-        return f"{moment:%a %d %b %H:%M %Z}"
-
     rows = [["Start", "Length", "State", "Sequence", ""]]
-    for each in entries:
+    for each in plan.timeline:
         named = each.state or "", each.sequence or f"({each.kind})"
-        rows.append([local(each.start), duration(each.seconds), *named, "" if each.fits else "does not fit"])
+        rows.append([_local(each.start), duration(each.seconds), *named, "" if each.fits else "does not fit"])
+    title = f"{plan.name} on {plan.bench}"
+    return paragraphs(title, table(rows, "<>"), timeline_verdict(plan), remarks(plan.warnings))
+
+
+def timeline_verdict(plan: CampaignPlan) -> str:
+    entries = plan.timeline
     ends = max(each.start.astimezone(UTC) + timedelta(seconds=each.seconds * each.fits) for each in entries)
-    verdict = f"It ends at about {local(ends.astimezone(entries[0].start.tzinfo))}."
+    verdict = f"It ends at about {_local(ends.astimezone(entries[0].start.tzinfo))}."
     if late := sum(not each.fits for each in entries):
         verdict += f" {late} of its {len(entries)} jobs do not fit before the stop time, and would be skipped."
     elif stop := plan.stop_by:
-        verdict += f" It fits before the stop time, {local(stop)}."
-    return paragraphs(f"{plan.name} on {plan.bench}", table(rows, "<>"), verdict, remarks(plan.warnings))
+        verdict += f" It fits before the stop time, {_local(stop)}."
+    return verdict
+
+
+def _local(moment: datetime) -> str:
+    return f"{moment:%a %d %b %H:%M %Z}"
 
 
 def runs_text(runs: Sequence[RunSummary], repeats: Sequence[Repeats], tunings: Sequence[TuningSummary]) -> str:

@@ -1,1 +1,1 @@
-"""The console: one page from which the person at the bench counts, moves and starts runs."""
+"""The console: a page from which the person at the bench aligns, measures, finds runs and leaves a night running."""

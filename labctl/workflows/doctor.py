@@ -29,17 +29,21 @@ def doctor(
     with runner_for(OpenOptions(bench, simulate=simulate, trace=trace)) as runner:
         station = runner.station
         station.rig.only_looks = True
-        devices = [_examine(station, role) for role in station.bench.drivers]
+        devices = []
+        for role in station.bench.drivers:
+            devices.append(examine(station, role))
+            station.disconnect([role])
     return Checkup(ports=listed, bench=station.bench.name, origin=station.rig.origin, devices=devices)
 
 
-def _examine(station: Station, role: str) -> DeviceCheck:
+def examine(station: Station, role: str) -> DeviceCheck:
     bench = station.bench
     found = DeviceCheck(role=role, port=bench.drivers[role].where)
+    is_spared = station.rig.only_looks and station.rig.origin != "simulated"
     try:
         station.connect([role])
         found = replace(found, identity=station.identities[role])
-        if role == "counter" and bench.counter.needs_settings() and station.rig.origin != "simulated":
+        if role == "counter" and bench.counter.needs_settings() and is_spared:
             return replace(found, text="answers. Counting changes its settings, so that is left to labctl count")
         if role == "counter":
             reading = station.count(0.4)
@@ -54,5 +58,3 @@ def _examine(station: Station, role: str) -> DeviceCheck:
         return replace(found, homed=status.homed, position=status.position, text=text)
     except DeviceError as error:
         return replace(found, ok=False, text=error.cause)
-    finally:
-        station.disconnect([role])

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
@@ -13,9 +13,11 @@ from labctl.errors import InputError
 from labctl.options import public
 from labctl.records.headline import read_headline
 from labctl.records.keyed import Keyed
-from labctl.views.formatting import brief, caution, paragraphs, table, with_error
+from labctl.records.notes import added_notes
+from labctl.views.formatting import brief, caution, headline_in_words, paragraphs, table
 
 MAX_DEPTH = 4  # of folders below the one that is listed
+_MANIFESTS = ("run.json", "campaign.json", "import.json")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -36,8 +38,13 @@ def runs(folder: str | Path = "runs") -> list[ListedRun]:
     top = Path(folder).expanduser()
     if not top.is_dir():
         raise InputError(f"{top} is not a folder. Name one that holds runs, such as runs or a campaign's.")
-    found = [str(top)] * (top / "run.json").is_file() + list(_run_folders(str(top), MAX_DEPTH))
-    return sorted(map(_listed, found), key=lambda run: datetime.fromisoformat(run.date).timestamp() if run.date else 0)
+    found = [str(top)] * (top / "run.json").is_file()
+    found += [path for path, manifest in folders_below(str(top)) if manifest == "run.json"]
+    return sorted(map(listed_run, found), key=begun_s)
+
+
+def begun_s(run: ListedRun) -> float:
+    return datetime.fromisoformat(run.date).timestamp() if run.date else 0
 
 
 def listing_text(listed: list[ListedRun]) -> str:
@@ -50,16 +57,24 @@ def listing_text(listed: list[ListedRun]) -> str:
     return paragraphs(table(rows), remark) if listed else "There are no runs here."
 
 
-def _run_folders(parent: str, depth: int) -> Iterator[str]:
+def folders_below(
+    parent: str, depth: int = MAX_DEPTH, follows: Callable[[str], bool] = lambda link: True
+) -> Iterator[tuple[str, str]]:
+    """Yield each folder that labctl has filled, with the name of its manifest."""
     with suppress(OSError), os.scandir(parent) as entries:
-        for path in sorted(entry.path for entry in entries if entry.is_dir() and not entry.name.startswith(".")):
-            if Path(path, "run.json").is_file():
-                yield path.removeprefix(f".{os.sep}")
-            elif depth > 1:
-                yield from _run_folders(path, depth - 1)
+        folders = (entry for entry in entries if entry.is_dir() and not entry.name.startswith("."))
+        for path in sorted(entry.path for entry in folders if not entry.is_symlink() or follows(entry.path)):
+            if manifest := manifest_in(path):
+                yield path.removeprefix(f".{os.sep}"), manifest
+            if manifest != "run.json" and depth > 1:
+                yield from folders_below(path, depth - 1, follows)
 
 
-def _listed(folder: str) -> ListedRun:
+def manifest_in(folder: str | Path) -> str | None:
+    return next((name for name in _MANIFESTS if Path(folder, name).is_file()), None)
+
+
+def listed_run(folder: str) -> ListedRun:
     path = Path(folder)
     try:
         manifest = json.loads((path / "run.json").read_bytes())
@@ -71,7 +86,7 @@ def _listed(folder: str) -> ListedRun:
             kind=str(kind),
             name=str((manifest.get("options") or manifest.get("routine") or {}).get("axis", manifest["name"])),
             origin="replayed" if manifest.get("replay") else str(manifest["origin"]),
-            note="; ".join(manifest.get("notes", [])),
+            note="; ".join([*manifest.get("notes", []), *added_notes(path)]),
             status=status,
             figure=figure,
         )
@@ -81,12 +96,12 @@ def _listed(folder: str) -> ListedRun:
 
 def _outcome(path: Path, kind: str) -> tuple[str, str]:
     with suppress(FileNotFoundError):
-        return "finished", _in_words(read_headline(path))
+        return "finished", headline_in_words(read_headline(path))
     from labctl.files.locks import is_held  # slow to import, and most runs are finished
 
     if is_held(path / "run.lock"):
         return "running", ""
-    last = _last_record(path / "journal.jsonl")
+    last = last_record(path / "journal.jsonl")
     if last.get("kind") == "failed":
         return "failed", str(last["text"])
     if last.get("type") != "finished":
@@ -96,18 +111,7 @@ def _outcome(path: Path, kind: str) -> tuple[str, str]:
     return "failed" if has_failed else "finished", ""
 
 
-def _in_words(headline: dict[str, Any]) -> str:
-    if "finding" in headline:
-        return str(headline["finding"])
-    figure = f"{headline['measure'].capitalize()} {with_error(headline['value'], headline['error'])}"
-    if headline["measure"] == "fidelity" and len(headline["target"]) < 20:
-        figure += f" to {headline['target']}"
-    if headline.get("in_frame"):
-        figure += ", in a tuned frame"
-    return f"{figure}. Failed the fit test." if headline["fit_passed"] is False else f"{figure}."
-
-
-def _last_record(journal: Path) -> dict[str, Any]:
+def last_record(journal: Path) -> dict[str, Any]:
     with suppress(OSError, ValueError, IndexError), journal.open("rb") as file:
         file.seek(max(file.seek(0, os.SEEK_END) - 8192, 0))
         return dict(json.loads(file.read().splitlines()[-1]))

@@ -111,6 +111,10 @@ class UserExperiment(Routine[Records]):
         return Path(file).expanduser() if file else None
 
     @property
+    def function_name(self) -> str:
+        return self._parts[1]
+
+    @property
     def _parts(self) -> tuple[str, str]:
         file, colon, name = str(self.file).rpartition(":")
         return (file, name) if colon and name.isidentifier() else (str(self.file), "")
@@ -296,17 +300,22 @@ def _records(ledger: Ledger) -> list[dict[str, Any]]:
     return [dict(answer) for verb, answer in answers(ledger) if verb == "record"]
 
 
+def functions_in(path: Path, code: str, name: str) -> dict[str, UserFunction]:
+    """Run a file, and return its experiment of that name or, with no name, all of them."""
+    members = vars(userfile.load(path, code)).values()
+    found = {each.name: each for each in members if isinstance(each, UserFunction) and each.path == path.resolve()}
+    if not found:
+        raise InputError(f"{path} has no experiment at its top level. Put @labctl.experiment above a function.")
+    if name and name not in found:
+        raise InputError(f"{path} has no experiment {name} at its top level. {suggest(name, found)}")
+    return {name: found[name]} if name else found
+
+
 def _load(path: Path, name: str, digest: str | None) -> UserFunction:
     code = userfile.code_to_resume(path) if digest else python.code_of(path)
     userfile.check_unchanged(path, code, digest)
-    members = vars(userfile.load(path, code)).values()
-    found = {each.name: each for each in members if isinstance(each, UserFunction) and each.path == path.resolve()}
-    if name in found or (not name and len(found) == 1):
-        return found[name or next(iter(found))]
-    if not found:
-        raise InputError(f"{path} has no experiment at its top level. Put @labctl.experiment above a function.")
-    if name:
-        raise InputError(f"{path} has no experiment {name} at its top level. {suggest(name, found)}")
+    if len(found := functions_in(path, code, name)) == 1:
+        return next(iter(found.values()))
     raise InputError(
         f"{path} has several experiments: {', '.join(found)}. Name one, as in {path.name}:{next(iter(found))}"
     )

@@ -1,0 +1,82 @@
+// The view Measure: an experiment's form, and what it would do.
+
+import {$, fill, h, table} from "../dom.js";
+import {post, whileTyping} from "./api.js";
+import {makeField, valuesIn} from "./forms.js";
+import {agrees, command, paragraph} from "./messages.js";
+import {watchNewest} from "./queue.js";
+import {recall, remember} from "./settings.js";
+import {lab, onState} from "./state.js";
+
+let task = recall("task", "scan"), circumstances = null;
+
+const asked = () => ({task, ...valuesIn($("fields"))});
+
+/** The address may name a task and fill some fields, as a message's advice does. */
+export function open(named, filled) {
+  showForm(named || task, Object.fromEntries(filled));
+  if (named) history.replaceState(null, "", "#/measure");
+}
+
+function showForm(named, filled = {}) {
+  const {offers} = lab.bench, chosen = offers.find(each => each.task === named) ?? offers[0];
+  remember("task", task = chosen.task);
+  fill($("tasks"), offers.map(each => {
+    return h("button", {type: "button", ariaPressed: `${each === chosen}`, onclick: () => showForm(each.task)}, each.title);
+  }));
+  $("task-about").textContent = chosen.about;
+  // Commissioning asks its question on the page, so it needs no box for the answer.
+  const values = {...recall(`form ${lab.now.name} ${task}`, {}), ...filled};
+  fill($("fields"), chosen.fields.filter(field => field.name !== "yes").map(field => makeField(field, values)));
+  foresee();
+}
+
+function showForecast(forecast, refusal) {
+  if (refusal) return fill($("forecast"), paragraph("warning", refusal));
+  const rows = [
+    ["Takes", h("b", forecast.duration)],
+    forecast.settings && ["Settings", forecast.settings],
+    ["Moves", forecast.moves.join(", ") || "nothing"],
+    ["Homes", forecast.homes.join(", ") || "nothing"],
+  ];
+  return fill($("forecast"), table(null, rows.filter(Boolean)), forecast.warnings.map(text => paragraph("caution", text)));
+}
+
+const foresee = whileTyping($("forecast"), () => post("forecast", asked()), showForecast);
+
+async function submit(how) {
+  const fields = asked();
+  $("start").inert = true;  // A double click must not start it twice.
+  let stops = 0;
+  const count = () => stops++;
+  addEventListener("stopped", count);
+  try {
+    const forecast = await post("forecast", fields);
+    showForecast(forecast);
+    if (stops || (forecast.question && !await agrees(forecast.question, "It is clear: go on"))) return;
+    if (await command(how, {...fields, agreed: forecast.homes}) && how === "start") watchNewest();
+  } catch (refusal) {
+    showForecast(null, refusal.message);
+  } finally {
+    removeEventListener("stopped", count);
+    $("start").inert = false;
+  }
+}
+
+$("start").oninput = () => {
+  remember(`form ${lab.now.name} ${task}`, valuesIn($("fields")));
+  foresee();
+};
+$("start").onsubmit = event => {
+  event.preventDefault();
+  submit("start");
+};
+$("start-later").onclick = () => submit("queue");
+
+onState(state => {
+  $("start-now").disabled = Boolean(state.doing);
+  if ($("view-measure").hidden || state.doing) return;
+  const now = JSON.stringify([state.calibration, state.jobs.length, state.axes.map(axis => axis.condition)]);
+  if (now !== circumstances) foresee();
+  circumstances = now;
+});

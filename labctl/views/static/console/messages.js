@@ -1,0 +1,87 @@
+// What the console tells the user and asks of them, in whichever view they are.
+
+import {$, h} from "../dom.js";
+import {post} from "./api.js";
+import {onState} from "./state.js";
+
+const STYLES = {notice: "good", warning: "caution", error: "warning"};
+const SHOWN_S = {notice: 6, warning: 9, error: 30};
+const MOST_TOASTS = 3;
+const COMMAND = /(`?labctl (?:calibrate|check|tune|commission)(?: (?:timing|plates|dip|rates)\b)?(?: --update)?(?: --target [^\s,`]*[^\s,.`])?`?)/;
+let heard = null, asked = null, settle = null;
+
+/** Turn a command that a message advises into a link to its form, since the console holds the bench. */
+export function withLinks(text) {
+  return text.split(COMMAND).map((piece, number) => {
+    if (number % 2 === 0) return piece;
+    const [, task, ...words] = piece.replaceAll("`", "").split(" "), filled = new URLSearchParams();
+    if (words[0] && !words[0].startsWith("--")) filled.set("part", words[0]);
+    if (words.includes("--update")) filled.set("update", "true");
+    if (words.includes("--target")) filled.set("target", words.at(-1));
+    return h("a", {href: `#/measure/${task}?${filled}`}, piece.replaceAll("`", ""));
+  });
+}
+
+export const paragraph = (style, text) => h(`p.${style}`, withLinks(text));
+
+export function toast(text, level = "error") {
+  [...$("toasts").children].find(each => each.firstChild.textContent === text)?.remove();
+  const close = h("button.plain", {ariaLabel: "Close", onclick: () => element.remove()}, "×");
+  const element = h(`p.${STYLES[level]}`, h("span", withLinks(text)), close);
+  $("toasts").append(element);
+  if ($("toasts").children.length > MOST_TOASTS) $("toasts").firstChild.remove();
+  setTimeout(() => element.remove(), 1000 * SHOWN_S[level]);
+}
+
+/** Send a command, and show its refusal or what it has to say. Tell whether it was taken. */
+export async function command(name, fields) {
+  try {
+    const reply = await post(name, fields);
+    if (reply?.said) toast(reply.said, "notice");
+    return true;
+  } catch (refusal) {
+    toast(refusal.message);
+    return false;
+  }
+}
+
+/** Ask a question of the page's own. A browser's dialog would swallow Esc, and cover Stop. */
+export function agrees(text, button) {
+  if (asked !== null) return Promise.resolve(false);  // The bench's own question comes first.
+  settle?.(false);
+  return new Promise(resolve => {
+    settle = answer => {
+      settle = null;
+      $("question").hidden = true;
+      resolve(answer);
+    };
+    pose(text, button, () => settle(true), () => settle(false));
+  });
+}
+
+function pose(text, button, yes, no) {
+  $("question-text").textContent = text;
+  Object.assign($("question-yes"), {textContent: button, onclick: yes});
+  $("question-no").onclick = no;
+  $("question").hidden = false;
+  // A second Enter, meant for a form, must not agree to a homing. Someone who turns plates by hand wants just that key.
+  $(button === "Done" ? "question-yes" : "question-no").focus();
+}
+
+function showQuestion(question) {
+  if ((question?.number ?? null) === asked) return;
+  settle?.(false);
+  asked = question?.number ?? null;
+  $("question").hidden = true;
+  if (question) pose(question.text, question.button, () => command("answer", {number: question.number}), () => command("stop"));
+}
+
+onState(state => {
+  showQuestion(state.question);
+  for (const message of state.log) {
+    if (heard !== null && message.version > heard && message.level !== "info") toast(message.text, message.level);
+  }
+  heard = state.version;
+});
+
+addEventListener("stopped", () => settle?.(false));

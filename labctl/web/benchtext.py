@@ -1,0 +1,88 @@
+"""Saving a bench file that the page has edited. It is checked first, and the old file is kept."""
+
+from contextlib import suppress
+from dataclasses import replace
+from datetime import datetime
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from labctl.bench import ownclass
+from labctl.bench.benchfile import BenchFile, bench_in
+from labctl.errors import InputError
+from labctl.experiments.setup import Setup
+from labctl.files.durable import write_file
+from labctl.files.text import bundled, read_bytes, read_text
+from labctl.files.yamlfile import MAX_BYTES, Section, parse_yaml
+from labctl.web.ownfolder import address_of, own_path
+
+DEFAULT = Path("bench.yaml")
+_BACKUPS = Path("backups")
+
+
+def text_of(path: Path | None) -> str:
+    return read_text(path, MAX_BYTES) if path and path.exists() else ""
+
+
+def place_for(path: Path | None) -> Path:
+    """Return where an edit of a file goes. One that is bundled, or lies outside the console's folder, is copied."""
+    is_bundled = path and path.resolve() in [each.resolve() for each in bundled("labctl.config").values()]
+    if path and not is_bundled and (address := address_of(path)):
+        return Path(address)
+    return next(name for n in count(1) if not (name := DEFAULT.with_stem("bench" + f"-{n}" * (n > 1))).exists())
+
+
+def checked(text: str, path: Path | None) -> BenchFile:
+    """Read a text as the new form of the file at ``path``."""
+    if len(text.encode()) > MAX_BYTES:
+        raise InputError(f"A bench file may not be larger than {MAX_BYTES // 1_000_000} MB.")
+    edited, before = parse_yaml(place_for(path), text), dict[str, Any]()
+    with suppress(InputError):  # The file that is being mended may be unreadable.
+        before = parse_yaml(path or DEFAULT, text_of(path)).data
+    _check_names_nothing_new(edited, before)
+    return bench_in(edited)
+
+
+def remarks_on(edited: BenchFile, setup: Setup | None) -> list[str]:
+    """Warn of what would be refused once the file is in use."""
+    try:
+        _ = (replace(setup, file=edited) if setup else Setup(edited, is_plan=True)).calibration
+    except InputError as refusal:
+        return [str(refusal)]
+    return []
+
+
+def save(path: Path, text: str) -> Path | None:
+    """Replace a file, and return where the old one is kept."""
+    backup = None
+    if path.exists():
+        stem = f"{path.stem}-{datetime.now().astimezone():%Y-%m-%d-%H%M%S}"
+        names = (_BACKUPS / f"{stem}{f'-{n}' * (n > 1)}{path.suffix}" for n in count(1))
+        backup = own_path(next(name for name in names if not name.exists()).as_posix())
+        write_file(backup, read_bytes(path, MAX_BYTES))
+    write_file(path, text)
+    return backup
+
+
+def _check_names_nothing_new(edited: Section, before: dict[str, Any]) -> None:
+    """A request may not make labctl run code that the file did not name already, or use a file elsewhere."""
+    known = set(_code_in(before).values())
+    for keys, name in _code_in(edited.data).items():
+        if name not in known:
+            advice = "Add it to the file with a text editor, and then press Reload."
+            raise edited.error(f"this names code, which the console never takes from its page. {advice}", *keys)
+    if (calibration := edited.data.get("calibration")) and calibration != before.get("calibration"):
+        with edited.blaming("calibration"):
+            own_path((edited.path.parent / str(calibration)).as_posix())
+
+
+def _code_in(data: dict[str, Any]) -> dict[tuple[str, ...], str]:
+    """Find a lab's own classes, and any vendor's library that has a path."""
+    found: dict[tuple[str, ...], str] = {}
+    devices = data.get("devices")
+    for role, keys in devices.items() if isinstance(devices, dict) else ():
+        if isinstance(keys, dict) and ownclass.is_own(driver := str(keys.get("driver"))):
+            found["devices", role, "driver"] = driver
+        if isinstance(keys, dict) and keys.get("library"):
+            found["devices", role, "library"] = str(keys["library"])
+    return found

@@ -1,0 +1,83 @@
+"""Count files that are dropped on the page. Each gets a folder, so that it is listed and compared as a run is."""
+
+import base64
+import re
+import shutil
+from datetime import datetime
+from pathlib import Path, PureWindowsPath
+from typing import Any
+
+from labctl.errors import InputError
+from labctl.files.durable import read_json, write_file, write_json
+from labctl.flags.analysis import StateOptions
+from labctl.options import options_of
+from labctl.records.dataset import MAX_BYTES
+from labctl.records.headline import write_result
+from labctl.records.runfolder import next_folder
+from labctl.tomography import states
+from labctl.web.forms import Form
+from labctl.web.request import Request
+from labctl.workflows.reconstruction import reconstruct
+from labctl.workflows.reports import report
+
+NAME, FORMAT, VERSION = "import.json", "labctl-import", 1
+# The others would name further files, or give several results.
+_FIELDS = ("target", "column", "labels", "sheet", "window_ns", "averaged", "right_circular", "bell_ratio")
+_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".json", ".xlsx", ".npy", ".npz", ".mat", ".h5", ".hdf5")
+FORM = Form({name: options_of(StateOptions)[name] for name in _FIELDS})
+
+
+def import_counts(asked: Request) -> Path:
+    """Keep a file and its result in a new folder, or nothing at all if it cannot be read."""
+    name = _safe_name(asked.text("name"))
+    try:
+        content = base64.b64decode(asked.text("content"), validate=True)
+    except ValueError:
+        raise InputError("The file's content must be given in base64.") from None
+    if len(content) > MAX_BYTES:
+        raise InputError(f"{name} is larger than the limit of {MAX_BYTES // 1_000_000} MB.")
+    given = {field: text for field, text in asked.fields.items() if field in _FIELDS}
+    options, folder = _options(given), next_folder(Path("imports"))
+    try:
+        write_file(file := folder / name, content)
+        result = reconstruct(file, **options)
+        report(file, out=folder / "report.html", **options)
+        write_result(folder, result.to_json())
+    except BaseException as failure:
+        shutil.rmtree(folder, ignore_errors=True)
+        if isinstance(failure, InputError):
+            raise InputError(FORM.reworded(str(failure).replace(str(folder / name), name))) from None
+        raise
+    now = datetime.now().astimezone().isoformat(timespec="seconds")
+    manifest = {"file": name, "options": given, "created_at": now, "origin": result.origin}
+    write_json(folder / NAME, {"format": FORMAT, "version": VERSION, **manifest})
+    return folder
+
+
+def manifest_of(folder: Path) -> dict[str, Any]:
+    stored = read_json(folder / NAME, FORMAT, VERSION)
+    if not {"file", "options", "created_at", "origin"} <= stored.keys():
+        raise InputError(f"{folder / NAME} is damaged.")
+    return stored
+
+
+def source_of(folder: Path) -> tuple[Path, dict[str, Any]]:
+    """Return the count file, and the options that it is read with."""
+    manifest = manifest_of(folder)
+    return folder / Path(manifest["file"]).name, _options(manifest["options"])
+
+
+def _options(given: dict[str, str]) -> dict[str, Any]:
+    options = FORM.values(given)
+    if "target" in options:
+        states.parse(options["target"])  # Anything else would be tried as a path.
+    if "column" in options:
+        options["column"] = re.split(r"[;,\s]+(?=\w+=)", options["column"].replace("--column", " ").strip())
+    return options
+
+
+def _safe_name(given: str) -> str:
+    """Make a name that no system treats specially, and that is neither code nor one of labctl's own files."""
+    path = PureWindowsPath(given)
+    stem, suffix = re.sub(r"[^\w-]+", "_", path.stem)[:60], path.suffix.lower()
+    return f"counts-{stem}{suffix if suffix in _SUFFIXES else '.txt'}"

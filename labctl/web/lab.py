@@ -1,0 +1,181 @@
+"""All that one console holds. Its bench can be opened afresh after an edit, and there may be none yet."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from labctl.bench.clock import PacedClock
+from labctl.bench.editing import EditedBench
+from labctl.errors import InputError, LabctlError
+from labctl.experiments.edits import check_file_is_as_read
+from labctl.experiments.setup import Setup
+from labctl.files.text import locate
+from labctl.flags.bench import ConsoleOptions
+from labctl.web import benchtext, keeping
+from labctl.web.controls import Controls
+from labctl.web.followed import Followed
+from labctl.web.news import News
+from labctl.web.nights import Nights
+from labctl.web.offers import Offers
+from labctl.web.ownfolder import address_of
+from labctl.web.worker import Agreed, Task
+from labctl.workflows.opening import runner_for
+
+_NO_BENCH: dict[str, Any] = {"name": "", "caution": "", "doing": "", "axes": [], "faults": [], "rates": None}
+
+
+class Lab:
+    def __init__(self, options: ConsoleOptions) -> None:
+        self.news, self.offers, self.followed = News(), Offers(options.experiment), Followed()
+        self.problem = ""  # why no bench is open
+        self.is_simulated, self.may_use_instruments = options.simulate, not options.simulate
+        self._options, self._clock = options, PacedClock(options.speed or 1)  # The threads share the clock.
+        # The calibration that is named in place of the bench file's: on the instruments, and on twins.
+        self._calibrations: dict[bool, str | Path | None] = dict.fromkeys((False, True), options.calibration)
+        self._open: tuple[Controls, Nights] | None = None
+        self._stack, self._changing, self._openings = ExitStack(), threading.RLock(), 0
+        self.bench_path = benchtext.DEFAULT if benchtext.DEFAULT.exists() else None
+        if options.bench or options.simulate:
+            self.bench_path = locate("bench", options.bench or "ideal", "labctl.config")
+            self._open_bench()
+        else:
+            self.reload()  # What is wrong with a file that nobody has named is shown on the page, to be mended there.
+
+    @property
+    def controls(self) -> Controls:
+        return self._opened()[0]
+
+    @property
+    def nights(self) -> Nights:
+        return self._opened()[1]
+
+    @property
+    def setup(self) -> Setup | None:
+        return opened[0].runner.setup if (opened := self._open) else None
+
+    def state(self, after: int | None) -> dict[str, Any]:
+        """Return what every view shows, first waiting a moment for something newer than the version ``after``."""
+        self.news.wait_past(after)
+        with self.news.changed:
+            opened, messages = self._open, self.news.messages
+            found = opened[0].state(after) if opened else dict(_NO_BENCH)
+            found |= {"version": self.news.version, "opening": self._openings, "has_bench": bool(opened)}
+        told = {"messages": [each["text"] for each in messages[-4:]], "log": messages, "problem": self.problem}
+        return found | told | (opened[1].state() if opened else {})
+
+    def stop(self) -> None:
+        if opened := self._open:
+            controls, nights = opened
+            nights.stop_if_it_has_the_bench()  # first, or the night would park the bench as it ends
+            controls.stop()
+            nights.stop_unless_resting()
+
+    def close(self) -> None:
+        with self._changing:
+            self._open = None
+            self._stack.close()
+
+    def reload(self, simulate: bool | None = None) -> None:
+        """Open the bench afresh from its file, on its instruments or on twins."""
+        if simulate is False and not self.may_use_instruments:
+            raise InputError("This console was started with --simulate, so it never touches an instrument.")
+        with self._holding_still():
+            self._reopen(self.is_simulated if simulate is None else simulate)
+
+    def save_bench(self, text: str, based_on: str) -> str:
+        """Replace the bench file, unless that is no longer the text which the edit was ``based_on``."""
+        with self._holding_still():
+            if benchtext.text_of(self.bench_path) != based_on:
+                raise InputError(f"{self.bench_path} was changed elsewhere meanwhile. Press Reload, and edit it again.")
+            file, before = benchtext.checked(text, self.bench_path), self.setup
+            backup, self.bench_path = benchtext.save(file.file.path, text), file.file.path
+            is_same = before and (before.bench.name, before.file.calibration) == (file.bench.name, file.calibration)
+            self._reopen(self.is_simulated, keeps_calibration=bool(is_same))
+        return f"Saved {self.bench_path}." + (f" The old file is {backup}." if backup else "")
+
+    def name_calibration(self) -> str:
+        """Have the bench file name the calibration in use, so that the next day begins with it."""
+        setup = self.controls.runner.setup
+        check_file_is_as_read(setup.file)
+        path, beside = setup.calibration_path, benchtext.place_for(self.bench_path).parent
+        if not (path and (address := address_of(path)) and Path(address).is_relative_to(beside)):
+            raise InputError("Only a calibration in the bench file's folder, or below it, can be named from here.")
+        (edited := EditedBench(setup.file.file)).set("calibration", Path(address).relative_to(beside).as_posix())
+        if not edited.has_comments:
+            raise InputError(f"{self.bench_path} cannot be rewritten with its comments. Replace its tabs by spaces.")
+        return self.save_bench(edited.text(), benchtext.text_of(self.bench_path))
+
+    def keep(self, role: str, agreed: Agreed) -> None:
+        """Keep an axis's position, once the user has seen what that changes."""
+        controls, runner = self.controls, self.controls.runner
+        if self.nights.is_active:
+            raise InputError("A night keeps the bench file that it began with. End it first, or keep this afterwards.")
+
+        def keep() -> None:
+            check_file_is_as_read(runner.setup.file)
+            runner.positions()
+            kept = keeping.kept(runner.setup, role, controls.axes.positions)
+            if controls.worker.may_ask:
+                controls.worker.ask(kept.question, "Keep it")
+            check_file_is_as_read(runner.setup.file)
+            backup, self.bench_path = kept.save(), kept.file.file.path
+            runner.change(file=kept.file)
+            runner.alignment.by_name.pop(role, None)  # It is now labctl's own setting.
+            self.news.say(f"Kept in {self.bench_path}." + (f" The old file is {backup}." if backup else ""), "notice")
+
+        controls.worker.begin(Task("Keeping a position", keep, agreed))
+
+    def _opened(self) -> tuple[Controls, Nights]:
+        if not (opened := self._open):
+            raise InputError(self.problem or "There is no bench yet. Make its file in the view Bench.")
+        return opened
+
+    @contextmanager
+    def _holding_still(self) -> Iterator[None]:
+        """Refuse while anything is under way, and let nothing begin."""
+        with self._changing:
+            if not (opened := self._open):
+                yield
+                return
+            controls, nights = opened
+            if nights.is_active or controls.jobs.waiting:
+                raise InputError("A night or a queue of runs still needs the bench as it is. End that first.")
+            with controls.worker.reserved("Loading its file"):
+                yield
+
+    def _reopen(self, simulate: bool, keeps_calibration: bool = True) -> None:
+        old = self._open and self._open[0]
+        if old:
+            self._calibrations[self.is_simulated] = old.runner.setup.named_calibration
+        if not keeps_calibration:
+            self._calibrations = dict.fromkeys((False, True))
+        self.close()
+        was_simulated, self.is_simulated, self.problem = self.is_simulated, simulate, ""
+        try:
+            if self.bench_path:
+                self._open_bench(old if was_simulated == simulate else None)
+        except LabctlError as refusal:
+            self.problem = str(refusal)
+        finally:
+            with self.news.changing():
+                self._openings += 1
+
+    def _open_bench(self, old: Controls | None = None) -> None:
+        simulate = self.is_simulated
+        options = replace(self._options, bench=self.bench_path, calibration=self._calibrations[simulate])
+        if simulate and self.may_use_instruments:
+            options = replace(options, simulate=True, trace=None)
+        with ExitStack() as stack:
+            runner = stack.enter_context(runner_for(options, self._clock))
+            if old:  # An edit of the file moves no motor, and undoes no alignment.
+                stood = {role: x for role, x in old.axes.positions.items() if role in runner.station.bench.axes}
+                runner.place(stood if simulate else {})
+                by_hand = old.runner.alignment.by_name
+                runner.alignment.by_name = {role: by_hand[role] for role in by_hand.keys() & stood.keys()}
+            controls = Controls(runner, self.news)
+            stack.enter_context(controls.working())
+            stack.callback((nights := Nights(controls, self.offers, self.news)).close)
+            self._stack, self._open = stack.pop_all(), (controls, nights)

@@ -1,0 +1,73 @@
+"""Lending the console's bench to a night. The console keeps its locks, and has the bench back in every pause."""
+
+import secrets
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from labctl.bench.station import Station
+from labctl.errors import Interrupted
+from labctl.experiments.runner import Runner
+from labctl.web.meter import Meter
+from labctl.web.news import News
+from labctl.web.worker import Task, Worker
+
+DOING = "Running a night"
+
+
+class Loan:
+    """A `Lender`. To the console's worker, each turn of the night's is a task like any other."""
+
+    def __init__(self, runner: Runner, worker: Worker, news: News, meter: Meter) -> None:
+        self.rig, self.was_stopped, self.simulated = runner.rig, False, None
+        if simulated := runner.setup.simulated:
+            self.simulated = replace(simulated, seed=secrets.randbelow(2**31), speed=simulated.speed or 1)
+        self._runner, self._worker, self._news, self._meter = runner, worker, news, meter
+        self._borrower: Station | None = None
+
+    @property
+    def is_lent(self) -> bool:
+        return self._borrower is not None
+
+    def stop(self) -> None:
+        self.was_stopped = True
+        if borrower := self._borrower:
+            borrower.stop_at_once()
+
+    @contextmanager
+    def lending(self, station: Station) -> Iterator[None]:
+        is_granted, is_returned = threading.Event(), threading.Event()
+
+        def lend() -> None:
+            own = self._runner.station
+            with self._meter.paused():
+                own.disconnect(list(own.devices))
+                is_granted.set()
+                is_returned.wait()
+            own.sent |= station.sent
+            self._runner.change()  # The night may have given the twins another source.
+
+        try:
+            self._claim(station, Task(DOING, lend, ended=lambda _: is_granted.set()))
+            is_granted.wait()
+            if self.was_stopped:
+                raise Interrupted("Stopped.")
+            yield
+        finally:
+            self._borrower = None
+            is_returned.set()
+
+    def _claim(self, station: Station, task: Task) -> None:
+        """Wait for whatever the console is doing to end, and go ahead of its queue."""
+        with self._news.changed:
+            self._worker.is_claimed = True
+            try:
+                while self._worker.task and not self.was_stopped:
+                    self._news.changed.wait(0.2)
+            finally:
+                self._worker.is_claimed = False
+            if self.was_stopped:
+                raise Interrupted("Stopped.")
+            self._worker.begin(task)
+            self._borrower = station

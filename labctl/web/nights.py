@@ -1,0 +1,179 @@
+"""Campaigns that the console plans, rehearses and runs. Each has a thread, so it needs no open page."""
+
+import threading
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from labctl.campaign.commands import plan_campaign, steer_campaign
+from labctl.campaign.launch import launch
+from labctl.errors import InputError, Interrupted, LabctlError
+from labctl.experiments.edits import check_file_is_as_read, check_same_settings
+from labctl.experiments.registry import experiment_class
+from labctl.files.durable import write_file
+from labctl.flags.campaign import NightOptions
+from labctl.records.answers import CampaignPlan
+from labctl.records.campaignfolder import CampaignFolder
+from labctl.records.entries import Point
+from labctl.records.runfolder import next_folder
+from labctl.sequencer.engine import Observer
+from labctl.sequencer.tally import Tally
+from labctl.views.terminal import timeline_verdict
+from labctl.web.controls import Controls
+from labctl.web.loan import Loan
+from labctl.web.news import News
+from labctl.web.nightfile import in_forms_words
+from labctl.web.offers import Offers
+from labctl.web.ownfolder import address_of, scratch
+from labctl.web.worker import explained, homing_question
+
+_PARENT = Path("campaigns")
+_MOST_SLOTS = 400  # that a timeline shows
+
+
+@dataclass
+class Launched:
+    folder: CampaignFolder
+    loan: Loan | None  # A rehearsal has twins of its own.
+    thread: threading.Thread
+    outcome: str = ""  # why it ended early
+
+    def row(self) -> dict[str, Any]:
+        is_active = self.thread.is_alive()
+        found = {"address": address_of(self.folder.path), "is_active": is_active, "outcome": self.outcome}
+        return found | {"has_folder": self.folder.exists, "is_paused": is_active and self.folder.request == "pause"}
+
+
+class _OnTheMeter(Observer):
+    def __init__(self, controls: Controls) -> None:
+        self._meter = controls.meter
+
+    def point(self, point: Point, tally: Tally) -> None:
+        if not point.histograms:
+            self._meter.show(point.reading)
+
+
+class Nights:
+    def __init__(self, controls: Controls, offers: Offers, news: News) -> None:
+        self._controls, self._offers, self._news = controls, offers, news
+        self._night: Launched | None = None
+        self._rehearsal: Launched | None = None
+        self._launching = threading.Lock()
+
+    @property
+    def is_active(self) -> bool:
+        return bool(self._night and self._night.thread.is_alive())
+
+    def state(self) -> dict[str, Any]:
+        return {"night": self._night and self._night.row(), "rehearsal": self._rehearsal and self._rehearsal.row()}
+
+    def plan(self, text: str) -> dict[str, Any]:
+        plan, setup = self._planned(text), self._controls.runner.setup
+        warnings, unhomed = list(plan.warnings), self._controls.axes.unhomed
+        if not (setup.calibration_path or any(slot.kind == "calibration" for slot in plan.timeline)):
+            warnings.append("There is no calibration, so the bench is taken to be as its file says.")
+        return {
+            "fits": plan.fits,
+            "verdict": timeline_verdict(plan),
+            "runs": sum(slot.kind == "run" for slot in plan.timeline),
+            "stop_by": plan.stop_by and plan.stop_by.isoformat(),
+            "slots": [slot.to_json() for slot in plan.timeline[:_MOST_SLOTS]],
+            "warnings": warnings,
+            "question": homing_question(unhomed) if unhomed else None,
+            "text": text,
+        }
+
+    def start(self, text: str, is_rehearsal: bool) -> None:
+        self._planned(text)
+        with self._launching:
+            self._check_free(is_rehearsal)
+            folder = CampaignFolder(next_folder(_PARENT, "rehearsal-" * is_rehearsal))
+            write_file(file := folder.path.with_suffix(".yaml"), text)
+            self._launch(file, folder, is_rehearsal)
+
+    def resume(self, folder: CampaignFolder) -> None:
+        queue, setup = folder.queue, self._controls.runner.setup
+        for job in queue.jobs:
+            self._offers.check_allowed(experiment_class(job.kind)(**job.options))
+        if folder.logbook().finished or folder.is_active:
+            raise InputError(f"The campaign in {folder.path} is running or has finished.")
+        is_rehearsal = bool(queue.rehearsal) and not (setup.simulated and queue.rehearsal and queue.rehearsal.speed)
+        if not is_rehearsal and (queue.origin, queue.bench) != (setup.origin, setup.bench.name):
+            raise InputError(f"{folder.path} holds {queue.origin} data of {queue.bench}, which is not the open bench.")
+        if not is_rehearsal:
+            check_same_settings(queue.essentials, setup.file)
+        with self._launching:
+            self._check_free(is_rehearsal)
+            folder.ask("")
+            self._launch(folder.path / "campaign.yaml", folder, is_rehearsal)
+
+    def steer(self, folder: CampaignFolder, request: str) -> None:
+        if not steer_campaign(folder.path, request):
+            raise InputError(f"The campaign in {folder.path} is not running.")
+
+    def stop_if_it_has_the_bench(self) -> None:
+        if (night := self._night) and night.loan and night.loan.is_lent:
+            night.loan.stop()
+
+    def stop_unless_resting(self) -> None:
+        """A night that only waits for a device would soon move again. But in a pause, Esc must stop only a jog."""
+        if (night := self._night) and night.loan and self.is_active and not _is_resting(night.folder):
+            night.loan.stop()
+
+    def close(self) -> None:
+        for each in filter(None, (self._night, self._rehearsal)):
+            if each.loan:
+                each.loan.stop()
+                self._controls.stop()
+            elif each.thread.is_alive():
+                with suppress(LabctlError):
+                    each.folder.ask("stop")
+            each.thread.join(30)
+
+    def _planned(self, text: str) -> CampaignPlan:
+        check_file_is_as_read(self._controls.runner.setup.file)
+        with scratch() as folder, in_forms_words(file := folder / "night.yaml"):
+            write_file(file, text)
+            return plan_campaign(file, **self._bench_flags())
+
+    def _bench_flags(self) -> dict[str, Any]:
+        setup = self._controls.runner.setup
+        return {
+            "bench": setup.file.file.path,
+            "calibration": setup.named_calibration,
+            "simulate": bool(setup.simulated),
+        }
+
+    def _check_free(self, is_rehearsal: bool) -> None:
+        if (last := self._rehearsal if is_rehearsal else self._night) and last.thread.is_alive():
+            raise InputError(f"{last.folder.path} is still under way. Wait for it, or end it.")
+
+    def _launch(self, file: Path, folder: CampaignFolder, is_rehearsal: bool) -> None:
+        controls, flags = self._controls, self._bench_flags()
+        flags["simulate"] |= is_rehearsal
+        loan = None if is_rehearsal else Loan(controls.runner, controls.worker, self._news, controls.meter)
+
+        def run() -> None:
+            try:
+                options = NightOptions(file, out=folder.path, **flags)
+                if loan:
+                    launch(options, _OnTheMeter(controls), loan.rig.clock.now(), loan)
+                else:
+                    launch(options)
+            except (Exception, Interrupted) as failure:
+                launched.outcome = explained(failure)
+                self._news.say(launched.outcome, "warning" if isinstance(failure, Interrupted) else "error")
+                with suppress(OSError):  # It is empty if the launch was refused.
+                    folder.path.rmdir()
+                    file.unlink()
+
+        launched = Launched(folder, loan, threading.Thread(target=run, daemon=True))
+        launched.thread.start()
+        self._rehearsal, self._night = (launched, self._night) if is_rehearsal else (self._rehearsal, launched)
+
+
+def _is_resting(folder: CampaignFolder) -> bool:
+    with suppress(LabctlError):
+        return folder.exists and folder.logbook().doing in ("paused", "waiting for its start")
+    return False
