@@ -33,6 +33,7 @@ class Job:
     outcome: str = ""  # why it stopped or failed
     can_resume: bool = False
     calls_for_action: bool = False
+    has_mended_file: bool = False  # as commissioning may leave
 
 
 class Jobs(Attendant):
@@ -116,6 +117,7 @@ class Jobs(Attendant):
         finally:
             self._after()
         job.calls_for_action = getattr(result, "calls_for_action", False)
+        job.has_mended_file = bool(getattr(result, "corrected", None))
         self.say(f"Finished. The report is in {job.folder.path}.")
 
     def _end(self, job: Job, failure: BaseException | None) -> None:
@@ -149,4 +151,4 @@ class Jobs(Attendant):
 
 def _row(job: Job) -> dict[str, Any]:
     shown = {name: getattr(job, name) for name in ("number", "title", "status", "outcome", "can_resume", "address")}
-    return shown | {"has_folder": bool(job.folder)}
+    return shown | {"has_folder": bool(job.folder), "has_mended_file": job.has_mended_file}

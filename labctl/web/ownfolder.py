@@ -10,13 +10,15 @@ from labctl.files.durable import storing
 
 # labctl writes into these by itself, so a lab may have made them links to its data disk.
 _DATA_FOLDERS = ("runs", "calibrations", "campaigns", "imports")
+_LONGEST = 250  # characters. No system allows a name much longer.
 
 
 def own_path(given: str) -> Path:
     """Return a path that a request has named, or refuse it."""
     # To resolve a path such as //host/share, Windows would ask the network. So the text is judged first.
     spelt = PureWindowsPath(given)
-    if given and not (spelt.anchor or ".." in spelt.parts or ":" in given) and is_own(path := Path(*spelt.parts)):
+    is_plain = 0 < len(given) <= _LONGEST and not (spelt.anchor or ".." in spelt.parts or ":" in given)
+    if is_plain and is_own(path := Path(*spelt.parts)):
         return path
     raise InputError(f"{quoted(given)} is not within the console's folder, {Path.cwd()}.")
 

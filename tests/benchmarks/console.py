@@ -1,10 +1,11 @@
-"""How quickly the console shows a count and obeys Stop, and whether its memory grows."""
+"""How quickly the console shows a count, obeys Stop and lists runs, and whether its memory grows."""
 
-import resource
+import shutil
 import threading
 import time
 from contextlib import suppress
-from urllib.request import ProxyHandler, build_opener
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from browsing import browser, console
@@ -12,72 +13,148 @@ from helpers import bench_like, emulated
 from measuring import Figure
 
 import labctl
-from labctl.simulators.twins import TwinAxis
-from labctl.web.controls import Controls
+from labctl.web.meter import Meter
 
 _EIGHT_HOURS = 144_000  # gates of 0.2 s
+_LAPTOP = {"width": 1366, "height": 680}
 _COUNTERS = {
     **{name: {"driver": name, "port": "-"} for name in ("abacus", "tdc1", "de2")},
     "keysight": {"driver": "keysight", "resource": "-"},
     "scpi": {"driver": "scpi", "resource": "-", "identity": "CC9", "read": "MEAS? {seconds}"},
 }
+_EVERY_TRACE = """async () => {
+  document.querySelectorAll("#chips [aria-pressed=false]").forEach(chip => chip.click());
+  window.state = await import("./static/console/state.js");
+}"""
+# This listener comes after the page's own. Its frame has drawn the traces, and is painted before the timer fires.
 _SPY = """() => {
   window.lags = [];
-  const plain = showRates, opened = Date.now();
-  showRates = rates => {
-    plain(rates);
-    const ended = 1000 * rates.ended_at;
-    // A new page first shows the gate that ended before it was opened, whose age is no lag.
-    if (ended > opened) requestAnimationFrame(() => lags.push(Date.now() - ended));
-  };
+  state.onState(({gates}) => gates.forEach(gate => {
+    requestAnimationFrame(() => setTimeout(() => lags.push(Date.now() - 1000 * gate.ended_at)));
+  }));
+}"""
+_FEED = """async batches => {
+  const last = structuredClone(state.lab.now), rates = last.rates;
+  window.fed ??= rates.ended_at;
+  const jittered = each => Object.fromEntries(Object.entries(each).map(([name, x]) => [name, x * (1 + Math.random() / 9)]));
+  for (let batch = 0; batch < batches; batch++) {
+    for (let n = 0; n < 20; n++) {
+      const gate = {...rates, ended_at: fed += 0.2, pairs: jittered(rates.pairs), singles: jittered(rates.singles)};
+      state.take({...last, rates: gate, gates: [gate]});
+    }
+    await new Promise(requestAnimationFrame);
+  }
 }"""
 
 
+def _aligning(chromium, link):
+    page = chromium.new_page(viewport=_LAPTOP)
+    page.goto(link)
+    page.wait_for_selector("#trace svg")
+    page.evaluate(_EVERY_TRACE)
+    return page
+
+
 def latency():
-    stops, stop = [], TwinAxis.stop
-    TwinAxis.stop = lambda axis: (stops.append(time.time()), stop(axis))
-    with browser() as chromium, console(simulate=True) as link:
-        page, lags_ms = chromium.new_page(), []
-        page.goto(link)
+    """Four detectors with all ten traces and a histogram in sight, from when the minute on the screen is full."""
+    with browser() as chromium, console(bench="tagger", simulate=True) as link:
+        page = _aligning(chromium, link)
+        page.wait_for_timeout(60_000)
         page.evaluate(_SPY)
-        for _ in range(15):
-            page.evaluate("ask('move', {what: 'hwp_a', position: 300})")
-            page.wait_for_timeout(900)
-            stops.clear()
-            clicked_ms = page.evaluate("() => { const now = Date.now(); $('stop').click(); return now; }")
-            page.wait_for_timeout(500)
-            lags_ms.append(1000 * stops[0] - clicked_ms)
-        shown_ms = page.evaluate("lags")
-    TwinAxis.stop = stop
-    yield Figure(
-        "From a gate's end to the screen, worst ms", max(shown_ms), most=150, note=f"median {np.median(shown_ms):.0f}"
-    )
-    yield Figure("From Stop to the driver, worst ms", max(lags_ms), most=200, note=f"median {np.median(lags_ms):.0f}")
+        page.wait_for_timeout(60_000)
+        lags_ms = page.evaluate("lags")
+    note = f"median {np.median(lags_ms):.0f}, of {len(lags_ms)}"
+    yield Figure("From a gate's end to the screen, worst ms", max(lags_ms), most=150, note=note)
+
+
+def stop_with_a_silent_motor():
+    """From the key's event in the page until the emulated controller has halted its motor."""
+    slow = {"speed_per_s": 1}
+    for name, about in (("thorlabs", "each on its own port"), ("newport", "both on one port")):
+        bench, lags_ms = bench_like(name, "b.yaml", devices={"hwp_a": slow, "hwp_b": slow}), []
+        with (
+            emulated(bench, "emulated.yaml", speed=10) as rack,
+            browser() as chromium,
+            console(bench="emulated.yaml") as link,
+        ):
+            page, motor, heard = _aligning(chromium, link), rack.world.motors["hwp_a"], []
+            motor.stop = lambda halt=motor.stop, heard=heard: (heard.append(time.time()), halt())
+            link.done("move", what="HH")
+            for number in range(10):
+                link.until(lambda state: not state["doing"] and not state["faults"])
+                with mock.patch.object(rack.emulators["hwp_b"], "send", _unless_silenced(rack, name)) as send:
+                    link.post("move", what="VV" if motor.position < 20 else "HH")
+                    link.until(lambda state: state["axes"][1]["moving"] and state["axes"][3]["moving"])
+                    send.is_silent = True
+                    page.wait_for_timeout(200 + 97 * number)
+                    heard.clear()
+                    pressed_ms = page.evaluate(
+                        "() => { const now = Date.now(); dispatchEvent(new KeyboardEvent('keydown', {key: 'Escape'})); return now; }"
+                    )
+                    page.wait_for_timeout(3000)
+                lags_ms.append(1000 * heard[0] - pressed_ms)
+                link.until(lambda state: not state["doing"] and not state["faults"])
+                link.done("move", what="HH")
+        note = f"median {np.median(lags_ms):.0f}"
+        yield Figure(
+            f"From Stop to a motor while another is silent, {about}, worst ms", max(lags_ms), most=200, note=note
+        )
+
+
+def _unless_silenced(rack, name):
+    """On the chain, only the unit of hwp_b loses its voice."""
+    usual = rack.emulators["hwp_b"].send
+
+    def send(data, after_s=0.0):
+        if not (send.is_silent and (name == "thorlabs" or data.lstrip(b"0").startswith(b"4"))):
+            usual(data, after_s)
+
+    send.is_silent = False
+    return send
+
+
+def opening_runs():
+    first = labctl.run("optimal", simulate=True, state="psi4", note="BBO 3, 40 mW", report=False).folder
+    for number in range(2, 2001):
+        shutil.copytree(first, f"runs/{number:04d}")
+    with browser() as chromium, console(simulate=True) as link:
+        seconds = []
+        for _ in range(5):
+            page, began = chromium.new_page(viewport=_LAPTOP), time.perf_counter()
+            page.goto(f"{link}#/runs")
+            page.wait_for_function("document.getElementById('found').textContent === '2000 in all'")
+            seconds.append(time.perf_counter() - began)
+            page.context.close()
+    note = f"median {np.median(seconds):.2f}"
+    yield Figure("Opening Runs in a new browser with 2,000 runs, worst s", max(seconds), most=1, note=note)
 
 
 def memory():
-    """The server counts eight hours' gates as fast as it can, and the page is then shown as many."""
-    gates, show, opener = [0], Controls._show, build_opener(ProxyHandler({}))
-    Controls._show = lambda controls, reading: (gates.__setitem__(0, gates[0] + 1), show(controls, reading))
+    """The server counts eight hours' gates as fast as it can. The page is fed as many, and draws every twentieth."""
+    gates, show = [0], Meter.show
+
+    def counting(meter, reading):
+        gates[0] += 1
+        show(meter, reading)
+
+    with mock.patch.object(Meter, "show", counting), console(bench="thorlabs", simulate=True, speed=1e6) as link:
+        sizes = []
+        for goal in (100, _EIGHT_HOURS):
+            while gates[0] < goal:
+                link.get("state.json")
+                time.sleep(0.02)
+            sizes.append(4096 * int(Path("/proc/self/statm").read_text().split()[1]))
+    yield Figure("Growth of the server over eight hours' gates, MB", (sizes[1] - sizes[0]) / 1e6, most=5)
     with browser() as chromium:
-        with console(bench="thorlabs", simulate=True, speed=1e6) as link:
-            page, sizes = chromium.new_page(), []
-            for goal in (_EIGHT_HOURS // 10, _EIGHT_HOURS):
-                while gates[0] < goal:
-                    opener.open(f"{link}state.json").close()
-                    time.sleep(0.02)
-                sizes.append(1000 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
-            page.goto(link)
-            page.evaluate("async () => { window.last = await (await fetch('state.json')).json(); }")
-        yield Figure("Growth of the server over eight hours' gates, MB", (sizes[1] - sizes[0]) / 1e6, most=5)
+        with console(bench="tagger", simulate=True) as link:
+            page = _aligning(chromium, link)
+            page.wait_for_timeout(3000)
         tools, sizes = page.context.new_cdp_session(page), []
-        for batches in (14, 130):
-            for _ in range(batches):
-                page.evaluate("() => { for (let n = 0; n < 1000; n++) { last.rates.ended_at += 0.2; show(last); } }")
+        for batches in (15, _EIGHT_HOURS // 20):
+            page.evaluate(_FEED, batches)
             tools.send("HeapProfiler.collectGarbage")
             sizes.append(tools.send("Runtime.getHeapUsage")["usedSize"])
-        yield Figure("Growth of the page, MB", (sizes[1] - sizes[0]) / 1e6, most=1)
-    Controls._show = show
+    yield Figure("Growth of the page's heap over eight hours' gates, MB", (sizes[1] - sizes[0]) / 1e6, most=5)
 
 
 def stop():
@@ -95,4 +172,4 @@ def stop():
         yield Figure(f"From Stop to the end of a dwell on {name}, worst ms", max(lags_ms), most=500)
 
 
-BENCHMARKS = [latency, stop, memory]
+BENCHMARKS = [latency, stop_with_a_silent_motor, stop, opening_runs, memory]

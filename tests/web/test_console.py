@@ -1,27 +1,14 @@
+"""The routes that programs already use."""
+
 import json
-import os
-import re
 from pathlib import Path
-from urllib.error import HTTPError
-from urllib.request import ProxyHandler, Request, build_opener
 
 import pytest
-from browsing import browser, console
+from browsing import ask, console
 from helpers import PREPARERS, bench_like, emulated, points_in
 
 import labctl
 from labctl.records.calibrationfile import load_calibration
-
-
-def ask(url, fields=None, **headers):
-    data = None if fields is None else json.dumps(fields).encode()
-    try:
-        with build_opener(ProxyHandler({})).open(
-            Request(url, data, {"Content-Type": "application/json"} | headers)
-        ) as answer:
-            return answer.status, answer.read().decode()
-    except HTTPError as refusal:
-        return refusal.code, refusal.read().decode()
 
 
 def state(link):
@@ -103,6 +90,7 @@ def test_a_run_sees_the_alignment_and_is_resumed_after_a_stop(until):
         assert state(link)["can_resume"] and len(points_in("runs/0001/journal.jsonl")) < 16
         done(link, until, "resume", {})
         assert not state(link)["can_resume"] and len(points_in("runs/0001/journal.jsonl")) == 16
+        assert "Concurrence" in ask(link + "run/report.html")[1] and link.get("run/state.json")["done"] == 16
         assert labctl.reconstruct("runs/0001").concurrence == pytest.approx(0.342, abs=0.06)
         ask(link + "start", {"task": "chsh", "state": "Phi+", "dwell": 3000})
         done(link, until, "stop", {})  # so early that it may have no folder yet
@@ -120,40 +108,3 @@ def test_it_calibrates_on_top_of_its_calibration_even_after_an_edit(until):
         done(link, until, "move", {"what": "bell"})
         assert float(axis(link, "delay")["text"].split()[0]) == pytest.approx(5, abs=0.01)
     assert list(load_calibration(Path("mine.yaml")).parts) == ["rates", "dip"]
-
-
-@pytest.mark.skipif(os.name == "nt", reason="The browser is installed only on Linux.")
-def test_the_page_in_a_browser(until):
-    pytest.importorskip("playwright")
-    name = "<img src=x onerror=alert(1)>"
-    bench = bench_like("ideal", "b.yaml")
-    bench.write_text(bench.read_text().replace("name: ideal", f"name: {name}"))
-    with browser() as chromium, console(bench=bench, simulate=True, speed=40) as link:
-        if chromium is None:
-            pytest.skip("There is no browser.")
-        page, problems = chromium.new_page(viewport={"width": 390, "height": 800}), []
-        page.on("pageerror", lambda error: problems.append(error.message))
-        page.on("request", lambda request: request.url.startswith((link, "data:")) or problems.append(request.url))
-        page.goto(link)
-        page.fill("#project [name=state]", "HH")
-        page.click("#project button")
-        page.locator("#pairs", has_text=re.compile("^(4[6-9]|5[0-3])[0-9]$")).wait_for()
-        assert page.inner_text("h1") == f"{name} console"
-        assert page.evaluate("document.documentElement.scrollWidth") == 390
-        page.check("#tone")
-        page.get_by_label("Position of delay").fill("99")
-        page.keyboard.press("Enter")
-        page.locator("#refusal", has_text="cannot go to 99").wait_for()
-        until(lambda: not state(link)["doing"])
-        page.get_by_label("Step of hwp_a").fill("3")
-        before = float(axis(link, "hwp_a")["text"].rstrip("°"))
-        page.locator("form.axis", has_text=re.compile("^hwp_a")).get_by_text("+").click()
-        until(lambda: axis(link, "hwp_a")["text"] == f"{before + 3:.2f}°" and not state(link)["doing"])
-        page.select_option("[name=task]", "chsh")
-        page.fill("#start [name=state]", "Phi+")
-        page.click("#start button")
-        page.locator("#doing", has_text="Measuring").wait_for()
-        page.reload()  # Leaving the page stops nothing.
-        page.frame_locator("#run").get_by_text("Open the results").wait_for()
-        assert "S = 2." in ask(link + "run/report.html")[1] and Path("runs/0001/result.json").exists()
-        assert not problems

@@ -77,9 +77,9 @@ def test_the_page_in_a_browser(serve, tmp_path):
     flags += " --disable-component-update --virtual-time-budget=3000 --dump-dom"
     flags += " --no-sandbox" * (os.name != "nt" and os.getuid() == 0)
     command = [CHROMIUM, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", f"http://127.0.0.1:{serve('out')}/"]
-    page = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout.split("<script>")[0]
-    assert "<h1>&lt;i&gt;night&lt;/i&gt; on ideal</h1>" in page and "1 of 2 runs" in page
-    assert "The acquisition has died" in page and "<td>psi4</td>" in page and "Re ρ" in page
+    page = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout
+    assert ">&lt;i&gt;night&lt;/i&gt; on ideal</h1>" in page and "1 of 2 runs" in page
+    assert "has died" in page and "<td>psi4</td>" in page and "Re ρ" in page
 
 
 def test_a_second_server_cannot_take_a_port_that_is_in_use():

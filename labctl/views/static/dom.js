@@ -6,7 +6,7 @@ export const $ = id => document.getElementById(id);
 export function h(tagAndClasses, ...content) {
   const [tag, ...classes] = tagAndClasses.split(".");
   const element = document.createElement(tag);
-  element.classList.add(...classes.filter(Boolean));
+  if (classes.length) element.className = classes.join(" ");
   if (content[0]?.constructor === Object) Object.assign(element, content.shift());
   return fill(element, content);
 }

@@ -3,7 +3,7 @@
 import {$, pause, tell} from "./dom.js";
 import {Progress} from "./progress.js";
 
-const progress = new Progress($("progress"), report => report);
+const progress = new Progress($("progress"));
 progress.history.open = true;
 
 function show(state) {

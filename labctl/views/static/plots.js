@@ -88,7 +88,8 @@ export function drawCurves(element, {curves, x_label, y_label}) {
     ];
   });
   const type = typeof curves[0]?.x[0] === "string" ? "category" : "linear";
-  const axes = {xaxis: {title: x_label, type}, yaxis: {title: y_label}};
+  const areFewNumbered = curves.every(curve => curve.x.every(x => Number.isInteger(x) && x >= 0 && x < 10));
+  const axes = {xaxis: {title: x_label, type, ...areFewNumbered && {dtick: 1}}, yaxis: {title: y_label}};
   return draw(element, traces, {...axes, showlegend: curves.length > 1, uirevision: `${x_label} ${y_label}`});
 }
 

@@ -6,9 +6,9 @@ import {matrixTables} from "./matrix.js";
 import {drawCurves} from "./plots.js";
 
 export class Progress {
-  /** `linkTo` gives the address of a report that lies inside a campaign. */
-  constructor(element, linkTo) {
-    this.linkTo = linkTo;
+  /** `linkTo` gives the address of a report that lies inside a campaign, and `worded` may put links into a remark. */
+  constructor(element, linkTo = report => report, worded = text => text) {
+    Object.assign(this, {linkTo, worded});
     this.parts = Object.fromEntries(["answer", "status", "matrix", "runs", "events"].map(name => [name, h(`div.${name}`)]));
     this.plot = h("div.plot", {hidden: true});
     const {answer, status, matrix, runs, events} = this.parts;
@@ -20,7 +20,7 @@ export class Progress {
   show(state) {
     const {answer, status, matrix, runs, events} = this.parts;
     const isOver = state.unit === "runs" && state.status === "finished";  // The last run is then of no special interest.
-    refill(answer, [state.remarks, state.figures], showAnswer);
+    refill(answer, [state.remarks, state.figures], () => showAnswer(state, this.worded));
     fill(status, showStatus(state));
     refill(matrix, state.has_matrix && !isOver && state.matrix, showMatrix);
     refill(runs, state.runs, rows => rows.length > 0 && this.showRuns(rows));
@@ -47,16 +47,16 @@ export class Progress {
   }
 }
 
-function showAnswer([remarks, figures]) {
+function showAnswer({remarks, figures}, worded) {
   const tiles = Object.entries(figures).map(([title, text]) => h("div", h("span", title), h("b", text)));
-  const [finding, ...warnings] = remarks.map(remark => h(remark.is_bad ? "p.warning" : "p.good", remark.text));
+  const [finding, ...warnings] = remarks.map(remark => h(remark.is_bad ? "p.warning" : "p.notice", worded(remark.text)));
   return [finding, tiles.length > 0 && h("div.tiles", tiles), warnings];
 }
 
 function showStatus(state) {
   const run = state.current, isCampaign = state.unit === "runs";
   const counted = state.total ? `${state.done} of ${state.total} ${state.unit}.` : "";
-  if (state.status === "finished") return h("p.quiet", `Finished. ${counted}`);
+  if (state.status === "finished") return h("p.quiet", `${state.remarks.length ? "Finished" : "The counting is over"}. ${counted}`);
   if (state.status === "died") {
     const last = `Its last record is from ${dayAndTime(state.last_at)}.`;
     return h("p.caution", `It was stopped or has died. ${counted} ${last} Its points are saved, and it can be resumed.`);

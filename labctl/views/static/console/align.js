@@ -34,8 +34,8 @@ onBench(bench => {
   if (!lab.now.has_bench) return;
   offer($("gate"), bench.gates_s.map(seconds => [seconds, `${seconds} s`]));
   if (bench.gates_s.includes(recall("gate", null))) command("gate", {seconds: recall("gate")});
-  $("prepare").hidden = !bench.prepares;
-  if (!bench.prepares) $("project").elements.state.value = "";
+  $("prepare").hidden = !bench.prepares && !bench.is_simulated;  // On twins, an imagined operator sets the source.
+  if ($("prepare").hidden) $("project").elements.state.value = "";
   for (const button of document.querySelectorAll("#shortcuts .mode")) button.hidden = !bench.has_bell_mode;
 });
 
@@ -54,5 +54,8 @@ $("project").onsubmit = event => {
   document.activeElement.blur();
 };
 for (const button of document.querySelectorAll("#shortcuts [data-what]")) {
-  button.onclick = () => command("move", {what: button.dataset.what});
+  button.onclick = async () => {
+    const {what} = button.dataset;
+    if (await command("move", {what}) && !button.matches(".mode")) $("project").elements.what.value = what;
+  };
 }

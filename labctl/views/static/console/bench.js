@@ -27,7 +27,7 @@ function showCalibration({text, file, parts, tuning, problem, is_named}) {
 
 onBench(bench => {
   const hasBench = lab.now.has_bench;
-  $("light-path-card").hidden = $("bench-below").hidden = !bench.path;
+  $("light-path-card").hidden = $("described").hidden = !bench.path;
   $("upkeep").hidden = !hasBench;
   $("swap-origin").hidden = !bench.may_use_instruments;
   $("swap-origin").textContent = bench.is_simulated ? "Use the instruments" : "Rehearse on twins";

@@ -26,7 +26,7 @@ export async function propose(text) {
   await loadText(true);
   box.value = text;
   location.hash = "#/bench";
-  $("bench-below").hidden = false;
+  $("described").hidden = false;
   edited();
   setTimeout(() => $("editor").scrollIntoView());
 }

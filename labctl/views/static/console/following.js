@@ -2,6 +2,7 @@
 
 import {fill, pause} from "../dom.js";
 import {Progress} from "../progress.js";
+import {withLinks} from "./advice.js";
 import {get} from "./api.js";
 
 export const addressOf = folder => `#/runs/${folder.split("/").map(encodeURIComponent).join("/")}`;
@@ -17,7 +18,7 @@ export class Following {
     if (key !== this.key) {
       fill(this.element);
       const linkTo = report => addressOf(`${query.folder}/${report}`.replace(/\/report\.html$/, ""));
-      this.progress = query && new Progress(this.element, linkTo);
+      this.progress = query && new Progress(this.element, linkTo, withLinks);
     } else if (isOver === this.isOver) return;
     Object.assign(this, {key, isOver});
     this.run(query, this.turn = Symbol());

@@ -1,26 +1,14 @@
 // What the console tells the user and asks of them, in whichever view they are.
 
 import {$, h} from "../dom.js";
+import {withLinks} from "./advice.js";
 import {post} from "./api.js";
 import {onState} from "./state.js";
 
 const STYLES = {notice: "good", warning: "caution", error: "warning"};
 const SHOWN_S = {notice: 6, warning: 9, error: 30};
 const MOST_TOASTS = 3;
-const COMMAND = /(`?labctl (?:calibrate|check|tune|commission)(?: (?:timing|plates|dip|rates)\b)?(?: --update)?(?: --target [^\s,`]*[^\s,.`])?`?)/;
 let heard = null, asked = null, settle = null;
-
-/** Turn a command that a message advises into a link to its form, since the console holds the bench. */
-export function withLinks(text) {
-  return text.split(COMMAND).map((piece, number) => {
-    if (number % 2 === 0) return piece;
-    const [, task, ...words] = piece.replaceAll("`", "").split(" "), filled = new URLSearchParams();
-    if (words[0] && !words[0].startsWith("--")) filled.set("part", words[0]);
-    if (words.includes("--update")) filled.set("update", "true");
-    if (words.includes("--target")) filled.set("target", words.at(-1));
-    return h("a", {href: `#/measure/${task}?${filled}`}, piece.replaceAll("`", ""));
-  });
-}
 
 export const paragraph = (style, text) => h(`p.${style}`, withLinks(text));
 

@@ -1,13 +1,17 @@
 // The queue of the view Measure, and the run that is being watched.
 
 import {$, h, refill} from "../dom.js";
+import {withLinks} from "./advice.js";
+import {get} from "./api.js";
+import {propose} from "./editor.js";
 import {Following, addressOf} from "./following.js";
-import {command, paragraph, withLinks} from "./messages.js";
+import {command, paragraph} from "./messages.js";
 import {lab, onState} from "./state.js";
 
 export const TONES = {finished: "good", running: "busy", failed: "bad", damaged: "bad"};
 const following = new Following($("watched-progress"));
 let picked = null;  // the number of the job that the user has clicked. Otherwise the latest is watched.
+let scrolledTo = null;
 
 export function watchNewest() {
   picked = null;
@@ -25,7 +29,7 @@ function jobRow(job, watched) {
     "li",
     {ariaCurrent: `${job.number === watched?.number}`},
     statusBadge(job.status),
-    job.status === "waiting" ? h("span", job.title) : h("button.plain", {onclick: pick}, job.title),
+    job.status === "waiting" ? h("button.plain", {inert: true}, job.title) : h("button.plain", {onclick: pick}, job.title),
     h("span.quiet.spacer", job.address),
     job.status === "waiting" && h("button", {onclick: () => command("unqueue", {job: job.number})}, "Remove"),
   );
@@ -34,7 +38,9 @@ function jobRow(job, watched) {
 function showWatched(job) {
   const resume = async () => await command("resume", {job: job.number}) && watchNewest();
   $("watched-title").textContent = job.title;
+  const review = async () => propose((await get("stored.json", {folder: job.address})).corrected);
   refill($("watched-actions"), job, () => [
+    job.has_mended_file && job.address && h("button.primary", {onclick: review}, "Review the mended bench file"),
     job.can_resume && job.status !== "running" && h("button.primary", {onclick: resume}, "Resume"),
     job.address && job.status !== "running" && h("a.button", {href: addressOf(job.address)}, "Open the report"),
   ]);
@@ -47,7 +53,11 @@ onState(({jobs = [], is_held, log}) => {
   const watched = begun.find(job => job.number === picked) ?? begun.find(job => job.status === "running") ?? begun.at(-1);
   $("queue").hidden = jobs.length < 2 && jobs.length === begun.length;
   $("go-on").hidden = !is_held;
-  refill($("jobs"), [jobs, watched], () => jobs.toReversed().map(job => jobRow(job, watched)));
+  refill($("jobs"), [jobs, watched], () => jobs.map(job => jobRow(job, watched)));
+  if (watched?.number !== scrolledTo && $("jobs").checkVisibility()) {
+    scrolledTo = watched?.number;
+    $("jobs").scrollTop = $("jobs").querySelector("[aria-current=true]")?.offsetTop ?? 0;
+  }
   refill($("log"), log, () => log.toReversed().map(message => h("li", withLinks(message.text))));
   $("watched").hidden = !watched;
   $("unwatched").hidden = Boolean(watched);

@@ -2,6 +2,7 @@
 
 import {$, fill, h} from "../dom.js";
 import {localTime} from "../format.js";
+import {withLinks} from "./advice.js";
 import {download, get} from "./api.js";
 import {propose} from "./editor.js";
 import {Following, addressOf} from "./following.js";
@@ -69,7 +70,7 @@ function exportButton(folder, kind, title) {
 function bodyOf(page, folder) {
   const TAGS = /^(h[1-4]|p|div|span|a|img|b|strong|em|i|code|pre|br|su[bp]|small|[ou]l|li|table|t(head|body|[rhd])|details|summary|footer)$/;
   const copy = node => {
-    if (node.nodeType === Node.TEXT_NODE) return node.data.replace(/^\s*\n\s*|\s*\n\s*$/g, " ");
+    if (node.nodeType === Node.TEXT_NODE) return withLinks(node.data.replace(/^\s*\n\s*|\s*\n\s*$/g, " "));
     if (!TAGS.test(node.localName)) return null;
     const element = h(node.localName, [...node.childNodes].map(copy));
     for (const name of ["class", "colspan", "rowspan", "alt", "src", "open"]) {

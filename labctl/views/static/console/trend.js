@@ -46,10 +46,16 @@ async function drawTrend() {
     customdata: points.map(point => point.run.folder),
   }));
   const unit = lab.now.axes.find(each => each.name === axis)?.unit;
-  const xaxis = axis ? {title: unit ? `${axis} (${unit})` : axis, type: "linear"} : {type: "date"};
+  const xaxis = axis ? {title: unit ? `${axis} (${unit})` : axis, type: "linear"} : {type: "date", ...aroundOneTime(traces)};
   await draw($("trend"), traces, {xaxis, yaxis: {title: measure}, showlegend: true, uirevision: `${measure} ${axis}`});
   $("trend").removeAllListeners?.("plotly_click");
   $("trend").on?.("plotly_click", ({points}) => { location.hash = addressOf(points[0].customdata); });
+}
+
+/** Left to itself, Plotly would show two milliseconds around a single run. */
+function aroundOneTime(traces) {
+  const times = [...new Set(traces.flatMap(trace => trace.x))];
+  return times.length === 1 && {range: [-3600e3, 3600e3].map(ms => localTime(+new Date(times[0]) + ms))};
 }
 
 $("trend-x").onchange = $("trend-y").onchange = drawTrend;

@@ -1,0 +1,85 @@
+"""What lies behind the view Night."""
+
+import json
+import math
+from pathlib import Path
+
+import pytest
+from browsing import console
+from helpers import bench_like, emulated, points_in
+
+import labctl
+
+NIGHT = "campaigns/0001"
+SCAN = {"task": "scan", "sequence": "jkmw"}
+
+
+def test_a_plan_says_whether_it_fits_and_blames_the_forms_own_fields():
+    with console(simulate=True) as link:
+        night = {"start": "2099-03-27 22:00", "stop_by": "23:00", "jobs": [SCAN | {"dwell": "60", "repeats": "5"}]}
+        planned = link.post("plan-night", **night)
+        assert [slot["fits"] for slot in planned["slots"]] == [True] * 3 + [False] * 2  # Each takes over 16 minutes.
+        assert not planned["fits"] and "2 of its 5 jobs" in planned["verdict"]
+        assert link.refusal("plan-night", **night | {"stop_by": "7 am"}).startswith("Stop by: '7 am' is not a time")
+        assert link.refusal("plan-night", jobs=[SCAN, SCAN | {"state": "XX"}]).startswith("Job 2: ")
+        assert link.refusal("start-night", jobs=[SCAN | {"dwell": "soon"}]).startswith("Job 1: Dwell (s) should be")
+    assert not list(Path().iterdir())
+
+
+def test_a_rehearsal_moves_nothing_of_the_open_bench():
+    with console(simulate=True) as link:
+        link.post("rehearse-night", jobs=[SCAN | {"state": "HV", "dwell": "600"}], start="22:00")
+        link.until(lambda state: not state["rehearsal"]["is_active"])
+        assert link.get("progress.json", folder="campaigns/rehearsal-0001")["remarks"][0]["text"] == "1 of 1 runs done."
+        assert not link.motors["hwp_a"].homed and link.motors["pump"].position == 22.5
+
+
+def test_a_night_is_paused_realigned_and_continued():
+    with console(simulate=True, speed=200, seed=1) as link:
+        link.done("move", what="pump", position=5)
+        link.post("start-night", jobs=[SCAN | {"dwell": "20", "repeats": "2"}])
+        link.until(lambda state: Path(NIGHT, "runs/0002/journal.jsonl").exists())
+        assert "busy running a night" in link.refusal("move", what="pump", position=10)
+        link.post("steer-night", folder=NIGHT, request="pause")
+        link.until(lambda state: not state["doing"] and link.get("progress.json", folder=NIGHT)["status"] == "paused")
+        link.done("move", what="pump", position=15)
+        assert link.done("stop")["night"]["is_active"]  # Esc must not end a night that has left us the bench.
+        link.post("steer-night", folder=NIGHT, request="continue")
+        assert not link.until(lambda state: not state["night"]["is_active"])["night"]["outcome"]
+        link.done("move", what="HH")
+    found = [json.loads(Path(NIGHT, f"runs/000{n}/result.json").read_text())["concurrence"] for n in (1, 2)]
+    assert found == pytest.approx([math.sin(math.radians(4 * pump_deg)) for pump_deg in (5, 15)], abs=0.06)
+
+
+def test_stop_halts_a_night_without_parking_and_it_is_resumed_by_the_next_console(until):
+    slow = {"speed_per_s": 0.2, "settle_s": 0}
+    bench = bench_like(
+        "thorlabs", "b.yaml", ("splitter", "output", "delay"), {"hwp_a": slow}, simulation={"pair_rate_hz": 1e5}
+    )
+    sweep = {"task": "sweep", "axis": "hwp_a", "start": 40, "stop": 41, "points": 2, "dwell": 0.02}
+    with emulated(bench, "emulated.yaml", speed=100) as rack:
+        motor = rack.world.motors["hwp_a"]
+        with console(bench="emulated.yaml") as link:
+            link.post("start-night", jobs=[sweep])
+            until(lambda: motor.moving and motor.homed and motor.position > 8)
+            link.post("stop")
+            state = link.until(lambda state: not state["night"]["is_active"] and not state["doing"])
+            assert "Resume" in state["night"]["outcome"] and not motor.moving and 8 < motor.position < 39
+            link.until(lambda state: state["axes"][1]["text"] == f"{motor.position:.2f}°")  # It has the bench back.
+        with console(bench="emulated.yaml") as link:
+            link.post("resume", folder=NIGHT)
+            assert not link.until(lambda state: not state["night"]["is_active"])["night"]["outcome"]
+    read_backs = [point["read_back"]["hwp_a"] for point in points_in(f"{NIGHT}/runs/0001/journal.jsonl")]
+    assert [x for x in read_backs if 39 < x < 42] == pytest.approx([40, 41], abs=0.01)
+
+
+def test_the_bench_is_free_until_a_night_starts_and_ending_the_console_ends_the_night():
+    with console(simulate=True, speed=100) as link:
+        link.post("start-night", jobs=[SCAN], start="2099-03-27 22:00")
+        link.until(lambda state: state["night"]["has_folder"])
+        link.until(lambda state: link.get("progress.json", folder=NIGHT)["status"] == "waiting for its start")
+        link.done("move", what="pump", position=5)
+        assert link.done("stop")["night"]["is_active"]
+        assert "still under way" in link.refusal("start-night", jobs=[SCAN])
+        assert "night" in link.refusal("reload") and "night" in link.refusal("keep", what="pump")
+    assert labctl.campaign_status(NIGHT)["status"] == "stopped"

@@ -1,0 +1,96 @@
+"""What lies behind the view Measure."""
+
+import json
+from pathlib import Path
+
+import pytest
+from browsing import console
+from helpers import PREPARERS, STATE, bench_like, points_in, save
+
+import labctl
+
+
+def statuses(state):
+    return [job["status"] for job in state["jobs"]]
+
+
+def test_the_forecast_says_what_the_run_then_does():
+    save("few.yaml", projectors=["HH", "Psi-"], dwell_s=7)
+    with console(simulate=True, speed=500) as link:
+        link.done("move", what="delay", position=2.5)
+        link.done("move", what="hwp_a", position=0)
+        link.until(lambda state: "unknown" not in [axis["condition"] for axis in state["axes"]])
+        forecast = link.post("forecast", task="scan", sequence="few.yaml")
+        assert forecast["homes"] == ["qwp_a", "qwp_b", "hwp_b"] and not Path("runs").exists()
+        warnings = " ".join(forecast["warnings"])
+        assert all(text in warnings for text in ("cannot determine", "no calibration", "delay from 2.5000 mm"))
+        link.done("start", task="scan", sequence="few.yaml", agreed=forecast["homes"])
+        points = points_in("runs/0001/journal.jsonl")
+        assert set(forecast["moves"]) == {role for point in points for role in point["commanded"]}
+        assert forecast["seconds"] == pytest.approx(json.loads(Path("runs/0001/plan.json").read_text())["total_s"])
+
+
+def test_refusals_name_the_fields_as_the_form_does():
+    sweep = {"task": "sweep", "axis": "delay", "start": "−0", "stop": 3}
+    with console(simulate=True) as link:
+        assert link.post("forecast", **sweep)["settings"] == 21
+        assert link.refusal("forecast", **sweep | {"start": "1,5"}) == "From should be a number, not '1,5'."
+        assert link.refusal("forecast", **sweep | {"stop": ""}) == "Fill in To."
+        assert link.refusal("start", **sweep, dwell=0).startswith("Dwell (s) must be between")
+        assert link.refusal("queue", **sweep, at="HH", sequence="mub") == "Give either “At” or “Sequence”."
+
+
+def test_a_queue_waits_after_a_stop_and_goes_on_with_resume(until):
+    with console(simulate=True, speed=300, seed=1) as link:
+        link.post("queue", task="scan", sequence="jkmw", state=STATE, dwell=30)
+        for note in ("unwanted", "wanted"):
+            link.post("queue", task="sweep", axis="delay", start=1.8, stop=2.2, note=note)
+        link.post("unqueue", job=2)
+        link.until(lambda state: state["progress"].get("done"))
+        state = link.done("stop")
+        assert statuses(state) == ["stopped", "waiting"] and state["is_held"]
+        assert "queue" in link.refusal("reload")
+        link.post("resume", job=1)
+        link.until(lambda state: statuses(state) == ["stopped", "finished", "finished"])
+        assert [(run.status, run.note) for run in labctl.runs()] == [("finished", ""), ("finished", "wanted")]
+
+        shown, result = link.get("progress.json", job=4), json.loads(Path("runs/0001/result.json").read_text())
+        assert float(shown["figures"]["Fidelity"].split()[0]) == pytest.approx(result["fidelity"], abs=1e-4)
+        assert shown["matrix"]["rho"] == result["rho"]
+        (bars,) = shown["counted"]["curves"]
+        outcomes = [point["outcomes"][0] for point in points_in("runs/0001/journal.jsonl")]
+        counted = {each["projector"]: each["coincidences"] / 30 for each in outcomes}
+        assert dict(zip(bars["x"], bars["y"], strict=True)) == pytest.approx(counted)
+
+
+def test_a_queue_waits_after_a_failure():
+    dark = bench_like("ideal", "b.yaml", PREPARERS, simulation={"pair_rate_hz": 0})
+    with console(bench=dark, simulate=True, speed=300) as link:
+        for _ in range(2):
+            link.post("queue", task="scan", sequence="jkmw")
+        state = link.until(lambda state: state["is_held"])
+        assert statuses(state) == ["failed", "waiting"] and state["jobs"][0]["outcome"]
+        link.post("go-on")
+        link.until(lambda state: statuses(state) == ["failed", "failed"])
+
+
+def test_a_run_that_was_stopped_yesterday_is_resumed():
+    labctl.run("jkmw", simulate=True, state=STATE, seed=1, report=False)
+    journal = Path("runs/0001/journal.jsonl")
+    whole = points_in(journal)
+    journal.write_bytes(b"".join(journal.read_bytes().splitlines(keepends=True)[:6]))
+    for name in ("result.json", "headline.json"):
+        Path("runs/0001", name).unlink()
+    with console(simulate=True, speed=1000) as link:
+        assert "first 5 points" in link.get("report.json", folder="runs/0001")["page"]
+        assert statuses(link.done("resume", folder="runs/0001")) == ["finished"]
+        assert "not a stopped run" in link.refusal("resume", folder="runs/0001")
+    assert [point["step"] for point in points_in(journal)] == [point["step"] for point in whole]
+
+
+def test_a_timing_calibration_ends_with_its_answer():
+    with console(bench="tagger", simulate=True, speed=300, seed=1) as link:
+        state = link.done("start", task="calibrate", part="timing")
+        shown = link.get("progress.json", job=1)
+        assert "Only the timing" in shown["remarks"][0]["text"] and not shown["has_matrix"]
+        assert state["calibration"]["parts"] == ["timing"] and not state["calibration"]["is_named"]
