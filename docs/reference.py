@@ -252,7 +252,7 @@ def campaign_files():
     rows = []
     for command, kind in registry.commands().items():
         fields = [each.name for each in registry.experiment_class(kind).public_options() if each.is_field]
-        rows.append([f"[`{command}`](#labctl-{command})", code(campaign._KEYS.get(name, name) for name in fields)])
+        rows.append([f"[`{command}`](#labctl-{command})", code(campaign.JOB_KEYS.get(name, name) for name in fields)])
     yield table(["Command", "Keys"], rows)
 
 

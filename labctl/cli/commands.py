@@ -10,7 +10,7 @@ import typer
 from labctl.options import Flag, Option, Options, options_of, public
 
 Json: TypeAlias = Annotated[bool, Flag(help="Print one JSON object and nothing else.")]
-Folder: TypeAlias = Annotated[Path, Flag("DIR")]
+Folder: TypeAlias = Annotated[Path, Flag("DIR", "The folder of the run or the campaign.")]
 
 
 def add(

@@ -4,6 +4,7 @@ import shutil
 import threading
 import time
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -33,10 +34,11 @@ _SPY = """() => {
     requestAnimationFrame(() => setTimeout(() => lags.push(Date.now() - 1000 * gate.ended_at)));
   }));
 }"""
+_ESCAPE = "() => [Date.now(), dispatchEvent(new KeyboardEvent('keydown', {key: 'Escape'}))][0]"
 _FEED = """async batches => {
   const last = structuredClone(state.lab.now), rates = last.rates;
   window.fed ??= rates.ended_at;
-  const jittered = each => Object.fromEntries(Object.entries(each).map(([name, x]) => [name, x * (1 + Math.random() / 9)]));
+  const jittered = each => Object.fromEntries(Object.entries(each).map(([name, x]) => [name, x + Math.random()]));
   for (let batch = 0; batch < batches; batch++) {
     for (let n = 0; n < 20; n++) {
       const gate = {...rates, ended_at: fed += 0.2, pairs: jittered(rates.pairs), singles: jittered(rates.singles)};
@@ -88,9 +90,7 @@ def stop_with_a_silent_motor():
                     send.is_silent = True
                     page.wait_for_timeout(200 + 97 * number)
                     heard.clear()
-                    pressed_ms = page.evaluate(
-                        "() => { const now = Date.now(); dispatchEvent(new KeyboardEvent('keydown', {key: 'Escape'})); return now; }"
-                    )
+                    pressed_ms = page.evaluate(_ESCAPE)
                     page.wait_for_timeout(3000)
                 lags_ms.append(1000 * heard[0] - pressed_ms)
                 link.until(lambda state: not state["doing"] and not state["faults"])
@@ -118,15 +118,25 @@ def opening_runs():
     for number in range(2, 2001):
         shutil.copytree(first, f"runs/{number:04d}")
     with browser() as chromium, console(simulate=True) as link:
-        seconds = []
+        clicked_s, loaded_s = [], []
         for _ in range(5):
-            page, began = chromium.new_page(viewport=_LAPTOP), time.perf_counter()
-            page.goto(f"{link}#/runs")
-            page.wait_for_function("document.getElementById('found').textContent === '2000 in all'")
-            seconds.append(time.perf_counter() - began)
+            page = _aligning(chromium, link)
+            clicked_s.append(_until_listed(page, partial(page.evaluate, "location.hash = '#/runs'")))
             page.context.close()
-    note = f"median {np.median(seconds):.2f}"
-    yield Figure("Opening Runs in a new browser with 2,000 runs, worst s", max(seconds), most=1, note=note)
+            page = chromium.new_page(viewport=_LAPTOP)
+            loaded_s.append(_until_listed(page, partial(page.goto, f"{link}#/runs")))
+            page.context.close()
+    for how, seconds in (("from Align", clicked_s), ("by its address, in a new browser", loaded_s)):
+        note = f"median {np.median(seconds):.2f}"
+        yield Figure(f"Opening Runs with 2,000 runs {how}, worst s", max(seconds), most=1, note=note)
+
+
+def _until_listed(page, go):
+    began = time.perf_counter()
+    go()
+    while page.inner_text("#found") != "2000 in all":
+        time.sleep(0.01)
+    return time.perf_counter() - began
 
 
 def memory():

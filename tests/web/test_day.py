@@ -80,10 +80,10 @@ def tile(page, title):
 
 def set_up(page, ports, more_keys):
     page.get_by_label("Pump's half-wave plate").select_option(label="kdc101 PRM1-Z8")
-    page.get_by_text("3. Review the file").click()
-    expect(page.locator("#wizard-outcome")).to_have_text("Pump's half-wave plate: fill in port.")
     for role, port in ports.items():
         page.get_by_label(f"{role} port", exact=True).fill(port)
+    page.get_by_text("3. Review the file").click()
+    expect(page.locator("#wizard-outcome")).to_have_text("Pump's half-wave plate: fill in port.")
     page.get_by_label("Pump's half-wave plate").select_option(label="none")
     page.get_by_text("3. Review the file").click()
     expect(page.locator("#editor-outcome")).to_contain_text("This file can be used")

@@ -75,8 +75,8 @@ class AxisSweep(Routine[Sweep]):
     axis: Annotated[
         str, Flag("AXIS", "Such as hwp_a, delay, or a further axis of the bench.", choices=lambda bench: bench.axes)
     ]
-    start: Annotated[float, Flag("START", label="From")]
-    stop: Annotated[float, Flag("STOP", label="To")]
+    start: Annotated[float, Flag("START", "The first position, in the axis's own unit.", label="From")]
+    stop: Annotated[float, Flag("STOP", "The last position.", label="To")]
     _: KW_ONLY
     points: Annotated[int | None, Flag("N", "By default 21, or 5 with a sequence.", (2, _MOST_POINTS))] = None
     at: Annotated[str | flags.Ket | None, Flag("PROJECTOR", "By default HH or, for the delay, the dip.")] = None

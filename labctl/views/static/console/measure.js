@@ -8,6 +8,7 @@ import {watchNewest} from "./queue.js";
 import {recall, remember} from "./settings.js";
 import {lab, onState} from "./state.js";
 
+const RARE = ["method", "order", "separate", "frame", "range"];  // These fold away, unless they are set.
 let task = recall("task", "scan"), circumstances = null;
 
 const asked = () => ({task, ...valuesIn($("fields"))});
@@ -25,9 +26,12 @@ function showForm(named, filled = {}) {
     return h("button", {type: "button", ariaPressed: `${each === chosen}`, onclick: () => showForm(each.task)}, each.title);
   }));
   $("task-about").textContent = chosen.about;
-  // Commissioning asks its question on the page, so it needs no box for the answer.
   const values = {...recall(`form ${lab.now.name} ${task}`, {}), ...filled};
-  fill($("fields"), chosen.fields.filter(field => field.name !== "yes").map(field => makeField(field, values)));
+  // Commissioning asks its question on the page, so it needs no box for the answer.
+  const fields = chosen.fields.filter(field => field.name !== "yes"), rare = fields.filter(field => RARE.includes(field.name));
+  const grid = some => h("div.fields", some.map(field => makeField(field, values)));
+  const open = rare.some(field => values[field.name] && values[field.name] !== field.default);
+  fill($("fields"), grid(fields.filter(field => !rare.includes(field))), rare.length > 0 && h("details", {open}, h("summary", "More"), grid(rare)));
   foresee();
 }
 

@@ -5,7 +5,9 @@ import {get, post} from "./api.js";
 import {propose} from "./editor.js";
 import {valuesIn} from "./forms.js";
 import {paragraph} from "./messages.js";
+import {lab} from "./state.js";
 
+const CONNECTIONS = ["port", "resource", "serial"];
 const form = $("wizard");
 let choices = null;
 
@@ -29,7 +31,9 @@ function makePart({role, title, is_needed, instruments}, example) {
   const isUsual = !["pump", "compensator"].includes(role);
   const select = offer(h("select", {ariaLabel: title}), options, isUsual ? example : ""), keys = h("span.row");
   select.onchange = () => fill(keys, Object.entries(instruments[select.value]?.keys ?? {}).map(([name, value]) => {
-    return h("label", `${name} `, h("input", {name, value, size: Math.max(value.length, 5), ariaLabel: `${role} ${name}`}));
+    // An example's port may be some other instrument's on this PC, and saving the file opens it.
+    const filled = CONNECTIONS.includes(name) && !lab.bench.is_simulated ? {placeholder: value} : {value};
+    return h("label", `${name} `, h("input", {name, ...filled, size: Math.max(value.length, 5), ariaLabel: `${role} ${name}`}));
   }));
   select.onchange();
   return Object.assign(h("div.row", h("b", title), select, keys), {asked: () => ({...valuesIn(keys), role, like: select.value})});
