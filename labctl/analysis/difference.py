@@ -43,6 +43,7 @@ def difference(first: Result, second: Result) -> Difference:
         )
     distance, expected, differ = float(trace_distance(one, other)), None, None
     if first.errors and second.errors:
+        # The errors of an element's real and imaginary parts are held as the two parts of one complex number.
         ours, theirs = first.errors.rho, second.errors.rho
         errors = np.hypot(ours.real, theirs.real) + 1j * np.hypot(ours.imag, theirs.imag)
         expected, differ = _expected_distance(errors), _is_beyond(one - other, errors)

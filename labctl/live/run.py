@@ -144,15 +144,15 @@ def _estimate(rows: Measurements, state: str | None) -> dict[str, Any] | None:
         fidelity = float(measures.measure(rho, states.parse(state))["fidelity"]) if state else None
         return {"rho": plain(rho), "known": plain(np.ones((4, 4)) + 1j), "parameters": 16, "fidelity": fidelity}
     solution = linear.invert(rows).state
+    # A parameter is measured once it lies, all but wholly, in the space that the rows span.
+    has_trace = (trace(seen) ** 2).sum() / 4 > 0.99  # The identity's squared length is 4.
+    still_open = TWO_PHOTONS.basis[(seen**2).sum(axis=0) < 0.98]
+    known_real, known_imag = ~still_open.real.any(axis=0), ~still_open.imag.any(axis=0)
     # Until the trace is measured, the scale is a guess: on average a projector passes a quarter.
-    scale = trace(solution) if (trace(seen) ** 2).sum() > 3.96 else 4 * (rows.operators @ solution).mean()
-    is_open = (seen**2).sum(axis=0) < 0.98
-    known = (np.abs(TWO_PHOTONS.basis[is_open].real).sum(axis=0) == 0) + 1j * (
-        np.abs(TWO_PHOTONS.basis[is_open].imag).sum(axis=0) == 0
-    )
+    scale = trace(solution) if has_trace else 4 * (rows.operators @ solution).mean()
     return {
         "rho": plain(to_matrix(solution / max(scale, 1e-9))),
-        "known": plain(known),
+        "known": plain(known_real + 1j * known_imag),  # in the same form as rho
         "parameters": len(seen),
         "fidelity": None,
     }

@@ -71,23 +71,33 @@ def _shift(optics: Optics, role: str, positions: Mapping[str, float]) -> float:
     if role == "delay":
         assert optics.dip
         return positions[role] - optics.dip.centre_mm
-    # The source emits cos θ HH + exp(iφ) sin θ VV, where θ is twice the pump's angle. −θ with φ + 180° is the same.
+    theta_deg, phi_deg = _source_angles_deg(optics, positions)
+    if role == "pump":
+        return _pump_shift_deg(optics, positions[role], theta_deg)
+    if abs(math.sin(math.radians(2 * theta_deg))) < 2e-3:
+        state = optics.bench.layout.source_state
+        raise InputError(f"{state} has no phase, so it does not show the compensator's zero.")
+    assert optics.compensator
+    off_deg = math.remainder(optics.compensator.phase_deg(positions[role]) - phi_deg, 360)
+    return off_deg / optics.compensator.phase_deg_per_unit
+
+
+def _source_angles_deg(optics: Optics, positions: Mapping[str, float]) -> tuple[float, float]:
+    """Write the source's state as cos θ HH + exp(iφ) sin θ VV, and return θ and φ.
+
+    −θ with φ + 180° is the same state. A bench with both controls can make either, so the pump's position decides.
+    """
     hh, _, _, vv = states.parse(optics.bench.layout.source_state or "Phi+")
     theta_deg, phi_deg = math.degrees(math.atan2(abs(vv), abs(hh))), math.degrees(cmath.phase(vv * hh.conjugate()))
-    sign, pump = 1, optics.elements.get("pump")
-    if pump and "pump" in positions:
-        signs = (1, -1) if optics.compensator else (1,)
-        shifts = {s: math.remainder(positions["pump"] - pump.position(s * theta_deg / 2), 90) for s in signs}
-        sign = min(signs, key=lambda s: abs(shifts[s]))
-        if role == "pump":
-            return shifts[sign]
-    if abs(hh * vv) < 1e-3:
-        raise InputError(
-            f"{optics.bench.layout.source_state} has no phase, so it does not show the compensator's zero."
-        )
-    assert optics.compensator
-    off_deg = math.remainder(optics.compensator.phase_deg(positions[role]) - phi_deg - 180 * (sign < 0), 360)
-    return off_deg / optics.compensator.phase_deg_per_unit
+    if not (optics.compensator and "pump" in positions):
+        return theta_deg, phi_deg
+    both = [(theta_deg, phi_deg), (-theta_deg, phi_deg + 180)]
+    return min(both, key=lambda angles: abs(_pump_shift_deg(optics, positions["pump"], angles[0])))
+
+
+def _pump_shift_deg(optics: Optics, position_deg: float, theta_deg: float) -> float:
+    """A half-wave plate at θ/2 turns the pump by θ, and does the same 90° further on."""
+    return math.remainder(position_deg - optics.elements["pump"].position(theta_deg / 2), 90)
 
 
 def _amended(setup: Setup, file: BenchFile, name: str, shift: float) -> tuple[Path, Calibration]:
