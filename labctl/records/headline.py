@@ -40,8 +40,9 @@ def main_figure(result: dict[str, Any]) -> dict[str, Any]:
         return {"finding": result["finding"]}
     if "parts" in result:
         return {"finding": f"Calibrated: {', '.join(result['parts'])}."}
-    measure = "fidelity" if result["fidelity"] is not None else "concurrence"
-    if result[measure] is None:
+    # One photon has no concurrence.
+    measure = next((name for name in ("fidelity", "concurrence", "purity") if result.get(name) is not None), None)
+    if measure is None:
         return {"finding": "No state."}
     return {
         "measure": measure,

@@ -94,7 +94,7 @@ class AxisSweep(Routine[Sweep]):
 
     def draft(self, setup: Setup) -> Draft:
         if self.start == self.stop:
-            raise InputError("A sweep needs a start and a stop that differ.")
+            raise InputError("A sweep must go from one position to another, but its two ends are the same.")
         axis, at = choose("axis of this bench", self.axis, setup.bench.axes), self.at
         sweep = replace(self.aimed(setup), axis=axis, at=None if at is None else states.as_text(at))
         draft = Routine.draft(sweep, setup)
