@@ -26,7 +26,11 @@ _ONLY_FOR_PAGES = ("rates", "matrix", "routine", "counted", "figures")
 @takes(CampaignOptions)
 def plan_campaign(options: CampaignOptions) -> CampaignPlan:
     """Check every job of a campaign without touching a device, and lay out its timeline in local time."""
-    checked = planning.check(options, simulation(options.simulate, 0), datetime.now(UTC), is_plan=True)
+    return plan_at(options, datetime.now(UTC))
+
+
+def plan_at(options: CampaignOptions, now: datetime) -> CampaignPlan:
+    checked = planning.check(options, simulation(options.simulate, 0), now, is_plan=True)
     queue, zone = checked.queue, schedule.zone_of(checked.settings)
     slots = [replace(slot, start=slot.start.astimezone(zone)) for slot in planning.timeline(checked)]
     stop = queue.rounds[-1].stop

@@ -7,6 +7,7 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from labctl.bench.clock import Clock, RealClock, SimulatedClock
 from labctl.campaign import planning, summary
@@ -18,6 +19,7 @@ from labctl.campaign.planning import Checked
 from labctl.campaign.supervisor import Supervisor
 from labctl.errors import InputError, Interrupted, LabctlError, StorageError
 from labctl.experiments.attendant import Lender
+from labctl.experiments.base import Experiment
 from labctl.experiments.finishing import write_missing
 from labctl.experiments.interrupts import interrupts
 from labctl.experiments.registry import experiment_class
@@ -130,9 +132,15 @@ def _check_same(folder: CampaignFolder, campaign: str | Path, simulate: bool) ->
 
 def _check_jobs_can_go_on(folder: CampaignFolder) -> None:
     """Refuse now what would otherwise fail job after job, such as a user's experiment whose file has changed."""
+    for experiment in jobs_left(folder):
+        experiment.check_resumable()
+
+
+def jobs_left(folder: CampaignFolder) -> list[Experiment[Any]]:
+    """Return each job that has still to be taken at least once."""
     queue, logbook = folder.queue, folder.logbook()
-    for index in {number % len(queue.jobs) for number in range(len(queue)) if logbook.status(number) not in ENDED}:
-        experiment_class(queue.jobs[index].kind)(**queue.jobs[index].options).check_resumable()
+    left = {number % len(queue.jobs) for number in range(len(queue)) if logbook.status(number) not in ENDED}
+    return [experiment_class(queue.jobs[index].kind)(**queue.jobs[index].options) for index in sorted(left)]
 
 
 def _try_bench(checked: Checked, place: Path, observer: Observer, lender: Lender | None) -> Checked:

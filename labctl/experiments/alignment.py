@@ -29,12 +29,15 @@ class Alignment:
     def undone_by(self, path: Iterable[Mapping[str, float]], readings: Mapping[str, float | None]) -> dict[str, float]:
         """Return the settings made by hand that a path would undo."""
         motions, undone = self._station.bench.motions, dict[str, float]()
-        by_hand = {role: x for role, x in readings.items() if x is not None and self._is_by_hand(role, x)}
+        by_hand = self.by_hand(readings)
         for stop in path:
             undone |= {
                 role: x for role, x in by_hand.items() if role in stop and not motions[role].is_at(x, stop[role])
             }
         return undone
+
+    def by_hand(self, readings: Mapping[str, float | None]) -> dict[str, float]:
+        return {role: x for role, x in readings.items() if x is not None and self._is_by_hand(role, x)}
 
     def in_words(self, undone: Mapping[str, float]) -> str:
         moves = ", ".join(f"{role} from {self._station.bench.motions[role].show(x)}" for role, x in undone.items())

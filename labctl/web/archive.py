@@ -39,8 +39,9 @@ def row(path: Path, manifest: str) -> ListedRun:
     with suppress(*_DAMAGE):
         found = replace(blank, **(_campaign(path) if manifest == "campaign.json" else _import(path)))
         found = replace(found, note="; ".join(filter(None, [found.note, *added_notes(path)])))
-        with suppress(FileNotFoundError):  # A campaign has no headline until it first ends.
-            found = replace(found, figure=headline_in_words(read_headline(path)) * (found.status != "running"))
+        if found.status != "running":
+            with suppress(FileNotFoundError):  # A campaign that was killed has no headline.
+                found = replace(found, figure=headline_in_words(read_headline(path)))
         begun_s(found)  # This fails here, and not in the whole list, if its date was spoilt.
         return found
     return blank
@@ -59,8 +60,13 @@ def figures() -> dict[str, dict[str, Any]]:
 def _figures(folder: str, _changed_at: int) -> dict[str, Any]:
     result = read_result(Path(folder)) or {}
     is_doubtful = bool(result.get("warnings")) or (result.get("fit") or {}).get("passed") is False
-    about = {"conditions": result.get("conditions") or {}, "target": result.get("target"), "is_doubtful": is_doubtful}
-    return about | {"figures": key_figures(result)}
+    return {
+        "figures": key_figures(result),
+        "conditions": result.get("conditions") or {},
+        "target": result.get("target"),
+        "in_frame": result.get("in_frame", False),
+        "is_doubtful": is_doubtful,
+    }
 
 
 def _folders() -> list[tuple[str, str]]:

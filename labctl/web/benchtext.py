@@ -3,18 +3,18 @@
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
-from itertools import count
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
 from labctl.bench import ownclass
-from labctl.bench.benchfile import BenchFile, bench_in
+from labctl.bench.benchfile import BenchFile, bench_in, differences
 from labctl.errors import InputError
 from labctl.experiments.setup import Setup
 from labctl.files.durable import write_file
 from labctl.files.text import bundled, read_bytes, read_text
 from labctl.files.yamlfile import MAX_BYTES, Section, parse_yaml
-from labctl.web.ownfolder import address_of, own_path
+from labctl.web.ownfolder import address_of, is_own, own_path
 
 DEFAULT = Path("bench.yaml")
 _BACKUPS = Path("backups")
@@ -24,12 +24,30 @@ def text_of(path: Path | None) -> str:
     return read_text(path, MAX_BYTES) if path and path.exists() else ""
 
 
+def is_outside(path: Path | None) -> bool:
+    return path is not None and not (_is_bundled(path) or is_own(path))
+
+
+def _is_bundled(path: Path) -> bool:
+    return path.resolve() in [each.resolve() for each in bundled("labctl.config").values()]
+
+
 def place_for(path: Path | None) -> Path:
-    """Return where an edit of a file goes. One that is bundled, or lies outside the console's folder, is copied."""
-    is_bundled = path and path.resolve() in [each.resolve() for each in bundled("labctl.config").values()]
-    if path and not is_bundled and (address := address_of(path)):
+    """Return where an edit of a file goes. One that is bundled is copied."""
+    if is_outside(path):  # A copy would name another calibration, and leave the original to mislead.
+        raise InputError(
+            f"{path} is outside the console's folder, so the page may not change it. "
+            "Use a text editor and press Reload in the view Bench, or start the console in that file's folder."
+        )
+    if path and not _is_bundled(path) and (address := address_of(path)):
         return Path(address)
-    return next(name for n in count(1) if not (name := DEFAULT.with_stem("bench" + f"-{n}" * (n > 1))).exists())
+    return _unused(DEFAULT)
+
+
+def _unused(path: Path) -> Path:
+    """Return a name such as bench.yaml or, if that is taken, bench-2.yaml."""
+    names = chain([path], (path.with_stem(f"{path.stem}-{n}") for n in count(2)))
+    return next(name for name in names if not name.exists())
 
 
 def checked(text: str, path: Path | None) -> BenchFile:
@@ -43,8 +61,19 @@ def checked(text: str, path: Path | None) -> BenchFile:
     return bench_in(edited)
 
 
+def changes(before: BenchFile, after: BenchFile) -> list[str]:
+    """List what an edit changes in the results, such as a plate's zero or the calibration that is named."""
+    return differences(_essentials(before), _essentials(after))
+
+
+def _essentials(file: BenchFile) -> dict[str, Any]:
+    return {"calibration": file.file.data.get("calibration") or "none", **file.bench.essentials()}
+
+
 def remarks_on(edited: BenchFile, setup: Setup | None) -> list[str]:
-    """Warn of what would be refused once the file is in use."""
+    """Warn of a calibration that would be lost, or refused, once the file is in use."""
+    if setup and setup.file.calibration and not edited.calibration:
+        return ["This file names no calibration, so later runs will not be corrected."]
     try:
         _ = (replace(setup, file=edited) if setup else Setup(edited, is_plan=True)).calibration
     except InputError as refusal:
@@ -57,8 +86,7 @@ def save(path: Path, text: str) -> Path | None:
     backup = None
     if path.exists():
         stem = f"{path.stem}-{datetime.now().astimezone():%Y-%m-%d-%H%M%S}"
-        names = (_BACKUPS / f"{stem}{f'-{n}' * (n > 1)}{path.suffix}" for n in count(1))
-        backup = own_path(next(name for name in names if not name.exists()).as_posix())
+        backup = own_path(_unused(_BACKUPS / f"{stem}{path.suffix}").as_posix())
         write_file(backup, read_bytes(path, MAX_BYTES))
     write_file(path, text)
     return backup

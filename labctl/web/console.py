@@ -3,7 +3,7 @@
 import secrets
 import webbrowser
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from http import HTTPStatus
 from pathlib import Path
 from typing import Any
@@ -19,8 +19,8 @@ from labctl.options import takes
 from labctl.records import dataset
 from labctl.views.pages import page
 from labctl.web.lab import Lab
-from labctl.web.request import Request
-from labctl.web.routes import COMMANDS, QUESTIONS
+from labctl.web.request import Request, Unagreed
+from labctl.web.routes import COMMANDS, MAY_MOVE, QUESTIONS
 from labctl.web.stored import Stored
 from labctl.web.worker import explained
 
@@ -77,7 +77,12 @@ class Console(Application):
         command = choose("command", route, COMMANDS)
         if int(environ.get("CONTENT_LENGTH") or 0) > (most := _MOST_BYTES.get(command, _USUAL_BYTES)):
             return as_text(f"This command may not be larger than {most} bytes.", HTTPStatus.REQUEST_ENTITY_TOO_LARGE)
-        reply = COMMANDS[command](self.lab, Request.posted(environ))
+        asked = Request.posted(environ)
+        try:
+            with self.lab.heeding_stop(asked.seen) if command in MAY_MOVE else nullcontext():
+                reply = COMMANDS[command](self.lab, asked)
+        except Unagreed as question:
+            reply = question.reply
         return as_text("") if reply is None else as_json(reply)
 
 

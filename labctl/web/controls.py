@@ -116,7 +116,8 @@ class Controls:
                 "parts": list(calibration.parts),
             }
         if calibration and calibration.tuning:
-            found["tuning"] = f"Tuned to {calibration.tuning.target}" + ", in a frame" * bool(calibration.tuning.frame)
+            frame = ", in a frame" if calibration.tuning.frame else ""
+            found["tuning"] = f"Tuned to {calibration.tuning.target}{frame}"
         named = setup.file.calibration
         self._calibration = found | {"is_named": not path or bool(named and named.resolve() == path.resolve())}
 

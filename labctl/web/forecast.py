@@ -1,31 +1,33 @@
 """What a run would do, for the user to read before pressing Start. No device is touched."""
 
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from labctl.analysis.age import about_failed_check
-from labctl.experiments.base import Experiment
+from labctl.bench import roles
+from labctl.errors import InputError
+from labctl.experiments.base import Draft, Experiment
 from labctl.experiments.runner import Runner
 from labctl.views.formatting import duration
 from labctl.web.axes import Axes
-from labctl.web.worker import homing_question
 
+UNCALIBRATED = "There is no calibration, so the bench is taken to be as its file says."
 _MAKES_CALIBRATION = ("calibration", "commission", "tune", "check")
 
 
 def forecast(runner: Runner, axes: Axes, experiment: Experiment[Any]) -> dict[str, Any]:
     draft, positions, setup = runner.draft(experiment), axes.positions, runner.setup
-    plan, kind = draft.plan(positions), experiment.kind()
+    plan, homes = draft.plan(positions), homed_by(draft, axes)
     warnings = [text.removeprefix("Warning: ") for text in draft.remarks] + plan.warnings
-    if kind not in _MAKES_CALIBRATION:
+    if experiment.kind() not in _MAKES_CALIBRATION:
         if not (setup.calibration and setup.calibration.parts):
-            warnings.append("There is no calibration, so the bench is taken to be as its file says.")
+            warnings.append(UNCALIBRATED)
         elif failed := about_failed_check(setup.calibration):
             warnings.append(failed)
     if undone := runner.alignment.undone_by([step.positions for step in plan.steps], positions):
         warnings.append(runner.alignment.in_words(undone))
-    # Only a user's function itself knows what it will move, and commissioning tries every motor.
-    moves = [role for role in setup.bench.axes if role in plan.axes or not plan.steps or kind == "commission"]
-    homes = [role for role in moves if role in axes.unhomed]
     length = f"About {duration(plan.total_s)}" if plan.is_outline else f"{duration(plan.total_s)}"
     if plan.time_limit_s:
         length = f"From {duration(plan.total_s)} to {duration(plan.time_limit_s)}"
@@ -33,8 +35,31 @@ def forecast(runner: Runner, axes: Axes, experiment: Experiment[Any]) -> dict[st
         "seconds": plan.total_s,
         "duration": length + (", and the homing" if homes else "") if plan.steps else "Not known",
         "settings": None if plan.is_outline else len(plan.steps),
-        "moves": moves,
+        "moves": moved_by(draft, axes),
         "homes": homes,
-        "question": homing_question(homes) if homes and not draft.question else None,
         "warnings": list(dict.fromkeys(warnings)),
     }
+
+
+def moved_by(draft: Draft, axes: Axes) -> list[str]:
+    plan = draft.plan(axes.positions)
+    # Only a user's function itself knows what it will move, and commissioning tries every motor.
+    moves_any = not plan.steps or draft.experiment.kind() == "commission"
+    return [role for role in axes.roles if role in plan.axes or moves_any]
+
+
+def homed_by(draft: Draft, axes: Axes) -> list[str]:
+    return [role for role in moved_by(draft, axes) if role in axes.unhomed] if axes.unhomed else []
+
+
+def undone_by(
+    runner: Runner, axes: Axes, experiments: Iterable[Experiment[Any]], beside: Path | None = None
+) -> dict[str, float]:
+    """Return the settings of the source and the delay, made by hand, that a night's jobs would move away from."""
+    positions, undone = axes.positions, dict[str, float]()
+    by_hand = {role: x for role, x in runner.alignment.by_hand(positions).items() if role not in roles.PROJECTING}
+    for experiment in experiments if by_hand else ():
+        with suppress(InputError):  # The night's own plan says what is wrong with a job.
+            steps = runner.draft(experiment, beside).plan(positions).steps
+            undone |= runner.alignment.undone_by([step.positions for step in steps], by_hand)
+    return undone

@@ -60,5 +60,11 @@ class Form:
 
 
 def _as_typed(option: Option, text: str) -> str:
-    """A number that was pasted from a page may have a true minus sign."""
-    return text if str in option.kinds else text.replace("−", "-")
+    return text if str in option.kinds else as_number(text)
+
+
+def as_number(text: str) -> str:
+    """One that was pasted from a page may have a true minus sign. A comma could mean decimals or thousands."""
+    if re.fullmatch(r"[-−+]?\d*,\d+", text):
+        raise InputError(f"Write {text} with a decimal point, and with no comma.")
+    return text.replace("−", "-")

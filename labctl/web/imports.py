@@ -3,6 +3,8 @@
 import base64
 import re
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path, PureWindowsPath
 from typing import Any
@@ -11,24 +13,28 @@ from labctl.errors import InputError
 from labctl.files.durable import read_json, write_file, write_json
 from labctl.flags.analysis import StateOptions
 from labctl.options import options_of
-from labctl.records.dataset import MAX_BYTES
+from labctl.records.countsfile import counts_table
+from labctl.records.dataset import MAX_BYTES, Dataset
 from labctl.records.headline import write_result
+from labctl.records.notes import add_note
 from labctl.records.runfolder import next_folder
 from labctl.tomography import states
 from labctl.web.forms import Form
+from labctl.web.ownfolder import scratch
 from labctl.web.request import Request
-from labctl.workflows.reconstruction import reconstruct
+from labctl.workflows.reconstruction import read_each, reconstruct
 from labctl.workflows.reports import report
 
 NAME, FORMAT, VERSION = "import.json", "labctl-import", 1
-# The others would name further files, or give several results.
-_FIELDS = ("target", "column", "labels", "sheet", "window_ns", "averaged", "right_circular", "bell_ratio")
+MOST_STATES = 20
+# The others would name further files.
+_FIELDS = ("target", "right_circular", "window_ns", "averaged", "bell_ratio", "column", "labels", "sheet", "by")
 _SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".json", ".xlsx", ".npy", ".npz", ".mat", ".h5", ".hdf5")
 FORM = Form({name: options_of(StateOptions)[name] for name in _FIELDS})
 
 
-def import_counts(asked: Request) -> Path:
-    """Keep a file and its result in a new folder, or nothing at all if it cannot be read."""
+def import_counts(asked: Request) -> list[Path]:
+    """Keep a file and its result in a new folder, or each of its states in one. Keep nothing if it cannot be read."""
     name = _safe_name(asked.text("name"))
     try:
         content = base64.b64decode(asked.text("content"), validate=True)
@@ -37,21 +43,53 @@ def import_counts(asked: Request) -> Path:
     if len(content) > MAX_BYTES:
         raise InputError(f"{name} is larger than the limit of {MAX_BYTES // 1_000_000} MB.")
     given = {field: text for field, text in asked.fields.items() if field in _FIELDS}
+    if given.get("by", "none").lower() == "none":
+        return [_keep(name, content, given)]
+    return [_keep_state(name, each, given.get("target")) for each in _states_in(name, content, given)]
+
+
+def _states_in(name: str, content: bytes, given: dict[str, str]) -> list[Dataset]:
+    with scratch() as folder, _speaking_of(file := folder / name):
+        write_file(file, content)
+        found = read_each(file, StateOptions(**_options(given)))
+    if len(found) > MOST_STATES:
+        raise InputError(f"{name} holds {len(found)} states, and the page takes up to {MOST_STATES}. Split the file.")
+    return found
+
+
+def _keep_state(name: str, state: Dataset, target: str | None) -> Path:
+    """Keep one of a file's states as a count file of labctl's own, which needs no options to be read."""
+    own_name = f"{Path(name).stem}-{_plain(state.group or '')}.csv"
+    folder = _keep(own_name, counts_table(state).encode(), {"target": target} if target else {})
+    for warning in state.warnings:  # The new file no longer shows their cause.
+        add_note(folder, warning)
+    return folder
+
+
+def _keep(name: str, content: bytes, given: dict[str, str]) -> Path:
     options, folder = _options(given), next_folder(Path("imports"))
     try:
-        write_file(file := folder / name, content)
-        result = reconstruct(file, **options)
-        report(file, out=folder / "report.html", **options)
+        with _speaking_of(file := folder / name):
+            write_file(file, content)
+            result = reconstruct(file, **options)
+            report(file, out=folder / "report.html", **options)
         write_result(folder, result.to_json())
-    except BaseException as failure:
+    except BaseException:
         shutil.rmtree(folder, ignore_errors=True)
-        if isinstance(failure, InputError):
-            raise InputError(FORM.reworded(str(failure).replace(str(folder / name), name))) from None
         raise
     now = datetime.now().astimezone().isoformat(timespec="seconds")
     manifest = {"file": name, "options": given, "created_at": now, "origin": result.origin}
     write_json(folder / NAME, {"format": FORMAT, "version": VERSION, **manifest})
     return folder
+
+
+@contextmanager
+def _speaking_of(file: Path) -> Iterator[None]:
+    """Have a refusal name the file and the form's fields, and not a folder that is gone and flags."""
+    try:
+        yield
+    except InputError as refusal:
+        raise InputError(FORM.reworded(str(refusal).replace(str(file), file.name))) from None
 
 
 def manifest_of(folder: Path) -> dict[str, Any]:
@@ -76,8 +114,12 @@ def _options(given: dict[str, str]) -> dict[str, Any]:
     return options
 
 
+def _plain(text: str) -> str:
+    return re.sub(r"[^\w-]+", "_", text)[:60]
+
+
 def _safe_name(given: str) -> str:
     """Make a name that no system treats specially, and that is neither code nor one of labctl's own files."""
     path = PureWindowsPath(given)
-    stem, suffix = re.sub(r"[^\w-]+", "_", path.stem)[:60], path.suffix.lower()
+    stem, suffix = _plain(path.stem), path.suffix.lower()
     return f"counts-{stem}{suffix if suffix in _SUFFIXES else '.txt'}"

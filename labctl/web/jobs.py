@@ -8,6 +8,7 @@ from typing import Any
 from labctl.errors import InputError, Interrupted
 from labctl.experiments.attendant import Attendant
 from labctl.experiments.base import Experiment
+from labctl.experiments.kinds.sweep import Sweep
 from labctl.experiments.runner import Runner
 from labctl.records.entries import Point
 from labctl.records.runfolder import RunFolder
@@ -34,6 +35,7 @@ class Job:
     can_resume: bool = False
     calls_for_action: bool = False
     has_mended_file: bool = False  # as commissioning may leave
+    dip_mm: float | None = None  # as a sweep of the delay may find
 
 
 class Jobs(Attendant):
@@ -60,7 +62,8 @@ class Jobs(Attendant):
                 self._worker.check_idle()
             ended = [each for each in self.listed if each.status not in ("waiting", "running")]
             self.listed = [each for each in self.listed if each not in ended[: 1 - _MOST_ENDED]]
-            self.is_held &= bool(self.waiting) and not job.folder  # To resume is to go on with the queue too.
+            if job.folder or not self.waiting:  # To resume is to go on with the queue too.
+                self.is_held = False
             job.number = next(self._numbers)
             self.listed.append(job)
             if at_once:
@@ -98,9 +101,9 @@ class Jobs(Attendant):
 
     def _begin(self, job: Job) -> None:
         self._worker.begin(Task("Measuring", lambda: self._take(job), job.agreed, lambda why: self._end(job, why)))
-        for earlier in self.listed:
-            if earlier is not job and job.folder and earlier.folder and earlier.folder.path == job.folder.path:
-                earlier.can_resume = False
+        if folder := job.folder:  # A run that is resumed is listed only once.
+            stopped = [each for each in self.listed if each.folder and each.folder.path == folder.path]
+            self.listed = [each for each in self.listed if each is job or each not in stopped]
         job.status, self._running, self._progress = "running", job, {}
 
     def _take(self, job: Job) -> None:
@@ -118,6 +121,7 @@ class Jobs(Attendant):
             self._after()
         job.calls_for_action = getattr(result, "calls_for_action", False)
         job.has_mended_file = bool(getattr(result, "corrected", None))
+        job.dip_mm = _dip_mm(result)
         self.say(f"Finished. The report is in {job.folder.path}.")
 
     def _end(self, job: Job, failure: BaseException | None) -> None:
@@ -149,6 +153,10 @@ class Jobs(Attendant):
             self._meter.show(point.reading)
 
 
+def _dip_mm(result: object) -> float | None:
+    return result.fit.centre if isinstance(result, Sweep) and result.fit and result.fit.model == "dip" else None
+
+
 def _row(job: Job) -> dict[str, Any]:
     shown = {name: getattr(job, name) for name in ("number", "title", "status", "outcome", "can_resume", "address")}
-    return shown | {"has_folder": bool(job.folder), "has_mended_file": job.has_mended_file}
+    return shown | {"has_folder": bool(job.folder), "has_mended_file": job.has_mended_file, "dip_mm": job.dip_mm}

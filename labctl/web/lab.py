@@ -33,10 +33,11 @@ class Lab:
         self.problem = ""  # why no bench is open
         self.is_simulated, self.may_use_instruments = options.simulate, not options.simulate
         self._options, self._clock = options, PacedClock(options.speed or 1)  # The threads share the clock.
-        # The calibration that is named in place of the bench file's: on the instruments, and on twins.
-        self._calibrations: dict[bool, str | Path | None] = dict.fromkeys((False, True), options.calibration)
+        # The calibration that is named in place of the bench file's. Twins must never lend theirs to instruments.
+        self._calibrations: dict[str, str | Path | None] = dict.fromkeys(("instruments", "twins"), options.calibration)
         self._open: tuple[Controls, Nights] | None = None
         self._stack, self._changing, self._openings = ExitStack(), threading.RLock(), 0
+        self._stopped_at = 0  # the version of the news at the last Stop
         self.bench_path = benchtext.DEFAULT if benchtext.DEFAULT.exists() else None
         if options.bench or options.simulate:
             self.bench_path = locate("bench", options.bench or "ideal", "labctl.config")
@@ -56,6 +57,11 @@ class Lab:
     def setup(self) -> Setup | None:
         return opened[0].runner.setup if (opened := self._open) else None
 
+    @property
+    def is_rehearsing(self) -> bool:
+        """Whether twins stand in for the instruments for a while."""
+        return self.is_simulated and self.may_use_instruments
+
     def state(self, after: int | None) -> dict[str, Any]:
         """Return what every view shows, first waiting a moment for something newer than the version ``after``."""
         self.news.wait_past(after)
@@ -67,11 +73,24 @@ class Lab:
         return found | told | (opened[1].state() if opened else {})
 
     def stop(self) -> None:
+        """Halt the motors, hold the queue, and end any night unless that is paused or waiting for its start."""
+        with self.news.changing():
+            self._stopped_at = self.news.version
         if opened := self._open:
             controls, nights = opened
             nights.stop_if_it_has_the_bench()  # first, or the night would park the bench as it ends
             controls.stop()
             nights.stop_unless_resting()
+
+    @contextmanager
+    def heeding_stop(self, seen: int | None) -> Iterator[None]:
+        """Let Stop also end a command that was given before it, and was still on its way or being checked."""
+        given_at = self.news.version if seen is None else seen
+        if self._stopped_at > given_at:
+            raise InputError("Stop was pressed meanwhile, so this has not begun.")
+        yield
+        if self._stopped_at > given_at:
+            self.stop()
 
     def close(self) -> None:
         with self._changing:
@@ -89,7 +108,8 @@ class Lab:
         """Replace the bench file, unless that is no longer the text which the edit was ``based_on``."""
         with self._holding_still():
             if benchtext.text_of(self.bench_path) != based_on:
-                raise InputError(f"{self.bench_path} was changed elsewhere meanwhile. Press Reload, and edit it again.")
+                advice = "Copy what you have typed, press Discard the edits, and edit it again."
+                raise InputError(f"{self.bench_path} was changed elsewhere meanwhile. {advice}")
             file, before = benchtext.checked(text, self.bench_path), self.setup
             backup, self.bench_path = benchtext.save(file.file.path, text), file.file.path
             is_same = before and (before.bench.name, before.file.calibration) == (file.bench.name, file.calibration)
@@ -99,6 +119,8 @@ class Lab:
     def name_calibration(self) -> str:
         """Have the bench file name the calibration in use, so that the next day begins with it."""
         setup = self.controls.runner.setup
+        if self.is_rehearsing:
+            raise InputError("This calibration is of twins, so the instruments' bench file may not name it.")
         check_file_is_as_read(setup.file)
         path, beside = setup.calibration_path, benchtext.place_for(self.bench_path).parent
         if not (path and (address := address_of(path)) and Path(address).is_relative_to(beside)):
@@ -128,6 +150,10 @@ class Lab:
 
         controls.worker.begin(Task("Keeping a position", keep, agreed))
 
+    @property
+    def _devices(self) -> str:
+        return "twins" if self.is_simulated else "instruments"
+
     def _opened(self) -> tuple[Controls, Nights]:
         if not (opened := self._open):
             raise InputError(self.problem or "There is no bench yet. Make its file in the view Bench.")
@@ -149,9 +175,9 @@ class Lab:
     def _reopen(self, simulate: bool, keeps_calibration: bool = True) -> None:
         old = self._open and self._open[0]
         if old:
-            self._calibrations[self.is_simulated] = old.runner.setup.named_calibration
+            self._calibrations[self._devices] = old.runner.setup.named_calibration
         if not keeps_calibration:
-            self._calibrations = dict.fromkeys((False, True))
+            self._calibrations = dict.fromkeys(self._calibrations)
         self.close()
         was_simulated, self.is_simulated, self.problem = self.is_simulated, simulate, ""
         try:
@@ -165,8 +191,8 @@ class Lab:
 
     def _open_bench(self, old: Controls | None = None) -> None:
         simulate = self.is_simulated
-        options = replace(self._options, bench=self.bench_path, calibration=self._calibrations[simulate])
-        if simulate and self.may_use_instruments:
+        options = replace(self._options, bench=self.bench_path, calibration=self._calibrations[self._devices])
+        if self.is_rehearsing:
             options = replace(options, simulate=True, trace=None)
         with ExitStack() as stack:
             runner = stack.enter_context(runner_for(options, self._clock))

@@ -1,17 +1,16 @@
 """Lending the console's bench to a night. The console keeps its locks, and has the bench back in every pause."""
 
-import secrets
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
+from labctl.bench.rigs import derived_seed
 from labctl.bench.station import Station
 from labctl.errors import Interrupted
-from labctl.experiments.runner import Runner
-from labctl.web.meter import Meter
+from labctl.web.controls import Controls
 from labctl.web.news import News
-from labctl.web.worker import Task, Worker
+from labctl.web.worker import Task
 
 DOING = "Running a night"
 
@@ -19,11 +18,13 @@ DOING = "Running a night"
 class Loan:
     """A `Lender`. To the console's worker, each turn of the night's is a task like any other."""
 
-    def __init__(self, runner: Runner, worker: Worker, news: News, meter: Meter) -> None:
-        self.rig, self.was_stopped, self.simulated = runner.rig, False, None
-        if simulated := runner.setup.simulated:
-            self.simulated = replace(simulated, seed=secrets.randbelow(2**31), speed=simulated.speed or 1)
-        self._runner, self._worker, self._news, self._meter = runner, worker, news, meter
+    def __init__(self, controls: Controls, news: News, night: str) -> None:
+        """On twins, the name of the ``night`` gives it noise of its own."""
+        self._runner, self._worker, self._meter, self._news = controls.runner, controls.worker, controls.meter, news
+        self.rig, self.was_stopped, self.simulated = self._runner.rig, False, None
+        if simulated := self._runner.setup.simulated:
+            seed = derived_seed(simulated.seed, *night.encode())
+            self.simulated = replace(simulated, seed=seed, speed=simulated.speed or 1)
         self._borrower: Station | None = None
 
     @property
@@ -63,7 +64,11 @@ class Loan:
         with self._news.changed:
             self._worker.is_claimed = True
             try:
+                if self._worker.doing not in ("", DOING):
+                    self._news.say(f"The night waits, since the bench is {self._worker.doing.lower()}.", "warning")
                 while self._worker.task and not self.was_stopped:
+                    if self._worker.question:  # Whoever it was put to may have gone home.
+                        self._worker.answer(str(self._worker.question["number"]), agrees=False)
                     self._news.changed.wait(0.2)
             finally:
                 self._worker.is_claimed = False

@@ -22,7 +22,7 @@ _LABELS = {
     "start": "Start",
     "stop_by": "Stop by",
     "calibrate": "Calibrate first",
-    "check": "Check every",
+    "check": "Checks",
     "tune": "Tune every",
 }
 
@@ -36,6 +36,8 @@ def campaign_text(asked: Request, offers: Offers) -> str:
         keys["calibrate"] = {"at_start": True}
     if every_min := asked.text("check"):
         keys["check"] = {"every_min": every_min, "update": asked.is_set("update")}
+        if dwell_s := asked.text("check_dwell"):
+            keys["check"]["dwell_s"] = dwell_s
     if every_min := asked.text("tune"):
         keys["tune"] = {"every_min": every_min}
     keys["jobs"] = [_job(number, job, offers) for number, job in enumerate(jobs, 1)]

@@ -2,17 +2,17 @@
 
 import threading
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from labctl.campaign.commands import plan_campaign, steer_campaign
-from labctl.campaign.launch import launch
+from labctl.campaign.commands import plan_at, steer_campaign
+from labctl.campaign.launch import jobs_left, launch
 from labctl.errors import InputError, Interrupted, LabctlError
 from labctl.experiments.edits import check_file_is_as_read, check_same_settings
-from labctl.experiments.registry import experiment_class
 from labctl.files.durable import write_file
-from labctl.flags.campaign import NightOptions
+from labctl.flags.campaign import CampaignOptions, NightOptions
 from labctl.records.answers import CampaignPlan
 from labctl.records.campaignfolder import CampaignFolder
 from labctl.records.entries import Point
@@ -21,12 +21,14 @@ from labctl.sequencer.engine import Observer
 from labctl.sequencer.tally import Tally
 from labctl.views.terminal import timeline_verdict
 from labctl.web.controls import Controls
+from labctl.web.forecast import UNCALIBRATED, undone_by
 from labctl.web.loan import Loan
 from labctl.web.news import News
-from labctl.web.nightfile import in_forms_words
+from labctl.web.nightfile import campaign_text, in_forms_words
 from labctl.web.offers import Offers
 from labctl.web.ownfolder import address_of, scratch
-from labctl.web.worker import explained, homing_question
+from labctl.web.request import Request
+from labctl.web.worker import explained
 
 _PARENT = Path("campaigns")
 _MOST_SLOTS = 400  # that a timeline shows
@@ -42,7 +44,9 @@ class Launched:
     def row(self) -> dict[str, Any]:
         is_active = self.thread.is_alive()
         found = {"address": address_of(self.folder.path), "is_active": is_active, "outcome": self.outcome}
-        return found | {"has_folder": self.folder.exists, "is_paused": is_active and self.folder.request == "pause"}
+        is_asked, has_bench = is_active and self.folder.request == "pause", bool(self.loan and self.loan.is_lent)
+        pausing = {"is_pausing": is_asked and has_bench, "is_paused": is_asked and not has_bench}
+        return found | pausing | {"has_folder": self.folder.exists}
 
 
 class _OnTheMeter(Observer):
@@ -68,11 +72,14 @@ class Nights:
     def state(self) -> dict[str, Any]:
         return {"night": self._night and self._night.row(), "rehearsal": self._rehearsal and self._rehearsal.row()}
 
-    def plan(self, text: str) -> dict[str, Any]:
-        plan, setup = self._planned(text), self._controls.runner.setup
-        warnings, unhomed = list(plan.warnings), self._controls.axes.unhomed
-        if not (setup.calibration_path or any(slot.kind == "calibration" for slot in plan.timeline)):
-            warnings.append("There is no calibration, so the bench is taken to be as its file says.")
+    def plan(self, asked: Request) -> dict[str, Any]:
+        plan, runner = self._planned(text := campaign_text(asked, self._offers)), self._controls.runner
+        warnings = list(plan.warnings)
+        if not (runner.setup.calibration_path or any(slot.kind == "calibration" for slot in plan.timeline)):
+            warnings.append(UNCALIBRATED)
+        jobs = (self._offers.named(job.text("task")).experiment(job.fields) for job in asked.each("jobs"))
+        if undone := undone_by(runner, self._controls.axes, jobs):
+            warnings.append(runner.alignment.in_words(undone))
         return {
             "fits": plan.fits,
             "verdict": timeline_verdict(plan),
@@ -80,22 +87,21 @@ class Nights:
             "stop_by": plan.stop_by and plan.stop_by.isoformat(),
             "slots": [slot.to_json() for slot in plan.timeline[:_MOST_SLOTS]],
             "warnings": warnings,
-            "question": homing_question(unhomed) if unhomed else None,
             "text": text,
         }
 
-    def start(self, text: str, is_rehearsal: bool) -> None:
-        self._planned(text)
+    def start(self, asked: Request, is_rehearsal: bool) -> None:
+        self._planned(text := campaign_text(asked, self._offers))
         with self._launching:
-            self._check_free(is_rehearsal)
-            folder = CampaignFolder(next_folder(_PARENT, "rehearsal-" * is_rehearsal))
+            self._check_may_begin(asked, is_rehearsal)
+            folder = CampaignFolder(next_folder(_PARENT, "rehearsal-" if is_rehearsal else ""))
             write_file(file := folder.path.with_suffix(".yaml"), text)
             self._launch(file, folder, is_rehearsal)
 
-    def resume(self, folder: CampaignFolder) -> None:
+    def resume(self, folder: CampaignFolder, asked: Request) -> None:
         queue, setup = folder.queue, self._controls.runner.setup
-        for job in queue.jobs:
-            self._offers.check_allowed(experiment_class(job.kind)(**job.options))
+        for experiment in jobs_left(folder):
+            self._offers.check_allowed(experiment)
         if folder.logbook().finished or folder.is_active:
             raise InputError(f"The campaign in {folder.path} is running or has finished.")
         is_rehearsal = bool(queue.rehearsal) and not (setup.simulated and queue.rehearsal and queue.rehearsal.speed)
@@ -104,13 +110,21 @@ class Nights:
         if not is_rehearsal:
             check_same_settings(queue.essentials, setup.file)
         with self._launching:
-            self._check_free(is_rehearsal)
+            self._check_may_begin(asked, is_rehearsal)
             folder.ask("")
             self._launch(folder.path / "campaign.yaml", folder, is_rehearsal)
 
-    def steer(self, folder: CampaignFolder, request: str) -> None:
+    def steer(self, folder: CampaignFolder, asked: Request) -> None:
+        request, night = asked.text("request"), self._night
+        loan = night.loan if night and self.is_active and night.folder.path == folder.path else None
+        if loan and request == "continue":
+            self._check_keeps_alignment(folder, asked)
+        if loan and request == "pause":  # The pause is for the user, and not for the next run of the queue.
+            self._controls.jobs.is_held = True
         if not steer_campaign(folder.path, request):
             raise InputError(f"The campaign in {folder.path} is not running.")
+        if loan and request == "stop" and not loan.is_lent:  # It may be waiting for the bench, and deaf meanwhile.
+            loan.stop()
 
     def stop_if_it_has_the_bench(self) -> None:
         if (night := self._night) and night.loan and night.loan.is_lent:
@@ -135,7 +149,11 @@ class Nights:
         check_file_is_as_read(self._controls.runner.setup.file)
         with scratch() as folder, in_forms_words(file := folder / "night.yaml"):
             write_file(file, text)
-            return plan_campaign(file, **self._bench_flags())
+            return plan_at(CampaignOptions(file, **self._bench_flags()), self._now())
+
+    def _now(self) -> datetime:
+        """Twins that are sped up have a clock of their own."""
+        return self._controls.runner.rig.clock.now()
 
     def _bench_flags(self) -> dict[str, Any]:
         setup = self._controls.runner.setup
@@ -145,22 +163,31 @@ class Nights:
             "simulate": bool(setup.simulated),
         }
 
-    def _check_free(self, is_rehearsal: bool) -> None:
+    def _check_may_begin(self, asked: Request, is_rehearsal: bool) -> None:
         if (last := self._rehearsal if is_rehearsal else self._night) and last.thread.is_alive():
             raise InputError(f"{last.folder.path} is still under way. Wait for it, or end it.")
+        if not is_rehearsal:
+            asked.check_may_home(self._controls.axes.unhomed)
+
+    def _check_keeps_alignment(self, folder: CampaignFolder, asked: Request) -> None:
+        runner = self._controls.runner
+        if undone := undone_by(runner, self._controls.axes, jobs_left(folder), folder.path):
+            question = (
+                f"{runner.alignment.in_words(undone)} The night goes by the bench file that it began with. "
+                "To use your positions, end it, Keep them, and start a new night."
+            )
+            asked.check_agreed(undone, question, "Continue all the same")
 
     def _launch(self, file: Path, folder: CampaignFolder, is_rehearsal: bool) -> None:
-        controls, flags = self._controls, self._bench_flags()
-        flags["simulate"] |= is_rehearsal
-        loan = None if is_rehearsal else Loan(controls.runner, controls.worker, self._news, controls.meter)
+        options = NightOptions(file, out=folder.path, **self._bench_flags())
+        loan = None if is_rehearsal else Loan(self._controls, self._news, folder.path.name)
 
         def run() -> None:
             try:
-                options = NightOptions(file, out=folder.path, **flags)
                 if loan:
-                    launch(options, _OnTheMeter(controls), loan.rig.clock.now(), loan)
+                    launch(options, _OnTheMeter(self._controls), self._now(), loan)
                 else:
-                    launch(options)
+                    self._rehearse(options)
             except (Exception, Interrupted) as failure:
                 launched.outcome = explained(failure)
                 self._news.say(launched.outcome, "warning" if isinstance(failure, Interrupted) else "error")
@@ -170,10 +197,21 @@ class Nights:
 
         launched = Launched(folder, loan, threading.Thread(target=run, daemon=True))
         launched.thread.start()
-        self._rehearsal, self._night = (launched, self._night) if is_rehearsal else (self._rehearsal, launched)
+        if is_rehearsal:
+            self._rehearsal = launched
+        else:
+            self._night = launched
+
+    def _rehearse(self, options: NightOptions) -> None:
+        """Work with a copy of the calibration, since a check leaves its verdict beside that file."""
+        with scratch() as folder:
+            if calibration := self._controls.runner.setup.calibration:
+                write_file(copy := folder / "calibration.yaml", calibration.to_yaml())
+                options = replace(options, calibration=copy)
+            launch(replace(options, simulate=True), now=self._now())
 
 
 def _is_resting(folder: CampaignFolder) -> bool:
     with suppress(LabctlError):
-        return folder.exists and folder.logbook().doing in ("paused", "waiting for its start")
+        return folder.exists and (folder.request == "pause" or folder.logbook().doing == "waiting for its start")
     return False

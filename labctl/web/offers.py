@@ -14,6 +14,7 @@ from labctl.experiments.kinds.experiment import UserExperiment, UserFunction, fu
 from labctl.files import python
 from labctl.files.text import shell_word
 from labctl.options import Option
+from labctl.records.runfolder import Manifest
 from labctl.views.formatting import brief
 from labctl.web.forms import Form
 from labctl.web.ownfolder import own_path
@@ -107,6 +108,12 @@ class Offers:
         offers = [_of_kind(task) for task in dict.fromkeys([*_TITLES, *tasks])]
         offers += [_of_function(each) for _, found in list(self._loaded.values()) for each in found.values()]
         return {offer.task: offer for offer in offers}
+
+
+def title_of(manifest: Manifest) -> str:
+    """Call a stored run what its form is called, as in Tomography optimal."""
+    title = _TITLES.get("calibrate" if manifest.kind == "calibration" else manifest.kind, "")
+    return title if title and manifest.name == manifest.kind else f"{title} {manifest.name}".strip()
 
 
 def _fields_of(task: str) -> dict[str, Option]:

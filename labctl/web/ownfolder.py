@@ -17,7 +17,9 @@ def own_path(given: str) -> Path:
     """Return a path that a request has named, or refuse it."""
     # To resolve a path such as //host/share, Windows would ask the network. So the text is judged first.
     spelt = PureWindowsPath(given)
-    is_plain = 0 < len(given) <= _LONGEST and not (spelt.anchor or ".." in spelt.parts or ":" in given)
+    if spelt.is_relative_to(own := PureWindowsPath(Path.cwd())):
+        spelt = spelt.relative_to(own)
+    is_plain = 0 < len(given) <= _LONGEST and not (spelt.anchor or ".." in spelt.parts or ":" in str(spelt))
     if is_plain and is_own(path := Path(*spelt.parts)):
         return path
     raise InputError(f"{quoted(given)} is not within the console's folder, {Path.cwd()}.")

@@ -2,13 +2,21 @@
 
 import json
 import math
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 from urllib.parse import parse_qsl
 from wsgiref.types import WSGIEnvironment
 
 from labctl.errors import InputError, quoted
-from labctl.web.worker import Agreed
+from labctl.web.worker import Agreed, homing_question
+
+
+class Unagreed(Exception):
+    """The page must put a question to the user, and may then send its command again with some axes agreed to."""
+
+    def __init__(self, question: str, button: str, axes: Collection[str]) -> None:
+        self.reply = {"question": question, "button": button, "agreed": list(axes)}
 
 
 @dataclass(frozen=True)
@@ -62,3 +70,17 @@ class Request:
     def agreed(self) -> Agreed:
         agreed = self.values.get("agreed")
         return [str(role) for role in agreed] if isinstance(agreed, list) else None
+
+    def check_agreed(self, axes: Collection[str], question: str, button: str) -> None:
+        if self.agreed is not None and not set(axes) <= set(self.agreed):
+            raise Unagreed(question, button, axes)
+
+    def check_may_home(self, axes: Sequence[str]) -> None:
+        """Ask now, for a run that may begin when nobody is there."""
+        if axes:
+            self.check_agreed(axes, homing_question(axes), "It is clear: go on")
+
+    @property
+    def seen(self) -> int | None:
+        """The version of the news that the page had when the user clicked."""
+        return seen if isinstance(seen := self.values.get("seen"), int) else None

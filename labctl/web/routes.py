@@ -4,7 +4,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from labctl.bench.benchfile import differences
 from labctl.errors import InputError, choose
 from labctl.experiments.registry import experiment_of
 from labctl.records.campaignfolder import CampaignFolder
@@ -12,11 +11,12 @@ from labctl.records.dataset import MAX_BYTES
 from labctl.records.runfolder import RunFolder
 from labctl.web import archive, benchtext, imports, keeping, wizard
 from labctl.web.axes import named_positions
-from labctl.web.forecast import forecast
+from labctl.web.forecast import forecast, homed_by
+from labctl.web.forms import as_number
 from labctl.web.jobs import Job
 from labctl.web.lab import Lab
 from labctl.web.meter import GATES_S, KEPT_GATES, REACHES_NS
-from labctl.web.nightfile import campaign_text
+from labctl.web.offers import title_of
 from labctl.web.request import Request
 from labctl.web.stored import Stored, compared
 from labctl.workflows.doctor import doctor
@@ -31,6 +31,7 @@ def _bench(lab: Lab, asked: Request) -> dict[str, Any]:
         "path": lab.bench_path and str(lab.bench_path),
         "is_simulated": lab.is_simulated,
         "may_use_instruments": lab.may_use_instruments,
+        "is_rehearsing": lab.is_rehearsing,
         "import_fields": imports.FORM.described(None),
         "most_upload_bytes": MAX_BYTES,
         "kept_gates": KEPT_GATES,
@@ -62,13 +63,14 @@ def _bench(lab: Lab, asked: Request) -> dict[str, Any]:
 
 def _bench_text(lab: Lab, asked: Request) -> dict[str, Any]:
     path = lab.bench_path
-    return {"text": benchtext.text_of(path), "path": path and str(path), "saves_to": str(benchtext.place_for(path))}
+    saves_to = path if benchtext.is_outside(path) else benchtext.place_for(path)
+    return {"text": benchtext.text_of(path), "path": path and str(path), "saves_to": str(saves_to)}
 
 
 def _check_bench(lab: Lab, asked: Request) -> dict[str, Any]:
     file = benchtext.checked(_whole(asked, "text"), lab.bench_path)
-    changes = differences(setup.bench.essentials(), file.bench.essentials()) if (setup := lab.setup) else []
-    return {"changes": changes, "warnings": benchtext.remarks_on(file, setup)}
+    changes = benchtext.changes(lab.setup.file, file) if lab.setup else []
+    return {"changes": changes, "warnings": benchtext.remarks_on(file, lab.setup)}
 
 
 def _whole(asked: Request, name: str) -> str:
@@ -76,7 +78,8 @@ def _whole(asked: Request, name: str) -> str:
 
 
 def _move(lab: Lab, asked: Request) -> None:
-    lab.controls.axes.move(asked.text("what"), asked.text("position") or None, asked.text("state"), asked.agreed)
+    position = as_number(asked.text("position"))
+    lab.controls.axes.move(asked.text("what"), position or None, asked.text("state"), asked.agreed)
 
 
 def _gate(lab: Lab, asked: Request) -> None:
@@ -109,7 +112,9 @@ def _add_job(lab: Lab, asked: Request, at_once: bool) -> None:
     if at_once:
         controls.worker.check_idle()
     with offer.form.rewording():
-        controls.runner.draft(experiment := offer.experiment(asked.fields))
+        draft = controls.runner.draft(experiment := offer.experiment(asked.fields))
+    if not draft.question:  # That of commissioning covers the homing.
+        asked.check_may_home(homed_by(draft, controls.axes))
     controls.jobs.add(Job(offer.titled(asked.fields), experiment, asked.agreed), at_once)
 
 
@@ -120,7 +125,7 @@ def _resume(lab: Lab, asked: Request) -> None:
         if not (stored := Stored(asked.text("folder"))).can_resume:
             raise InputError(f"{stored.path} is not a stopped run or campaign that can be resumed by itself.")
         if stored.row.kind == "campaign":
-            lab.nights.resume(CampaignFolder(stored.path))
+            lab.nights.resume(CampaignFolder(stored.path), asked)
             return
         folder = RunFolder(stored.path)
     elif (job := jobs.numbered(asked.text("job")) if asked.text("job") else jobs.latest) and job.can_resume:
@@ -129,11 +134,11 @@ def _resume(lab: Lab, asked: Request) -> None:
     else:
         raise InputError("No run has been stopped here. To finish an older one, open it in the view Runs.")
     lab.offers.check_allowed(experiment := experiment_of(folder))
-    jobs.add(Job(f"{folder.manifest.name}, resumed", experiment, asked.agreed, folder), at_once=True)
+    jobs.add(Job(f"{title_of(folder.manifest)}, resumed", experiment, asked.agreed, folder), at_once=True)
 
 
 def _steer_night(lab: Lab, asked: Request) -> None:
-    lab.nights.steer(CampaignFolder(Stored(asked.text("folder")).path), asked.text("request"))
+    lab.nights.steer(CampaignFolder(Stored(asked.text("folder")).path), asked)
 
 
 def _progress(lab: Lab, asked: Request) -> dict[str, Any]:
@@ -159,7 +164,8 @@ QUESTIONS: dict[str, Route] = {
 
 COMMANDS: dict[str, Route] = {
     "stop": lambda lab, asked: lab.stop(),
-    "answer": lambda lab, asked: lab.controls.worker.answer(asked.text("number")),
+    "answer": lambda lab, asked: lab.controls.worker.answer(asked.text("number"), agrees=True),
+    "decline": lambda lab, asked: lab.controls.worker.answer(asked.text("number"), agrees=False),
     # Align
     "move": _move,
     "jog": lambda lab, asked: lab.controls.axes.jog(asked.text("what"), asked.number("by"), asked.agreed),
@@ -177,11 +183,11 @@ COMMANDS: dict[str, Route] = {
     "resume": _resume,
     # Runs
     "note": lambda lab, asked: Stored(asked.text("folder")).add_note(asked.text("text")),
-    "import": lambda lab, asked: {"folder": imports.import_counts(asked).as_posix()},
+    "import": lambda lab, asked: {"folders": [each.as_posix() for each in imports.import_counts(asked)]},
     # Night
-    "plan-night": lambda lab, asked: lab.nights.plan(campaign_text(asked, lab.offers)),
-    "rehearse-night": lambda lab, asked: lab.nights.start(campaign_text(asked, lab.offers), is_rehearsal=True),
-    "start-night": lambda lab, asked: lab.nights.start(campaign_text(asked, lab.offers), is_rehearsal=False),
+    "plan-night": lambda lab, asked: lab.nights.plan(asked),
+    "rehearse-night": lambda lab, asked: lab.nights.start(asked, is_rehearsal=True),
+    "start-night": lambda lab, asked: lab.nights.start(asked, is_rehearsal=False),
     "steer-night": _steer_night,
     # Bench
     "doctor": lambda lab, asked: lab.controls.doctor(),
@@ -191,3 +197,5 @@ COMMANDS: dict[str, Route] = {
     "name-calibration": lambda lab, asked: {"said": lab.name_calibration()},
     "reload": lambda lab, asked: lab.reload(asked.is_set("simulate") if asked.text("simulate") else None),
 }
+
+MAY_MOVE = ("move", "jog", "home", "start", "queue", "go-on", "resume", "start-night", "steer-night")

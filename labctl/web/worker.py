@@ -13,7 +13,8 @@ from labctl.web.news import News
 
 _IDLE_S = 0.25  # between two looks at the axes
 
-# The axes that the user has agreed to home. A program, which could answer no question, gives None and is asked none.
+# The axes that the user has agreed to home. The page gives a list, and is asked about any axis that is not in it.
+# A program could answer no question, so it gives None and is asked none.
 Agreed = Collection[str] | None
 
 
@@ -33,7 +34,7 @@ class Worker:
         self.was_stopped = False  # since the last task was begun
         self.is_claimed = False  # whether a night is waiting for the bench
         self._has_task, self._is_answered = threading.Event(), threading.Event()
-        self._reserved_for, self._has_ended = "", False
+        self._reserved_for, self._has_ended, self._agrees = "", False, False
         runner.station.before_homing = self._ask_before_homing
 
     @property
@@ -72,7 +73,7 @@ class Worker:
             self._runner.stop(self._runner.station.bench.axes)
 
     def ask(self, text: str, button: str) -> None:
-        """Return once the user has pressed a button. To refuse is to press Stop."""
+        """Return once the user has agreed. A refusal ends the task, as Stop does."""
         with self._news.changing():
             self._is_answered.clear()
             self.question = {"number": self._news.version, "text": text, "button": button}
@@ -80,14 +81,17 @@ class Worker:
             while not self._is_answered.wait(0.02):
                 self._runner.rig.check_halt()
             self._runner.rig.check_halt()
+            if not self._agrees:
+                raise Interrupted("Cancelled.")
         finally:
             with self._news.changing():
                 self.question = None
 
-    def answer(self, number: str) -> None:
+    def answer(self, number: str, agrees: bool) -> None:
         """A second click must not answer the next question."""
         with self._news.changed:
-            if self.question and str(self.question["number"]) == number:
+            if self.question and str(self.question["number"]) == number and not self._is_answered.is_set():
+                self._agrees = agrees
                 self._is_answered.set()
 
     def work_until(self, closing: threading.Event, idle: Callable[[], None]) -> None:

@@ -43,6 +43,9 @@ def test_the_page_is_asked_before_any_homing_that_it_has_not_agreed_to():
         link.done("stop")
         assert not any(link.motors[role].homed for role in ("qwp_a", "hwp_b"))
         link.post("move", what="hwp_b", position=10, agreed=[])
+        link.done("decline", number=link.until(lambda state: state["question"])["question"]["number"])
+        assert not link.motors["hwp_b"].homed
+        link.post("move", what="hwp_b", position=10, agreed=[])
         link.done("answer", number=link.until(lambda state: state["question"])["question"]["number"])
         assert link.motors["hwp_b"].position == 10
 

@@ -1,13 +1,15 @@
 """What lies behind the view Runs."""
 
 import base64
+import csv
 import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 from browsing import console
-from helpers import KET, ROOT, distance, matrix, mean_counts, noisy
+from helpers import KET, ROOT, STATE, distance, matrix, mean_counts, noisy
 
 import labctl
 
@@ -15,7 +17,9 @@ DATA = ROOT / "tests" / "data"
 
 
 def dropped(link, text, **fields):
-    return link.post("import", name="ours.csv", content=base64.b64encode(text.encode()).decode(), **fields)["folder"]
+    content = base64.b64encode(text.encode()).decode()
+    (folder,) = link.post("import", name="ours.csv", content=content, **fields)["folders"]
+    return folder
 
 
 def table(rho, heading="counts"):
@@ -70,3 +74,29 @@ def test_dropped_files_are_read_with_the_forms_fields_and_compared():
         assert link.get("figures.json")[folders[0]]["figures"]["Purity"][0] == pytest.approx(0.8575, abs=0.002)
         too_large = base64.b64encode(b"1" * 20_000_001).decode()
         assert "limit of 20 MB" in link.refusal("import", name="big.csv", content=too_large)
+
+
+def test_a_file_of_several_states_gives_a_result_each():
+    states = {"10": STATE, "20": "HR"}
+    rows = ["power,projector,rate_hz"]
+    for power, state in states.items():
+        counts = labctl.run("pauli", simulate=True, state=state, seed=1, report=False).folder / "counts.csv"
+        table = csv.DictReader(line for line in counts.read_text().splitlines() if not line.startswith("#"))
+        rows += [f"{power},{row['projector']},{row['counts']}" for row in table]
+    Path("two.csv").write_text("\n".join(rows))
+    file = {"name": "two.csv", "content": base64.b64encode(Path("two.csv").read_bytes()).decode()}
+    with console(simulate=True) as link:
+        assert "Give “By” power" in link.refusal("import", **file)
+        folders = link.post("import", **file, by="power", right_circular="H+iV")["folders"]
+        results = labctl.reconstruct("two.csv", by="power", right_circular="H+iV")
+        for folder, expected in zip(folders, results, strict=True):
+            rho = json.loads(link.get("export", folder=folder, kind="json"))["rho"]
+            assert np.array(rho["real"]) + 1j * np.array(rho["imag"]) == pytest.approx(expected.rho, abs=1e-5)
+            assert "is a rate" in link.get("stored.json", folder=folder)["note"]
+        assert link.get("stored.json", folder=folders[1])["name"] == "counts-two-20.csv"
+
+
+def test_a_file_of_one_photon_is_listed_with_its_purity():
+    with console(simulate=True) as link:
+        folder = dropped(link, "projector,counts\nH,7500\nV,2500\nD,5000\nA,5000\nR,5000\nL,5000\n")
+        assert link.get("stored.json", folder=folder)["figure"].startswith("Purity 0.625")

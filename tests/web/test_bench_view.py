@@ -83,6 +83,7 @@ def test_a_broken_file_is_mended_on_the_page_and_the_bench_is_then_rehearsed_on_
             link.post("reload", simulate=True)
             assert link.done("move", what="hwp_a", position=30)["origin"] == "simulated"
             assert not rack.world.motors["hwp_a"].homed
+            assert "is of twins" in link.refusal("name-calibration")
 
 
 def test_the_calibration_is_shown_with_its_age_and_an_edit_that_outdates_it_is_warned_of():
@@ -96,6 +97,19 @@ def test_the_calibration_is_shown_with_its_age_and_an_edit_that_outdates_it_is_w
         (warning,) = link.post("check-bench", text=text.replace("dip_mm: 2.0", "dip_mm: 3"))["warnings"]
         assert "delay.dip_mm was 2" in warning
         link.post("name-calibration")
-        assert link.get("state.json")["calibration"]["is_named"] and load_bench("b.yaml").calibration == Path(
-            "mine.yaml"
-        )
+        assert link.get("state.json")["calibration"]["is_named"]
+        assert load_bench("b.yaml").calibration == Path("mine.yaml")
+        dropped = link.post("check-bench", text=text)
+        assert dropped["changes"] == ["calibration was mine.yaml and is now none"] and dropped["warnings"]
+
+
+def test_a_bench_outside_the_folder_is_neither_changed_nor_copied(monkeypatch):
+    path = bench_like("ideal", "b.yaml").resolve()
+    text = path.read_text()
+    Path("lab").mkdir()
+    monkeypatch.chdir("lab")
+    with console(bench=path, simulate=True) as link:
+        assert link.get("bench-text.json")["text"] == text
+        assert "outside the console's folder" in link.refusal("save-bench", text=text + "# more", based_on=text)
+        assert "outside the console's folder" in link.done("keep", what="delay")["messages"][-1]
+    assert path.read_text() == text and not list(Path().iterdir())

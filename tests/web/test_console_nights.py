@@ -2,6 +2,7 @@
 
 import json
 import math
+from datetime import timedelta
 from pathlib import Path
 
 import pytest
@@ -83,3 +84,71 @@ def test_the_bench_is_free_until_a_night_starts_and_ending_the_console_ends_the_
         assert "still under way" in link.refusal("start-night", jobs=[SCAN])
         assert "night" in link.refusal("reload") and "night" in link.refusal("keep", what="pump")
     assert labctl.campaign_status(NIGHT)["status"] == "stopped"
+
+
+def status(link):
+    return link.get("progress.json", folder=NIGHT)["status"]
+
+
+def has_ended(state):
+    return not state["night"]["is_active"]
+
+
+def test_a_pause_is_shown_once_the_bench_is_free_and_leaves_it_to_the_user():
+    with console(simulate=True, speed=20) as link:
+        link.post("start-night", jobs=[SCAN | {"state": "Phi+", "dwell": "30"}])
+        link.until(lambda state: link.motors["hwp_a"].homed)
+        link.post("queue", task="chsh")
+        link.post("steer-night", folder=NIGHT, request="pause")
+        night = link.get("state.json")["night"]
+        assert night["is_pausing"] and not night["is_paused"]
+        link.until(lambda state: state["night"]["is_paused"] and not state["doing"])
+        state = link.done("move", what="pump", position=24)
+        assert [job["status"] for job in state["jobs"]] == ["waiting"]
+
+        assert "pump from 24.00°" in link.post("plan-night", jobs=[SCAN | {"state": "Phi+"}])["warnings"][-1]
+        asked = link.post("steer-night", folder=NIGHT, request="continue", agreed=[])
+        assert "pump from 24.00°" in asked["question"] and link.get("state.json")["night"]["is_paused"]
+        link.post("steer-night", folder=NIGHT, request="continue", agreed=asked["agreed"])
+        assert link.done("stop") and link.until(has_ended)["night"]["outcome"].startswith("Stopped")
+    with console(simulate=True) as link:
+        assert "hwp_a" in link.post("resume", folder=NIGHT, agreed=[])["question"]
+        assert link.get("state.json")["night"] is None
+
+
+def test_stop_ends_a_night_that_waits_for_a_device():
+    bench = bench_like("ideal", "b.yaml", simulation={"outages": [{"what": "counter", "from_s": 200, "for_s": 1e6}]})
+    with console(bench=bench, simulate=True, speed=100) as link:
+        link.post("start-night", jobs=[SCAN | {"dwell": "60"}])
+        link.until(lambda state: state["night"]["has_folder"] and status(link) == "waiting for a device")
+        link.post("stop")
+        assert link.until(has_ended)["night"]["outcome"].startswith("Stopped")
+
+
+def test_a_question_that_was_left_open_does_not_hold_up_a_night():
+    with console(simulate=True, speed=300) as link:
+        link.post("move", what="HH", agreed=[])
+        link.until(lambda state: state["question"])
+        link.post("start-night", jobs=[SCAN])
+        assert not link.until(has_ended)["night"]["outcome"] and status(link) == "finished"
+
+
+def test_a_night_that_waits_for_a_run_can_be_ended():
+    with console(simulate=True, speed=100) as link:
+        soon = link.lab.controls.runner.rig.clock.now().astimezone() + timedelta(minutes=6)
+        link.post("start-night", jobs=[SCAN], start=f"{soon:%Y-%m-%d %H:%M}")
+        link.until(lambda state: state["night"]["has_folder"] and status(link) == "waiting for its start")
+        link.post("start", **SCAN, dwell=3600)
+        link.until(lambda state: "The night waits, since the bench is measuring." in state["messages"])
+        link.post("steer-night", folder=NIGHT, request="stop")
+        assert link.until(has_ended)["doing"] == "Measuring"
+
+
+def test_a_rehearsal_leaves_no_verdict_on_the_calibration_in_use():
+    flags = {"bench": bench_like("ideal", "b.yaml", simulation={"pair_rate_hz": 1e5}), "simulate": True}
+    labctl.calibrate("rates", out="mine.yaml", report=False, seed=1, **flags)
+    with console(calibration="mine.yaml", **flags) as link:
+        link.post("rehearse-night", jobs=[SCAN], check="60", check_dwell="4")
+        assert not link.until(lambda state: not state["rehearsal"]["is_active"])["rehearsal"]["outcome"]
+    assert json.loads(Path("campaigns/rehearsal-0001/checks/0001/run.json").read_text())["options"]["dwell"] == 4
+    assert [each.name for each in Path().glob("mine.*")] == ["mine.yaml"]

@@ -156,7 +156,7 @@ def measure(page, dwell_s):
     expect(page.locator("#forecast tr", has_text="Settings")).to_contain_text("16")
     page.click("#start-now")
     expect(page.locator("#watched-title")).to_contain_text("Bell test")
-    fill_in(page, "Tomography", sequence="jkmw", target="Phi+", dwell=dwell_s, note="first BBO")
+    fill_in(page, "Tomography", sequence="jkmw", target="Phi+", dwell=4 * dwell_s, note="first BBO")  # for ± 0.006
     page.click("#start-later")
     assert answer(page, "Tomography").startswith("Fidelity")
     assert tile(page, "Fidelity") == pytest.approx(FIDELITY, abs=0.03)
@@ -208,7 +208,7 @@ def find_compare_and_export(page):
 
 def leave_a_night(page, dwell_s, until):
     view(page, "Night")
-    for name, value in {"sequence": "jkmw", "state": "Phi+", "dwell": dwell_s, "repeats": 2}.items():
+    for name, value in {"sequence": "jkmw", "state": "Phi+", "dwell": 4 * dwell_s, "repeats": 2}.items():
         page.fill(f"#night-jobs [name={name}]", str(value))
     expect(page.locator("#night-plan")).to_contain_text("2 runs. It ends at about")
     page.click("#start-night")
@@ -344,3 +344,25 @@ def test_the_view_runs_with_a_dropped_file_and_a_hostile_report(until):
         page.locator("#dropped").get_by_text("Analyse", exact=True).click()
         fidelity = number_in(page.locator("#report tr", has_text="Fidelity to psi4").locator("td").nth(1))
         assert fidelity == pytest.approx(labctl.reconstruct("paper:4", resamples=0).fidelity, abs=1e-3)
+
+
+def test_the_view_measure_shows_a_complex_matrix_and_leads_to_the_dip():
+    bench = bench_like("ideal", "b.yaml", simulation={"pair_rate_hz": 1e5, "dip_error_mm": 0.05})
+    note = "then labctl calibrate --bench old.yaml was run"
+    with console(bench=bench, simulate=True, speed=300, seed=1) as link, opened(link) as page:
+        fill_in(page, "Tomography", sequence="jkmw", state="HR", note=note)
+        page.click("#start-now")
+        page.click("#question-yes")
+        answer(page, "Tomography")
+        # R is (H − iV)/√2, so the element in the row HH and the column HV is +i/2.
+        imaginary = page.locator("#watched .matrices table").nth(1).locator("tr:has(td)")
+        assert number_in(imaginary.nth(0).locator("td").nth(1)) == pytest.approx(0.5, abs=0.02)
+        assert number_in(imaginary.nth(1).locator("td").nth(0)) == pytest.approx(-0.5, abs=0.02)
+        page.get_by_text("Open the report").click()
+        expect(page.locator("#report")).to_contain_text(note)
+
+        fill_in(page, "Sweep", start=1.8, stop=2.3, state="HH")
+        page.select_option("#fields [name=axis]", "delay")
+        page.click("#start-now")
+        page.get_by_text("Send the delay there").click()
+        expect(page.locator("[data-axis=delay] output")).to_have_text(re.compile(r"2\.0(49|50)\d mm"))

@@ -83,7 +83,7 @@ def test_no_request_reaches_outside_the_folder(outside):
         counts = base64.b64encode((outside / "counts.csv").read_bytes()).decode()
         assert "secret" in link.refusal("import", name="a.csv", content=counts, target="../secret")
         for name in ("../../up.py", "run.json", "CON", "C:\\x\\..\\up.py"):
-            folder = Path(link.post("import", name=name, content=counts)["folder"])
+            folder = Path(link.post("import", name=name, content=counts)["folders"][0])
             (kept,) = folder.glob("counts-*")
             assert kept.suffix in (".txt", ".json") and not (folder / "run.json").exists()
     assert not (outside / "notes.json").exists() and not list(outside.parent.rglob("*.py"))

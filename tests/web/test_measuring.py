@@ -2,12 +2,14 @@
 
 import json
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from browsing import console
 from helpers import PREPARERS, STATE, bench_like, points_in, save
 
 import labctl
+from labctl.experiments.kinds.scan import Scan
 
 
 def statuses(state):
@@ -24,7 +26,9 @@ def test_the_forecast_says_what_the_run_then_does():
         assert forecast["homes"] == ["qwp_a", "qwp_b", "hwp_b"] and not Path("runs").exists()
         warnings = " ".join(forecast["warnings"])
         assert all(text in warnings for text in ("cannot determine", "no calibration", "delay from 2.5000 mm"))
-        link.done("start", task="scan", sequence="few.yaml", agreed=forecast["homes"])
+        asked = link.post("start", task="scan", sequence="few.yaml", agreed=["qwp_a"])
+        assert "This homes qwp_a, qwp_b and hwp_b" in asked["question"] and not link.get("state.json")["jobs"]
+        link.done("start", task="scan", sequence=str(Path("few.yaml").resolve()), agreed=asked["agreed"])
         points = points_in("runs/0001/journal.jsonl")
         assert set(forecast["moves"]) == {role for point in points for role in point["commanded"]}
         assert forecast["seconds"] == pytest.approx(json.loads(Path("runs/0001/plan.json").read_text())["total_s"])
@@ -34,7 +38,8 @@ def test_refusals_name_the_fields_as_the_form_does():
     sweep = {"task": "sweep", "axis": "delay", "start": "−0", "stop": 3}
     with console(simulate=True) as link:
         assert link.post("forecast", **sweep)["settings"] == 21
-        assert link.refusal("forecast", **sweep | {"start": "1,5"}) == "From should be a number, not '1,5'."
+        assert link.refusal("forecast", **sweep | {"start": "1,5"}).startswith("Write 1,5 with a decimal point")
+        assert link.refusal("forecast", **sweep | {"start": "near"}) == "From should be a number, not 'near'."
         assert link.refusal("forecast", **sweep | {"stop": ""}) == "Fill in To."
         assert link.refusal("start", **sweep, dwell=0).startswith("Dwell (s) must be between")
         assert link.refusal("queue", **sweep, at="HH", sequence="mub") == "Give either “At” or “Sequence”."
@@ -51,7 +56,7 @@ def test_a_queue_waits_after_a_stop_and_goes_on_with_resume(until):
         assert statuses(state) == ["stopped", "waiting"] and state["is_held"]
         assert "queue" in link.refusal("reload")
         link.post("resume", job=1)
-        link.until(lambda state: statuses(state) == ["stopped", "finished", "finished"])
+        link.until(lambda state: statuses(state) == ["finished", "finished"])
         assert [(run.status, run.note) for run in labctl.runs()] == [("finished", ""), ("finished", "wanted")]
 
         shown, result = link.get("progress.json", job=4), json.loads(Path("runs/0001/result.json").read_text())
@@ -94,3 +99,25 @@ def test_a_timing_calibration_ends_with_its_answer():
         shown = link.get("progress.json", job=1)
         assert "Only the timing" in shown["remarks"][0]["text"] and not shown["has_matrix"]
         assert state["calibration"]["parts"] == ["timing"] and not state["calibration"]["is_named"]
+
+
+@pytest.mark.parametrize("command", ["start", "queue", "start-night"])
+def test_stop_overtakes_a_command_that_is_still_being_checked(command):
+    job = {"task": "scan", "sequence": "jkmw", "state": STATE}
+    with console(simulate=True, speed=10) as link:
+        draft, stops = Scan.draft, [lambda: link.post("stop")]
+        with mock.patch.object(Scan, "draft", lambda *given: (stops and stops.pop()(), draft(*given))[1]):
+            link.post(command, **job, jobs=[job])
+        state = link.until(lambda state: not (state["doing"] or (state["night"] and state["night"]["is_active"])))
+        assert not stops and (state["night"] or state["jobs"][0])["outcome"].startswith("Stopped")
+        assert not any(points_in(journal) for journal in Path().rglob("runs/*/journal.jsonl"))
+
+
+def test_stop_overtakes_a_command_that_is_still_on_its_way():
+    with console(simulate=True, speed=100) as link:
+        seen = link.get("state.json")["version"]
+        link.post("stop")
+        assert "Stop was pressed meanwhile" in link.refusal("home", seen=seen)
+        assert not link.motors["hwp_a"].homed
+        link.done("home", seen=link.get("state.json")["version"])
+        assert link.motors["hwp_a"].homed

@@ -20,3 +20,7 @@ export function localTime(moment) {
 }
 
 export const capital = text => text.charAt(0).toUpperCase() + text.slice(1);
+
+const TITLES = {scan: "Tomography", chsh: "Bell test", file: "Count file"};
+export const titleOf = kind => TITLES[kind] ?? capital(kind);
+export const kindAndName = ({kind, name}) => name === kind ? titleOf(kind) : `${titleOf(kind)} ${name}`;

@@ -59,7 +59,7 @@ function showStatus(state) {
   if (state.status === "finished") return h("p.quiet", `${state.remarks.length ? "Finished" : "The counting is over"}. ${counted}`);
   if (state.status === "died") {
     const last = `Its last record is from ${dayAndTime(state.last_at)}.`;
-    return h("p.caution", `It was stopped or has died. ${counted} ${last} Its points are saved, and it can be resumed.`);
+    return h("p.caution.died", `It was stopped or has died. ${counted} ${last} Its points are saved, and it can be resumed.`);
   }
   const isUpkeep = ["calibration", "check"].includes(run?.name);
   const part = isCampaign && run && !isUpkeep && run.done < run.total ? run.done / run.total : 0;

@@ -2,7 +2,7 @@
 
 // A browser opens only six connections to one server, and Stop must always find one free.
 const MOST_SLOW = 3;
-const QUICK = ["state.json", "jog", "move", "answer", "gate", "reset"];
+const QUICK = ["state.json", "jog", "move", "answer", "decline", "gate", "reset"];
 const waiting = [];
 let slow = 0;
 

@@ -21,7 +21,7 @@ function showCalibration({text, file, parts, tuning, problem, is_named}) {
   return [
     h("p", `${text}${parts ? `: ${parts.join(", ")}` : ""}. `, tuning && `${tuning}. `, file && h("span.quiet", file)),
     problem && paragraph("warning", problem),
-    is_named === false && h("p.caution", "It is in use only until this console ends. ", name),
+    is_named === false && !lab.bench.is_rehearsing && h("p.caution", "It is in use only until this console ends. ", name),
   ];
 }
 

@@ -4,9 +4,11 @@ import {$, fill, h} from "../dom.js";
 import {post} from "./api.js";
 import {addressOf} from "./following.js";
 import {makeField, valuesIn} from "./forms.js";
-import {paragraph} from "./messages.js";
+import {paragraph, toast} from "./messages.js";
 import {lab} from "./state.js";
 
+const ADVICE = "Name a target for a fidelity. Check Right circular, Window ns, Averaged and Bell ratio: they change the result, "
+  + "and labctl cannot tell from the counts whether they are right. The other fields are needed only if the file is refused.";
 let file = null;
 
 function take(chosen) {
@@ -15,7 +17,7 @@ function take(chosen) {
   location.hash = "#/runs";
   $("dropped").hidden = false;
   $("dropped-name").textContent = file.name;
-  fill($("dropped-outcome"), h("p.quiet", "Name a target for a fidelity. The other fields are needed only if the file is refused."));
+  fill($("dropped-outcome"), h("p.quiet", ADVICE));
   const values = {target: valuesIn($("dropped-fields")).target};
   fill($("dropped-fields"), lab.bench.import_fields.map(field => makeField(field, values)));
   $("dropped").querySelector("input").focus();
@@ -37,9 +39,10 @@ $("dropped").onsubmit = async event => {
   try {
     const most = lab.bench.most_upload_bytes;
     if (file.size > most) throw new Error(`${file.name} is larger than the limit of ${most / 1e6} MB.`);
-    const {folder} = await post("import", {...valuesIn($("dropped-fields")), name: file.name, content: await inBase64(file)});
+    const {folders} = await post("import", {...valuesIn($("dropped-fields")), name: file.name, content: await inBase64(file)});
     $("dropped").hidden = true;
-    location.hash = addressOf(folder);
+    if (folders.length > 1) toast(`It held ${folders.length} states, which are now ${folders.join(", ")}.`, "notice");
+    location.hash = addressOf(folders[0]);
   } catch (refusal) {
     fill($("dropped-outcome"), paragraph("warning", refusal.message));
   } finally {

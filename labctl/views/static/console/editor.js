@@ -13,7 +13,7 @@ const isEdited = () => basedOn !== null && box.value !== basedOn;
 export async function loadText(discards = false) {
   try {
     const {text, path, saves_to} = await get("bench-text.json");
-    $("editor-title").textContent = !path || path === saves_to ? saves_to : `${path.split(/[\\/]/).at(-1)}, to be saved as ${saves_to}`;
+    $("editor-title").textContent = path === saves_to ? path : `To be saved as ${saves_to}`;
     if (discards || !isEdited()) box.value = basedOn = text;
   } catch (refusal) {
     toast(refusal.message);

@@ -14,10 +14,11 @@ function activity(state) {
     const left = progress.total ? ` · ${progress.done} of ${progress.total} · ${duration(progress.left_s)} left` : "";
     return [`${progress.title}${left}${queued}`, "#/measure"];
   }
-  if (night?.is_active) {
-    const also = state.doing && state.doing !== "Running a night" ? `${state.doing}… · ` : "";
-    return [also + (night.is_paused ? "The night is paused" : state.doing && !also ? state.doing : "A night is waiting"), "#/night"];
-  }
+  if (night?.is_pausing) return ["The night pauses after this point…", "#/night"];
+  if (state.doing === "Running a night") return [state.doing, "#/night"];
+  const meanwhile = state.doing ? `${state.doing}… · ` : "";
+  if (night?.is_paused) return [`${meanwhile}The night is paused`, "#/night"];
+  if (night?.is_active) return [`${meanwhile}A night is waiting`, "#/night"];
   if (state.doing) return [`${state.doing}…`, null];
   if (waiting) return [`The queue is waiting for you${queued}`, "#/measure"];
   return state.rehearsal?.is_active ? ["Rehearsing a night", "#/night"] : ["", null];

@@ -3,7 +3,7 @@
 import {$, fill, h, table} from "../dom.js";
 import {post, whileTyping} from "./api.js";
 import {makeField, valuesIn} from "./forms.js";
-import {agrees, command, paragraph} from "./messages.js";
+import {command, paragraph} from "./messages.js";
 import {watchNewest} from "./queue.js";
 import {recall, remember} from "./settings.js";
 import {lab, onState} from "./state.js";
@@ -49,22 +49,9 @@ function showForecast(forecast, refusal) {
 const foresee = whileTyping($("forecast"), () => post("forecast", asked()), showForecast);
 
 async function submit(how) {
-  const fields = asked();
   $("start").inert = true;  // A double click must not start it twice.
-  let stops = 0;
-  const count = () => stops++;
-  addEventListener("stopped", count);
-  try {
-    const forecast = await post("forecast", fields);
-    showForecast(forecast);
-    if (stops || (forecast.question && !await agrees(forecast.question, "It is clear: go on"))) return;
-    if (await command(how, {...fields, agreed: forecast.homes}) && how === "start") watchNewest();
-  } catch (refusal) {
-    showForecast(null, refusal.message);
-  } finally {
-    removeEventListener("stopped", count);
-    $("start").inert = false;
-  }
+  if (await command(how, asked()) && how === "start") watchNewest();
+  $("start").inert = false;
 }
 
 $("start").oninput = () => {

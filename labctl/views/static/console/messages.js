@@ -3,7 +3,7 @@
 import {$, h} from "../dom.js";
 import {withLinks} from "./advice.js";
 import {post} from "./api.js";
-import {onState} from "./state.js";
+import {lab, onState} from "./state.js";
 
 const STYLES = {notice: "good", warning: "caution", error: "warning"};
 const SHOWN_S = {notice: 6, warning: 9, error: 30};
@@ -21,10 +21,11 @@ export function toast(text, level = "error") {
   setTimeout(() => element.remove(), 1000 * SHOWN_S[level]);
 }
 
-/** Send a command, and show its refusal or what it has to say. Tell whether it was taken. */
+/** Send a command, put any question that it raises, and show what it has to say. Tell whether it was taken. */
 export async function command(name, fields) {
   try {
-    const reply = await post(name, fields);
+    const reply = await post(name, {...fields, seen: lab.now.version});  // By this, a later Stop overtakes it.
+    if (reply?.question) return await agrees(reply.question, reply.button) && command(name, {...fields, agreed: reply.agreed});
     if (reply?.said) toast(reply.said, "notice");
     return true;
   } catch (refusal) {
@@ -61,7 +62,8 @@ function showQuestion(question) {
   settle?.(false);
   asked = question?.number ?? null;
   $("question").hidden = true;
-  if (question) pose(question.text, question.button, () => command("answer", {number: question.number}), () => command("stop"));
+  const reply = name => () => command(name, {number: question.number});
+  if (question) pose(question.text, question.button, reply("answer"), reply("decline"));
 }
 
 onState(state => {

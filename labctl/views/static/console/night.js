@@ -5,7 +5,7 @@ import {localTime} from "../format.js";
 import {COLOURS, draw, plain} from "../plots.js";
 import {get, post, whileTyping} from "./api.js";
 import {Following, addressOf} from "./following.js";
-import {agrees, command, paragraph} from "./messages.js";
+import {command, paragraph} from "./messages.js";
 import {askedNight, showBuilder} from "./nightform.js";
 import {statusBadge} from "./queue.js";
 import {onState} from "./state.js";
@@ -52,27 +52,13 @@ function drawTimeline({slots, stop_by}) {
   return draw($("timeline"), [bars], {...layout, shapes: ending ? [ending] : [], uirevision: JSON.stringify(slots.at(-1))});
 }
 
-async function launch(how) {
-  const night = askedNight();
-  let isStopped = false;
-  addEventListener("stopped", () => { isStopped = true; }, {once: true});
-  try {
-    const planned = await post("plan-night", night);
-    showPlan(planned);
-    const question = how === "start-night" && planned.question;
-    if (!isStopped && (!question || await agrees(question, "It is clear: start"))) await command(how, night);
-  } catch (refusal) {
-    showPlan(null, refusal.message);
-  }
-}
-
 function showLaunched(name, launched) {
   const card = $(`${name}-card`);
   card.hidden = !launched;
   if (!launched) return;
   const {address, is_active, has_folder, outcome} = launched;
   refill(card.querySelector(".actions"), launched, () => has_folder && [
-    is_active && steeringButtons(address, launched.is_paused, name === "night"),
+    is_active && steeringButtons(address, launched.is_paused, name === "night" && !launched.is_pausing),
     !is_active && outcome && h("button.primary", {onclick: () => command("resume", {folder: address})}, "Resume"),
     !is_active && h(outcome ? "a.button" : "a.button.primary", {href: addressOf(address)}, "Read the summary"),
   ]);
@@ -104,5 +90,5 @@ onState(state => {
   activity = now;
 });
 
-$("rehearse").onclick = () => launch("rehearse-night");
-$("start-night").onclick = () => launch("start-night");
+$("rehearse").onclick = () => command("rehearse-night", askedNight());
+$("start-night").onclick = () => command("start-night", askedNight());

@@ -39,7 +39,11 @@ function showWatched(job) {
   const resume = async () => await command("resume", {job: job.number}) && watchNewest();
   $("watched-title").textContent = job.title;
   const review = async () => propose((await get("stored.json", {folder: job.address})).corrected);
+  const toDip = async () => {
+    if (await command("move", {what: "delay", position: job.dip_mm.toFixed(4)})) location.hash = "#/align";
+  };
   refill($("watched-actions"), job, () => [
+    job.dip_mm !== null && h("button.primary", {onclick: toDip}, "Send the delay there"),
     job.has_mended_file && job.address && h("button.primary", {onclick: review}, "Review the mended bench file"),
     job.can_resume && job.status !== "running" && h("button.primary", {onclick: resume}, "Resume"),
     job.address && job.status !== "running" && h("a.button", {href: addressOf(job.address)}, "Open the report"),

@@ -1,7 +1,8 @@
 // The view Runs: the list, with its search and its filters.
 
 import {$, fill, h, offer} from "../dom.js";
-import {capital, localTime} from "../format.js";
+import {capital, kindAndName, localTime, titleOf} from "../format.js";
+import {withLinks} from "./advice.js";
 import {get} from "./api.js";
 import {showComparison} from "./comparison.js";
 import "./dropped.js";
@@ -32,11 +33,11 @@ async function load() {
   }
   for (const run of runs) {
     run.when = run.date ? localTime(run.date).slice(0, 16) : "";
-    run.words = [run.folder, run.when, run.kind, run.name, run.status, run.origin, run.figure, run.note].join(" ").toLowerCase();
+    run.words = [run.folder, run.when, run.kind, kindAndName(run), run.status, run.origin, run.figure, run.note].join(" ").toLowerCase();
   }
   for (const [key, all] of Object.entries(FILTERS)) {
     const values = [...new Set(runs.map(run => run[key]).filter(Boolean))].sort();
-    offer($(`of-${key}`), [["", all], ...values.map(value => [value, capital(value)])]);
+    offer($(`of-${key}`), [["", all], ...values.map(value => [value, key === "kind" ? titleOf(value) : capital(value)])]);
   }
   ticked = ticked.filter(folder => runs.some(run => run.folder === folder));
   showList();
@@ -65,14 +66,13 @@ function makeRow(run) {
     showList();
   };
   const isUnreal = ["simulated", "emulated", "replayed"].includes(run.origin);
-  const kind = [...new Set([run.kind, run.name.slice(0, 28)])].join(" ");
   const cells = [
     box,
     h("a", {href: addressOf(run.folder)}, run.folder),
     run.when,
-    [kind, isUnreal && h("span.badge", run.origin)],
+    [kindAndName(run).slice(0, 40), isUnreal && h("span.badge", run.origin)],
     statusBadge(run.status),
-    run.figure.slice(0, 240),
+    withLinks(run.figure.slice(0, 400)),
     run.note.slice(0, 160),
   ];
   return h("tr", cells.map(cell => h("td", cell)));

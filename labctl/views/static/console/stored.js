@@ -1,12 +1,12 @@
 // The page of one stored run, campaign or count file: its report, its notes and its exports.
 
 import {$, fill, h} from "../dom.js";
-import {localTime} from "../format.js";
+import {kindAndName, localTime} from "../format.js";
 import {withLinks} from "./advice.js";
 import {download, get} from "./api.js";
 import {propose} from "./editor.js";
 import {Following, addressOf} from "./following.js";
-import {command, paragraph, toast} from "./messages.js";
+import {command, paragraph} from "./messages.js";
 import {steeringButtons} from "./steering.js";
 
 let shown = null, status = null;
@@ -21,7 +21,7 @@ export async function showStored(folder) {
   if (folder !== shown) {
     [shown, status] = [folder, null];
     following.follow(null);
-    for (const id of ["stored-title", "stored-about", "stored-actions", "stored-notes", "exports"]) fill($(id));
+    for (const id of ["stored-title", "stored-about", "stored-actions", "stored-notes", "exports", "export-refusal"]) fill($(id));
     fill($("report"), h("p.quiet", "Loading…"));
   }
   if (!folder) return;
@@ -39,7 +39,7 @@ export async function showStored(folder) {
 function showAbout(stored) {
   const {folder} = stored, isUnfinished = ["running", "stopped"].includes(stored.status);
   $("stored-title").textContent = folder;
-  const about = [[...new Set([stored.kind, stored.name])].join(" "), stored.origin, stored.status, stored.date && localTime(stored.date)];
+  const about = [kindAndName(stored), stored.origin, stored.status, stored.date && localTime(stored.date)];
   fill($("stored-about"), about.filter(Boolean).join(" · "), stored.owner && [" · in ", h("a", {href: addressOf(stored.owner)}, stored.owner)]);
   $("stored-notes").textContent = stored.note || "None yet.";
   const resume = async () => {
@@ -60,7 +60,8 @@ function exportButton(folder, kind, title) {
   const button = h("button", title);
   button.onclick = async () => {
     button.disabled = true;
-    await download("export", {folder, kind}).catch(refusal => toast(refusal.message));
+    fill($("export-refusal"));
+    await download("export", {folder, kind}).catch(refusal => fill($("export-refusal"), paragraph("warning", refusal.message)));
     button.disabled = false;
   };
   return button;
@@ -70,7 +71,10 @@ function exportButton(folder, kind, title) {
 function bodyOf(page, folder) {
   const TAGS = /^(h[1-4]|p|div|span|a|img|b|strong|em|i|code|pre|br|su[bp]|small|[ou]l|li|table|t(head|body|[rhd])|details|summary|footer)$/;
   const copy = node => {
-    if (node.nodeType === Node.TEXT_NODE) return withLinks(node.data.replace(/^\s*\n\s*|\s*\n\s*$/g, " "));
+    if (node.nodeType === Node.TEXT_NODE) {
+      const text = node.data.replace(/^\s*\n\s*|\s*\n\s*$/g, " ");
+      return node.parentElement.matches(".good, .warning") ? withLinks(text) : text;  // The rest holds users' own words.
+    }
     if (!TAGS.test(node.localName)) return null;
     const element = h(node.localName, [...node.childNodes].map(copy));
     for (const name of ["class", "colspan", "rowspan", "alt", "src", "open"]) {

@@ -31,8 +31,9 @@ async function drawTrend() {
     const result = figures[run.folder], figure = result?.figures[measure];
     const x = axis ? result?.conditions[axis] : run.date && localTime(run.date);
     if (!figure || x == null) continue;
-    // Neither simulated and real runs, nor fidelities to different states, may pass for one series.
-    const name = [run.origin, /fidelity|distance/i.test(measure) && `to ${result.target}`].filter(Boolean).join(", ");
+    // Neither simulated and real runs, nor fidelities to different states or in different frames, may pass for one series.
+    const target = `to ${result.target}${result.in_frame ? " in a tuned frame" : ""}`;
+    const name = [run.origin, /fidelity|distance/i.test(measure) && target].filter(Boolean).join(", ");
     groups.set(name, [...groups.get(name) ?? [], {x, figure, run, result}]);
   }
   const traces = [...groups].map(([name, points], number) => ({
