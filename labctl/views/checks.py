@@ -38,7 +38,7 @@ def finding(verdict: Verdict, reference: str | None, amended_in: str | Path | No
     elif not verdict.offsets:
         remedy = "These counts are not clear enough for an amendment. Try a longer --dwell, or run: labctl calibrate"
     else:
-        remedy = "To amend it, check again with --update."
+        remedy = "To amend it, run labctl check --update."
     return f"The calibration no longer holds: {moved}. {remedy}"
 
 

@@ -9,24 +9,29 @@ from labctl.experiments.moves import Move
 from labctl.experiments.openbench import OpenBench
 from labctl.experiments.runner import Runner
 from labctl.web.faults import Faults
+from labctl.web.meter import Meter
 from labctl.web.news import News
 from labctl.web.worker import Agreed, Task, Worker
 
 
 class Axes:
-    def __init__(self, runner: Runner, worker: Worker, news: News, faults: Faults) -> None:
+    def __init__(self, runner: Runner, worker: Worker, news: News, faults: Faults, meter: Meter) -> None:
         self._runner, self._station, self._worker = runner, runner.station, worker
-        self._news, self._faults = news, faults
+        self._news, self._faults, self._meter = news, faults, meter
         self._jogging: Task | None = None
         self._jogged_to: dict[str, float] = {}  # where the jogs of the present task add up to
 
     def move(self, what: str, position: str | None, state: str | None, agreed: Agreed) -> None:
         move = Move.asked(self._station.bench, what or None, position, state, {})
         move.targets(self._runner.setup, {})
-        self._worker.begin(Task("Moving", lambda: self._runner.move(move), agreed))
+        self._worker.begin(Task("Moving", lambda: self._make(move), agreed))
 
     def home(self) -> None:
-        self._worker.begin(Task("Homing", OpenBench(self._runner).home))
+        def home_all() -> None:
+            with self._meter.visibility.turning_to(None):
+                OpenBench(self._runner).home()
+
+        self._worker.begin(Task("Homing", home_all))
 
     def jog(self, axis: str, by: float, agreed: Agreed) -> None:
         """Add a step to those that are still under way."""
@@ -40,6 +45,16 @@ class Axes:
             if not self._jogging:
                 self._follow_jogs(agreed)
 
+    def _make(self, move: Move) -> None:
+        visibility = self._meter.visibility
+        if move.setting or move.state or move.axes.keys() & set(roles.MODE):
+            is_projector = move.setting not in ("local", "bell") and not move.state
+            with visibility.turning_to(move.setting if is_projector else None):
+                self._runner.move(move)
+        else:
+            visibility.note_adjustment()
+            self._runner.move(move)
+
     def _follow_jogs(self, agreed: Agreed) -> None:
         targets = dict(self._jogged_to)
 
@@ -50,7 +65,7 @@ class Axes:
             else:
                 self._follow_jogs(agreed)
 
-        self._jogging = Task("Moving", lambda: self._runner.move(Move(targets)), agreed, ended)
+        self._jogging = Task("Moving", lambda: self._make(Move(targets)), agreed, ended)
         self._worker.begin(self._jogging)
 
     def _jog_origin(self, role: str) -> float:
@@ -72,7 +87,7 @@ class Axes:
                     self._station.status(role)
 
     @property
-    def roles(self) -> list[str]:
+    def names(self) -> list[str]:
         return list(self._station.bench.axes)
 
     @property

@@ -28,7 +28,8 @@ class Controls:
     def __init__(self, runner: Runner, news: News) -> None:
         self.runner, self._news = runner, news
         self.faults, self.worker = Faults(runner.station, news), Worker(runner, news)
-        self.meter, self.axes = Meter(runner, news, self.faults), Axes(runner, self.worker, news, self.faults)
+        self.meter = Meter(runner, news, self.faults)
+        self.axes = Axes(runner, self.worker, news, self.faults, self.meter)
         self.jobs = Jobs(runner, self.worker, news, self.meter, after=self.look_at_calibration)
         self._checkup: list[DeviceCheck] = []
         self._calibration: dict[str, Any] = {}

@@ -45,7 +45,7 @@ def moved_by(draft: Draft, axes: Axes) -> list[str]:
     plan = draft.plan(axes.positions)
     # Only a user's function itself knows what it will move, and commissioning tries every motor.
     moves_any = not plan.steps or draft.experiment.kind() == "commission"
-    return [role for role in axes.roles if role in plan.axes or moves_any]
+    return [role for role in axes.names if role in plan.axes or moves_any]
 
 
 def homed_by(draft: Draft, axes: Axes) -> list[str]:

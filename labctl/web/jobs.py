@@ -1,6 +1,6 @@
 """The console's queue of runs. It is the attendant of each, and waits for the user after any that did not end well."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import count
 from typing import Any
@@ -70,6 +70,12 @@ class Jobs(Attendant):
                 self._begin(job)
             else:
                 self.go_on()
+
+    def take_over(self, waiting: Sequence[Job]) -> None:
+        """Keep the queue of a bench that has been opened afresh, until the user lets it go on."""
+        for job in waiting:
+            job.number = next(self._numbers)
+        self.listed, self.is_held = list(waiting), True
 
     def remove(self, number: str) -> None:
         with self._news.changing():
@@ -145,7 +151,7 @@ class Jobs(Attendant):
             super().confirm(question)
 
     def way_on(self, command: str) -> str:
-        return f"To go on, press Resume. Once the console has ended, use: {command}"
+        return "To go on, press Resume, here or on the run's page in the view Runs."
 
     def point(self, point: Point, tally: Tally) -> None:
         self._progress = {"done": tally.done, "total": tally.total, "left_s": tally.left_s}
@@ -159,4 +165,5 @@ def _dip_mm(result: object) -> float | None:
 
 def _row(job: Job) -> dict[str, Any]:
     shown = {name: getattr(job, name) for name in ("number", "title", "status", "outcome", "can_resume", "address")}
+    shown["calls_for_action"] = job.calls_for_action
     return shown | {"has_folder": bool(job.folder), "has_mended_file": job.has_mended_file, "dip_mm": job.dip_mm}

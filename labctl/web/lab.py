@@ -17,6 +17,7 @@ from labctl.flags.bench import ConsoleOptions
 from labctl.web import benchtext, keeping
 from labctl.web.controls import Controls
 from labctl.web.followed import Followed
+from labctl.web.jobs import Job
 from labctl.web.news import News
 from labctl.web.nights import Nights
 from labctl.web.offers import Offers
@@ -37,6 +38,7 @@ class Lab:
         self._calibrations: dict[str, str | Path | None] = dict.fromkeys(("instruments", "twins"), options.calibration)
         self._open: tuple[Controls, Nights] | None = None
         self._stack, self._changing, self._openings = ExitStack(), threading.RLock(), 0
+        self._kept_jobs: list[Job] = []  # the queue, while the bench is closed
         self._stopped_at = 0  # the version of the news at the last Stop
         self.bench_path = benchtext.DEFAULT if benchtext.DEFAULT.exists() else None
         if options.bench or options.simulate:
@@ -102,6 +104,10 @@ class Lab:
         if simulate is False and not self.may_use_instruments:
             raise InputError("This console was started with --simulate, so it never touches an instrument.")
         with self._holding_still():
+            if simulate not in (None, self.is_simulated) and self._waiting():
+                raise InputError(
+                    f"The queue is meant for the {self._devices}. Remove its runs in Measure first."
+                )
             self._reopen(self.is_simulated if simulate is None else simulate)
 
     def save_bench(self, text: str, based_on: str) -> str:
@@ -150,6 +156,9 @@ class Lab:
 
         controls.worker.begin(Task("Keeping a position", keep, agreed))
 
+    def _waiting(self) -> list[Job]:
+        return self._open[0].jobs.waiting if self._open else self._kept_jobs
+
     @property
     def _devices(self) -> str:
         return "twins" if self.is_simulated else "instruments"
@@ -167,8 +176,8 @@ class Lab:
                 yield
                 return
             controls, nights = opened
-            if nights.is_active or controls.jobs.waiting:
-                raise InputError("A night or a queue of runs still needs the bench as it is. End that first.")
+            if nights.is_active:
+                raise InputError("A night still needs the bench as it is. End that first.")
             with controls.worker.reserved("Loading its file"):
                 yield
 
@@ -178,6 +187,7 @@ class Lab:
             self._calibrations[self._devices] = old.runner.setup.named_calibration
         if not keeps_calibration:
             self._calibrations = dict.fromkeys(self._calibrations)
+        self._kept_jobs = self._waiting()
         self.close()
         was_simulated, self.is_simulated, self.problem = self.is_simulated, simulate, ""
         try:
@@ -202,6 +212,7 @@ class Lab:
                 by_hand = old.runner.alignment.by_name
                 runner.alignment.by_name = {role: by_hand[role] for role in by_hand.keys() & stood.keys()}
             controls = Controls(runner, self.news)
+            controls.jobs.take_over(self._kept_jobs)
             stack.enter_context(controls.working())
             stack.callback((nights := Nights(controls, self.offers, self.news)).close)
             self._stack, self._open = stack.pop_all(), (controls, nights)

@@ -32,7 +32,7 @@ class Meter:
         self._speed = (runner.setup.simulated and runner.setup.simulated.speed) or 1
         self._counting, self._is_wanted = threading.Lock(), False
         self._gates: deque[tuple[int, dict[str, Any]]] = deque(maxlen=KEPT_GATES)  # each with its version
-        self._peak_hz, self._visibility = 0.0, Visibility()
+        self._peak_hz, self.visibility = 0.0, Visibility()
         self._timed: tuple[str, float] | None = None  # the pair of the histogram, and its reach
         self._histograms: deque[Histogram] = deque(maxlen=_SUMMED)
         self._timed_at = 0.0
@@ -49,7 +49,8 @@ class Meter:
 
     def reset(self) -> None:
         with self._news.changing():
-            self._peak_hz, self._visibility = 0.0, Visibility()
+            self._peak_hz = 0.0
+            self.visibility.reset()
 
     def time_pair(self, pair: str | None, reach_ns: float) -> None:
         """Keep a histogram of one pair of detectors, or of none."""
@@ -68,7 +69,7 @@ class Meter:
             with self._counting:
                 yield
         finally:
-            self._is_wanted = False
+            self._is_wanted, self.visibility = False, Visibility()  # They may have left the bench anywhere.
             self.reset()
 
     def show(self, reading: Reading) -> None:
@@ -86,7 +87,7 @@ class Meter:
                 "ratio": reading.coincidences / (a * b) ** 0.5 if a and b else None,
                 "peak": self._peak_hz,
                 # A run's points are each of another projector.
-                "visibility": None if self._is_wanted else self._visibility.after(reading),
+                "visibility": None if self._is_wanted else self.visibility.after(reading),
             }
             self._gates.append((self._news.version, rates))
 

@@ -2,11 +2,16 @@
 
 import math
 from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import reduce
 from operator import add
 from typing import Any
 
+import numpy as np
+
 from labctl.bench.readings import ACROSS, Reading
+from labctl.tomography import states
 
 _AVERAGED_S = 1.0  # The brightest of many short gates would be mostly noise.
 _FEWEST_PAIRS = 20
@@ -16,21 +21,54 @@ class Visibility:
     def __init__(self) -> None:
         self._recent: deque[Reading] = deque()
         self._brightest: Reading | None = None
+        self._projector: str | None = None  # that the bench was last sent to, until something else is moved
+        self._is_turning, self._has_turned = False, False
+
+    def reset(self) -> None:
+        self._brightest, self._recent = None, deque()
+
+    def note_adjustment(self) -> None:
+        """Someone may be turning a plate through a fringe, so the peak stays."""
+        self._projector = None
+
+    @contextmanager
+    def turning_to(self, projector: str | None) -> Iterator[None]:
+        """Ignore the light on the way to a setting. Keep the peak only for its partner, as from DD to DA."""
+        before, self._projector, self._is_turning = self._projector, None, True
+        self._recent = deque()
+        if not (before and projector and _are_partners(before, projector)):
+            self.reset()
+        try:
+            yield
+            self._projector = projector
+        finally:
+            self._has_turned, self._is_turning = True, False
 
     def after(self, reading: Reading) -> dict[str, Any] | None:
         """Take in a gate, and return the value, its error, and what was compared."""
-        self._recent.append(reading)
-        while sum(each.seconds for each in self._recent) - self._recent[0].seconds >= _AVERAGED_S - 1e-6:
-            self._recent.popleft()
-        now: Reading = reduce(add, self._recent)
+        if self._is_turning or self._has_turned:  # The first gate after a turn began during it.
+            self._has_turned = False
+            return None
+        (recent := self._recent).append(reading)
+        while sum(each.seconds for each in recent) - recent[0].seconds >= _AVERAGED_S - 1e-6:
+            recent.popleft()
+        now: Reading = reduce(add, recent)
         counts = {each.pair: each.coincidences for each in now.outcomes}
         if all(pair in counts for pair in ACROSS):
             return _of_four_pairs(*(counts[pair] for pair in ACROSS))
         if now.seconds < _AVERAGED_S - 1e-6:
             return None
-        if not self._brightest or now.coincidences / now.seconds > _rate_hz(self._brightest):
-            self._brightest = now
-        return _against_brightest(self._brightest, now)
+        self._brightest = brightest = max(self._brightest or now, now, key=_rate_hz)
+        return _against_brightest(brightest, now)
+
+
+def _are_partners(first: str, second: str) -> bool:
+    """Tell whether two product states are the same, or differ only in that one photon's state is the opposite."""
+    one, other = states.parse(first), states.parse(second)
+    # A ket is a product if its 2 × 2 matrix is singular. The sum of two products is one only if they share a factor.
+    share_a_photon = all(abs(np.linalg.det(ket.reshape(2, 2))) < 1e-6 for ket in (one, other, one + other))
+    overlap = float(abs(np.vdot(one, other)))
+    return share_a_photon and min(overlap, 1 - overlap) < 1e-6
 
 
 def _against_brightest(brightest: Reading, now: Reading) -> dict[str, Any] | None:

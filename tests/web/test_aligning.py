@@ -97,6 +97,19 @@ def test_the_visibility_and_its_error_against_drawn_counts(has_four):
     assert np.std(values) == pytest.approx(found[0]["error"], rel=0.2)
 
 
+@pytest.mark.parametrize(("state", "expected"), [("HH", 0), ("0.8944HH+0.4472VV", 0.8)])
+def test_the_visibility_at_da_is_against_dd_and_not_against_what_came_before(state, expected):
+    """For a HH + b VV it is 2ab. Both sources are brighter at HH, and on the way from DD to DA, than at DD."""
+    bench = bench_like("ideal", "b.yaml", simulation={"pair_rate_hz": 1e5})
+    with console(bench=bench, simulate=True, speed=6) as link:
+        link.post("gate", seconds=0.1)
+        link.done("move", what="HH", state=state)
+        for projector in ("HH", "DD", "DA"):
+            link.done("move", what=projector)
+            shown = link.until(lambda now: now["rates"]["visibility"])["rates"]["visibility"]
+    assert shown["value"] == pytest.approx(expected, abs=0.03)
+
+
 @pytest.mark.parametrize("found_at", [{"pump": 26.5, "compensator": -7}, {"pump": 71.5, "compensator": 38}])
 def test_a_source_that_was_aligned_by_hand_is_kept(found_at):
     """Both settings make Φ+, since a pump turned the other way is undone by half a wave of phase."""

@@ -84,6 +84,10 @@ def test_a_broken_file_is_mended_on_the_page_and_the_bench_is_then_rehearsed_on_
             assert link.done("move", what="hwp_a", position=30)["origin"] == "simulated"
             assert not rack.world.motors["hwp_a"].homed
             assert "is of twins" in link.refusal("name-calibration")
+            for _ in range(2):
+                link.post("queue", task="chsh")
+            link.done("stop")
+            assert "The queue is meant for the twins" in link.refusal("reload", simulate=False)
 
 
 def test_the_calibration_is_shown_with_its_age_and_an_edit_that_outdates_it_is_warned_of():

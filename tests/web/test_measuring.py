@@ -54,7 +54,6 @@ def test_a_queue_waits_after_a_stop_and_goes_on_with_resume(until):
         link.until(lambda state: state["progress"].get("done"))
         state = link.done("stop")
         assert statuses(state) == ["stopped", "waiting"] and state["is_held"]
-        assert "queue" in link.refusal("reload")
         link.post("resume", job=1)
         link.until(lambda state: statuses(state) == ["finished", "finished"])
         assert [(run.status, run.note) for run in labctl.runs()] == [("finished", ""), ("finished", "wanted")]
@@ -66,6 +65,21 @@ def test_a_queue_waits_after_a_stop_and_goes_on_with_resume(until):
         outcomes = [point["outcomes"][0] for point in points_in("runs/0001/journal.jsonl")]
         counted = {each["projector"]: each["coincidences"] / 30 for each in outcomes}
         assert dict(zip(bars["x"], bars["y"], strict=True)) == pytest.approx(counted)
+
+
+def test_a_queue_that_is_held_outlasts_an_edit_of_the_bench_file():
+    path = bench_like("ideal", "b.yaml")
+    with console(bench=path, simulate=True, speed=300) as link:
+        link.post("queue", task="chsh", dwell=3000)
+        link.post("queue", task="scan", sequence="jkmw", note="waited")
+        link.done("stop")
+        good = path.read_text()
+        for text in ("devices: 3", good.replace("dip_mm: 2.0", "dip_mm: 2.1")):
+            path.write_text(text)
+            link.post("reload")
+        state = link.get("state.json")
+        assert statuses(state) == ["waiting"] and state["is_held"]
+        assert statuses(link.done("go-on")) == ["finished"] and labctl.runs()[-1].note == "waited"
 
 
 def test_a_queue_waits_after_a_failure():

@@ -90,6 +90,7 @@ export function drawCurves(element, {curves, x_label, y_label}) {
   const type = typeof curves[0]?.x[0] === "string" ? "category" : "linear";
   const areFewNumbered = curves.every(curve => curve.x.every(x => Number.isInteger(x) && x >= 0 && x < 10));
   const axes = {xaxis: {title: x_label, type, ...areFewNumbered && {dtick: 1}}, yaxis: {title: y_label}};
+  if (y_label === "Correlation E") [axes.xaxis.range, axes.yaxis.range] = [[0.5, 4.5], [-1, 1]];  // of a Bell test, from its first
   return draw(element, traces, {...axes, showlegend: curves.length > 1, uirevision: `${x_label} ${y_label}`});
 }
 

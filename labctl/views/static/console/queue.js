@@ -8,7 +8,7 @@ import {Following, addressOf} from "./following.js";
 import {command, paragraph} from "./messages.js";
 import {lab, onState} from "./state.js";
 
-export const TONES = {finished: "good", running: "busy", failed: "bad", damaged: "bad"};
+export const TONES = {finished: "good", running: "busy", failed: "bad", damaged: "bad", "found a fault": "bad"};
 const following = new Following($("watched-progress"));
 let picked = null;  // the number of the job that the user has clicked. Otherwise the latest is watched.
 let scrolledTo = null;
@@ -28,7 +28,7 @@ function jobRow(job, watched) {
   return h(
     "li",
     {ariaCurrent: `${job.number === watched?.number}`},
-    statusBadge(job.status),
+    statusBadge(job.calls_for_action ? "found a fault" : job.status),
     job.status === "waiting" ? h("button.plain", {inert: true}, job.title) : h("button.plain", {onclick: pick}, job.title),
     h("span.quiet.spacer", job.address),
     job.status === "waiting" && h("button", {onclick: () => command("unqueue", {job: job.number})}, "Remove"),
