@@ -8,6 +8,7 @@ from typing import Any
 from labctl.files.durable import json_text, patiently, write_output
 
 NAME = "headline.json"
+_DOUBT = "may be wrong"  # A warning says this if it tells against the result, as that of a failed check does.
 
 
 def write_result(folder: Path, result: dict[str, Any]) -> None:
@@ -35,7 +36,12 @@ def read_headline(folder: Path) -> dict[str, Any]:
 
 
 def main_figure(result: dict[str, Any]) -> dict[str, Any]:
-    """Return a ``finding``, or else a ``measure`` with its ``value`` and ``error``."""
+    """Return a ``finding``, or else a ``measure`` with its ``value`` and ``error``, and whether it is in doubt."""
+    is_in_doubt = any(_DOUBT in text for text in result.get("warnings", ()))
+    return _figure(result) | ({"in_doubt": True} if is_in_doubt else {})
+
+
+def _figure(result: dict[str, Any]) -> dict[str, Any]:
     if "finding" in result:
         return {"finding": result["finding"]}
     if "parts" in result:

@@ -34,6 +34,10 @@ def with_error(value: float, error: float | None) -> str:
 
 
 def headline_in_words(headline: Mapping[str, Any]) -> str:
+    return _figure_in_words(headline) + (" A warning says that it may be wrong." if headline.get("in_doubt") else "")
+
+
+def _figure_in_words(headline: Mapping[str, Any]) -> str:
     if "finding" in headline:
         return str(headline["finding"])
     figure = f"{headline['measure'].capitalize()} {with_error(headline['value'], headline['error'])}"

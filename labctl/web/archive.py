@@ -1,5 +1,6 @@
 """The list of the view Runs: every run, campaign and dropped count file within the console's folder."""
 
+import re
 from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
@@ -16,6 +17,7 @@ from labctl.web import imports
 from labctl.web.ownfolder import is_own, own_path
 from labctl.workflows.listing import ListedRun, begun_s, folders_below, last_record, listed_run, manifest_in
 
+_IN_A_REHEARSAL = re.compile(r"campaigns[/\\]rehearsal-\d+[/\\]")
 _DAMAGE = (LabctlError, OSError, ValueError, KeyError, TypeError, AttributeError)
 
 
@@ -70,7 +72,9 @@ def _figures(folder: str, _changed_at: int) -> dict[str, Any]:
 
 
 def _folders() -> list[tuple[str, str]]:
-    return list(folders_below(".", follows=lambda link: is_own(Path(link))))
+    """The runs of a rehearsal would crowd out the real ones. Its summary leads to them."""
+    found = folders_below(".", follows=lambda link: is_own(Path(link)))
+    return [(path, manifest) for path, manifest in found if not _IN_A_REHEARSAL.match(path)]
 
 
 def _campaign(path: Path) -> dict[str, Any]:

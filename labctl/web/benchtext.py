@@ -9,6 +9,7 @@ from typing import Any
 
 from labctl.bench import ownclass
 from labctl.bench.benchfile import BenchFile, bench_in, differences
+from labctl.bench.editing import EditedBench
 from labctl.errors import InputError
 from labctl.experiments.setup import Setup
 from labctl.files.durable import write_file
@@ -30,6 +31,13 @@ def is_outside(path: Path | None) -> bool:
 
 def _is_bundled(path: Path) -> bool:
     return path.resolve() in [each.resolve() for each in bundled("labctl.config").values()]
+
+
+def passed_over(path: Path | None) -> str | None:
+    """With --simulate alone, every command takes the bundled ideal. That surprises someone who has a file here."""
+    if path and _is_bundled(path) and DEFAULT.exists():
+        return f"This is the bundled bench {path.stem}. For your own, start the console with --bench {DEFAULT}."
+    return None
 
 
 def place_for(path: Path | None) -> Path:
@@ -79,6 +87,26 @@ def remarks_on(edited: BenchFile, setup: Setup | None) -> list[str]:
     except InputError as refusal:
         return [str(refusal)]
     return []
+
+
+def editable(file: BenchFile) -> EditedBench:
+    if not (edited := EditedBench(file.file)).has_comments:
+        raise InputError(f"{file.file.path} cannot be rewritten with its comments. Replace its tabs by spaces.")
+    return edited
+
+
+def naming(file: BenchFile, calibration: Path | None) -> str:
+    """Return a file's text with another calibration named in it, or with none."""
+    edited, beside = editable(file), place_for(file.file.path).parent
+    if calibration is None:
+        if not file.calibration:
+            raise InputError(f"{file.file.path} names no calibration.")
+        edited.set("calibration", None)
+    elif (address := address_of(calibration)) and Path(address).is_relative_to(beside):
+        edited.set("calibration", Path(address).relative_to(beside).as_posix())
+    else:
+        raise InputError("Only a calibration in the bench file's folder, or below it, can be named from here.")
+    return edited.text()
 
 
 def save(path: Path, text: str) -> Path | None:

@@ -4,15 +4,12 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import timedelta
 from typing import Any
 
-from labctl.analysis import age
-from labctl.bench.clock import stamp
-from labctl.errors import InputError
 from labctl.experiments.runner import Runner
 from labctl.records.answers import DeviceCheck
 from labctl.views import formatting
+from labctl.web import calibrated
 from labctl.web.axes import Axes
 from labctl.web.faults import Faults
 from labctl.web.jobs import Jobs
@@ -91,36 +88,11 @@ class Controls:
     def look_at_calibration(self) -> None:
         """Note the calibration that the next run would use. Anyone may have changed its file."""
         setup, self._looked_at = self.runner.setup, time.monotonic()
-        path = setup.calibration_path
-        found: dict[str, Any] = {
-            "file": path and str(path),
-            "text": "No calibration",
-            "problem": None,
-            "is_good": False,
-        }
-        try:
-            calibration, self.meter.window_ns = setup.calibration, setup.optics.window_ns
-        except InputError as refusal:  # The console can still count, move single axes and calibrate.
-            if str(refusal) != self._calibration.get("problem"):
-                self._news.say(str(refusal), "error")
-            self._calibration = found | {"text": "Calibration refused", "problem": str(refusal)}
-            return
-        if calibration and calibration.parts:
-            age_s = age.age_s(calibration, stamp(self.runner.rig.clock.now()))
-            problem = age.about_failed_check(calibration, "the next result") or " ".join(calibration.warnings)
-            verb = "Checked" if calibration.last_check and calibration.last_check.holds else "Calibrated"
-            text = f"{verb} {_ago(age_s)}" + (", in doubt" if problem else "")
-            found |= {
-                "text": text,
-                "problem": problem or None,
-                "is_good": not problem,
-                "parts": list(calibration.parts),
-            }
-        if calibration and calibration.tuning:
-            frame = ", in a frame" if calibration.tuning.frame else ""
-            found["tuning"] = f"Tuned to {calibration.tuning.target}{frame}"
-        named = setup.file.calibration
-        self._calibration = found | {"is_named": not path or bool(named and named.resolve() == path.resolve())}
+        before, self._calibration = self._calibration, calibrated.described(setup, self.runner.rig.clock.now())
+        if not self._calibration["is_refused"]:
+            self.meter.window_ns = setup.optics.window_ns
+        elif self._calibration["problem"] != before.get("problem"):
+            self._news.say(self._calibration["problem"], "error")
 
     def _idle(self) -> None:
         self.jobs.go_on()
@@ -132,14 +104,3 @@ class Controls:
         if may_ask := self.worker.may_ask:
             self.worker.ask(f"{request}.", "Done")
         return may_ask
-
-
-def _ago(seconds: float | None) -> str:
-    if seconds is None:
-        return "at an unknown time"
-    span = timedelta(seconds=seconds)
-    if span > timedelta(days=2):
-        return f"{span.days} days ago"
-    if span > timedelta(minutes=90):
-        return f"{seconds / 3600:.0f} h ago"
-    return f"{seconds / 60:.0f} min ago" if seconds > 60 else "just now"

@@ -12,7 +12,6 @@ from pathlib import Path
 import numpy as np
 
 from labctl.bench.benchfile import BenchFile
-from labctl.bench.editing import EditedBench
 from labctl.errors import InputError
 from labctl.experiments.kinds.check import checked_file
 from labctl.experiments.setup import Setup
@@ -48,10 +47,8 @@ def kept(setup: Setup, role: str, positions: Mapping[str, float]) -> Kept:
         raise InputError(f"A tuning says where {role} goes. To change that, run labctl tune again.")
     name = "dip.centre_mm" if role == "delay" else zero_name(role)
     before, shift = values_of(bench, calibration)[name], _shift(setup.optics, role, positions)
-    key, edited = file_key(name), EditedBench(setup.file.file)
+    key, edited = file_key(name), benchtext.editable(setup.file)
     assert key
-    if not edited.has_comments:
-        raise InputError(f"{setup.file.file.path} cannot be rewritten with its comments. Replace its tabs by spaces.")
     edited.set(key.key, after := round(before + shift, 4))
     file = benchtext.checked(edited.text(), setup.file.file.path)
     meaning = "the dip" if role == "delay" else f"where the source makes {bench.layout.source_state}"

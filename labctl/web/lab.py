@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from labctl.bench.clock import PacedClock
-from labctl.bench.editing import EditedBench
 from labctl.errors import InputError, LabctlError
 from labctl.experiments.edits import check_file_is_as_read
 from labctl.experiments.setup import Setup
@@ -21,7 +20,6 @@ from labctl.web.jobs import Job
 from labctl.web.news import News
 from labctl.web.nights import Nights
 from labctl.web.offers import Offers
-from labctl.web.ownfolder import address_of
 from labctl.web.worker import Agreed, Task
 from labctl.workflows.opening import runner_for
 
@@ -105,9 +103,7 @@ class Lab:
             raise InputError("This console was started with --simulate, so it never touches an instrument.")
         with self._holding_still():
             if simulate not in (None, self.is_simulated) and self._waiting():
-                raise InputError(
-                    f"The queue is meant for the {self._devices}. Remove its runs in Measure first."
-                )
+                raise InputError(f"The queue is meant for the {self._devices}. Remove its runs in Measure first.")
             self._reopen(self.is_simulated if simulate is None else simulate)
 
     def save_bench(self, text: str, based_on: str) -> str:
@@ -122,19 +118,12 @@ class Lab:
             self._reopen(self.is_simulated, keeps_calibration=bool(is_same))
         return f"Saved {self.bench_path}." + (f" The old file is {backup}." if backup else "")
 
-    def name_calibration(self) -> str:
-        """Have the bench file name the calibration in use, so that the next day begins with it."""
-        setup = self.controls.runner.setup
+    def name_calibration(self, path: Path | None) -> str:
+        """Have the bench file name a calibration, or none, so that the next day begins with that."""
         if self.is_rehearsing:
-            raise InputError("This calibration is of twins, so the instruments' bench file may not name it.")
-        check_file_is_as_read(setup.file)
-        path, beside = setup.calibration_path, benchtext.place_for(self.bench_path).parent
-        if not (path and (address := address_of(path)) and Path(address).is_relative_to(beside)):
-            raise InputError("Only a calibration in the bench file's folder, or below it, can be named from here.")
-        (edited := EditedBench(setup.file.file)).set("calibration", Path(address).relative_to(beside).as_posix())
-        if not edited.has_comments:
-            raise InputError(f"{self.bench_path} cannot be rewritten with its comments. Replace its tabs by spaces.")
-        return self.save_bench(edited.text(), benchtext.text_of(self.bench_path))
+            raise InputError("The bench file is the instruments', so twins may not change its calibration.")
+        check_file_is_as_read(file := self.controls.runner.setup.file)
+        return self.save_bench(benchtext.naming(file, path), benchtext.text_of(self.bench_path))
 
     def keep(self, role: str, agreed: Agreed) -> None:
         """Keep an axis's position, once the user has seen what that changes."""

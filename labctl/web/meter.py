@@ -87,6 +87,7 @@ class Meter:
                 "ratio": reading.coincidences / (a * b) ** 0.5 if a and b else None,
                 "peak": self._peak_hz,
                 # A run's points are each of another projector.
+                "projector": None if self._is_wanted else self.visibility.projector,
                 "visibility": None if self._is_wanted else self.visibility.after(reading),
             }
             self._gates.append((self._news.version, rates))

@@ -9,7 +9,7 @@ from labctl.experiments.registry import experiment_of
 from labctl.records.campaignfolder import CampaignFolder
 from labctl.records.dataset import MAX_BYTES
 from labctl.records.runfolder import RunFolder
-from labctl.web import archive, benchtext, imports, keeping, wizard
+from labctl.web import archive, benchtext, calibrated, imports, keeping, wizard
 from labctl.web.axes import named_positions
 from labctl.web.forecast import forecast, homed_by
 from labctl.web.forms import as_number
@@ -29,6 +29,7 @@ def _bench(lab: Lab, asked: Request) -> dict[str, Any]:
     found = {
         "folder": str(Path.cwd()),
         "path": lab.bench_path and str(lab.bench_path),
+        "caution": benchtext.passed_over(lab.bench_path),
         "is_simulated": lab.is_simulated,
         "may_use_instruments": lab.may_use_instruments,
         "is_rehearsing": lab.is_rehearsing,
@@ -71,6 +72,13 @@ def _check_bench(lab: Lab, asked: Request) -> dict[str, Any]:
     file = benchtext.checked(_whole(asked, "text"), lab.bench_path)
     changes = benchtext.changes(lab.setup.file, file) if lab.setup else []
     return {"changes": changes, "warnings": benchtext.remarks_on(file, lab.setup)}
+
+
+def _name_calibration(lab: Lab, asked: Request) -> dict[str, str]:
+    setup = lab.controls.runner.setup
+    if not (path := setup.calibration_path or calibrated.spare(setup)):
+        raise InputError("There is no calibration to name. Calibrate first.")
+    return {"said": lab.name_calibration(path)}
 
 
 def _whole(asked: Request, name: str) -> str:
@@ -194,7 +202,8 @@ COMMANDS: dict[str, Route] = {
     "compose-bench": lambda lab, asked: {"text": wizard.composed(asked)},
     "check-bench": _check_bench,
     "save-bench": lambda lab, asked: {"said": lab.save_bench(_whole(asked, "text"), _whole(asked, "based_on"))},
-    "name-calibration": lambda lab, asked: {"said": lab.name_calibration()},
+    "name-calibration": _name_calibration,
+    "drop-calibration": lambda lab, asked: {"said": lab.name_calibration(None)},
     "reload": lambda lab, asked: lab.reload(asked.is_set("simulate") if asked.text("simulate") else None),
 }
 

@@ -21,7 +21,7 @@ class Visibility:
     def __init__(self) -> None:
         self._recent: deque[Reading] = deque()
         self._brightest: Reading | None = None
-        self._projector: str | None = None  # that the bench was last sent to, until something else is moved
+        self.projector: str | None = None  # that the bench was last sent to, until something else is moved
         self._is_turning, self._has_turned = False, False
 
     def reset(self) -> None:
@@ -29,18 +29,18 @@ class Visibility:
 
     def note_adjustment(self) -> None:
         """Someone may be turning a plate through a fringe, so the peak stays."""
-        self._projector = None
+        self.projector = None
 
     @contextmanager
     def turning_to(self, projector: str | None) -> Iterator[None]:
         """Ignore the light on the way to a setting. Keep the peak only for its partner, as from DD to DA."""
-        before, self._projector, self._is_turning = self._projector, None, True
+        before, self.projector, self._is_turning = self.projector, None, True
         self._recent = deque()
         if not (before and projector and _are_partners(before, projector)):
             self.reset()
         try:
             yield
-            self._projector = projector
+            self.projector = projector
         finally:
             self._has_turned, self._is_turning = True, False
 

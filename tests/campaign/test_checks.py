@@ -75,6 +75,7 @@ def test_the_runs_between_a_good_check_and_a_bad_one_are_marked(calibration):
     assert [run.run for run in runs if run.doubt] == [3, 4] and runs[3].fidelity < 0.99 < runs[4].fidelity
     assert "after it, the check of Sat" in runs[2].doubt and "hwp_a" in runs[2].doubt
     assert runs[2].doubt in read_result(Path(runs[2].folder))["warnings"] and summary.repeats(runs)[0].runs == 3
+    assert ["may be wrong" in run.figure for run in labctl.runs("out/runs")] == [False, False, True, True, False]
     page = Path("out/summary.html").read_text(encoding="utf-8")
     assert page.count("It may be wrong") == 2 and "in doubt after a check" in page
     assert "--calibration checks/NNNN/calibrated.yaml" in page

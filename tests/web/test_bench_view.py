@@ -63,6 +63,7 @@ def test_an_edit_is_checked_and_keeps_the_old_file_and_the_alignment():
 def test_a_bundled_bench_is_saved_as_a_copy_that_replaces_nothing():
     Path("bench.yaml").write_text("ours")
     with console(simulate=True) as link:
+        assert "--bench bench.yaml" in link.get("bench.json")["caution"]
         text = link.get("bench-text.json")["text"]
         link.post("save-bench", text=text.replace("name: ideal", "name: mine"), based_on=text)
         assert link.get("state.json")["name"] == "mine" == load_bench("bench-2.yaml").bench.name
@@ -83,7 +84,7 @@ def test_a_broken_file_is_mended_on_the_page_and_the_bench_is_then_rehearsed_on_
             link.post("reload", simulate=True)
             assert link.done("move", what="hwp_a", position=30)["origin"] == "simulated"
             assert not rack.world.motors["hwp_a"].homed
-            assert "is of twins" in link.refusal("name-calibration")
+            assert "twins may not change" in link.refusal("drop-calibration")
             for _ in range(2):
                 link.post("queue", task="chsh")
             link.done("stop")
@@ -117,3 +118,17 @@ def test_a_bench_outside_the_folder_is_neither_changed_nor_copied(monkeypatch):
         assert "outside the console's folder" in link.refusal("save-bench", text=text + "# more", based_on=text)
         assert "outside the console's folder" in link.done("keep", what="delay")["messages"][-1]
     assert path.read_text() == text and not list(Path().iterdir())
+
+
+def test_a_calibration_that_nobody_named_is_offered_later_and_a_simulated_one_can_be_dropped():
+    with emulated("thorlabs", "bench.yaml"):
+        labctl.calibrate("rates", bench="bench.yaml", simulate=True, seed=1, report=False)
+        with console(bench="bench.yaml", simulate=True) as link:
+            assert Path(link.get("state.json")["calibration"]["spare"]).name == "thorlabs-simulated.yaml"
+            link.post("name-calibration")
+            assert link.get("state.json")["calibration"]["parts"] == ["rates"]
+        with console() as link:
+            assert link.get("state.json")["calibration"]["is_refused"]
+            link.post("drop-calibration")
+            assert link.post("forecast", task="calibrate")["seconds"] > 0
+            assert "no calibration to name" in link.refusal("name-calibration")

@@ -32,6 +32,7 @@ def test_a_rehearsal_moves_nothing_of_the_open_bench():
         link.post("rehearse-night", jobs=[SCAN | {"state": "HV", "dwell": "600"}], start="22:00")
         link.until(lambda state: not state["rehearsal"]["is_active"])
         assert link.get("progress.json", folder="campaigns/rehearsal-0001")["remarks"][0]["text"] == "1 of 1 runs done."
+        assert [run["folder"] for run in link.get("runs.json")] == ["campaigns/rehearsal-0001"]
         assert not link.motors["hwp_a"].homed and link.motors["pump"].position == 22.5
 
 

@@ -240,6 +240,7 @@ def test_a_whole_day(origin, until):
 
         def set_source(state):
             """The student does this by hand."""
+            at_rest(page)
             if is_real:
                 rack.world.set_source(Simulated(emits=state))
             else:
@@ -366,3 +367,7 @@ def test_the_view_measure_shows_a_complex_matrix_and_leads_to_the_dip():
         page.click("#start-now")
         page.get_by_text("Send the delay there").click()
         expect(page.locator("[data-axis=delay] output")).to_have_text(re.compile(r"2\.0(49|50)\d mm"))
+
+        page.route("**/stop", lambda route: route.fulfill(status=403))  # as a console that was started again answers
+        page.keyboard.press("Escape")
+        expect(page.get_by_text("Stop did not reach the bench.")).to_be_visible()

@@ -14,6 +14,7 @@ export const open = drawTraces;
 
 function showFigures(rates) {
   const {accidentals, ratio, visibility} = rates;
+  $("pairs-title").textContent = rates.projector?.length < 8 ? `Coincidences/s at ${rates.projector}` : "Coincidences/s";
   $("pairs").textContent = whole(rates.pairs["A-B"]);
   $("pairs").style.setProperty("--digits", whole(rates.peak).length);
   $("peak").textContent = whole(rates.peak);
@@ -51,11 +52,9 @@ $("home").onclick = async () => {
 $("project").onsubmit = event => {
   event.preventDefault();
   command("move", Object.fromEntries(new FormData($("project"))));
+  $("project").elements.state.value = "";  // Or the next projector would undo whatever is aligned meanwhile.
   document.activeElement.blur();
 };
 for (const button of document.querySelectorAll("#shortcuts [data-what]")) {
-  button.onclick = async () => {
-    const {what} = button.dataset;
-    if (await command("move", {what}) && !button.matches(".mode")) $("project").elements.what.value = what;
-  };
+  button.onclick = () => command("move", {what: button.dataset.what});
 }

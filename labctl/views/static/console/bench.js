@@ -3,7 +3,7 @@
 import {$, h, refill, table, tell} from "../dom.js";
 import {loadText} from "./editor.js";
 import {drawLightPath, showStates} from "./lightpath.js";
-import {command, paragraph} from "./messages.js";
+import {command, paragraph, toast} from "./messages.js";
 import {lab, onBench, onState} from "./state.js";
 import {showWizard} from "./wizard.js";
 
@@ -16,17 +16,22 @@ function showCheckup(devices) {
   return rows.length > 0 && table(null, rows);
 }
 
-function showCalibration({text, file, parts, tuning, problem, is_named}) {
-  const name = h("button", {onclick: () => command("name-calibration")}, "Name it in the bench file");
+function showCalibration({text, file, parts, tuning, problem, is_named, is_refused, spare}) {
+  const offer = (words, name, title) => {
+    return !lab.bench.is_rehearsing && h("p.caution", words, " ", h("button", {onclick: () => command(name)}, title));
+  };
   return [
     h("p", `${text}${parts ? `: ${parts.join(", ")}` : ""}. `, tuning && `${tuning}. `, file && h("span.quiet", file)),
     problem && paragraph("warning", problem),
-    is_named === false && !lab.bench.is_rehearsing && h("p.caution", "It is in use only until this console ends. ", name),
+    !is_named && offer("It is in use only until this console ends.", "name-calibration", "Name it in the bench file"),
+    spare && offer(`${spare} was made earlier, and is not in use.`, "name-calibration", "Name it in the bench file"),
+    is_named && is_refused && offer("To start afresh, leave it aside. Its file is kept.", "drop-calibration", "Stop using it"),
   ];
 }
 
 onBench(bench => {
   const hasBench = lab.now.has_bench;
+  if (bench.caution) toast(bench.caution, "warning");
   $("light-path-card").hidden = $("described").hidden = !bench.path;
   $("upkeep").hidden = !hasBench;
   $("swap-origin").hidden = !bench.may_use_instruments;

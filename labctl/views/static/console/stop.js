@@ -5,7 +5,8 @@ let hasSeenPress = false;
 
 function stop() {
   fetch("stop", {method: "POST", headers: {"Content-Type": "application/json"}, body: "{}", priority: "high"})
-    .catch(() => { document.getElementById("lost").hidden = false; });
+    .then(answer => answer.ok, () => false)
+    .then(hasArrived => { document.getElementById("unstopped").hidden = hasArrived; });
   button.classList.add("pressed");
   setTimeout(() => button.classList.remove("pressed"), 200);
   dispatchEvent(new Event("stopped"));
