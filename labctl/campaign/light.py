@@ -33,7 +33,8 @@ class LightWatch:
         if self._has_begun:
             return
         ledger = engine.ledger
-        if "light" not in ledger.decisions:
+        is_realigned = bool(ledger.positions) and not ledger.taken  # The old level is then of another state.
+        if "light" not in ledger.decisions or is_realigned:
             self._set_level(engine, self._wait_for_light(engine, None))
         else:
             # The program was away, and cannot know what the light did meanwhile.

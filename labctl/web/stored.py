@@ -121,7 +121,7 @@ class Stored:
 
 def compared(first: Stored, second: Stored) -> dict[str, Any]:
     """Set two results side by side. For two states, say also whether they differ by more than their errors."""
-    finding = "These are not both states, so there is no distance between them."
+    finding = "Their figures are side by side below. Only for two states does labctl test whether they differ."
     if first.has_state and second.has_state:
         states = first.state(), second.state()
         results, finding = [each.to_json() for each in states], difference(*states).finding

@@ -117,6 +117,22 @@ def test_a_pause_is_shown_once_the_bench_is_free_and_leaves_it_to_the_user():
         assert link.get("state.json")["night"] is None
 
 
+@pytest.mark.parametrize("pump_deg", [10, 35])
+def test_a_source_that_was_realigned_in_a_pause_is_not_taken_for_darkness(pump_deg):
+    """One of HH and VV, at which the night judges its light, falls to a quarter."""
+    with console(simulate=True, speed=200, seed=1) as link:
+        link.post("start-night", jobs=[SCAN | {"target": "Phi+", "dwell": "20"}])
+        link.until(lambda state: state["night"]["has_folder"] and Path(NIGHT, "runs/0001/journal.jsonl").exists())
+        link.until(lambda state: Path(NIGHT, "runs/0001/journal.jsonl").read_text().count('"scan"') > 1)
+        link.post("steer-night", folder=NIGHT, request="pause")
+        link.until(lambda state: state["night"]["is_paused"] and not state["doing"])
+        link.done("move", what="pump", position=pump_deg)
+        link.post("steer-night", folder=NIGHT, request="continue")
+        link.until(has_ended)
+        events = " ".join(each["text"] for each in link.get("progress.json", folder=NIGHT)["events"])
+    assert "taken again from its start" in events and "no light" not in events
+
+
 def test_stop_ends_a_night_that_waits_for_a_device():
     bench = bench_like("ideal", "b.yaml", simulation={"outages": [{"what": "counter", "from_s": 200, "for_s": 1e6}]})
     with console(bench=bench, simulate=True, speed=100) as link:
