@@ -10,6 +10,7 @@ _GLANCE_S = 0.05  # of real time
 
 class Clock(ABC):
     glance_s = _GLANCE_S  # the longest sleep, on this clock, between two looks at whether to stop
+    pace = 1.0  # how many of its seconds pass while the PC is held up for one
 
     @abstractmethod
     def now(self) -> datetime:
@@ -43,17 +44,17 @@ class PacedClock(Clock):
     """Runs by itself from zero, at some times real time, so that several threads can share it."""
 
     def __init__(self, speed: float = 1.0) -> None:
-        self._speed, self._start, self._began = speed, datetime.now(UTC), time.perf_counter()
+        self.pace, self._start, self._began = speed, datetime.now(UTC), time.perf_counter()
         self.glance_s = _GLANCE_S * speed
 
     def now(self) -> datetime:
         return self._start + timedelta(seconds=self.monotonic())
 
     def monotonic(self) -> float:
-        return self._speed * (time.perf_counter() - self._began)
+        return self.pace * (time.perf_counter() - self._began)
 
     def sleep(self, seconds: float) -> None:
-        time.sleep(max(seconds, 0) / self._speed)
+        time.sleep(max(seconds, 0) / self.pace)
 
 
 class SimulatedClock(Clock):

@@ -33,8 +33,7 @@ class LightWatch:
         if self._has_begun:
             return
         ledger = engine.ledger
-        is_realigned = bool(ledger.positions) and not ledger.taken  # The old level is then of another state.
-        if "light" not in ledger.decisions or is_realigned:
+        if "light" not in ledger.decisions or ledger.has_just_started_over:  # The old level is of another state.
             self._set_level(engine, self._wait_for_light(engine, None))
         else:
             # The program was away, and cannot know what the light did meanwhile.

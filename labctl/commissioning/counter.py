@@ -24,7 +24,7 @@ def time_gates(station: Station, dwell_s: float) -> Outcome:
         began = station.clock.monotonic()
         return station.count(seconds).seconds, station.clock.monotonic() - began
 
-    jitter_s = 0.05 + min(station.bench.counter.overhead_s(long_s), 0.3)
+    jitter_s = 0.05 * station.clock.pace + min(station.bench.counter.overhead_s(long_s), 0.3)
     for _ in range(2):  # A PC that stalls can only make a gate seem longer, so a long one is timed again.
         (short_s, short_took_s), (claimed_s, took_s) = timed(long_s / 8), timed(long_s)
         excess_s = (took_s - short_took_s) - (claimed_s - short_s)

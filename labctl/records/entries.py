@@ -160,6 +160,11 @@ class Ledger:
         for record in records:
             self.add(record)
 
+    @property
+    def has_just_started_over(self) -> bool:
+        """Whether the bench was realigned in a break, and no point has been taken since."""
+        return bool(self.positions) and not self.taken
+
     def add(self, record: Record) -> None:
         self.last_at = record["at"]
         match record["type"]:

@@ -92,5 +92,8 @@ def _campaign(path: Path) -> dict[str, Any]:
 
 def _import(path: Path) -> dict[str, Any]:
     manifest = imports.manifest_of(path)
-    found = {"date": manifest["created_at"], "name": manifest["file"], "origin": manifest["origin"]}
+    options, name = manifest["options"], manifest["file"]
+    if "group" in options:
+        name = f"{options['by']} {options['group']} of {name}"
+    found = {"date": manifest["created_at"], "name": name, "origin": manifest["origin"]}
     return found | {"kind": "file", "status": "finished"}

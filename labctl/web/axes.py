@@ -52,7 +52,8 @@ class Axes:
             with visibility.turning_to(move.setting if is_projector else None):
                 self._runner.move(move)
         else:
-            visibility.note_adjustment()
+            if move.axes.keys() & set(roles.PROJECTING):  # The peak stays, for a plate that is turned through a fringe.
+                visibility.projector = None
             self._runner.move(move)
 
     def _follow_jogs(self, agreed: Agreed) -> None:

@@ -111,12 +111,14 @@ def naming(file: BenchFile, calibration: Path | None) -> str:
 
 def save(path: Path, text: str) -> Path | None:
     """Replace a file, and return where the old one is kept."""
-    backup = None
-    if path.exists():
-        stem = f"{path.stem}-{datetime.now().astimezone():%Y-%m-%d-%H%M%S}"
-        backup = own_path(_unused(_BACKUPS / f"{stem}{path.suffix}").as_posix())
-        write_file(backup, read_bytes(path, MAX_BYTES))
+    backup = back_up(path) if path.exists() else None
     write_file(path, text)
+    return backup
+
+
+def back_up(path: Path) -> Path:
+    stem = f"{path.stem}-{datetime.now().astimezone():%Y-%m-%d-%H%M%S}"
+    write_file(backup := own_path(_unused(_BACKUPS / f"{stem}{path.suffix}").as_posix()), read_bytes(path, MAX_BYTES))
     return backup
 
 

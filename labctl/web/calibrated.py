@@ -1,5 +1,6 @@
 """What every view says of the calibration that the next run would use."""
 
+from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -10,6 +11,7 @@ from labctl.bench.clock import stamp
 from labctl.errors import InputError
 from labctl.experiments.kinds.calibration import default_file
 from labctl.experiments.setup import Setup
+from labctl.records.calibrationfile import Calibration, load_calibration
 
 
 def described(setup: Setup, now: datetime) -> dict[str, Any]:
@@ -41,7 +43,13 @@ def described(setup: Setup, now: datetime) -> dict[str, Any]:
 def spare(setup: Setup) -> Path | None:
     """Return a calibration that was made for this bench earlier, if none is in use since nobody named it."""
     path = None if setup.calibration_path else default_file(replace(setup, named_calibration="none"))
-    return path if path and path.is_file() else None
+    return path if path and if_readable(path) else None
+
+
+def if_readable(path: Path) -> Calibration | None:
+    with suppress(InputError):
+        return load_calibration(path)
+    return None
 
 
 def _ago(seconds: float | None) -> str:

@@ -19,7 +19,7 @@ from labctl.options import takes
 from labctl.records import dataset
 from labctl.views.pages import page
 from labctl.web.lab import Lab
-from labctl.web.request import Request, Unagreed
+from labctl.web.request import NeedsAnswer, Request
 from labctl.web.routes import COMMANDS, MAY_MOVE, QUESTIONS
 from labctl.web.stored import Stored
 from labctl.web.worker import explained
@@ -81,7 +81,7 @@ class Console(Application):
         try:
             with self.lab.heeding_stop(asked.seen) if command in MAY_MOVE else nullcontext():
                 reply = COMMANDS[command](self.lab, asked)
-        except Unagreed as question:
+        except NeedsAnswer as question:
             reply = question.reply
         return as_text("") if reply is None else as_json(reply)
 

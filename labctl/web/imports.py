@@ -4,7 +4,7 @@ import base64
 import re
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from datetime import datetime
 from pathlib import Path, PureWindowsPath
 from typing import Any
@@ -13,10 +13,8 @@ from labctl.errors import InputError
 from labctl.files.durable import read_json, write_file, write_json
 from labctl.flags.analysis import StateOptions
 from labctl.options import options_of
-from labctl.records.countsfile import counts_table
-from labctl.records.dataset import MAX_BYTES, Dataset
+from labctl.records.dataset import MAX_BYTES
 from labctl.records.headline import write_result
-from labctl.records.notes import add_note
 from labctl.records.runfolder import next_folder
 from labctl.tomography import states
 from labctl.web.forms import Form
@@ -34,7 +32,7 @@ FORM = Form({name: options_of(StateOptions)[name] for name in _FIELDS})
 
 
 def import_counts(asked: Request) -> list[Path]:
-    """Keep a file and its result in a new folder, or each of its states in one. Keep nothing if it cannot be read."""
+    """Keep a file and its result in a new folder, one for each of its states. Keep nothing if it cannot be read."""
     name = _safe_name(asked.text("name"))
     try:
         content = base64.b64decode(asked.text("content"), validate=True)
@@ -45,25 +43,24 @@ def import_counts(asked: Request) -> list[Path]:
     given = {field: text for field, text in asked.fields.items() if field in _FIELDS}
     if given.get("by", "none").lower() == "none":
         return [_keep(name, content, given)]
-    return [_keep_state(name, each, given.get("target")) for each in _states_in(name, content, given)]
+    with ExitStack() as undoing:
+        folders = []
+        for group in _groups_in(name, content, given):
+            folders.append(folder := _keep(name, content, given | {"group": group}))
+            undoing.callback(shutil.rmtree, folder, ignore_errors=True)
+        undoing.pop_all()
+    return folders
 
 
-def _states_in(name: str, content: bytes, given: dict[str, str]) -> list[Dataset]:
+def _groups_in(name: str, content: bytes, given: dict[str, str]) -> list[str]:
     with scratch() as folder, _speaking_of(file := folder / name):
         write_file(file, content)
-        found = read_each(file, StateOptions(**_options(given)))
-    if len(found) > MOST_STATES:
-        raise InputError(f"{name} holds {len(found)} states, and the page takes up to {MOST_STATES}. Split the file.")
-    return found
-
-
-def _keep_state(name: str, state: Dataset, target: str | None) -> Path:
-    """Keep one of a file's states as a count file of labctl's own, which needs no options to be read."""
-    own_name = f"{Path(name).stem}-{_plain(state.group or '')}.csv"
-    folder = _keep(own_name, counts_table(state).encode(), {"target": target} if target else {})
-    for warning in state.warnings:  # The new file no longer shows their cause.
-        add_note(folder, warning)
-    return folder
+        groups = [each.group for each in read_each(file, StateOptions(**_options(given))) if each.group is not None]
+    if not groups:
+        raise InputError(f"{name} is not a table that can be split. Leave “By” empty.")
+    if len(groups) > MOST_STATES:
+        raise InputError(f"{name} holds {len(groups)} states, and the page takes up to {MOST_STATES}. Split the file.")
+    return groups
 
 
 def _keep(name: str, content: bytes, given: dict[str, str]) -> Path:
@@ -107,6 +104,7 @@ def source_of(folder: Path) -> tuple[Path, dict[str, Any]]:
 
 def _options(given: dict[str, str]) -> dict[str, Any]:
     options = FORM.values(given)
+    options["group"] = given.get("group")
     if "target" in options:
         states.parse(options["target"])  # Anything else would be tried as a path.
     if "column" in options:
@@ -114,12 +112,8 @@ def _options(given: dict[str, str]) -> dict[str, Any]:
     return options
 
 
-def _plain(text: str) -> str:
-    return re.sub(r"[^\w-]+", "_", text)[:60]
-
-
 def _safe_name(given: str) -> str:
     """Make a name that no system treats specially, and that is neither code nor one of labctl's own files."""
     path = PureWindowsPath(given)
-    stem, suffix = _plain(path.stem), path.suffix.lower()
+    stem, suffix = re.sub(r"[^\w-]+", "_", path.stem)[:60], path.suffix.lower()
     return f"counts-{stem}{suffix if suffix in _SUFFIXES else '.txt'}"

@@ -71,11 +71,10 @@ class Jobs(Attendant):
             else:
                 self.go_on()
 
-    def take_over(self, waiting: Sequence[Job]) -> None:
-        """Keep the queue of a bench that has been opened afresh, until the user lets it go on."""
-        for job in waiting:
-            job.number = next(self._numbers)
-        self.listed, self.is_held = list(waiting), True
+    def take_over(self, jobs: Sequence[Job]) -> None:
+        """Keep the queue of a bench that has been opened afresh. It waits until the user lets it go on."""
+        self.listed, self.is_held = list(jobs), True
+        self._numbers = count(max((job.number for job in jobs), default=0) + 1)
 
     def remove(self, number: str) -> None:
         with self._news.changing():

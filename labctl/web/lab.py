@@ -2,24 +2,25 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from labctl.bench.clock import PacedClock
-from labctl.errors import InputError, LabctlError
+from labctl.errors import InputError, Interrupted, LabctlError
 from labctl.experiments.edits import check_file_is_as_read
 from labctl.experiments.setup import Setup
 from labctl.files.text import locate
 from labctl.flags.bench import ConsoleOptions
-from labctl.web import benchtext, keeping
+from labctl.web import benchtext, calibrated, keeping
 from labctl.web.controls import Controls
 from labctl.web.followed import Followed
 from labctl.web.jobs import Job
 from labctl.web.news import News
 from labctl.web.nights import Nights
 from labctl.web.offers import Offers
+from labctl.web.ownfolder import is_own
 from labctl.web.worker import Agreed, Task
 from labctl.workflows.opening import runner_for
 
@@ -84,12 +85,15 @@ class Lab:
 
     @contextmanager
     def heeding_stop(self, seen: int | None) -> Iterator[None]:
-        """Let Stop also end a command that was given before it, and was still on its way or being checked."""
+        """Let Stop also end a command that was given before it, and was still on its way or being checked.
+
+        ``seen`` is the version of the news that the page had at the click. A program gives none.
+        """
         given_at = self.news.version if seen is None else seen
         if self._stopped_at > given_at:
             raise InputError("Stop was pressed meanwhile, so this has not begun.")
         yield
-        if self._stopped_at > given_at:
+        if self._stopped_at > given_at:  # It has begun by now, so it must be stopped too.
             self.stop()
 
     def close(self) -> None:
@@ -102,7 +106,7 @@ class Lab:
         if simulate is False and not self.may_use_instruments:
             raise InputError("This console was started with --simulate, so it never touches an instrument.")
         with self._holding_still():
-            if simulate not in (None, self.is_simulated) and self._waiting():
+            if simulate not in (None, self.is_simulated) and self._open and self.controls.jobs.waiting:
                 raise InputError(f"The queue is meant for the {self._devices}. Remove its runs in Measure first.")
             self._reopen(self.is_simulated if simulate is None else simulate)
 
@@ -120,10 +124,15 @@ class Lab:
 
     def name_calibration(self, path: Path | None) -> str:
         """Have the bench file name a calibration, or none, so that the next day begins with that."""
-        if self.is_rehearsing:
-            raise InputError("The bench file is the instruments', so twins may not change its calibration.")
         check_file_is_as_read(file := self.controls.runner.setup.file)
-        return self.save_bench(benchtext.naming(file, path), benchtext.text_of(self.bench_path))
+        named = file.calibration and calibrated.if_readable(file.calibration)
+        if self.is_rehearsing or (self.is_simulated and named and named.origin != "simulated"):
+            raise InputError("The bench file is the instruments', so twins may not change its calibration.")
+        said = self.save_bench(benchtext.naming(file, path), benchtext.text_of(self.bench_path))
+        if (old := file.calibration) and old.is_file() and is_own(old) and not named:
+            said += f" The damaged {old.name} is now {benchtext.back_up(old)}."
+            old.unlink()  # It would stand in the way of the next calibration.
+        return said
 
     def keep(self, role: str, agreed: Agreed) -> None:
         """Keep an axis's position, once the user has seen what that changes."""
@@ -145,8 +154,8 @@ class Lab:
 
         controls.worker.begin(Task("Keeping a position", keep, agreed))
 
-    def _waiting(self) -> list[Job]:
-        return self._open[0].jobs.waiting if self._open else self._kept_jobs
+    def _jobs(self) -> list[Job]:
+        return self._open[0].jobs.listed if self._open else self._kept_jobs
 
     @property
     def _devices(self) -> str:
@@ -174,9 +183,12 @@ class Lab:
         old = self._open and self._open[0]
         if old:
             self._calibrations[self._devices] = old.runner.setup.named_calibration
+            if self.is_simulated:  # The new twins are placed by the latest readings.
+                with suppress(LabctlError, Interrupted):
+                    old.runner.positions()
         if not keeps_calibration:
             self._calibrations = dict.fromkeys(self._calibrations)
-        self._kept_jobs = self._waiting()
+        self._kept_jobs = self._jobs() if simulate == self.is_simulated else []
         self.close()
         was_simulated, self.is_simulated, self.problem = self.is_simulated, simulate, ""
         try:

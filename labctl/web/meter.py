@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from labctl.bench import Histogram, Reading
+from labctl.bench import Histogram, Reading, roles
 from labctl.errors import InputError, Interrupted, choose
 from labctl.experiments.runner import Runner
 from labctl.tomography.accidentals import accidentals
@@ -32,7 +32,7 @@ class Meter:
         self._speed = (runner.setup.simulated and runner.setup.simulated.speed) or 1
         self._counting, self._is_wanted = threading.Lock(), False
         self._gates: deque[tuple[int, dict[str, Any]]] = deque(maxlen=KEPT_GATES)  # each with its version
-        self._peak_hz, self.visibility = 0.0, Visibility()
+        self.visibility = Visibility()
         self._timed: tuple[str, float] | None = None  # the pair of the histogram, and its reach
         self._histograms: deque[Histogram] = deque(maxlen=_SUMMED)
         self._timed_at = 0.0
@@ -49,7 +49,6 @@ class Meter:
 
     def reset(self) -> None:
         with self._news.changing():
-            self._peak_hz = 0.0
             self.visibility.reset()
 
     def time_pair(self, pair: str | None, reach_ns: float) -> None:
@@ -70,13 +69,14 @@ class Meter:
                 yield
         finally:
             self._is_wanted, self.visibility = False, Visibility()  # They may have left the bench anywhere.
-            self.reset()
 
     def show(self, reading: Reading) -> None:
         seconds, a, b = reading.seconds, reading.singles_a, reading.singles_b
         is_known = a is not None and b is not None and self.window_ns is not None
         with self._news.changing():
-            self._peak_hz = max(self._peak_hz, reading.coincidences / seconds)
+            # A run's points are each of another projector.
+            visibility = None if self._is_wanted else self.visibility.after(reading, self._is_local())
+            peak_hz = None if self._is_wanted else self.visibility.peak_hz
             rates = {
                 "ended_at": time.time(),
                 "pairs": {each.pair: each.coincidences / seconds for each in reading.outcomes},
@@ -85,10 +85,9 @@ class Meter:
                 if is_known
                 else None,
                 "ratio": reading.coincidences / (a * b) ** 0.5 if a and b else None,
-                "peak": self._peak_hz,
-                # A run's points are each of another projector.
+                "peak": reading.coincidences / seconds if peak_hz is None else peak_hz,
                 "projector": None if self._is_wanted else self.visibility.projector,
-                "visibility": None if self._is_wanted else self.visibility.after(reading),
+                "visibility": visibility,
             }
             self._gates.append((self._news.version, rates))
 
@@ -101,6 +100,12 @@ class Meter:
                 self.show(self._runner.counter().count(self._paced(self.gate_s)))
                 if (timed := self._timed) and time.monotonic() > self._timed_at + _TIMED_EVERY_S:
                     self._time(*timed)
+
+    def _is_local(self) -> bool:
+        bench, seen = self._runner.station.bench, self._runner.rig.seen.get("splitter")
+        if "splitter" not in bench.axes or not seen or seen.position is None:
+            return "splitter" not in bench.axes or "splitter" in bench.manual
+        return bench.motions["splitter"].is_at(seen.position, bench.mount("splitter", roles.Splitter).positions.local)
 
     def _time(self, pair: str, reach_ns: float) -> None:
         found = self._runner.station.histograms(self._paced(_TIMED_S), [pair], reach_ns, 2 * reach_ns / _BINS)

@@ -20,6 +20,7 @@ from labctl.records.runfolder import next_folder
 from labctl.sequencer.engine import Observer
 from labctl.sequencer.tally import Tally
 from labctl.views.terminal import timeline_verdict
+from labctl.web import realigned
 from labctl.web.controls import Controls
 from labctl.web.forecast import UNCALIBRATED, undone_by
 from labctl.web.loan import Loan
@@ -104,11 +105,14 @@ class Nights:
             self._offers.check_allowed(experiment)
         if folder.logbook().finished or folder.is_active:
             raise InputError(f"The campaign in {folder.path} is running or has finished.")
-        is_rehearsal = bool(queue.rehearsal) and not (setup.simulated and queue.rehearsal and queue.rehearsal.speed)
+        # A night on the console's own twins keeps their pace, where a rehearsal jumps over every wait.
+        is_on_own_twins = bool(setup.simulated and queue.rehearsal and queue.rehearsal.speed)
+        is_rehearsal = queue.origin == "simulated" and not is_on_own_twins
         if not is_rehearsal and (queue.origin, queue.bench) != (setup.origin, setup.bench.name):
             raise InputError(f"{folder.path} holds {queue.origin} data of {queue.bench}, which is not the open bench.")
         if not is_rehearsal:
             check_same_settings(queue.essentials, setup.file)
+            realigned.ask_before_undoing(self._controls, folder, asked)
         with self._launching:
             self._check_may_begin(asked, is_rehearsal)
             folder.ask("")
@@ -117,8 +121,9 @@ class Nights:
     def steer(self, folder: CampaignFolder, asked: Request) -> None:
         request, night = asked.text("request"), self._night
         loan = night.loan if night and self.is_active and night.folder.path == folder.path else None
-        if loan and request == "continue":
-            self._check_keeps_alignment(folder, asked)
+        if loan and request == "continue" and not loan.is_lent:
+            realigned.ask_before_undoing(self._controls, folder, asked)
+            realigned.ask_about_source(self._controls, folder, asked, loan.left_at)
         if loan and request == "pause":  # The pause is for the user, and not for the next run of the queue.
             self._controls.jobs.is_held = True
         if not steer_campaign(folder.path, request):
@@ -169,15 +174,6 @@ class Nights:
         if not is_rehearsal:
             asked.check_may_home(self._controls.axes.unhomed)
 
-    def _check_keeps_alignment(self, folder: CampaignFolder, asked: Request) -> None:
-        runner = self._controls.runner
-        if undone := undone_by(runner, self._controls.axes, jobs_left(folder), folder.path):
-            question = (
-                f"{runner.alignment.in_words(undone)} The night goes by the bench file that it began with. "
-                "To use your positions, end it, Keep them, and start a new night."
-            )
-            asked.check_agreed(undone, question, "Continue all the same")
-
     def _launch(self, file: Path, folder: CampaignFolder, is_rehearsal: bool) -> None:
         options = NightOptions(file, out=folder.path, **self._bench_flags())
         loan = None if is_rehearsal else Loan(self._controls, self._news, folder.path.name)
@@ -189,7 +185,7 @@ class Nights:
                 else:
                     self._rehearse(options)
             except (Exception, Interrupted) as failure:
-                launched.outcome = explained(failure)
+                launched.outcome = explained(failure) if loan else explained(failure).partition(" Go on with")[0]
                 self._news.say(launched.outcome, "warning" if isinstance(failure, Interrupted) else "error")
                 with suppress(OSError):  # It is empty if the launch was refused.
                     folder.path.rmdir()

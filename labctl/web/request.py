@@ -12,7 +12,7 @@ from labctl.errors import InputError, quoted
 from labctl.web.worker import Agreed, homing_question
 
 
-class Unagreed(Exception):
+class NeedsAnswer(Exception):
     """The page must put a question to the user, and may then send its command again with some axes agreed to."""
 
     def __init__(self, question: str, button: str, axes: Collection[str]) -> None:
@@ -73,7 +73,7 @@ class Request:
 
     def check_agreed(self, axes: Collection[str], question: str, button: str) -> None:
         if self.agreed is not None and not set(axes) <= set(self.agreed):
-            raise Unagreed(question, button, axes)
+            raise NeedsAnswer(question, button, axes)
 
     def check_may_home(self, axes: Sequence[str]) -> None:
         """Ask now, for a run that may begin when nobody is there."""

@@ -19,64 +19,66 @@ _FEWEST_PAIRS = 20
 
 class Visibility:
     def __init__(self) -> None:
+        self.projector: str | None = None  # that the bench was sent to, until an analyser is moved by itself
         self._recent: deque[Reading] = deque()
         self._brightest: Reading | None = None
-        self.projector: str | None = None  # that the bench was last sent to, until something else is moved
-        self._is_turning, self._has_turned = False, False
+        self._brightest_at: str | None = None  # its projector
+        self._is_turning, self._skips_a_gate = False, False
 
     def reset(self) -> None:
-        self._brightest, self._recent = None, deque()
-
-    def note_adjustment(self) -> None:
-        """Someone may be turning a plate through a fringe, so the peak stays."""
-        self.projector = None
+        self._brightest, self._brightest_at, self._recent = None, None, deque()
 
     @contextmanager
     def turning_to(self, projector: str | None) -> Iterator[None]:
-        """Ignore the light on the way to a setting. Keep the peak only for its partner, as from DD to DA."""
-        before, self.projector, self._is_turning = self.projector, None, True
-        self._recent = deque()
-        if not (before and projector and _are_partners(before, projector)):
+        """Ignore the light on the way to a setting. Keep the peak only if it is of the partner, as DD is of DA."""
+        self.projector, self._is_turning, self._recent = None, True, deque()
+        if not (self._brightest_at and projector and _are_partners(self._brightest_at, projector)):
             self.reset()
         try:
             yield
             self.projector = projector
         finally:
-            self._has_turned, self._is_turning = True, False
+            self._skips_a_gate, self._is_turning = True, False  # The gate under way began during the turn.
 
-    def after(self, reading: Reading) -> dict[str, Any] | None:
+    @property
+    def peak_hz(self) -> float | None:
+        return _rate_hz(self._brightest) if self._brightest else None
+
+    def after(self, reading: Reading, is_local: bool = True) -> dict[str, Any] | None:
         """Take in a gate, and return the value, its error, and what was compared."""
-        if self._is_turning or self._has_turned:  # The first gate after a turn began during it.
-            self._has_turned = False
+        if self._is_turning or self._skips_a_gate:
+            self._skips_a_gate = False
             return None
         (recent := self._recent).append(reading)
         while sum(each.seconds for each in recent) - recent[0].seconds >= _AVERAGED_S - 1e-6:
             recent.popleft()
         now: Reading = reduce(add, recent)
+        is_whole = now.seconds >= _AVERAGED_S - 1e-6
+        if is_whole and _rate_hz(now) >= (self.peak_hz or 0):
+            self._brightest, self._brightest_at = now, self.projector
         counts = {each.pair: each.coincidences for each in now.outcomes}
-        if all(pair in counts for pair in ACROSS):
+        if is_local and all(pair in counts for pair in ACROSS):  # Behind the splitter they are no one basis.
             return _of_four_pairs(*(counts[pair] for pair in ACROSS))
-        if now.seconds < _AVERAGED_S - 1e-6:
+        if not (is_whole and (brightest := self._brightest) and brightest.coincidences >= _FEWEST_PAIRS):
             return None
-        self._brightest = brightest = max(self._brightest or now, now, key=_rate_hz)
-        return _against_brightest(brightest, now)
+        both = self._brightest_at, self.projector
+        are_named = all(each and len(each) == 2 for each in both) and len(set(both)) == 2
+        compares = "{} against {}".format(*both) if are_named else "peak against now"
+        return _against_brightest(brightest, now) | {"compares": compares}
 
 
 def _are_partners(first: str, second: str) -> bool:
-    """Tell whether two product states are the same, or differ only in that one photon's state is the opposite."""
+    """Tell whether two product states differ only in that one photon's state is the opposite."""
     one, other = states.parse(first), states.parse(second)
     # A ket is a product if its 2 × 2 matrix is singular. The sum of two products is one only if they share a factor.
     share_a_photon = all(abs(np.linalg.det(ket.reshape(2, 2))) < 1e-6 for ket in (one, other, one + other))
-    overlap = float(abs(np.vdot(one, other)))
-    return share_a_photon and min(overlap, 1 - overlap) < 1e-6
+    return share_a_photon and bool(abs(np.vdot(one, other)) < 1e-6)
 
 
-def _against_brightest(brightest: Reading, now: Reading) -> dict[str, Any] | None:
+def _against_brightest(brightest: Reading, now: Reading) -> dict[str, Any]:
     """V = (high − low) / (high + low), for the rates of the brightest second so far and of the last one."""
-    if brightest.coincidences < _FEWEST_PAIRS:
-        return None
     high_error, low_error = (math.sqrt(max(each.coincidences, 1)) / each.seconds for each in (brightest, now))
-    return _contrast(_rate_hz(brightest), high_error, _rate_hz(now), low_error) | {"compares": "peak against now"}
+    return _contrast(_rate_hz(brightest), high_error, _rate_hz(now), low_error)
 
 
 def _of_four_pairs(a_b: float, a_b2: float, a2_b: float, a2_b2: float) -> dict[str, Any] | None:

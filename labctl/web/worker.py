@@ -13,7 +13,7 @@ from labctl.web.news import News
 
 _IDLE_S = 0.25  # between two looks at the axes
 
-# The axes that the user has agreed to home. The page gives a list, and is asked about any axis that is not in it.
+# The axes whose homing or change the user has agreed to. The page gives a list, and is asked about any others.
 # A program could answer no question, so it gives None and is asked none.
 Agreed = Collection[str] | None
 

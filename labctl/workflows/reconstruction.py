@@ -30,11 +30,11 @@ def reconstruct(options: ReconstructOptions) -> Result | Any:
 
     ``target`` is a state's name, a ket, a density matrix, a result, a run's folder or an exported matrix.
     ``column``, ``labels``, ``window_ns``, ``averaged``, ``by``, ``sheet`` and ``bench`` say how to read a table.
-    With ``by``, it returns a list of results.
+    With ``by``, it returns a list of results, unless ``group`` chooses one.
     """
     fit = fit_settings(options)
     results = [analyse(each, options.protocol, fit) for each in read_each(options.source, options)]
-    return results if options.by and options.by.lower() != "none" else results[0]
+    return results if options.by and options.by.lower() != "none" and options.group is None else results[0]
 
 
 @takes(CompareOptions)
@@ -47,7 +47,7 @@ def compare(options: CompareOptions) -> Comparison:
 def read(name: DatasetName, options: ReadOptions) -> Dataset:
     first, *more = read_each(name, options)
     if more:
-        raise InputError("Only reconstruct gives a result for each group. Save one group to a file, or give --by none.")
+        raise InputError("Only reconstruct gives a result for each group. Choose one with --group, or give --by none.")
     return first
 
 
@@ -56,7 +56,15 @@ def read_each(name: DatasetName, options: ReadOptions) -> list[Dataset]:
     if right_circular not in HANDEDNESS:
         right_circular = choose("handedness", right_circular.replace("−", "-"), HANDEDNESS)
     datasets = open_datasets(name, right_circular, options.calibration, _hints(options))
+    if options.group is not None:
+        datasets = [_group_in(datasets, options.group)]
     return [_with_ratio(each, options.bell_ratio) for each in datasets]
+
+
+def _group_in(datasets: list[Dataset], value: str) -> Dataset:
+    if not (groups := {each.group: each for each in datasets if each.group is not None}):
+        raise InputError("--group needs a table, and --by to name its column.")
+    return groups[value if value in groups else choose("group", value, groups)]
 
 
 def _hints(options: TableOptions) -> Hints:

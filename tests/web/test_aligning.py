@@ -103,11 +103,39 @@ def test_the_visibility_at_da_is_against_dd_and_not_against_what_came_before(sta
     bench = bench_like("ideal", "b.yaml", simulation={"pair_rate_hz": 1e5})
     with console(bench=bench, simulate=True, speed=6) as link:
         link.post("gate", seconds=0.1)
+        link.until(lambda now: now["rates"])
         link.done("move", what="HH", state=state)
-        for projector in ("HH", "DD", "DA"):
+        for projector in ("HH", "HV", "DD", "DA"):
+            link.done("jog", what="compensator", by=0.1)
             link.done("move", what=projector)
-            shown = link.until(lambda now: now["rates"]["visibility"])["rates"]["visibility"]
-    assert shown["value"] == pytest.approx(expected, abs=0.03)
+            link.until(lambda now, at=projector: now["rates"]["projector"] == at)
+            shown = link.until(lambda now: now["rates"]["visibility"])["rates"]
+    assert shown["visibility"]["compares"] == "DD against DA" or not expected
+    peak, now = shown["peak"], shown["pairs"]["A-B"]
+    assert [shown["visibility"]["value"], (peak - now) / (peak + now)] == pytest.approx([expected] * 2, abs=0.03)
+
+
+@pytest.mark.parametrize(
+    ("route", "keeps_peak"),
+    [("HH HV", True), ("RL LL", True), ("HH HD", False), ("HH VV", False), ("HH HV VV", False), ("Phi+ Psi-", False)],
+)
+def test_the_peak_is_kept_only_where_one_photon_has_turned_to_its_opposite(route, keeps_peak):
+    visibility = Visibility()
+    for turn, projector in enumerate(route.split()):
+        with visibility.turning_to(projector):
+            visibility.after(Reading.of(1, {"A-B": 9000}))
+        for counts in (9000, 100 if turn else 900):  # The first gate began during the turn.
+            shown = visibility.after(Reading.of(1, {"A-B": counts}))
+    assert shown["value"] == pytest.approx(0.8 if keeps_peak else 0)
+
+
+def test_four_pairs_are_compared_only_in_local_mode():
+    with console(bench="tagger", simulate=True, speed=30, mix=0.5) as link:
+        link.until(lambda now: now["rates"])
+        for what, projector, compares in (("DD", "DD", "of the four pairs"), ("bell", None, "peak against now")):
+            link.done("move", what=what)
+            shown = link.until(lambda now, at=projector: now["rates"]["projector"] == at and now["rates"]["visibility"])
+            assert shown["rates"]["visibility"]["compares"] == compares
 
 
 @pytest.mark.parametrize("found_at", [{"pump": 26.5, "compensator": -7}, {"pump": 71.5, "compensator": 38}])

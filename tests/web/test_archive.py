@@ -16,9 +16,12 @@ import labctl
 DATA = ROOT / "tests" / "data"
 
 
+def in_base64(text):
+    return base64.b64encode(text.encode()).decode()
+
+
 def dropped(link, text, **fields):
-    content = base64.b64encode(text.encode()).decode()
-    (folder,) = link.post("import", name="ours.csv", content=content, **fields)["folders"]
+    (folder,) = link.post("import", name="ours.csv", content=in_base64(text), **fields)["folders"]
     return folder
 
 
@@ -84,16 +87,20 @@ def test_a_file_of_several_states_gives_a_result_each():
         table = csv.DictReader(line for line in counts.read_text().splitlines() if not line.startswith("#"))
         rows += [f"{power},{row['projector']},{row['counts']}" for row in table]
     Path("two.csv").write_text("\n".join(rows))
-    file = {"name": "two.csv", "content": base64.b64encode(Path("two.csv").read_bytes()).decode()}
+    file = {"name": "two.csv", "content": in_base64(Path("two.csv").read_text())}
     with console(simulate=True) as link:
         assert "Give “By” power" in link.refusal("import", **file)
-        folders = link.post("import", **file, by="power", right_circular="H+iV")["folders"]
-        results = labctl.reconstruct("two.csv", by="power", right_circular="H+iV")
-        for folder, expected in zip(folders, results, strict=True):
-            rho = json.loads(link.get("export", folder=folder, kind="json"))["rho"]
-            assert np.array(rho["real"]) + 1j * np.array(rho["imag"]) == pytest.approx(expected.rho, abs=1e-5)
-            assert "is a rate" in link.get("stored.json", folder=folder)["note"]
-        assert link.get("stored.json", folder=folders[1])["name"] == "counts-two-20.csv"
+        folders = link.post("import", **file, by="power", right_circular="H+iV", target="HR")["folders"]
+        first, second = (json.loads(link.get("export", folder=folder, kind="json")) for folder in folders)
+        assert distance(matrix(first["rho"]), np.outer(KET, KET.conj()).conj()) < 0.1  # read in the other handedness
+        assert second["fidelity"] > 0.99 and "is a rate" in second["warnings"][0]
+        assert link.get("stored.json", folder=folders[1])["name"] == "power 20 of counts-two.csv"
+
+        short = "\n".join(rows[:-31])
+        assert "cannot determine" in link.refusal("import", name="a.csv", content=in_base64(short), by="power")
+        assert len(list(Path("imports").iterdir())) == 2
+    with pytest.raises(labctl.InputError, match="Choose from: 10, 20"):
+        labctl.reconstruct("two.csv", by="power", group="power")
 
 
 def test_a_file_of_one_photon_is_listed_with_its_purity():

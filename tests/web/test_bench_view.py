@@ -132,3 +132,19 @@ def test_a_calibration_that_nobody_named_is_offered_later_and_a_simulated_one_ca
             link.post("drop-calibration")
             assert link.post("forecast", task="calibrate")["seconds"] > 0
             assert "no calibration to name" in link.refusal("name-calibration")
+    emulated_one = Path("calibrations/thorlabs-simulated.yaml").read_text().replace("simulated", "emulated")
+    Path("ours.yaml").write_text(emulated_one)
+    Path("bench.yaml").write_text(Path("bench.yaml").read_text().replace("calibration:\n", "calibration: ours.yaml\n"))
+    with console(bench="bench.yaml", simulate=True) as link:
+        assert "twins may not change" in link.refusal("drop-calibration")
+
+
+def test_a_damaged_calibration_is_put_aside_for_a_new_one():
+    path = bench_like("ideal", "b.yaml")
+    path.write_text("calibration: calibrations/ideal.yaml\n" + path.read_text())
+    Path("calibrations").mkdir()
+    Path("calibrations/ideal.yaml").write_text("{[ ours")
+    with console(bench=path, simulate=True) as link:
+        link.post("drop-calibration")
+        assert link.post("forecast", task="calibrate")["seconds"] > 0
+    assert [each.read_text() for each in Path("backups").glob("ideal-*")] == ["{[ ours"]

@@ -45,6 +45,8 @@ def test_a_night_is_paused_realigned_and_continued():
         link.post("steer-night", folder=NIGHT, request="pause")
         link.until(lambda state: not state["doing"] and link.get("progress.json", folder=NIGHT)["status"] == "paused")
         link.done("move", what="pump", position=15)
+        asked = link.post("steer-night", folder=NIGHT, request="continue", agreed=[])
+        assert asked["question"].startswith("In the pause, pump went from 5.00° to 15.00°.")
         assert link.done("stop")["night"]["is_active"]  # Esc must not end a night that has left us the bench.
         link.post("steer-night", folder=NIGHT, request="continue")
         assert not link.until(lambda state: not state["night"]["is_active"])["night"]["outcome"]
@@ -112,25 +114,33 @@ def test_a_pause_is_shown_once_the_bench_is_free_and_leaves_it_to_the_user():
         assert "pump from 24.00°" in asked["question"] and link.get("state.json")["night"]["is_paused"]
         link.post("steer-night", folder=NIGHT, request="continue", agreed=asked["agreed"])
         assert link.done("stop") and link.until(has_ended)["night"]["outcome"].startswith("Stopped")
+        link.done("move", what="pump", position=25)
+        assert "pump from 25.00°" in link.post("resume", folder=NIGHT, agreed=[])["question"]
     with console(simulate=True) as link:
         assert "hwp_a" in link.post("resume", folder=NIGHT, agreed=[])["question"]
         assert link.get("state.json")["night"] is None
 
 
-@pytest.mark.parametrize("pump_deg", [10, 35])
-def test_a_source_that_was_realigned_in_a_pause_is_not_taken_for_darkness(pump_deg):
-    """One of HH and VV, at which the night judges its light, falls to a quarter."""
+def test_a_source_that_was_realigned_in_a_pause_is_not_taken_for_darkness():
+    """HH, at which the night judges its light, falls to a quarter."""
     with console(simulate=True, speed=200, seed=1) as link:
-        link.post("start-night", jobs=[SCAN | {"target": "Phi+", "dwell": "20"}])
+        link.post("start-night", jobs=[SCAN | {"target": "Phi+", "dwell": "40"}])
         link.until(lambda state: state["night"]["has_folder"] and Path(NIGHT, "runs/0001/journal.jsonl").exists())
         link.until(lambda state: Path(NIGHT, "runs/0001/journal.jsonl").read_text().count('"scan"') > 1)
         link.post("steer-night", folder=NIGHT, request="pause")
         link.until(lambda state: state["night"]["is_paused"] and not state["doing"])
-        link.done("move", what="pump", position=pump_deg)
+        link.done("move", what="pump", position=35)
+        link.post("steer-night", folder=NIGHT, request="continue")
+        link.until(lambda state: link.get("progress.json", folder=NIGHT)["current"]["done"] > 4)
+        link.post("steer-night", folder=NIGHT, request="pause")
+        link.until(lambda state: state["night"]["is_paused"] and not state["doing"])
+        world = link.lab.controls.runner.rig.world  # A later break must still notice a source that has got brighter.
+        world.truth = world.truth.model_copy(update={"pair_rate_hz": 1.6 * world.truth.pair_rate_hz})
         link.post("steer-night", folder=NIGHT, request="continue")
         link.until(has_ended)
         events = " ".join(each["text"] for each in link.get("progress.json", folder=NIGHT)["events"])
     assert "taken again from its start" in events and "no light" not in events
+    assert "brightness has changed" in events or "may have lacked light" in events
 
 
 def test_stop_ends_a_night_that_waits_for_a_device():

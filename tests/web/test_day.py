@@ -366,7 +366,19 @@ def test_the_view_measure_shows_a_complex_matrix_and_leads_to_the_dip():
         page.select_option("#fields [name=axis]", "delay")
         page.click("#start-now")
         page.get_by_text("Send the delay there").click()
-        expect(page.locator("[data-axis=delay] output")).to_have_text(re.compile(r"2\.0(49|50)\d mm"))
+        expect(page.locator("#view-align")).to_be_visible()
+        link.until(lambda state: not state["doing"])
+        assert link.motors["delay"].position == pytest.approx(2.05, abs=1e-3)
+
+        at_rest(page)
+        held = []  # A command that is slow to arrive must not outlive a Stop.
+        page.route("**/move", lambda route, request: held.append(route))
+        page.reload()  # Only then is every request sure to be caught.
+        page.click("#shortcuts [data-what=DA]")
+        with page.expect_response("**/stop"):
+            page.keyboard.press("Escape")
+        held[0].continue_()
+        expect(page.locator("#toasts")).to_contain_text("Stop was pressed meanwhile")
 
         page.route("**/stop", lambda route: route.fulfill(status=403))  # as a console that was started again answers
         page.keyboard.press("Escape")

@@ -78,8 +78,8 @@ def test_a_queue_that_is_held_outlasts_an_edit_of_the_bench_file():
             path.write_text(text)
             link.post("reload")
         state = link.get("state.json")
-        assert statuses(state) == ["waiting"] and state["is_held"]
-        assert statuses(link.done("go-on")) == ["finished"] and labctl.runs()[-1].note == "waited"
+        assert statuses(state) == ["stopped", "waiting"] and state["is_held"]
+        assert statuses(link.done("go-on")) == ["stopped", "finished"] and labctl.runs()[-1].note == "waited"
 
 
 def test_a_queue_waits_after_a_failure():

@@ -50,7 +50,10 @@ const foresee = whileTyping($("forecast"), () => post("forecast", asked()), show
 
 async function submit(how) {
   $("start").inert = true;  // A double click must not start it twice.
-  if (await command(how, asked()) && how === "start") watchNewest();
+  if (await command(how, asked()) && how === "start") {
+    watchNewest();
+    document.querySelector("main").scrollTop = 0;
+  }
   $("start").inert = false;
 }
 
@@ -62,7 +65,7 @@ $("start").onsubmit = event => {
   event.preventDefault();
   submit("start");
 };
-$("start-later").onclick = () => submit("queue");
+$("start-later").onclick = event => event.detail < 2 && submit("queue");  // nor queue it twice
 
 onState(state => {
   $("start-now").disabled = Boolean(state.doing);

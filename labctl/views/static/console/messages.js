@@ -22,10 +22,13 @@ export function toast(text, level = "error") {
 }
 
 /** Send a command, put any question that it raises, and show what it has to say. Tell whether it was taken. */
-export async function command(name, fields) {
+export async function command(name, fields = {}) {
   try {
     const reply = await post(name, {...fields, seen: lab.now.version});  // By this, a later Stop overtakes it.
-    if (reply?.question) return await agrees(reply.question, reply.button) && command(name, {...fields, agreed: reply.agreed});
+    if (reply?.question) {
+      const agreed = [...fields.agreed ?? [], ...reply.agreed];
+      return await agrees(reply.question, reply.button) && command(name, {...fields, agreed});
+    }
     if (reply?.said) toast(reply.said, "notice");
     return true;
   } catch (refusal) {

@@ -15,5 +15,5 @@ $("tone").onchange = () => {
 
 onState(({rates}) => {
   // Two octaves from nothing to the peak.
-  if (voice) voice.frequency.value = rates ? 220 * 4 ** (rates.pairs["A-B"] / (rates.peak || 1)) : 0;
+  if (voice) voice.frequency.value = rates ? 220 * 4 ** Math.min(rates.pairs["A-B"] / (rates.peak || 1), 1.2) : 0;
 });
