@@ -48,8 +48,9 @@ class Axes:
     def _make(self, move: Move) -> None:
         visibility = self._meter.visibility
         if move.setting or move.state or move.axes.keys() & set(roles.MODE):
-            is_projector = move.setting not in ("local", "bell") and not move.state
-            with visibility.turning_to(move.setting if is_projector else None):
+            if move.state:
+                visibility.reset()
+            with visibility.turning_to(None if move.setting in ("local", "bell") else move.setting):
                 self._runner.move(move)
         else:
             if move.axes.keys() & set(roles.PROJECTING):  # The peak stays, for a plate that is turned through a fringe.

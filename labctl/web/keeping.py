@@ -54,10 +54,11 @@ def kept(setup: Setup, role: str, positions: Mapping[str, float]) -> Kept:
     meaning = "the dip" if role == "delay" else f"where the source makes {bench.layout.source_state}"
     question = (
         f"Keep {role} at {bench.motions[role].show(positions[role])} as {meaning}? "
-        f"{key.key} goes from {before:.4f} to {after:.4f} in {file.file.path}"
+        f"{key.key} goes from {values_of(bench, None)[name]:.4f} to {after:.4f} in {file.file.path}"
     )
     amended = _amended(setup, file, name, after - before) if calibration and name in calibration.values else None
-    question += f", and in {amended[0].name}, which had measured it." if amended else "."
+    question += f", and in {amended[0].name}, which had measured {before:.4f}." if amended else "."
+    question += " A run or a night that was stopped before this cannot then be resumed."
     if setup.simulated and bench.counter_name != "twin-counter":
         question += " This position was found on twins, and that file also describes your real bench."
     return Kept(question, file, amended)
