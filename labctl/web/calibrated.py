@@ -42,8 +42,18 @@ def described(setup: Setup, now: datetime) -> dict[str, Any]:
 
 def spare(setup: Setup) -> Path | None:
     """Return a calibration that was made for this bench earlier, if none is in use since nobody named it."""
-    path = None if setup.calibration_path else default_file(replace(setup, named_calibration="none"))
+    path = None if setup.calibration_path else _first_file(setup)
     return path if path and if_readable(path) else None
+
+
+def in_the_way(setup: Setup) -> Path | None:
+    """Return the file into which a first calibration would go, if that is there and cannot be read."""
+    path = _first_file(setup)
+    return path if path and path.is_file() and not if_readable(path) else None
+
+
+def _first_file(setup: Setup) -> Path | None:
+    return default_file(replace(setup, named_calibration="none"))
 
 
 def if_readable(path: Path) -> Calibration | None:

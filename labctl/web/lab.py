@@ -124,14 +124,15 @@ class Lab:
 
     def name_calibration(self, path: Path | None) -> str:
         """Have the bench file name a calibration, or none, so that the next day begins with that."""
-        check_file_is_as_read(file := self.controls.runner.setup.file)
+        setup = self.controls.runner.setup
+        check_file_is_as_read(file := setup.file)
         named = file.calibration and calibrated.if_readable(file.calibration)
         if self.is_rehearsing or (self.is_simulated and named and named.origin != "simulated"):
             raise InputError("The bench file is the instruments', so twins may not change its calibration.")
         said = self.save_bench(benchtext.naming(file, path), benchtext.text_of(self.bench_path))
-        if (old := file.calibration) and old.is_file() and is_own(old) and not named:
+        if path is None and (old := calibrated.in_the_way(setup)) and is_own(old):
             said += f" The damaged {old.name} is now {benchtext.back_up(old)}."
-            old.unlink()  # It would stand in the way of the next calibration.
+            old.unlink()
         return said
 
     def keep(self, role: str, agreed: Agreed) -> None:

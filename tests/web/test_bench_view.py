@@ -148,3 +148,12 @@ def test_a_damaged_calibration_is_put_aside_for_a_new_one():
         link.post("drop-calibration")
         assert link.post("forecast", task="calibrate")["seconds"] > 0
     assert [each.read_text() for each in Path("backups").glob("ideal-*")] == ["{[ ours"]
+
+
+def test_another_file_that_was_named_as_the_calibration_stays_where_it_is():
+    path = bench_like("ideal", "b.yaml")
+    path.write_text("calibration: counts.csv\n" + path.read_text())
+    Path("counts.csv").write_text("projector,counts")
+    with console(bench=path, simulate=True) as link:
+        link.post("drop-calibration")
+    assert Path("counts.csv").read_text() == "projector,counts" and load_bench(path).calibration is None
