@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from labctl.campaign.commands import plan_at, steer_campaign
-from labctl.campaign.launch import jobs_left, launch
+from labctl.campaign.launch import launch
 from labctl.errors import InputError, Interrupted, LabctlError
 from labctl.experiments.edits import check_file_is_as_read, check_same_settings
+from labctl.experiments.registry import experiment_class
 from labctl.files.durable import write_file
 from labctl.flags.campaign import CampaignOptions, NightOptions
 from labctl.records.answers import CampaignPlan
@@ -101,8 +102,8 @@ class Nights:
 
     def resume(self, folder: CampaignFolder, asked: Request) -> None:
         queue, setup = folder.queue, self._controls.runner.setup
-        for experiment in jobs_left(folder):
-            self._offers.check_allowed(experiment)
+        for job in queue.jobs:
+            self._offers.check_allowed(experiment_class(job.kind)(**job.options))
         if folder.logbook().finished or folder.is_active:
             raise InputError(f"The campaign in {folder.path} is running or has finished.")
         # A night on the console's own twins keeps their pace, where a rehearsal jumps over every wait.

@@ -366,7 +366,7 @@ def test_the_view_measure_shows_a_complex_matrix_and_leads_to_the_dip():
         page.select_option("#fields [name=axis]", "delay")
         page.click("#start-now")
         page.get_by_text("Send the delay there").click()
-        expect(page.locator("#view-align")).to_be_visible()
+        expect(page.locator("[data-axis=delay] output")).to_have_text(re.compile(r"2\.0(49|50)\d mm"))
         link.until(lambda state: not state["doing"])
         assert link.motors["delay"].position == pytest.approx(2.05, abs=1e-3)
 
