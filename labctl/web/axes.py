@@ -89,10 +89,6 @@ class Axes:
                     self._station.status(role)
 
     @property
-    def names(self) -> list[str]:
-        return list(self._station.bench.axes)
-
-    @property
     def positions(self) -> dict[str, float]:
         """Where the axes were last seen, if they are homed."""
         seen = dict(self._station.rig.seen)

@@ -10,6 +10,7 @@ from labctl.bench import roles
 from labctl.errors import InputError
 from labctl.experiments.base import Draft, Experiment
 from labctl.experiments.runner import Runner
+from labctl.sequencer.planner import Plan
 from labctl.views.formatting import duration
 from labctl.web.axes import Axes
 
@@ -19,7 +20,9 @@ _MAKES_CALIBRATION = ("calibration", "commission", "tune", "check")
 
 def forecast(runner: Runner, axes: Axes, experiment: Experiment[Any]) -> dict[str, Any]:
     draft, positions, setup = runner.draft(experiment), axes.positions, runner.setup
-    plan, homes = draft.plan(positions), homed_by(draft, axes)
+    plan = draft.plan(positions)
+    moves = _moved_by(experiment, plan, setup.bench.axes)
+    homes = [role for role in moves if role in axes.unhomed]
     warnings = [text.removeprefix("Warning: ") for text in draft.remarks] + plan.warnings
     if experiment.kind() not in _MAKES_CALIBRATION:
         if not (setup.calibration and setup.calibration.parts):
@@ -35,21 +38,22 @@ def forecast(runner: Runner, axes: Axes, experiment: Experiment[Any]) -> dict[st
         "seconds": plan.total_s,
         "duration": length + (", and the homing" if homes else "") if plan.steps else "Not known",
         "settings": None if plan.is_outline else len(plan.steps),
-        "moves": moved_by(draft, axes),
+        "moves": moves,
         "homes": homes,
         "warnings": list(dict.fromkeys(warnings)),
     }
 
 
-def moved_by(draft: Draft, axes: Axes) -> list[str]:
-    plan = draft.plan(axes.positions)
+def _moved_by(experiment: Experiment[Any], plan: Plan, among: Iterable[str]) -> list[str]:
     # Only a user's function itself knows what it will move, and commissioning tries every motor.
-    moves_any = not plan.steps or draft.experiment.kind() == "commission"
-    return [role for role in axes.names if role in plan.axes or moves_any]
+    moves_any = not plan.steps or experiment.kind() == "commission"
+    return [role for role in among if role in plan.axes or moves_any]
 
 
 def homed_by(draft: Draft, axes: Axes) -> list[str]:
-    return [role for role in moved_by(draft, axes) if role in axes.unhomed] if axes.unhomed else []
+    if not (unhomed := axes.unhomed):  # Planning can be slow.
+        return []
+    return _moved_by(draft.experiment, draft.plan(axes.positions), unhomed)
 
 
 def undone_by(

@@ -20,6 +20,17 @@ from labctl.web.worker import Agreed, Task, Worker, explained
 
 MOST_WAITING = 50
 _MOST_ENDED = 8  # that are still listed
+_SHOWN = (
+    "number",
+    "title",
+    "status",
+    "outcome",
+    "address",
+    "can_resume",
+    "calls_for_action",
+    "has_mended_file",
+    "dip_mm",
+)
 
 
 @dataclass(eq=False)
@@ -163,6 +174,4 @@ def _dip_mm(result: object) -> float | None:
 
 
 def _row(job: Job) -> dict[str, Any]:
-    shown = {name: getattr(job, name) for name in ("number", "title", "status", "outcome", "can_resume", "address")}
-    shown["calls_for_action"] = job.calls_for_action
-    return shown | {"has_folder": bool(job.folder), "has_mended_file": job.has_mended_file, "dip_mm": job.dip_mm}
+    return {name: getattr(job, name) for name in _SHOWN} | {"has_folder": bool(job.folder)}

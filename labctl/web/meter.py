@@ -74,9 +74,10 @@ class Meter:
         seconds, a, b = reading.seconds, reading.singles_a, reading.singles_b
         is_known = a is not None and b is not None and self.window_ns is not None
         with self._news.changing():
-            # A run's points are each of another projector.
-            visibility = None if self._is_wanted else self.visibility.after(reading, self._is_local())
-            peak_hz = None if self._is_wanted else self.visibility.peak_hz
+            visibility, peak_hz, projector = None, None, None
+            if not self._is_wanted:  # A run's points are each of another projector.
+                visibility = self.visibility.after(reading, self._is_local())
+                peak_hz, projector = self.visibility.peak_hz, self.visibility.projector
             rates = {
                 "ended_at": time.time(),
                 "pairs": {each.pair: each.coincidences / seconds for each in reading.outcomes},
@@ -86,7 +87,7 @@ class Meter:
                 else None,
                 "ratio": reading.coincidences / (a * b) ** 0.5 if a and b else None,
                 "peak": reading.coincidences / seconds if peak_hz is None else peak_hz,
-                "projector": None if self._is_wanted else self.visibility.projector,
+                "projector": projector,
                 "visibility": visibility,
             }
             self._gates.append((self._news.version, rates))
@@ -103,8 +104,10 @@ class Meter:
 
     def _is_local(self) -> bool:
         bench, seen = self._runner.station.bench, self._runner.rig.seen.get("splitter")
-        if "splitter" not in bench.axes or not seen or seen.position is None:
-            return "splitter" not in bench.axes or "splitter" in bench.manual
+        if "splitter" not in bench.axes:
+            return True
+        if not seen or seen.position is None:  # One that is moved by hand has no reading until it is first set.
+            return "splitter" in bench.manual
         return bench.motions["splitter"].is_at(seen.position, bench.mount("splitter", roles.Splitter).positions.local)
 
     def _time(self, pair: str, reach_ns: float) -> None:

@@ -36,7 +36,7 @@ function makeRow(axis) {
   form.onpointerdown = () => choose(name);
   form.onsubmit = event => {
     event.preventDefault();
-    command("move", {what: name, position: target.value.replace("−", "-")});
+    command("move", {what: name, position: target.value});
     target.blur();
   };
   step.onchange = () => remember(`step ${name}`, step.value);
