@@ -96,6 +96,12 @@ class Axes:
 
     @property
     def unhomed(self) -> list[str]:
+        """Those that were read and found so. If a run must home any other, it asks then."""
+        return [role for role in self.maybe_unhomed if role in self._station.rig.seen]
+
+    @property
+    def maybe_unhomed(self) -> list[str]:
+        """Also those that have not been read yet, for a night, which could not ask later."""
         bench, seen = self._station.bench, self._station.rig.seen
         return [role for role in bench.axes if role not in bench.manual and not (role in seen and seen[role].homed)]
 

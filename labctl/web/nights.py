@@ -173,7 +173,7 @@ class Nights:
         if (last := self._rehearsal if is_rehearsal else self._night) and last.thread.is_alive():
             raise InputError(f"{last.folder.path} is still under way. Wait for it, or end it.")
         if not is_rehearsal:
-            asked.check_may_home(self._controls.axes.unhomed)
+            asked.check_may_home(self._controls.axes.maybe_unhomed)
 
     def _launch(self, file: Path, folder: CampaignFolder, is_rehearsal: bool) -> None:
         options = NightOptions(file, out=folder.path, **self._bench_flags())

@@ -10,6 +10,7 @@ from helpers import PREPARERS, STATE, bench_like, points_in, save
 
 import labctl
 from labctl.experiments.kinds.scan import Scan
+from labctl.web.axes import Axes
 
 
 def statuses(state):
@@ -135,3 +136,21 @@ def test_stop_overtakes_a_command_that_is_still_on_its_way():
         assert not link.motors["hwp_a"].homed
         link.done("home", seen=link.get("state.json")["version"])
         assert link.motors["hwp_a"].homed
+
+
+def test_homed_axes_are_not_asked_about_just_after_a_reload():
+    with console(simulate=True, speed=300) as link:
+        link.done("home")
+        with mock.patch.object(Axes, "look"):  # as if the console had not got round to reading them
+            link.post("reload")
+            link.lab.controls.runner.rig.seen.clear()
+            assert not link.post("start", task="chsh", agreed=[])
+            state = link.until(lambda state: state["question"] or not state["doing"])
+    assert statuses(state) == ["finished"]
+
+
+def test_an_axis_that_has_not_been_read_yet_is_still_not_homed_unasked():
+    with mock.patch.object(Axes, "look"), console(simulate=True, speed=300) as link:
+        link.post("start", task="chsh", agreed=[])
+        assert "hwp_a" in link.until(lambda state: state["question"])["question"]["text"]
+        assert not link.motors["hwp_a"].homed
