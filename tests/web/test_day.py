@@ -29,6 +29,7 @@ TRUTH = {
     "flaws": SWAPPED | {"hwp_b": {"zero_error": 3}},
 }
 FIDELITY, S = 1 - 0.75 * 0.04, (1 - 0.04) * 2 * math.sqrt(2)  # of a Bell state with that much white noise
+FULL_WINDOW_S = 20e-9  # An Abacus takes a pulse up to 10 ns before or after the other.
 
 
 @contextmanager
@@ -151,7 +152,8 @@ def tune(page, dwell_s):
     assert tile(page, "Fidelity") == pytest.approx(FIDELITY, abs=0.02)
 
 
-def measure(page, dwell_s):
+def measure(page, dwell_s, accidentals):
+    """S is from raw counts, so ``accidentals``, as a share of the true pairs, dilute it."""
     fill_in(page, "Bell test", target="Phi+", dwell=dwell_s)
     expect(page.locator("#forecast tr", has_text="Settings")).to_contain_text("16")
     page.click("#start-now")
@@ -161,7 +163,8 @@ def measure(page, dwell_s):
     assert answer(page, "Tomography").startswith("Fidelity")
     assert tile(page, "Fidelity") == pytest.approx(FIDELITY, abs=0.03)
     page.locator("#jobs").get_by_text("Bell test").click()
-    assert "The bound of 2 is violated" in answer(page, "Bell test") and tile(page, "S") == pytest.approx(S, abs=0.08)
+    assert "The bound of 2 is violated" in answer(page, "Bell test")
+    assert tile(page, "S") == pytest.approx(S / (1 + accidentals), abs=0.08)
 
 
 def stop_and_resume(page, dwell_s, motors, until):
@@ -225,10 +228,13 @@ def leave_a_night(page, dwell_s, until):
 @pytest.mark.parametrize("origin", ["simulated", "emulated"])
 def test_a_whole_day(origin, until):
     with ExitStack() as stack:
-        ports, more_keys = {}, {"simulation": TRUTH | {"pair_rate_hz": 2e4}}
-        if is_real := origin == "emulated":
+        is_real = origin == "emulated"
+        pair_rate_hz = 1e6 if is_real else 2e4
+        truth = TRUTH | {"pair_rate_hz": pair_rate_hz}
+        ports, more_keys = {}, {"simulation": truth}
+        if is_real:
             # Emulators count in real time, so their plates are true, and only the dip is calibrated.
-            cabled = bench_like("thorlabs", "t.yaml", simulation=TRUTH | {"pair_rate_hz": 1e6, "flaws": SWAPPED})
+            cabled = bench_like("thorlabs", "t.yaml", simulation=truth | {"flaws": SWAPPED})
             rack = stack.enter_context(emulated(cabled, "emulated.yaml", speed=500))
             devices = yaml.safe_load(Path("emulated.yaml").read_text())["devices"]
             ports, more_keys = {role: keys["port"] for role, keys in devices.items()}, {"emulated": True}
@@ -257,7 +263,7 @@ def test_a_whole_day(origin, until):
         calibrate(page, dwell_s, "dip" if is_real else "all")
         set_source("Phi+")
         tune(page, dwell_s)
-        measure(page, dwell_s)
+        measure(page, dwell_s, accidentals=pair_rate_hz * FULL_WINDOW_S)
         set_source("HH")
         stop_and_resume(page, dwell_s, motors, until)
         find_compare_and_export(page)
