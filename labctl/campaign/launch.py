@@ -35,9 +35,16 @@ from labctl.views.formatting import caution
 
 
 def launch(
-    options: NightOptions, observer: Observer | None = None, now: datetime | None = None, lender: Lender | None = None
+    options: NightOptions,
+    observer: Observer | None = None,
+    now: datetime | None = None,
+    lender: Lender | None = None,
+    way_on: str = "",
 ) -> CampaignFolder:
-    """Launch a campaign, or go on with the one in ``out``. ``now`` is when a simulated night begins."""
+    """Launch a campaign, or go on with the one in ``out``. ``now`` is when a simulated night begins.
+
+    ``way_on`` tells the user how to go on after a stop, if not from a terminal.
+    """
     check_not_loading()
     observer = observer or Observer()
     simulated = lender.simulated if lender else simulation(options.simulate, options.seed, options.speed)
@@ -60,12 +67,18 @@ def launch(
         if folder.logbook().finished:
             summary.write_up(folder, options.report, again=False)
         elif not (options.service and folder.request == "stop"):
-            _work(folder, options, observer, notifier, lender)
+            way_on = way_on or f"with the same command and --out {shell_word(folder.path)}"
+            _work(folder, options, observer, notifier, lender, way_on)
     return folder
 
 
 def _work(
-    folder: CampaignFolder, options: NightOptions, observer: Observer, notifier: Notifier, lender: Lender | None
+    folder: CampaignFolder,
+    options: NightOptions,
+    observer: Observer,
+    notifier: Notifier,
+    lender: Lender | None,
+    way_on: str,
 ) -> None:
     queue, report, clock = folder.queue, options.report, lender.rig.clock if lender else _clock(folder)
     if folder.request == "stop":
@@ -99,8 +112,7 @@ def _work(
                 summary.write_summary(folder)
             kind = type(failure) if isinstance(failure, LabctlError) else Interrupted
             when = "Once there is room, go" if isinstance(failure, StorageError) else "Go"
-            how = "by Resume" if lender else f"with the same command and --out {shell_word(folder.path)}"
-            raise kind(f"{cause} Every point is saved. {when} on {how}") from failure
+            raise kind(f"{cause} Every point is saved. {when} on {way_on}") from failure
         finally:
             analyst.shutdown(cancel_futures=True)
             notifier.wait()

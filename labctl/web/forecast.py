@@ -56,14 +56,18 @@ def homed_by(draft: Draft, axes: Axes) -> list[str]:
     return _moved_by(draft.experiment, draft.plan(axes.positions), unhomed)
 
 
+def aligned_by_hand(runner: Runner, axes: Axes) -> dict[str, float]:
+    """Return what the user has set, apart from the analysers, which every run moves."""
+    return {role: x for role, x in runner.alignment.by_hand(axes.positions).items() if role not in roles.PROJECTING}
+
+
 def undone_by(
     runner: Runner, axes: Axes, experiments: Iterable[Experiment[Any]], beside: Path | None = None
 ) -> dict[str, float]:
     """Return the settings of the source and the delay, made by hand, that a night's jobs would move away from."""
-    positions, undone = axes.positions, dict[str, float]()
-    by_hand = {role: x for role, x in runner.alignment.by_hand(positions).items() if role not in roles.PROJECTING}
+    by_hand, undone = aligned_by_hand(runner, axes), dict[str, float]()
     for experiment in experiments if by_hand else ():
         with suppress(InputError):  # The night's own plan says what is wrong with a job.
-            steps = runner.draft(experiment, beside).plan(positions).steps
+            steps = runner.draft(experiment, beside).plan(axes.positions).steps
             undone |= runner.alignment.undone_by([step.positions for step in steps], by_hand)
     return undone

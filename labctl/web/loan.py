@@ -25,7 +25,6 @@ class Loan:
         if simulated := self._runner.setup.simulated:
             seed = derived_seed(simulated.seed, *night.encode())
             self.simulated = replace(simulated, seed=seed, speed=simulated.speed or 1)
-        self._axes, self.left_at = controls.axes, dict[str, float]()  # where the night last left the bench
         self._borrower: Station | None = None
 
     @property
@@ -48,7 +47,6 @@ class Loan:
                 is_granted.set()
                 is_returned.wait()
             own.sent |= station.sent
-            self.left_at = self._axes.positions
             self._runner.change()  # The night may have given the twins another source.
 
         try:

@@ -21,7 +21,6 @@ from labctl.records.runfolder import next_folder
 from labctl.sequencer.engine import Observer
 from labctl.sequencer.tally import Tally
 from labctl.views.terminal import timeline_verdict
-from labctl.web import realigned
 from labctl.web.controls import Controls
 from labctl.web.forecast import UNCALIBRATED, undone_by
 from labctl.web.loan import Loan
@@ -29,10 +28,12 @@ from labctl.web.news import News
 from labctl.web.nightfile import campaign_text, in_forms_words
 from labctl.web.offers import Offers
 from labctl.web.ownfolder import address_of, scratch
+from labctl.web.realigned import ask_before_going_on
 from labctl.web.request import Request
 from labctl.web.worker import explained
 
 _PARENT = Path("campaigns")
+_WAY_ON = "by pressing Resume."
 _MOST_SLOTS = 400  # that a timeline shows
 
 
@@ -113,7 +114,7 @@ class Nights:
             raise InputError(f"{folder.path} holds {queue.origin} data of {queue.bench}, which is not the open bench.")
         if not is_rehearsal:
             check_same_settings(queue.essentials, setup.file)
-            realigned.ask_before_undoing(self._controls, folder, asked)
+            ask_before_going_on(self._controls, folder, asked)
         with self._launching:
             self._check_may_begin(asked, is_rehearsal)
             folder.ask("")
@@ -123,8 +124,7 @@ class Nights:
         request, night = asked.text("request"), self._night
         loan = night.loan if night and self.is_active and night.folder.path == folder.path else None
         if loan and request == "continue" and not loan.is_lent:
-            realigned.ask_before_undoing(self._controls, folder, asked)
-            realigned.ask_about_source(self._controls, folder, asked, loan.left_at)
+            ask_before_going_on(self._controls, folder, asked)
         if loan and request == "pause":  # The pause is for the user, and not for the next run of the queue.
             self._controls.jobs.is_held = True
         if not steer_campaign(folder.path, request):
@@ -182,11 +182,11 @@ class Nights:
         def run() -> None:
             try:
                 if loan:
-                    launch(options, _OnTheMeter(self._controls), self._now(), loan)
+                    launch(options, _OnTheMeter(self._controls), self._now(), loan, _WAY_ON)
                 else:
                     self._rehearse(options)
             except (Exception, Interrupted) as failure:
-                launched.outcome = explained(failure) if loan else explained(failure).partition(" Go on with")[0]
+                launched.outcome = explained(failure)
                 self._news.say(launched.outcome, "warning" if isinstance(failure, Interrupted) else "error")
                 with suppress(OSError):  # It is empty if the launch was refused.
                     folder.path.rmdir()
@@ -205,7 +205,7 @@ class Nights:
             if calibration := self._controls.runner.setup.calibration:
                 write_file(copy := folder / "calibration.yaml", calibration.to_yaml())
                 options = replace(options, calibration=copy)
-            launch(replace(options, simulate=True), now=self._now())
+            launch(replace(options, simulate=True), now=self._now(), way_on=_WAY_ON)
 
 
 def _is_resting(folder: CampaignFolder) -> bool:

@@ -13,10 +13,10 @@ from labctl.web.worker import Agreed, homing_question
 
 
 class NeedsAnswer(Exception):
-    """The page must put a question to the user, and may then send its command again with some axes agreed to."""
+    """The page must put a question to the user, and may then send its command again with its points agreed to."""
 
-    def __init__(self, question: str, button: str, axes: Collection[str]) -> None:
-        self.reply = {"question": question, "button": button, "agreed": list(axes)}
+    def __init__(self, question: str, button: str, points: Collection[str]) -> None:
+        self.reply = {"question": question, "button": button, "agreed": list(points)}
 
 
 @dataclass(frozen=True)
@@ -69,11 +69,12 @@ class Request:
     @property
     def agreed(self) -> Agreed:
         agreed = self.values.get("agreed")
-        return [str(role) for role in agreed] if isinstance(agreed, list) else None
+        return [str(point) for point in agreed] if isinstance(agreed, list) else None
 
-    def check_agreed(self, axes: Collection[str], question: str, button: str) -> None:
-        if self.agreed is not None and not set(axes) <= set(self.agreed):
-            raise NeedsAnswer(question, button, axes)
+    def check_agreed(self, points: Collection[str], question: str, button: str) -> None:
+        """Each question words its points in its own way, so that a yes to one is no answer to another."""
+        if self.agreed is not None and not set(points) <= set(self.agreed):
+            raise NeedsAnswer(question, button, points)
 
     def check_may_home(self, axes: Sequence[str]) -> None:
         """Ask now, for a run that may begin when nobody is there."""

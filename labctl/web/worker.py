@@ -13,7 +13,7 @@ from labctl.web.news import News
 
 _IDLE_S = 0.25  # between two looks at the axes
 
-# The axes whose homing or change the user has agreed to. The page gives a list, and is asked about any others.
+# What the user has agreed to. An axis's bare name allows its homing. The page is asked about anything else.
 # A program could answer no question, so it gives None and is asked none.
 Agreed = Collection[str] | None
 

@@ -10,6 +10,8 @@ from browsing import console
 from helpers import bench_like, emulated, points_in
 
 import labctl
+from labctl.campaign.leftoff import where_left
+from labctl.records.campaignfolder import CampaignFolder
 
 NIGHT = "campaigns/0001"
 SCAN = {"task": "scan", "sequence": "jkmw"}
@@ -46,7 +48,7 @@ def test_a_night_is_paused_realigned_and_continued():
         link.until(lambda state: not state["doing"] and link.get("progress.json", folder=NIGHT)["status"] == "paused")
         link.done("move", what="pump", position=15)
         asked = link.post("steer-night", folder=NIGHT, request="continue", agreed=[])
-        assert asked["question"].startswith("In the pause, pump went from 5.00° to 15.00°.")
+        assert asked["question"].startswith("Since the night had the bench, pump went from 5.00° to 15.00°.")
         assert link.done("stop")["night"]["is_active"]  # Esc must not end a night that has left us the bench.
         link.post("steer-night", folder=NIGHT, request="continue")
         assert not link.until(lambda state: not state["night"]["is_active"])["night"]["outcome"]
@@ -121,14 +123,81 @@ def test_a_pause_is_shown_once_the_bench_is_free_and_leaves_it_to_the_user():
         assert link.get("state.json")["night"] is None
 
 
+def questions_before(link, command, **fields):
+    """Say yes to each, as the page would, and so go on."""
+    questions, agreed = [], []
+    while asked := link.post(command, folder=NIGHT, agreed=agreed, **fields):
+        questions, agreed = [*questions, asked["question"]], agreed + asked["agreed"]
+    return questions
+
+
+def pause_in(link, run, after='"point"'):
+    journal = Path(NIGHT, run, "journal.jsonl")
+    link.until(lambda state: journal.exists() and journal.read_text().count(after) > 1)
+    link.post("steer-night", folder=NIGHT, request="pause")
+    link.until(lambda state: state["night"]["is_paused"] and not state["doing"])
+
+
+def test_a_later_console_asks_about_the_source_before_it_resumes_a_night():
+    with console(simulate=True, speed=100) as link:
+        link.done("move", what="pump", position=5)
+        link.post("start-night", jobs=[SCAN | {"dwell": "60"}])
+        pause_in(link, "runs/0001")
+        assert not questions_before(link, "steer-night", request="continue")
+    with console(simulate=True, speed=100) as link:
+        link.done("move", what="pump", position=0)
+        source, homing = questions_before(link, "resume")
+        assert "pump went from 5.00° to 0.00°" in source and "This homes" in homing
+
+
+def test_a_yes_to_undoing_an_alignment_is_no_yes_to_measuring_another_source():
+    with console(simulate=True, speed=100) as link:
+        link.post("start-night", jobs=[SCAN | {"dwell": "60"}, {"task": "tune", "target": "Phi-"}])
+        pause_in(link, "runs/0001")
+        link.done("move", what="pump", position=10)
+        undoing, source = questions_before(link, "steer-night", request="continue")
+        assert "This moves" in undoing and "pump went from 22.50° to 10.00°" in source
+
+
+@pytest.mark.parametrize(
+    "last",
+    [
+        {"task": "tune", "target": "Phi-"},
+        {"task": "sweep", "axis": "pump", "start": 3, "stop": 9, "points": 3},
+        SCAN | {"state": "HH+iVV"},
+        {"task": "calibrate", "part": "rates"},
+    ],
+    ids=lambda job: job["task"],
+)
+def test_the_journals_tell_where_a_night_has_left_the_source(last):
+    bench = bench_like("ideal", "b.yaml", ["prep_"], simulation={"pair_rate_hz": 1e5})
+    with console(bench=bench, simulate=True, speed=2000, seed=1) as link:
+        link.done("move", what="compensator", position=2)
+        link.post("start-night", jobs=[last])
+        link.until(has_ended)
+        left = where_left(CampaignFolder(Path(NIGHT)))
+        for role in ("pump", "compensator"):
+            assert left.standing[role] == pytest.approx(link.motors[role].position, abs=1e-3) and not left.in_use
+
+
+def test_a_night_says_that_an_interrupted_check_will_put_the_source_back():
+    flags = {"bench": bench_like("ideal", "b.yaml", simulation={"pair_rate_hz": 1e5}), "simulate": True}
+    labctl.calibrate("rates", out="mine.yaml", report=False, seed=1, **flags)
+    with console(calibration="mine.yaml", speed=100, **flags) as link:
+        link.post("start-night", jobs=[SCAN | {"dwell": "60"}], check="600", check_dwell="20")
+        pause_in(link, "checks/0001")
+        link.done("move", what="pump", position=10)
+        (undoing,) = questions_before(link, "steer-night", request="continue")
+        assert "pump from 10.00°" in undoing
+        pause_in(link, "runs/0001")
+        assert link.motors["pump"].position == 22.5
+
+
 def test_a_source_that_was_realigned_in_a_pause_is_not_taken_for_darkness():
     """HH, at which the night judges its light, falls to a quarter."""
     with console(simulate=True, speed=200, seed=1) as link:
         link.post("start-night", jobs=[SCAN | {"target": "Phi+", "dwell": "40"}])
-        link.until(lambda state: state["night"]["has_folder"] and Path(NIGHT, "runs/0001/journal.jsonl").exists())
-        link.until(lambda state: Path(NIGHT, "runs/0001/journal.jsonl").read_text().count('"scan"') > 1)
-        link.post("steer-night", folder=NIGHT, request="pause")
-        link.until(lambda state: state["night"]["is_paused"] and not state["doing"])
+        pause_in(link, "runs/0001", after='"scan"')
         link.done("move", what="pump", position=35)
         link.post("steer-night", folder=NIGHT, request="continue")
         link.until(lambda state: link.get("progress.json", folder=NIGHT)["current"]["done"] > 4)
