@@ -76,6 +76,8 @@ def check(options: CampaignOptions, simulated: Simulated | None, now: datetime, 
     for kind, key in (("calibration", "calibrate"), ("check", "check"), ("tune", "tune")):
         with section.blaming(key):
             seconds |= {(kind, first): _upkeep_s(kind, settings, setup, first) for first in (True, False)}
+    if settings.check and not calibrates_first:
+        warnings += upkeep.experiment("check", settings, file.bench, False).draft(setup).plan({}).warnings
     queue = Queue(
         name=settings.name or section.path.stem,
         software=VERSION,

@@ -2,16 +2,26 @@
 
 from pathlib import Path
 
+from labctl.files.text import shell_word
 from labctl.records.checkverdict import Verdict
 from labctl.tomography import states
 from labctl.views.formatting import listed
+
+
+def about_unseen_light(reference: str) -> str:
+    """An entangled state that has turned looks like a plate that has slipped, however long one counts."""
+    return (
+        f"The calibration has not seen the source at {reference}, so a check with that light often gives no verdict. "
+        f"While the source emits it, run: labctl calibrate rates --state {shell_word(reference)}"
+    )
 
 
 def refusal(verdict: Verdict, reference: str | None) -> str:
     """Say why there is no verdict, and what to do."""
     if verdict.is_undecided:
         longer = "a longer --dwell" if reference == "HH" else "a longer --dwell or a source of HH, with --state HH"
-        remedy = f"Make sure that the pairs arrive, and try {longer}. If that does not help, calibrate again."
+        again = "calibrate again" if reference == "HH" else f"calibrate again while the source emits {reference}"
+        remedy = f"Make sure that the pairs arrive, and try {longer}. If that does not help, {again}."
     else:
         remedy = (
             f"Make sure that it emits {reference}, or say with --state what it does. If it does emit that, a plate "

@@ -466,3 +466,14 @@ def test_the_summary_tells_of_a_runs_own_warning(calibration):
     assert run.fit_passed and "dip.visibility from" in run.warning
     page = Path("out/summary.html").read_text(encoding="utf-8")
     assert "1 with a warning" in page and "dip.visibility from" in page
+
+
+def test_a_plan_warns_if_its_checks_will_see_entangled_light_that_the_calibration_has_not(cli):
+    keys = {"optics": {"source_state": "Phi+"}, "simulation": {"pair_rate_hz": 1e5}}
+    flags = {"bench": bench_like("thorlabs", "b.yaml", ("splitter", "output", "delay"), **keys), "simulate": True}
+    labctl.calibrate("rates", state="HH", seed=1, out="cal.yaml", report=False, **flags)
+    save("night.yaml", jobs=[SCAN], check={"every_min": 60})
+    (warning,) = labctl.plan_campaign("night.yaml", calibration="cal.yaml", **flags).warnings
+    advised = warning.partition("run: labctl ")[2].split()
+    cli(*advised, "--bench", "b.yaml", "--calibration", "cal.yaml", "--simulate", "--seed", 2, "--no-report")
+    assert labctl.plan_campaign("night.yaml", calibration="cal.yaml", **flags).warnings == []

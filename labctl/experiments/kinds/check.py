@@ -95,6 +95,8 @@ class Check(Narrated[Checked]):
         reference = tuned.state if tuned else series.reference_state(bench, (), self._stated(setup))
         known = series.knowledge_of(tuned.bench if tuned else bench, calibration, reference)
         plan = Plan.of(check.NAME, bench, check.outline(known, self.dwell), None, is_outline=True)
+        if calibration and not (tuned or states.is_product(reference) or calibration.light_of(reference)):
+            plan = replace(plan, warnings=[checks.about_unseen_light(reference)])
         is_set_by_hand = not (setup.simulated or tuned) and "pump" not in bench.axes
         return Draft(
             experiment=replace(self, state=reference, calibration_file=checked_file(setup), through_fibres=bool(tuned)),
