@@ -6,9 +6,10 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from helpers import KET, STATE, distance, matrix, pure, save
+from helpers import KET, STATE, bench_like, distance, matrix, pure, save
 
 import labctl
+from labctl.live.run import FollowedRun, Rates
 from labctl.live.server import create_server
 from labctl.live.state import Live
 from labctl.records.runfolder import RunFolder
@@ -27,6 +28,19 @@ def get(port, path, method="GET", **headers):
     connection = http.client.HTTPConnection("127.0.0.1", port)
     connection.request(method, path, headers=headers)
     return connection.getresponse()
+
+
+def test_a_flawed_plate_does_not_make_six_projectors_look_like_six_parameters():
+    """HH + HV and HR + HL are the same sum, unless a retardance is a little out."""
+    bench = bench_like(
+        "ideal", "b.yaml", devices={"qwp_b": {"retardance_waves": 0.253}, "hwp_a": {"retardance_waves": 0.497}}
+    )
+    sequence = save("six.yaml", projectors=["VV", "VR", "HH", "HR", "HV", "HL"])
+    for seed in range(3):
+        folder = labctl.run(sequence, bench=bench, simulate=True, state="Phi+", seed=seed, report=False).folder
+        shown = FollowedRun(RunFolder(folder), Rates())
+        shown.refresh()
+        assert shown.matrix()["parameters"] == 5 and abs(matrix(shown.matrix()["rho"])).max() < 1
 
 
 def test_it_follows_a_growing_journal_and_sees_it_die():
