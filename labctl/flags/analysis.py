@@ -25,7 +25,7 @@ class TableOptions(Options):
         float | None, Flag("N", "Each value is the mean of N gates, or a rate over N seconds.", (1e-6, 1e9))
     ] = None
     by: Annotated[str | None, Flag("COLUMN", "Give a result for each of its values; or block, or none.")] = None
-    group: Annotated[str | None, Flag("VALUE", "With --by, take only the rows that have this value.")] = None
+    group: Annotated[str | None, Flag("VALUE", "With --by, take only the rows that have this text.")] = None
     sheet: Annotated[str | None, Flag("NAME", "The sheet, variable or key that holds the counts.")] = None
     bench: Annotated[str | Path | None, Flag("B", "Take a table's angles as this bench's mounts' positions.")] = None
 

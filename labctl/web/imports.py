@@ -5,6 +5,7 @@ import re
 import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path, PureWindowsPath
 from typing import Any
@@ -12,7 +13,7 @@ from typing import Any
 from labctl.errors import InputError
 from labctl.files.durable import read_json, write_file, write_json
 from labctl.flags.analysis import StateOptions
-from labctl.options import options_of
+from labctl.options import Flag, options_of
 from labctl.records.dataset import MAX_BYTES
 from labctl.records.headline import write_result
 from labctl.records.runfolder import next_folder
@@ -28,7 +29,9 @@ MOST_STATES = 20
 # The others would name further files.
 _FIELDS = ("target", "right_circular", "window_ns", "averaged", "bell_ratio", "column", "labels", "sheet", "by")
 _SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".json", ".xlsx", ".npy", ".npz", ".mat", ".h5", ".hdf5")
-FORM = Form({name: options_of(StateOptions)[name] for name in _FIELDS})
+_OPTIONS = {name: options_of(StateOptions)[name] for name in _FIELDS}
+_TARGET = replace(_OPTIONS["target"], flag=Flag("S", "The state for the fidelity, such as Phi+ or HH+iVV."))  # no file
+FORM = Form(_OPTIONS | {"target": _TARGET})
 
 
 def import_counts(asked: Request) -> list[Path]:

@@ -64,7 +64,9 @@ def read_each(name: DatasetName, options: ReadOptions) -> list[Dataset]:
 def _group_in(datasets: list[Dataset], value: str) -> Dataset:
     if not (groups := {each.group: each for each in datasets if each.group is not None}):
         raise InputError("--group needs a table, and --by to name its column.")
-    return groups[value if value in groups else choose("group", value, groups)]
+    if value in groups:  # Two may differ only in their case, which `choose` ignores.
+        return groups[value]
+    return groups[choose("group", value, groups)]
 
 
 def _hints(options: TableOptions) -> Hints:

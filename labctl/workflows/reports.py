@@ -44,7 +44,8 @@ def report(options: ReportOptions) -> Path:
     from labctl.views.report import report_figures, report_page
 
     source, figures = Path(options.source), options.figures
-    named = Path(re.sub(r"[^\w-]+", "-", source.stem) + "-report.html")
+    stem = source.stem if options.group is None else f"{source.stem}-{options.group}"
+    named = Path(re.sub(r"[^\w-]+", "-", stem) + "-report.html")
     page = Path(options.out or (source / "report.html" if source.is_dir() else named))
     if page.suffix.lower() not in (".html", ".htm"):
         raise InputError(

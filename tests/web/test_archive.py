@@ -99,6 +99,7 @@ def test_a_file_of_several_states_gives_a_result_each():
         short = "\n".join(rows[:-31])
         assert "cannot determine" in link.refusal("import", name="a.csv", content=in_base64(short), by="power")
         assert len(list(Path("imports").iterdir())) == 2
+    assert labctl.report("two.csv", by="power", group="20", resamples=0).name == "two-20-report.html"
     with pytest.raises(labctl.InputError, match="Choose from: 10, 20"):
         labctl.reconstruct("two.csv", by="power", group="power")
 

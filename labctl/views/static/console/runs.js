@@ -70,7 +70,7 @@ function makeRow(run) {
     box,
     h("a", {href: addressOf(run.folder)}, run.folder),
     run.when,
-    [kindAndName(run).slice(0, 40), isUnreal && h("span.badge", run.origin)],
+    [kindAndName(run).replace(/^(.{39}).{2,}/u, "$1…"), isUnreal && h("span.badge", run.origin)],
     statusBadge(run.status),
     withLinks(run.figure.slice(0, 400)),
     run.note.slice(0, 160),
