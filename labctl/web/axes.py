@@ -55,6 +55,7 @@ class Axes:
         else:
             if move.axes.keys() & set(roles.PROJECTING):  # The peak stays, for a plate that is turned through a fringe.
                 visibility.projector = None
+            visibility.unname_peak()
             self._runner.move(move)
 
     def _follow_jogs(self, agreed: Agreed) -> None:

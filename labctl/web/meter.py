@@ -76,7 +76,7 @@ class Meter:
         with self._news.changing():
             visibility, peak_hz, projector = None, None, None
             if not self._is_wanted:  # A run's points are each of another projector.
-                visibility = self.visibility.after(reading, self._is_local())
+                visibility = self.visibility.take_in(reading, self._is_local())
                 peak_hz, projector = self.visibility.peak_hz, self.visibility.projector
             rates = {
                 "ended_at": time.time(),

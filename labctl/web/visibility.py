@@ -28,11 +28,18 @@ class Visibility:
     def reset(self) -> None:
         self._brightest, self._brightest_at, self._recent = None, None, deque()
 
+    def unname_peak(self) -> None:
+        """Once the source has been adjusted, the peak is no longer what its projector would give."""
+        self._brightest_at = None
+
     @contextmanager
     def turning_to(self, projector: str | None) -> Iterator[None]:
-        """Ignore the light on the way to a setting. Keep the peak only if it is of the partner, as DD is of DA."""
+        """Ignore the light on the way. From a partner, as DD is of DA, the last second becomes the peak."""
+        before, recent = self.projector, list(self._recent)
         self.projector, self._is_turning, self._recent = None, True, deque()
-        if not (self._brightest_at and projector and _are_partners(self._brightest_at, projector)):
+        if before and projector and recent and _are_partners(before, projector):
+            self._brightest, self._brightest_at = reduce(add, recent), before
+        elif not (before and before == projector):
             self.reset()
         try:
             yield
@@ -44,8 +51,8 @@ class Visibility:
     def peak_hz(self) -> float | None:
         return _rate_hz(self._brightest) if self._brightest else None
 
-    def after(self, reading: Reading, is_local: bool = True) -> dict[str, Any] | None:
-        """Take in a gate, and return the value, its error, and what was compared."""
+    def take_in(self, reading: Reading, is_local: bool = True) -> dict[str, Any] | None:
+        """Add a gate, and return the value, its error, and what was compared."""
         if self._is_turning or self._skips_a_gate:
             self._skips_a_gate = False
             return None
@@ -61,18 +68,22 @@ class Visibility:
             return _of_four_pairs(*(counts[pair] for pair in ACROSS))
         if not (is_whole and (brightest := self._brightest) and brightest.coincidences >= _FEWEST_PAIRS):
             return None
-        both = self._brightest_at, self.projector
-        are_named = all(each and len(each) == 2 for each in both) and len(set(both)) == 2
-        compares = "{} against {}".format(*both) if are_named else "peak against now"
-        return _against_brightest(brightest, now) | {"compares": compares}
+        return _against_brightest(brightest, now) | {"compares": self._compared()}
+
+    def _compared(self) -> str:
+        """Name the two projectors, if their names are as short as DD."""
+        peak, now = self._brightest_at or "", self.projector or ""
+        return f"{peak} against {now}" if peak != now and len(peak) == len(now) == 2 else "peak against now"
 
 
 def _are_partners(first: str, second: str) -> bool:
     """Tell whether two product states differ only in that one photon's state is the opposite."""
-    one, other = states.parse(first), states.parse(second)
-    # A ket is a product if its 2 × 2 matrix is singular. The sum of two products is one only if they share a factor.
-    share_a_photon = all(abs(np.linalg.det(ket.reshape(2, 2))) < 1e-6 for ket in (one, other, one + other))
-    return share_a_photon and bool(abs(np.vdot(one, other)) < 1e-6)
+    if not (states.is_product(first) and states.is_product(second)):
+        return False
+    one, other = states.parse(first).reshape(2, 2), states.parse(second).reshape(2, 2)
+    # For a ⊗ b and a′ ⊗ b′, these are |⟨a|a′⟩| and |⟨b|b′⟩|.
+    overlaps = np.linalg.norm(one.conj().T @ other), np.linalg.norm(one @ other.conj().T)
+    return bool(np.allclose(sorted(overlaps), [0, 1], atol=1e-3))
 
 
 def _against_brightest(brightest: Reading, now: Reading) -> dict[str, Any]:

@@ -91,7 +91,7 @@ def test_the_visibility_and_its_error_against_drawn_counts(has_four):
             gates = [{pair: rng.poisson(mean) for pair, mean in means.items()} for _ in range(5)]
         else:
             gates = [{"A-B": rng.poisson(mean)} for mean in [bright] * 5 + [dark] * 5]
-        found.append([visibility.after(Reading.of(0.2, gate)) for gate in gates][-1])
+        found.append([visibility.take_in(Reading.of(0.2, gate)) for gate in gates][-1])
     values = [each["value"] for each in found]
     assert np.mean(values) == pytest.approx(0.6, abs=0.003)
     assert np.std(values) == pytest.approx(found[0]["error"], rel=0.2)
@@ -123,10 +123,35 @@ def test_the_peak_is_kept_only_where_one_photon_has_turned_to_its_opposite(route
     visibility = Visibility()
     for turn, projector in enumerate(route.split()):
         with visibility.turning_to(projector):
-            visibility.after(Reading.of(1, {"A-B": 9000}))
+            visibility.take_in(Reading.of(1, {"A-B": 9000}))
         for counts in (9000, 100 if turn else 900):  # The first gate began during the turn.
-            shown = visibility.after(Reading.of(1, {"A-B": counts}))
+            shown = visibility.take_in(Reading.of(1, {"A-B": counts}))
     assert shown["value"] == pytest.approx(0.8 if keeps_peak else 0)
+
+
+def test_the_peak_is_of_the_last_visit_to_dd_and_not_of_a_brighter_moment_before_the_adjustment():
+    visibility = Visibility()
+    for projector, rates in (("DD", [100]), ("DA", [950, 500, 100]), ("DD", [900]), ("DA", [100]), ("DA", [100])):
+        with visibility.turning_to(projector):
+            pass
+        shown = [visibility.take_in(Reading.of(1, {"A-B": counts})) for counts in (0, *rates)][-1]
+    assert (shown["value"], shown["compares"]) == (pytest.approx(0.8), "DD against DA")
+
+
+def test_a_peak_loses_its_name_to_an_adjustment_and_is_forgotten_with_another_state():
+    with console(simulate=True, speed=30, seed=1) as link:
+
+        def rates_after(**move):
+            version = link.done("move", **move)["version"]
+            link.until(lambda state: sum(bool(gate["visibility"]) for gate in link.lab.state(version)["gates"]))
+            return link.get("state.json")["rates"]
+
+        link.until(lambda state: state["rates"])
+        rates_after(what="DD")
+        assert rates_after(what="DA")["visibility"]["compares"] == "DD against DA"
+        assert rates_after(what="compensator", position=5)["visibility"]["compares"] == "peak against now"
+        rates_after(what="DD")
+        assert rates_after(what="DA", state="HH")["peak"] < 180  # DD had 250 pairs/s, and HH gives 125 at either.
 
 
 def test_four_pairs_are_compared_only_in_local_mode():

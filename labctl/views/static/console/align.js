@@ -23,7 +23,7 @@ function showFigures(rates) {
   $("accidentals").textContent = accidentals == null || accidentals >= 100 ? whole(accidentals) : accidentals.toFixed(1);
   $("ratio").textContent = ratio == null ? "–" : `${(100 * ratio).toFixed(1)}%`;
   fill($("visibility"), visibility ? [`${(100 * visibility.value).toFixed(1)}%`, h("small", ` ± ${(100 * visibility.error).toFixed(1)}`)] : "–");
-  if (visibility) $("visibility-title").textContent = `Visibility, ${visibility.compares}`;
+  $("visibility-title").textContent = visibility ? `Visibility, ${visibility.compares}` : "Visibility";
 }
 
 onState(state => {

@@ -14,6 +14,6 @@ $("tone").onchange = () => {
 };
 
 onState(({rates}) => {
-  // Two octaves from nothing to the peak.
+  // Two octaves from nothing to the peak. One gate may exceed the peak, but must not shriek.
   if (voice) voice.frequency.value = rates ? 220 * 4 ** Math.min(rates.pairs["A-B"] / (rates.peak || 1), 1.2) : 0;
 });
