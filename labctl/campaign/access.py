@@ -67,11 +67,13 @@ class Access:
         with runner.working():
             runner.station.move(targets)
 
-    def park(self) -> bool:
+    def park(self, broken_off: RunFolder | None) -> bool:
         """Leave the bench measuring HH, and let it go. Tell whether it was open and got there."""
         try:
             with suppress(LabctlError):
                 if self.runner.is_held and not (self._lender and self._lender.was_stopped):
+                    if broken_off and broken_off.exists and broken_off.manifest.kind == "check":
+                        self.put_back(broken_off)  # Or the next night would measure the check's HH.
                     self.runner.move(Move({}, "HH"))
                     return True
             return False

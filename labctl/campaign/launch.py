@@ -148,10 +148,11 @@ def _check_jobs_can_go_on(folder: CampaignFolder) -> None:
         experiment.check_resumable()
 
 
-def jobs_left(folder: CampaignFolder) -> list[Experiment[Any]]:
+def jobs_left(folder: CampaignFolder, begun_too: bool = True) -> list[Experiment[Any]]:
     """Return each job that has still to be taken at least once."""
     queue, logbook = folder.queue, folder.logbook()
-    left = {number % len(queue.jobs) for number in range(len(queue)) if logbook.status(number) not in ENDED}
+    runs = [number for number in range(len(queue)) if logbook.status(number) not in ENDED]
+    left = {number % len(queue.jobs) for number in runs if begun_too or not folder.run(number).exists}
     return [experiment_class(queue.jobs[index].kind)(**queue.jobs[index].options) for index in sorted(left)]
 
 

@@ -69,6 +69,7 @@ class Night:
         self._runner.attendant = _NightWatch(supervisor, self._settings.recovery)
         self._done_at: dict[str, float] = {}  # the last of each kind of upkeep, by the monotonic clock
         self._failures = 0
+        self._under_way: RunFolder | None = None
         supervisor.release = self._runner.release
 
     def run(self) -> None:
@@ -196,7 +197,7 @@ class Night:
         """Carry a run or some upkeep through every failure that may pass. Return how it ended."""
         place = folder.path.relative_to(self._folder.path).as_posix()
         outcome: dict[str, Any] = {"status": "done", "reason": ""}
-        self._failures = 0
+        self._failures, self._under_way = 0, folder
         try:
             self._persist(lambda: self._supervisor.record(kind, number=number, status="started", folder=place, **more))
             notes = self._queue.job(number).notes if kind == "run" else ()
@@ -218,6 +219,7 @@ class Night:
                 outcome["no_verdict"] = True
         if folder.exists and (experiment.kind(), outcome["status"]) != ("tune", "done"):
             self._put_back(folder)
+        self._under_way = None
         return outcome | {"folder": place} | _times(folder)
 
     def _conclude(self, folder: RunFolder) -> dict[str, Any]:
@@ -324,7 +326,7 @@ class Night:
 
     def _park(self) -> None:
         self._set_up(notes=())
-        if self._access.park():
+        if self._access.park(self._under_way):
             self._supervisor.event("parked", "The bench is parked.")
 
 

@@ -163,7 +163,8 @@ class Ledger:
     @property
     def has_just_started_over(self) -> bool:
         """Whether the bench was realigned in a break, and no point has been taken since."""
-        return bool(self.positions) and not self.taken
+        was_realigned = bool(self.positions)
+        return was_realigned and not self.taken
 
     def add(self, record: Record) -> None:
         self.last_at = record["at"]

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from labctl.errors import InputError
 from labctl.experiments.runner import Runner
 from labctl.records.answers import DeviceCheck
 from labctl.views import formatting
@@ -93,6 +94,16 @@ class Controls:
             self.meter.window_ns = setup.optics.window_ns
         elif self._calibration["problem"] != before.get("problem"):
             self._news.say(self._calibration["problem"], "error")
+
+    @contextmanager
+    def pointing_to_bench(self) -> Iterator[None]:
+        """A refused calibration blocks most runs, whose own messages know only a terminal's way out."""
+        try:
+            yield
+        except InputError as refusal:
+            if self._calibration["is_refused"] and self._calibration["is_named"]:
+                raise InputError(f"{refusal} To set the refused calibration aside, see the view Bench.") from None
+            raise
 
     def _idle(self) -> None:
         self.jobs.go_on()

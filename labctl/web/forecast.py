@@ -9,12 +9,16 @@ from labctl.analysis.age import about_failed_check
 from labctl.bench import roles
 from labctl.errors import InputError
 from labctl.experiments.base import Draft, Experiment
+from labctl.experiments.kinds.experiment import UserExperiment
 from labctl.experiments.runner import Runner
 from labctl.sequencer.planner import Plan
-from labctl.views.formatting import duration
+from labctl.tomography import states
+from labctl.tomography.operators import Array
+from labctl.views.formatting import brief, duration
 from labctl.web.axes import Axes
 
 UNCALIBRATED = "There is no calibration, so the bench is taken to be as its file says."
+_MUCH_LESS_ENTANGLED = 0.5  # in concurrence
 _MAKES_CALIBRATION = ("calibration", "commission", "tune", "check")
 
 
@@ -31,6 +35,7 @@ def forecast(runner: Runner, axes: Axes, experiment: Experiment[Any]) -> dict[st
             warnings.append(failed)
     if undone := runner.alignment.undone_by([step.positions for step in plan.steps], positions):
         warnings.append(runner.alignment.in_words(undone))
+    warnings += about_the_pump(runner, axes, draft, plan)
     length = f"About {duration(plan.total_s)}" if plan.is_outline else f"{duration(plan.total_s)}"
     if plan.time_limit_s:
         length = f"From {duration(plan.total_s)} to {duration(plan.time_limit_s)}"
@@ -44,6 +49,28 @@ def forecast(runner: Runner, axes: Axes, experiment: Experiment[Any]) -> dict[st
     }
 
 
+def about_the_pump(runner: Runner, axes: Axes, draft: Draft, plan: Plan) -> list[str]:
+    """Warn of a source that was left near HH, by someone who aligned with it or by a check that was stopped.
+
+    Only the entanglement is compared, since no plate or fibre can change that.
+    """
+    setup, at = runner.setup, {"compensator": 0.0} | axes.positions
+    wanted = draft.target or setup.bench.layout.source_state
+    if not wanted or "pump" not in at or "pump" in _moved_by(draft.experiment, plan, at):
+        return []
+    if _concurrence(setup.optics.source_ket(at)) > _concurrence(states.parse(wanted)) - _MUCH_LESS_ENTANGLED:
+        return []
+    return [
+        f"The pump stands at {setup.bench.motions['pump'].show(at['pump'])}, where the source is far less entangled "
+        f"than {brief(wanted, 24)}. Unless you mean that, move it in Align, or give a State."
+    ]
+
+
+def _concurrence(ket: Array) -> float:
+    """C = 2 |ad − bc| for a HH + b HV + c VH + d VV."""
+    return float(2 * abs(ket[0] * ket[3] - ket[1] * ket[2]))
+
+
 def _moved_by(experiment: Experiment[Any], plan: Plan, among: Iterable[str]) -> list[str]:
     # Only a user's function itself knows what it will move, and commissioning tries every motor.
     moves_any = not plan.steps or experiment.kind() == "commission"
@@ -51,7 +78,9 @@ def _moved_by(experiment: Experiment[Any], plan: Plan, among: Iterable[str]) -> 
 
 
 def homed_by(draft: Draft, axes: Axes) -> list[str]:
-    if not (unhomed := axes.unhomed):  # Planning can be slow.
+    # A user's function may home by name, and nothing asks then.
+    unhomed = axes.maybe_unhomed if isinstance(draft.experiment, UserExperiment) else axes.unhomed
+    if not unhomed:  # Planning can be slow.
         return []
     return _moved_by(draft.experiment, draft.plan(axes.positions), unhomed)
 

@@ -22,7 +22,7 @@ from labctl.sequencer.engine import Observer
 from labctl.sequencer.tally import Tally
 from labctl.views.terminal import timeline_verdict
 from labctl.web.controls import Controls
-from labctl.web.forecast import UNCALIBRATED, undone_by
+from labctl.web.forecast import UNCALIBRATED, about_the_pump, undone_by
 from labctl.web.loan import Loan
 from labctl.web.news import News
 from labctl.web.nightfile import campaign_text, in_forms_words
@@ -80,9 +80,13 @@ class Nights:
         warnings = list(plan.warnings)
         if not (runner.setup.calibration_path or any(slot.kind == "calibration" for slot in plan.timeline)):
             warnings.append(UNCALIBRATED)
-        jobs = (self._offers.named(job.text("task")).experiment(job.fields) for job in asked.each("jobs"))
+        jobs = [self._offers.named(job.text("task")).experiment(job.fields) for job in asked.each("jobs")]
         if undone := undone_by(runner, self._controls.axes, jobs):
             warnings.append(runner.alignment.in_words(undone))
+        if not any(slot.kind in ("calibration", "tune") for slot in plan.timeline):  # Those set the source.
+            with suppress(InputError):
+                first = runner.draft(jobs[0])
+                warnings += about_the_pump(runner, self._controls.axes, first, first.plan({}))
         return {
             "fits": plan.fits,
             "verdict": timeline_verdict(plan),
@@ -125,6 +129,7 @@ class Nights:
         loan = night.loan if night and self.is_active and night.folder.path == folder.path else None
         if loan and request == "continue" and not loan.is_lent:
             ask_before_going_on(self._controls, folder, asked)
+            asked.check_may_home(self._controls.axes.maybe_unhomed)
         if loan and request == "pause":  # The pause is for the user, and not for the next run of the queue.
             self._controls.jobs.is_held = True
         if not steer_campaign(folder.path, request):
@@ -153,7 +158,7 @@ class Nights:
 
     def _planned(self, text: str) -> CampaignPlan:
         check_file_is_as_read(self._controls.runner.setup.file)
-        with scratch() as folder, in_forms_words(file := folder / "night.yaml"):
+        with self._controls.pointing_to_bench(), scratch() as folder, in_forms_words(file := folder / "night.yaml"):
             write_file(file, text)
             return plan_at(CampaignOptions(file, **self._bench_flags()), self._now())
 

@@ -1,8 +1,9 @@
-"""What the user must know before a night goes on with a bench that they have aligned meanwhile."""
+"""What the user must know before a night or a run goes on with a bench that they have aligned meanwhile."""
 
 from labctl.campaign.launch import jobs_left
-from labctl.campaign.leftoff import where_left
+from labctl.campaign.leftoff import LeftOff, left_by, where_left
 from labctl.records.campaignfolder import CampaignFolder
+from labctl.records.runfolder import RunFolder
 from labctl.views.formatting import listed
 from labctl.web.controls import Controls
 from labctl.web.forecast import aligned_by_hand, undone_by
@@ -10,30 +11,47 @@ from labctl.web.request import Request
 
 
 def ask_before_going_on(controls: Controls, night: CampaignFolder, asked: Request) -> None:
-    left = where_left(night)
-    _ask_before_undoing(controls, night, asked, left.in_use)
+    left, to_come = where_left(night), jobs_left(night, begun_too=False)
+    will_move = left.will_set_again.union(undone_by(controls.runner, controls.axes, to_come, night.path))
+    _ask_before_undoing(controls, asked, left, will_move, "night")
     if not all(job.options.get("state") for job in night.queue.jobs):
-        _ask_about_source(controls, asked, left.standing)
+        _ask_about_source(controls, asked, left)
 
 
-def _ask_before_undoing(controls: Controls, night: CampaignFolder, asked: Request, in_use: set[str]) -> None:
-    runner, axes = controls.runner, controls.axes
-    undone = {role: x for role, x in aligned_by_hand(runner, axes).items() if role in in_use}
-    undone |= undone_by(runner, axes, jobs_left(night), night.path)
+def ask_before_resuming(controls: Controls, run: RunFolder, asked: Request) -> None:
+    left = left_by(run)
+    _ask_before_undoing(controls, asked, left, left.will_set_again, "run")
+
+
+def _moved_since(controls: Controls, left: LeftOff) -> dict[str, float]:
+    """Return the axes that no longer stand where they were left."""
+    motions, moved = controls.runner.station.bench.motions, {}
+    for role, now in controls.axes.positions.items():
+        # A Stop leaves the run's own axes anywhere on their way, so only the user's own command counts for those.
+        if role in left.will_set_again and not controls.runner.alignment.was_set(role, now):
+            continue
+        # Each of the two readings may be out by the tolerance.
+        if role not in left.positions or abs(now - left.positions[role]) > 2 * motions[role].tolerance:
+            moved[role] = now
+    return moved
+
+
+def _ask_before_undoing(controls: Controls, asked: Request, left: LeftOff, will_move: set[str], what: str) -> None:
+    at_risk = will_move.intersection(_moved_since(controls, left))
+    undone = {role: x for role, x in aligned_by_hand(controls.runner, controls.axes).items() if role in at_risk}
     question = (
-        f"{runner.alignment.in_words(undone)} The night goes by the bench as it was before. "
-        "To use your positions instead, Keep them once it has ended, and start a new night."
+        f"{controls.runner.alignment.in_words(undone)} The {what} goes by the bench as it was before. "
+        f"To use your alignment instead, cancel, and start a new {what} once you have kept it or tuned again."
     )
     asked.check_agreed([f"undo {role}" for role in undone], question, "Go on all the same")
 
 
-def _ask_about_source(controls: Controls, asked: Request, left_at: dict[str, float]) -> None:
+def _ask_about_source(controls: Controls, asked: Request, left: LeftOff) -> None:
     """A job with no state measures whatever it finds. Someone who made HH to align the fibres may have left it so."""
-    bench, now, moves = controls.runner.station.bench, controls.axes.positions, []
+    bench, moved, changes = controls.runner.station.bench, _moved_since(controls, left), []
     for role in bench.preparers:
-        motion = bench.motions[role]
-        # Each of the two readings may be out by the tolerance.
-        if role in left_at and role in now and abs(now[role] - left_at[role]) > 2 * motion.tolerance:
-            moves.append(f"{role} went from {motion.show(left_at[role])} to {motion.show(now[role])}")
-    question = f"Since the night had the bench, {listed(moves)}. Shall it measure the source as it is now?"
-    asked.check_agreed(moves, question, "Yes, go on")
+        if role in moved and role in left.positions and role not in left.will_set_again:
+            show = bench.motions[role].show
+            changes.append(f"{role} went from {show(left.positions[role])} to {show(moved[role])}")
+    question = f"Since the night had the bench, {listed(changes)}. Shall it measure the source as it is now?"
+    asked.check_agreed(changes, question, "Yes, go on")

@@ -13,10 +13,10 @@ from labctl.web.worker import Agreed, homing_question
 
 
 class NeedsAnswer(Exception):
-    """The page must put a question to the user, and may then send its command again with its points agreed to."""
+    """The page must put a question to the user, and may then send its command again with these matters agreed to."""
 
-    def __init__(self, question: str, button: str, points: Collection[str]) -> None:
-        self.reply = {"question": question, "button": button, "agreed": list(points)}
+    def __init__(self, question: str, button: str, matters: Collection[str]) -> None:
+        self.reply = {"question": question, "button": button, "agreed": list(matters)}
 
 
 @dataclass(frozen=True)
@@ -69,12 +69,12 @@ class Request:
     @property
     def agreed(self) -> Agreed:
         agreed = self.values.get("agreed")
-        return [str(point) for point in agreed] if isinstance(agreed, list) else None
+        return [str(matter) for matter in agreed] if isinstance(agreed, list) else None
 
-    def check_agreed(self, points: Collection[str], question: str, button: str) -> None:
-        """Each question words its points in its own way, so that a yes to one is no answer to another."""
-        if self.agreed is not None and not set(points) <= set(self.agreed):
-            raise NeedsAnswer(question, button, points)
+    def check_agreed(self, matters: Collection[str], question: str, button: str) -> None:
+        """Each question words its matters in its own way, so that a yes to one is no answer to another."""
+        if self.agreed is not None and not set(matters) <= set(self.agreed):
+            raise NeedsAnswer(question, button, matters)
 
     def check_may_home(self, axes: Sequence[str]) -> None:
         """Ask now, for a run that may begin when nobody is there."""

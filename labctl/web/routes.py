@@ -17,6 +17,7 @@ from labctl.web.jobs import Job
 from labctl.web.lab import Lab
 from labctl.web.meter import GATES_S, KEPT_GATES, REACHES_NS
 from labctl.web.offers import title_of
+from labctl.web.realigned import ask_before_resuming
 from labctl.web.request import Request
 from labctl.web.stored import Stored, compared
 from labctl.workflows.doctor import doctor
@@ -110,7 +111,7 @@ def _keep(lab: Lab, asked: Request) -> None:
 
 def _forecast(lab: Lab, asked: Request) -> dict[str, Any]:
     offer = lab.offers.named(asked.text("task"))
-    with offer.form.rewording():
+    with lab.controls.pointing_to_bench(), offer.form.rewording():
         found = forecast(lab.controls.runner, lab.controls.axes, offer.experiment(asked.fields))
     return found | {"warnings": [offer.form.reworded(text) for text in found["warnings"]]}
 
@@ -142,6 +143,7 @@ def _resume(lab: Lab, asked: Request) -> None:
     else:
         raise InputError("No run has been stopped here. To finish an older one, open it in the view Runs.")
     lab.offers.check_allowed(experiment := experiment_of(folder))
+    ask_before_resuming(lab.controls, folder, asked)
     jobs.add(Job(f"{title_of(folder.manifest)}, resumed", experiment, asked.agreed, folder), at_once=True)
 
 
@@ -203,7 +205,7 @@ COMMANDS: dict[str, Route] = {
     "check-bench": _check_bench,
     "save-bench": lambda lab, asked: {"said": lab.save_bench(_whole(asked, "text"), _whole(asked, "based_on"))},
     "name-calibration": _name_calibration,
-    "drop-calibration": lambda lab, asked: {"said": lab.name_calibration(None)},
+    "drop-calibration": lambda lab, asked: {"said": lab.drop_calibration()},
     "reload": lambda lab, asked: lab.reload(asked.is_set("simulate") if asked.text("simulate") else None),
 }
 

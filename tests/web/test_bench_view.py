@@ -129,6 +129,8 @@ def test_a_calibration_that_nobody_named_is_offered_later_and_a_simulated_one_ca
             assert link.get("state.json")["calibration"]["parts"] == ["rates"]
         with console() as link:
             assert link.get("state.json")["calibration"]["is_refused"]
+            assert "see the view Bench" in link.refusal("forecast", task="calibrate")
+            assert "see the view Bench" in link.refusal("plan-night", jobs=[{"task": "chsh"}])
             link.post("drop-calibration")
             assert link.post("forecast", task="calibrate")["seconds"] > 0
             assert "no calibration to name" in link.refusal("name-calibration")
@@ -137,6 +139,19 @@ def test_a_calibration_that_nobody_named_is_offered_later_and_a_simulated_one_ca
     Path("bench.yaml").write_text(Path("bench.yaml").read_text().replace("calibration:\n", "calibration: ours.yaml\n"))
     with console(bench="bench.yaml", simulate=True) as link:
         assert "twins may not change" in link.refusal("drop-calibration")
+        Path("ours.yaml").unlink()
+        assert "twins may not change" in link.refusal("drop-calibration")
+
+
+def test_a_calibration_that_was_dropped_does_not_come_back_with_the_next():
+    path = bench_like("ideal", "b.yaml", PREPARERS, simulation={"pair_rate_hz": 1e5})
+    labctl.calibrate("dip", bench=path, simulate=True, seed=1, report=False)
+    old = Path("calibrations/ideal.yaml").read_text()
+    path.write_text("calibration: calibrations/ideal.yaml\n" + path.read_text().replace("dip_mm: 2.0", "dip_mm: 2.01"))
+    with console(bench=path, simulate=True, speed=1000) as link:
+        link.post("drop-calibration")
+        assert link.done("start", task="calibrate", part="rates")["calibration"]["parts"] == ["rates"]
+    assert [each.read_text() for each in Path("backups").glob("ideal-*")] == [old]
 
 
 def test_a_damaged_calibration_is_put_aside_for_a_new_one():

@@ -2,6 +2,7 @@
 
 import json
 import math
+import threading
 from datetime import timedelta
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from helpers import bench_like, emulated, points_in
 import labctl
 from labctl.campaign.leftoff import where_left
 from labctl.records.campaignfolder import CampaignFolder
+from labctl.simulators.twins import TwinCounter
 
 NIGHT = "campaigns/0001"
 SCAN = {"task": "scan", "sequence": "jkmw"}
@@ -99,14 +101,24 @@ def has_ended(state):
     return not state["night"]["is_active"]
 
 
-def test_a_pause_is_shown_once_the_bench_is_free_and_leaves_it_to_the_user():
+def test_a_pause_is_shown_once_the_bench_is_free_and_leaves_it_to_the_user(monkeypatch):
+    is_counting, may_end, gate = threading.Event(), threading.Event(), TwinCounter.gate
+
+    def held_gate(counter, seconds):
+        if seconds == 30:
+            is_counting.set()
+            may_end.wait(60)
+        return gate(counter, seconds)
+
+    monkeypatch.setattr(TwinCounter, "gate", held_gate)
     with console(simulate=True, speed=20) as link:
         link.post("start-night", jobs=[SCAN | {"state": "Phi+", "dwell": "30"}])
-        link.until(lambda state: link.motors["hwp_a"].homed)
+        assert is_counting.wait(60)
         link.post("queue", task="chsh")
         link.post("steer-night", folder=NIGHT, request="pause")
         night = link.get("state.json")["night"]
         assert night["is_pausing"] and not night["is_paused"]
+        may_end.set()
         link.until(lambda state: state["night"]["is_paused"] and not state["doing"])
         state = link.done("move", what="pump", position=24)
         assert [job["status"] for job in state["jobs"]] == ["waiting"]
@@ -173,24 +185,65 @@ def test_the_journals_tell_where_a_night_has_left_the_source(last):
     bench = bench_like("ideal", "b.yaml", ["prep_"], simulation={"pair_rate_hz": 1e5})
     with console(bench=bench, simulate=True, speed=2000, seed=1) as link:
         link.done("move", what="compensator", position=2)
-        link.post("start-night", jobs=[last])
+        link.post("start-night", jobs=[SCAN | {"state": "HH+0.5VV"}, last])
         link.until(has_ended)
         left = where_left(CampaignFolder(Path(NIGHT)))
         for role in ("pump", "compensator"):
-            assert left.standing[role] == pytest.approx(link.motors[role].position, abs=1e-3) and not left.in_use
+            assert left.positions[role] == pytest.approx(link.motors[role].position, abs=1e-3)
+        assert not left.will_set_again
 
 
-def test_a_night_says_that_an_interrupted_check_will_put_the_source_back():
+@pytest.mark.parametrize("move", [{"what": "pump", "position": 0}, {"state": "HH"}])
+def test_a_climb_that_will_give_way_leaves_the_question_of_the_source(move):
+    climb = {"task": "tune", "maximise": "visibility", "axes": "pump,compensator", "dwell": "10"}
+    with console(simulate=True, speed=100, seed=1) as link:
+        link.post("start-night", jobs=[climb, SCAN])
+        pause_in(link, "runs/0001")
+        link.done("move", **move)
+        (source,) = questions_before(link, "steer-night", request="continue")
+        assert "pump went from" in source and "measure the source as it is now" in source
+
+
+def test_continue_asks_before_it_homes_what_has_lost_its_power():
+    with console(simulate=True, speed=100) as link:
+        link.post("start-night", jobs=[SCAN | {"dwell": "60"}])
+        pause_in(link, "runs/0001")
+        link.motors["hwp_a"].lose_home()
+        link.until(lambda state: link.axis("hwp_a")["condition"] == "unhomed")
+        assert "This homes hwp_a," in questions_before(link, "steer-night", request="continue")[0]
+
+
+@pytest.fixture
+def checking():
+    """A console whose night has begun with a check, which turns the pump to make HH."""
     flags = {"bench": bench_like("ideal", "b.yaml", simulation={"pair_rate_hz": 1e5}), "simulate": True}
     labctl.calibrate("rates", out="mine.yaml", report=False, seed=1, **flags)
     with console(calibration="mine.yaml", speed=100, **flags) as link:
-        link.post("start-night", jobs=[SCAN | {"dwell": "60"}], check="600", check_dwell="20")
-        pause_in(link, "checks/0001")
-        link.done("move", what="pump", position=10)
-        (undoing,) = questions_before(link, "steer-night", request="continue")
-        assert "pump from 10.00°" in undoing
-        pause_in(link, "runs/0001")
-        assert link.motors["pump"].position == 22.5
+        link.done("move", what="pump", position=21)
+        link.post("start-night", jobs=[SCAN | {"dwell": "60"}], check="600", check_dwell="40")
+        link.until(lambda state: link.motors["pump"].position == 0)
+        yield link
+
+
+def test_a_night_says_that_an_interrupted_check_will_put_the_source_back(checking):
+    pause_in(checking, "checks/0001")
+    checking.done("move", what="pump", position=10)
+    (undoing,) = questions_before(checking, "steer-night", request="continue")
+    assert "pump from 10.00°" in undoing
+    pause_in(checking, "runs/0001")
+    assert checking.motors["pump"].position == 21
+
+
+@pytest.mark.parametrize("is_halted", [False, True])
+def test_a_check_that_is_cut_short_gives_the_source_back_or_the_next_run_is_warned(checking, is_halted):
+    checking.post("stop") if is_halted else checking.post("steer-night", folder=NIGHT, request="stop")
+    checking.until(lambda state: has_ended(state) and not state["doing"])
+    assert checking.motors["pump"].position == (0 if is_halted else 21)
+    checking.until(lambda state: checking.axis("pump")["text"] in ("0.00°", "21.00°"))
+    for asked, is_at_risk in (({}, is_halted), ({"target": "HH"}, False), ({"state": "Phi+"}, False)):
+        for told in (checking.post("plan-night", jobs=[SCAN | asked]), checking.post("forecast", **SCAN | asked)):
+            assert ("far less entangled" in " ".join(told["warnings"])) == is_at_risk
+    assert not questions_before(checking, "resume")
 
 
 def test_a_source_that_was_realigned_in_a_pause_is_not_taken_for_darkness():

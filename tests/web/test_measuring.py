@@ -154,3 +154,15 @@ def test_an_axis_that_has_not_been_read_yet_is_still_not_homed_unasked():
         link.post("start", task="chsh", agreed=[])
         assert "hwp_a" in link.until(lambda state: state["question"])["question"]["text"]
         assert not link.motors["hwp_a"].homed
+
+
+def test_resume_asks_before_it_undoes_an_alignment_made_since_the_stop():
+    with console(simulate=True, speed=30) as link:
+        link.post("start", task="scan", state="Phi+", dwell=30)
+        link.until(lambda state: state["progress"] and state["progress"].get("done"))
+        link.done("stop")
+        link.done("move", what="compensator", position=2)
+        asked = link.post("resume", agreed=[])
+        assert "compensator from 2.00°" in asked["question"] and not link.get("state.json")["doing"]
+        assert not link.post("resume", agreed=asked["agreed"])
+        link.until(lambda state: link.motors["compensator"].position == 0)
