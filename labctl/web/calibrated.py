@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from labctl.analysis import age
+from labctl.bench.benchfile import BenchFile
 from labctl.bench.clock import stamp
 from labctl.errors import InputError
 from labctl.experiments.kinds.calibration import default_file
@@ -42,21 +43,30 @@ def described(setup: Setup, now: datetime) -> dict[str, Any]:
 
 def spare(setup: Setup) -> Path | None:
     """Return a calibration that was made for this bench earlier, if none is in use since nobody named it."""
-    path = None if setup.calibration_path else _first_file(setup)
-    return path if path and if_readable(path) else None
+    path = None if setup.calibration_path else _default_file(setup)
+    return path if path and _if_readable(path) else None
 
 
-def in_the_way(setup: Setup) -> Path | None:
-    """Return the file into which a first calibration would go, if that is there and cannot be read."""
-    path = _first_file(setup)
-    return path if path and path.is_file() and not if_readable(path) else None
+def is_default_file(setup: Setup, path: Path) -> bool:
+    default = _default_file(setup)
+    return default is not None and default.resolve() == path.resolve()
 
 
-def _first_file(setup: Setup) -> Path | None:
+def may_name_a_real_one(file: BenchFile) -> bool:
+    """Tell whether a bench file's calibration may be of instruments. One that is missing or damaged does not say."""
+    if not file.calibration:
+        return False
+    if calibration := _if_readable(file.calibration):
+        return calibration.origin != "simulated"
+    return file.bench.counter_name != "twin-counter"
+
+
+def _default_file(setup: Setup) -> Path | None:
+    """Return where a calibration goes while none is in use."""
     return default_file(replace(setup, named_calibration="none"))
 
 
-def if_readable(path: Path) -> Calibration | None:
+def _if_readable(path: Path) -> Calibration | None:
     with suppress(InputError):
         return load_calibration(path)
     return None

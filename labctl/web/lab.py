@@ -124,14 +124,17 @@ class Lab:
 
     def name_calibration(self, path: Path | None) -> str:
         """Have the bench file name a calibration, or none, so that the next day begins with that."""
-        setup = self.controls.runner.setup
-        check_file_is_as_read(file := setup.file)
-        named = file.calibration and calibrated.if_readable(file.calibration)
-        if self.is_rehearsing or (self.is_simulated and named and named.origin != "simulated"):
+        check_file_is_as_read(file := self.controls.runner.setup.file)
+        if self.is_rehearsing or (self.is_simulated and calibrated.may_name_a_real_one(file)):
             raise InputError("The bench file is the instruments', so twins may not change its calibration.")
-        said = self.save_bench(benchtext.naming(file, path), benchtext.text_of(self.bench_path))
-        if path is None and (old := calibrated.in_the_way(setup)) and is_own(old):
-            said += f" The damaged {old.name} is now {benchtext.back_up(old)}."
+        return self.save_bench(benchtext.naming(file, path), benchtext.text_of(self.bench_path))
+
+    def drop_calibration(self) -> str:
+        """A new calibration builds on any file that it finds in its place, so the old one must leave that."""
+        setup = self.controls.runner.setup
+        said, old = self.name_calibration(None), setup.file.calibration
+        if old and old.is_file() and calibrated.is_default_file(setup, old) and is_own(old):
+            said += f" {old.name} is now {benchtext.back_up(old)}."
             old.unlink()
         return said
 
@@ -189,7 +192,11 @@ class Lab:
                     old.runner.positions()
         if not keeps_calibration:
             self._calibrations = dict.fromkeys(self._calibrations)
-        self._kept_jobs = self._jobs() if simulate == self.is_simulated else []
+        self._kept_jobs = self._jobs()
+        if simulate != self.is_simulated:
+            if any(job.status == "waiting" for job in self._kept_jobs):
+                self.news.say(f"The queue was meant for the {self._devices}, and is now empty.", "warning")
+            self._kept_jobs = []
         self.close()
         was_simulated, self.is_simulated, self.problem = self.is_simulated, simulate, ""
         try:
