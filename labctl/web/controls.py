@@ -95,14 +95,19 @@ class Controls:
         elif self._calibration["problem"] != before.get("problem"):
             self._news.say(self._calibration["problem"], "error")
 
-    @contextmanager
-    def pointing_to_bench(self) -> Iterator[None]:
+    @property
+    def way_out(self) -> str | None:
         """A refused calibration blocks most runs, whose own messages know only a terminal's way out."""
+        is_blocking = self._calibration["is_refused"] and self._calibration["is_named"]
+        return "The calibration is refused. To stop using it, see the view Bench." if is_blocking else None
+
+    @contextmanager
+    def adding_way_out(self) -> Iterator[None]:
         try:
             yield
         except InputError as refusal:
-            if self._calibration["is_refused"] and self._calibration["is_named"]:
-                raise InputError(f"{refusal} To set the refused calibration aside, see the view Bench.") from None
+            if way_out := self.way_out:
+                raise InputError(f"{refusal} {way_out}") from None
             raise
 
     def _idle(self) -> None:

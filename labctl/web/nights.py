@@ -77,7 +77,7 @@ class Nights:
 
     def plan(self, asked: Request) -> dict[str, Any]:
         plan, runner = self._planned(text := campaign_text(asked, self._offers)), self._controls.runner
-        warnings = list(plan.warnings)
+        warnings = [*plan.warnings, *filter(None, [self._controls.way_out])]
         if not (runner.setup.calibration_path or any(slot.kind == "calibration" for slot in plan.timeline)):
             warnings.append(UNCALIBRATED)
         jobs = [self._offers.named(job.text("task")).experiment(job.fields) for job in asked.each("jobs")]
@@ -158,7 +158,7 @@ class Nights:
 
     def _planned(self, text: str) -> CampaignPlan:
         check_file_is_as_read(self._controls.runner.setup.file)
-        with self._controls.pointing_to_bench(), scratch() as folder, in_forms_words(file := folder / "night.yaml"):
+        with self._controls.adding_way_out(), scratch() as folder, in_forms_words(file := folder / "night.yaml"):
             write_file(file, text)
             return plan_at(CampaignOptions(file, **self._bench_flags()), self._now())
 

@@ -111,7 +111,7 @@ def _keep(lab: Lab, asked: Request) -> None:
 
 def _forecast(lab: Lab, asked: Request) -> dict[str, Any]:
     offer = lab.offers.named(asked.text("task"))
-    with lab.controls.pointing_to_bench(), offer.form.rewording():
+    with lab.controls.adding_way_out(), offer.form.rewording():
         found = forecast(lab.controls.runner, lab.controls.axes, offer.experiment(asked.fields))
     return found | {"warnings": [offer.form.reworded(text) for text in found["warnings"]]}
 

@@ -130,7 +130,7 @@ def test_a_calibration_that_nobody_named_is_offered_later_and_a_simulated_one_ca
         with console() as link:
             assert link.get("state.json")["calibration"]["is_refused"]
             assert "see the view Bench" in link.refusal("forecast", task="calibrate")
-            assert "see the view Bench" in link.refusal("plan-night", jobs=[{"task": "chsh"}])
+            assert "see the view Bench" in link.post("plan-night", jobs=[{"task": "chsh"}])["warnings"][0]
             link.post("drop-calibration")
             assert link.post("forecast", task="calibrate")["seconds"] > 0
             assert "no calibration to name" in link.refusal("name-calibration")
