@@ -55,8 +55,8 @@ class Axes:
         else:
             if move.axes.keys() & set(roles.PROJECTING):  # The peak stays, for a plate that is turned through a fringe.
                 visibility.projector = None
-            visibility.unname_peak()
-            self._runner.move(move)
+            with visibility.adjusting():
+                self._runner.move(move)
 
     def _follow_jogs(self, agreed: Agreed) -> None:
         targets = dict(self._jogged_to)

@@ -24,22 +24,29 @@ class Visibility:
         self._brightest: Reading | None = None
         self._brightest_at: str | None = None  # its projector
         self._is_turning, self._skips_a_gate = False, False
+        self._steady_gates = 0  # since the last adjustment
 
     def reset(self) -> None:
         self._brightest, self._brightest_at, self._recent = None, None, deque()
 
-    def unname_peak(self) -> None:
-        """Once the source has been adjusted, the peak is no longer what its projector would give."""
-        self._brightest_at = None
+    @contextmanager
+    def adjusting(self) -> Iterator[None]:
+        """Keep the peak while single axes move, though no count so far is then what its projector would give."""
+        try:
+            yield
+        finally:
+            self._brightest_at, self._steady_gates = None, -1  # The gate under way began during the move.
 
     @contextmanager
     def turning_to(self, projector: str | None) -> Iterator[None]:
         """Ignore the light on the way. From a partner, as DD is of DA, the last second becomes the peak."""
-        before, recent = self.projector, list(self._recent)
+        before = self.projector
+        steady = list(self._recent)[-self._steady_gates :] if self._steady_gates > 0 else []
+        stays = before is not None and before == projector
         self.projector, self._is_turning, self._recent = None, True, deque()
-        if before and projector and recent and _are_partners(before, projector):
-            self._brightest, self._brightest_at = reduce(add, recent), before
-        elif not (before and before == projector):
+        if before and projector and steady and _are_partners(before, projector):
+            self._brightest, self._brightest_at = reduce(add, steady), before
+        elif not stays:
             self.reset()
         try:
             yield
@@ -53,6 +60,7 @@ class Visibility:
 
     def take_in(self, reading: Reading, is_local: bool = True) -> dict[str, Any] | None:
         """Add a gate, and return the value, its error, and what was compared."""
+        self._steady_gates += 1
         if self._is_turning or self._skips_a_gate:
             self._skips_a_gate = False
             return None

@@ -106,7 +106,8 @@ def test_the_visibility_at_da_is_against_dd_and_not_against_what_came_before(sta
         link.until(lambda now: now["rates"])
         link.done("move", what="HH", state=state)
         for projector in ("HH", "HV", "DD", "DA"):
-            link.done("jog", what="compensator", by=0.1)
+            version = link.done("jog", what="compensator", by=0.1)["version"]
+            link.until(lambda now, since=version: len(link.lab.state(since)["gates"]) > 2)
             link.done("move", what=projector)
             link.until(lambda now, at=projector: now["rates"]["projector"] == at)
             shown = link.until(lambda now: now["rates"]["visibility"])["rates"]
@@ -136,6 +137,21 @@ def test_the_peak_is_of_the_last_visit_to_dd_and_not_of_a_brighter_moment_before
             pass
         shown = [visibility.take_in(Reading.of(1, {"A-B": counts})) for counts in (0, *rates)][-1]
     assert (shown["value"], shown["compares"]) == (pytest.approx(0.8), "DD against DA")
+
+
+@pytest.mark.parametrize(("later", "peak_hz"), [([], None), ([700], None), ([700, 100, 300], 400)])
+def test_only_gates_since_the_last_adjustment_become_the_peak(later, peak_hz):
+    visibility = Visibility()
+    with visibility.turning_to("DD"):
+        pass
+    for counts in (0, 900, 900):
+        visibility.take_in(Reading.of(0.5, {"A-B": counts}))
+    with visibility.adjusting():
+        pass
+    for counts in later:  # The first began during the move.
+        visibility.take_in(Reading.of(0.5, {"A-B": counts}))
+    with visibility.turning_to("DA"):
+        assert visibility.peak_hz == peak_hz
 
 
 def test_a_peak_loses_its_name_to_an_adjustment_and_is_forgotten_with_another_state():
