@@ -70,9 +70,9 @@ class Link(str):
 @contextmanager
 def console(**flags):
     """Yield the link of a console that is served from a thread."""
-    labs = []
+    labs, seeded = [], {"seed": 1} if flags.get("simulate") else {}
     noting = mock.patch("labctl.web.console.Lab", lambda options: labs.append(Lab(options)) or labs[0])
-    with noting, serving(ConsoleOptions(**{"port": 0} | flags)) as (server, address):
+    with noting, serving(ConsoleOptions(**{"port": 0} | seeded | flags)) as (server, address):
         link, ending = Link(address), threading.Event()
         link.lab = labs[0]
 
