@@ -8,6 +8,7 @@ from pathlib import Path
 from labctl.bench import roles
 from labctl.bench.benchfile import differences, load_bench
 from labctl.bench.clock import Clock
+from labctl.campaign.leftoff import is_upkeep, own_axes
 from labctl.errors import DeviceError, LabctlError
 from labctl.experiments.attendant import Lender
 from labctl.experiments.moves import Move
@@ -50,12 +51,12 @@ class Access:
         if changes := differences(self._queue.identities, runner.station.identities):
             raise DeviceError(f"A device has changed since the launch: {'; '.join(changes)}. Check the ports.")
 
-    def put_back(self, folder: RunFolder) -> None:
-        """Return the source, the delay and further axes to where a user's own experiment found them."""
+    def put_back(self, folder: RunFolder, axes: set[str]) -> None:
+        """Return some axes, such as the source's, to where a run found them."""
         self.open()
         runner, manifest, motions = self.runner, folder.manifest, self.runner.station.bench.motions
         ledger = folder.ledger()
-        moved = ledger.moved - set(roles.PROJECTING)
+        moved = axes - set(roles.PROJECTING)
         if manifest.kind == "tune":  # It gives up if someone aligns its axes meanwhile, and that alignment stays.
             moved -= ledger.disturbed
         found = {role: x for role, x in manifest.positions.items() if role in moved and x is not None}
@@ -68,13 +69,17 @@ class Access:
             runner.station.move(targets)
 
     def park(self, broken_off: RunFolder | None) -> bool:
-        """Leave the bench measuring HH, and let it go. Tell whether it was open and got there."""
+        """Leave the bench measuring HH, and let it go. Tell whether it was open and got there.
+
+        Upkeep that was ``broken_off`` gives the source back, or the next night would measure what that had left.
+        """
         try:
             with suppress(LabctlError):
                 if self.runner.is_held and not (self._lender and self._lender.was_stopped):
-                    if broken_off and broken_off.exists and broken_off.manifest.kind == "check":
-                        self.put_back(broken_off)  # Or the next night would measure the check's HH.
-                    self.runner.move(Move({}, "HH"))
+                    with self.runner.working():  # so that a Stop between the two moves is not lost
+                        if broken_off and is_upkeep(broken_off):
+                            self.put_back(broken_off, own_axes(broken_off))
+                        self.runner.move(Move({}, "HH"))
                     return True
             return False
         finally:

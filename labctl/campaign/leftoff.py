@@ -1,45 +1,86 @@
-"""Where a campaign has left the axes. Its journals tell this even after a power cut."""
+"""Where a campaign or a stopped run has left the axes. The journals tell this even after a power cut."""
 
 from contextlib import suppress
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 from labctl.analysis.runs import RunModel
+from labctl.bench import roles
+from labctl.bench.motion import Motion
 from labctl.errors import LabctlError
-from labctl.records.campaignfolder import CampaignFolder
-from labctl.records.entries import Ledger
+from labctl.records.campaignfolder import UPKEEP, CampaignFolder
+from labctl.records.entries import Ledger, Step
 from labctl.records.journal import Reader
 from labctl.records.runfolder import RunFolder
 from labctl.sequencer.planner import stored_plan
+from labctl.views.formatting import listed
 
 
-class LeftOff(NamedTuple):
-    positions: dict[str, float]
-    will_set_again: set[str]  # the axes of a run that was broken off, as the source is of a check
+@dataclass(frozen=True)
+class LeftOff:
+    positions: dict[str, float] = field(default_factory=dict)  # the last that is known of each axis
+    also_at: list[dict[str, float]] = field(default_factory=list)  # where a Stop or the parking may have left some
+    will_set_again: set[str] = field(default_factory=set)  # the axes that a stopped run moves when it goes on
+
+    def explains(self, role: str, reading: float, motion: Motion) -> bool:
+        """Tell whether an axis stands as it was left. Each of two readings may be out by the tolerance."""
+        places = [at[role] for at in (self.positions, *self.also_at) if role in at]
+        return any(abs(reading - place) <= 2 * motion.tolerance for place in places)
 
 
 def where_left(folder: CampaignFolder) -> LeftOff:
     """Go by the run or the upkeep that had the bench last."""
     for record in reversed([each for each in Reader(folder.journal).new() if "folder" in each]):
+        run = RunFolder(folder.path / record["folder"])
         with suppress(LabctlError):  # A job may have ended before it had a folder.
-            return left_by(RunFolder(folder.path / record["folder"]), record["status"])
-    return LeftOff({}, set())
+            return left_by_stopped(run) if record["status"] == "started" else _left_by_ended(run, record["status"])
+    return LeftOff()
 
 
-def left_by(run: RunFolder, status: str = "started") -> LeftOff:
-    """``status`` is as in a campaign's journal, where a run that was broken off is still started."""
+def left_by_stopped(run: RunFolder) -> LeftOff:
+    ledger, at_start, axes = run.ledger(), RunModel(run).known_at_start(), own_axes(run)
+    positions, put_back = at_start | _changes_in(ledger), {role: x for role, x in at_start.items() if role in axes}
+    if run.manifest.options.get("maximise"):  # If someone aligns its axes, it gives up and leaves them so.
+        return LeftOff(positions, [put_back])
+    return LeftOff(positions, [put_back, *(step.positions for step in _steps_of(run, ledger))], axes)
+
+
+def own_axes(run: RunFolder) -> set[str]:
+    """Return what a run moves, apart from the analysers."""
+    return (stored_plan(run).axes | run.ledger().moved) - set(roles.PROJECTING)
+
+
+def is_upkeep(run: RunFolder) -> bool:
+    """A check, a calibration and a tuning all turn the source to states of their own."""
+    return run.exists and run.manifest.kind in UPKEEP
+
+
+def about_source_left(run: RunFolder) -> str:
+    """Return a warning if some upkeep that was cut short may have left the source in a state of its own."""
+    with suppress(LabctlError):
+        if is_upkeep(run):
+            bench, at_start, name = run.bench_file.bench, RunModel(run).known_at_start(), UPKEEP[run.manifest.kind]
+            used = sorted(own_axes(run).intersection(bench.preparers, at_start))
+            if was := listed([f"{role} at {bench.motions[role].show(at_start[role])}" for role in used]):
+                return f"The source may be left as the {name} was using it. That began with {was}."
+    return ""
+
+
+def _left_by_ended(run: RunFolder, status: str) -> LeftOff:
     ledger, at_start = run.ledger(), RunModel(run).known_at_start()
     positions = at_start | _changes_in(ledger)
-    if status == "started":
-        gives_way = run.manifest.options.get("maximise")  # It fails, and leaves its axes as someone has aligned them.
-        return LeftOff(positions, set() if gives_way else stored_plan(run).axes | ledger.moved)
     if (run.manifest.kind, status) != ("tune", "done"):  # After anything else, `Access.put_back` is called.
         positions |= {role: x for role, x in at_start.items() if role in ledger.moved}
-    return LeftOff(positions, set())
+    return LeftOff(positions)
 
 
 def _changes_in(ledger: Ledger) -> dict[str, float]:
-    """Return the last that a run's journal says of each axis."""
     found = {role: x for role, x in ledger.positions.items() if x is not None}
     for point in ledger.taken:
         found |= point.step.positions
     return found | ledger.left_at
+
+
+def _steps_of(run: RunFolder, ledger: Ledger) -> list[Step]:
+    """Return those of the plan, and those that were chosen on the way."""
+    chosen = [each.get("steps", ()) for each in ledger.decisions.values() if isinstance(each, dict)]
+    return stored_plan(run).steps + [Step.from_json(step) for steps in chosen for step in steps]

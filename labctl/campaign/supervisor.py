@@ -39,6 +39,7 @@ class Supervisor:
         self.folder, self.clock, self.observer, self.notifier = folder, clock, observer, notifier
         self.stop_at: datetime | None = None
         self.release: Callable[[], bool] = lambda: False  # lets the bench go, and tells whether it was open
+        self.caution = ""  # about how the bench is left, for the message of a night that ends early
         self._interrupt = interrupt
         reader = Reader(folder.journal)
         self.logbook = Logbook(reader.new(), keep=0)

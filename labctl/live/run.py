@@ -23,7 +23,7 @@ from labctl.tomography.measurements import Measurements
 from labctl.tomography.operators import TWO_PHOTONS, to_matrix, trace
 
 _MOST_PLOTTED = 1000
-_CLEARLY_SEEN = 0.08  # of the largest singular value
+_CLEARLY_SEEN = 0.08  # of the largest singular value. A plate's usual flaws give less.
 
 
 class Rates:
@@ -145,7 +145,7 @@ def _estimate(rows: Measurements, state: str | None) -> dict[str, Any] | None:
         return {"rho": plain(rho), "known": plain(np.ones((4, 4)) + 1j), "parameters": 16, "fidelity": fidelity}
     # A plate's small flaw lets the rows see a further parameter faintly, and that would be all noise.
     seen = vectors[values > _CLEARLY_SEEN * values[0]]
-    solution = seen.T @ seen @ linear.invert(rows).state
+    solution = seen.T @ seen @ linear.invert(rows).state  # its projection on what is seen
     # A parameter is measured once it lies, all but wholly, in the space that the rows span.
     has_trace = (trace(seen) ** 2).sum() / 4 > 0.99  # The identity's squared length is 4.
     still_open = TWO_PHOTONS.basis[(seen**2).sum(axis=0) < 0.98]

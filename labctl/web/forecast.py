@@ -1,6 +1,6 @@
 """What a run would do, for the user to read before pressing Start. No device is touched."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -35,7 +35,7 @@ def forecast(runner: Runner, axes: Axes, experiment: Experiment[Any]) -> dict[st
             warnings.append(failed)
     if undone := runner.alignment.undone_by([step.positions for step in plan.steps], positions):
         warnings.append(runner.alignment.in_words(undone))
-    warnings += about_the_pump(runner, axes, draft, plan)
+    warnings += about_lost_entanglement(runner, axes, [draft])
     length = f"About {duration(plan.total_s)}" if plan.is_outline else f"{duration(plan.total_s)}"
     if plan.time_limit_s:
         length = f"From {duration(plan.total_s)} to {duration(plan.time_limit_s)}"
@@ -49,20 +49,22 @@ def forecast(runner: Runner, axes: Axes, experiment: Experiment[Any]) -> dict[st
     }
 
 
-def about_the_pump(runner: Runner, axes: Axes, draft: Draft, plan: Plan) -> list[str]:
+def about_lost_entanglement(runner: Runner, axes: Axes, drafts: Sequence[Draft]) -> list[str]:
     """Warn of a source that was left near HH, by someone who aligned with it or by a check that was stopped.
 
-    Only the entanglement is compared, since no plate or fibre can change that.
+    Only the entanglement is compared, since no phase, plate or fibre can change that.
     """
-    setup, at = runner.setup, {"compensator": 0.0} | axes.positions
-    wanted = draft.target or setup.bench.layout.source_state
-    if not wanted or "pump" not in at or "pump" in _moved_by(draft.experiment, plan, at):
+    setup, positions = runner.setup, axes.positions
+    if "pump" not in positions:
         return []
-    if _concurrence(setup.optics.source_ket(at)) > _concurrence(states.parse(wanted)) - _MUCH_LESS_ENTANGLED:
+    made = _concurrence(setup.optics.source_ket({"pump": positions["pump"], "compensator": 0.0}))
+    wanted = filter(None, (draft.target or setup.bench.layout.source_state for draft in drafts))
+    lacking = [state for state in wanted if made < _concurrence(states.parse(state)) - _MUCH_LESS_ENTANGLED]
+    if not lacking or any(_moved_by(draft.experiment, draft.plan(positions), ["pump"]) for draft in drafts):
         return []
     return [
-        f"The pump stands at {setup.bench.motions['pump'].show(at['pump'])}, where the source is far less entangled "
-        f"than {brief(wanted, 24)}. Unless you mean that, move it in Align, or give a State."
+        f"The pump stands at {setup.bench.motions['pump'].show(positions['pump'])}, where the source is far less "
+        f"entangled than {brief(lacking[0], 24)}. Unless you mean that, move it in Align, or give a State."
     ]
 
 
@@ -85,18 +87,14 @@ def homed_by(draft: Draft, axes: Axes) -> list[str]:
     return _moved_by(draft.experiment, draft.plan(axes.positions), unhomed)
 
 
-def aligned_by_hand(runner: Runner, axes: Axes) -> dict[str, float]:
-    """Return what the user has set, apart from the analysers, which every run moves."""
-    return {role: x for role, x in runner.alignment.by_hand(axes.positions).items() if role not in roles.PROJECTING}
-
-
 def undone_by(
     runner: Runner, axes: Axes, experiments: Iterable[Experiment[Any]], beside: Path | None = None
 ) -> dict[str, float]:
     """Return the settings of the source and the delay, made by hand, that a night's jobs would move away from."""
-    by_hand, undone = aligned_by_hand(runner, axes), dict[str, float]()
+    positions, undone = axes.positions, dict[str, float]()
+    by_hand = {role: x for role, x in runner.alignment.by_hand(positions).items() if role not in roles.PROJECTING}
     for experiment in experiments if by_hand else ():
         with suppress(InputError):  # The night's own plan says what is wrong with a job.
-            steps = runner.draft(experiment, beside).plan(axes.positions).steps
+            steps = runner.draft(experiment, beside).plan(positions).steps
             undone |= runner.alignment.undone_by([step.positions for step in steps], by_hand)
     return undone

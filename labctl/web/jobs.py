@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import count
 from typing import Any
 
+from labctl.campaign.leftoff import about_source_left
 from labctl.errors import InputError, Interrupted
 from labctl.experiments.attendant import Attendant
 from labctl.experiments.base import Experiment
@@ -143,6 +144,8 @@ class Jobs(Attendant):
     def _end(self, job: Job, failure: BaseException | None) -> None:
         job.status = "stopped" if isinstance(failure, Interrupted) else "failed" if failure else "finished"
         job.outcome, self._running = explained(failure) if failure else "", None
+        if job.can_resume and job.folder:
+            job.outcome = f"{job.outcome} {about_source_left(job.folder)}".strip()
         self.is_held |= bool(failure) or job.calls_for_action
         self.go_on()
 

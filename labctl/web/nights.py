@@ -22,7 +22,7 @@ from labctl.sequencer.engine import Observer
 from labctl.sequencer.tally import Tally
 from labctl.views.terminal import timeline_verdict
 from labctl.web.controls import Controls
-from labctl.web.forecast import UNCALIBRATED, about_the_pump, undone_by
+from labctl.web.forecast import UNCALIBRATED, about_lost_entanglement, undone_by
 from labctl.web.loan import Loan
 from labctl.web.news import News
 from labctl.web.nightfile import campaign_text, in_forms_words
@@ -85,8 +85,7 @@ class Nights:
             warnings.append(runner.alignment.in_words(undone))
         if not any(slot.kind in ("calibration", "tune") for slot in plan.timeline):  # Those set the source.
             with suppress(InputError):
-                first = runner.draft(jobs[0])
-                warnings += about_the_pump(runner, self._controls.axes, first, first.plan({}))
+                warnings += about_lost_entanglement(runner, self._controls.axes, list(map(runner.draft, jobs)))
         return {
             "fits": plan.fits,
             "verdict": timeline_verdict(plan),

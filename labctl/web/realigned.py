@@ -1,12 +1,12 @@
 """What the user must know before a night or a run goes on with a bench that they have aligned meanwhile."""
 
 from labctl.campaign.launch import jobs_left
-from labctl.campaign.leftoff import LeftOff, left_by, where_left
+from labctl.campaign.leftoff import LeftOff, left_by_stopped, where_left
 from labctl.records.campaignfolder import CampaignFolder
 from labctl.records.runfolder import RunFolder
 from labctl.views.formatting import listed
 from labctl.web.controls import Controls
-from labctl.web.forecast import aligned_by_hand, undone_by
+from labctl.web.forecast import undone_by
 from labctl.web.request import Request
 
 
@@ -19,36 +19,27 @@ def ask_before_going_on(controls: Controls, night: CampaignFolder, asked: Reques
 
 
 def ask_before_resuming(controls: Controls, run: RunFolder, asked: Request) -> None:
-    left = left_by(run)
+    left = left_by_stopped(run)
     _ask_before_undoing(controls, asked, left, left.will_set_again, "run")
 
 
-def _moved_since(controls: Controls, left: LeftOff) -> dict[str, float]:
-    """Return the axes that no longer stand where they were left."""
-    motions, moved = controls.runner.station.bench.motions, {}
-    for role, now in controls.axes.positions.items():
-        # A Stop leaves the run's own axes anywhere on their way, so only the user's own command counts for those.
-        if role in left.will_set_again and not controls.runner.alignment.was_set(role, now):
-            continue
-        # Each of the two readings may be out by the tolerance.
-        if role not in left.positions or abs(now - left.positions[role]) > 2 * motions[role].tolerance:
-            moved[role] = now
-    return moved
+def _not_as_left(controls: Controls, left: LeftOff) -> dict[str, float]:
+    motions = controls.runner.station.bench.motions
+    return {role: x for role, x in controls.axes.positions.items() if not left.explains(role, x, motions[role])}
 
 
 def _ask_before_undoing(controls: Controls, asked: Request, left: LeftOff, will_move: set[str], what: str) -> None:
-    at_risk = will_move.intersection(_moved_since(controls, left))
-    undone = {role: x for role, x in aligned_by_hand(controls.runner, controls.axes).items() if role in at_risk}
+    undone = {role: x for role, x in _not_as_left(controls, left).items() if role in will_move}
     question = (
         f"{controls.runner.alignment.in_words(undone)} The {what} goes by the bench as it was before. "
-        f"To use your alignment instead, cancel, and start a new {what} once you have kept it or tuned again."
+        f"To use your alignment, start a new {what} instead, once you have pressed Keep or tuned again."
     )
     asked.check_agreed([f"undo {role}" for role in undone], question, "Go on all the same")
 
 
 def _ask_about_source(controls: Controls, asked: Request, left: LeftOff) -> None:
     """A job with no state measures whatever it finds. Someone who made HH to align the fibres may have left it so."""
-    bench, moved, changes = controls.runner.station.bench, _moved_since(controls, left), []
+    bench, moved, changes = controls.runner.station.bench, _not_as_left(controls, left), []
     for role in bench.preparers:
         if role in moved and role in left.positions and role not in left.will_set_again:
             show = bench.motions[role].show

@@ -143,9 +143,14 @@ def questions_before(link, command, **fields):
     return questions
 
 
-def pause_in(link, run, after='"point"'):
+def points_so_far(run):
     journal = Path(NIGHT, run, "journal.jsonl")
-    link.until(lambda state: journal.exists() and journal.read_text().count(after) > 1)
+    lines = journal.read_text().splitlines() if journal.exists() else []
+    return [line for line in lines if '"type":"point"' in line and '"probe"' not in line]
+
+
+def pause_in(link, run):
+    link.until(lambda state: points_so_far(run))
     link.post("steer-night", folder=NIGHT, request="pause")
     link.until(lambda state: state["night"]["is_paused"] and not state["doing"])
 
@@ -234,23 +239,52 @@ def test_a_night_says_that_an_interrupted_check_will_put_the_source_back(checkin
     assert checking.motors["pump"].position == 21
 
 
-@pytest.mark.parametrize("is_halted", [False, True])
-def test_a_check_that_is_cut_short_gives_the_source_back_or_the_next_run_is_warned(checking, is_halted):
-    checking.post("stop") if is_halted else checking.post("steer-night", folder=NIGHT, request="stop")
-    checking.until(lambda state: has_ended(state) and not state["doing"])
-    assert checking.motors["pump"].position == (0 if is_halted else 21)
-    checking.until(lambda state: checking.axis("pump")["text"] in ("0.00°", "21.00°"))
-    for asked, is_at_risk in (({}, is_halted), ({"target": "HH"}, False), ({"state": "Phi+"}, False)):
-        for told in (checking.post("plan-night", jobs=[SCAN | asked]), checking.post("forecast", **SCAN | asked)):
+@pytest.mark.parametrize("ending", ["End", "Stop", "End in a pause"])
+def test_a_check_that_is_cut_short_gives_the_source_back_or_the_next_run_is_warned(checking, ending):
+    is_left = ending != "End"
+    checking.until(lambda state: len(points_so_far("checks/0001")) > 2)
+    if ending == "End in a pause":
+        pause_in(checking, "checks/0001")
+    checking.post("stop" if ending == "Stop" else "steer-night", folder=NIGHT, request="stop")
+    outcome = checking.until(lambda state: has_ended(state) and not state["doing"])["night"]["outcome"]
+    assert checking.motors["pump"].position == (0 if is_left else 21) and ("pump at 21.00°" in outcome) == is_left
+    for asked, is_at_risk in (({}, is_left), ({"target": "HH"}, False), ({"state": "Phi+"}, False)):
+        night = checking.post("plan-night", jobs=[SCAN | {"target": "HH"}, SCAN | asked])
+        for told in (night, checking.post("forecast", **SCAN | asked)):
             assert ("far less entangled" in " ".join(told["warnings"])) == is_at_risk
-    assert not questions_before(checking, "resume")
+    assert ending == "Stop" or not questions_before(checking, "resume")  # A Stop may leave the delay on its way.
+
+
+@pytest.mark.parametrize("job", [{"task": "tune", "target": "Phi-"}, {"task": "calibrate", "part": "plates"}])
+def test_other_upkeep_that_is_ended_gives_the_source_back_and_can_be_resumed(job):
+    bench = bench_like("ideal", "b.yaml", ["prep_"], simulation={"pair_rate_hz": 1e4})
+    with console(bench=bench, simulate=True, speed=100) as link:
+        link.done("move", what="pump", position=21)
+        link.post("start-night", jobs=[job | {"dwell": "20"}])
+        link.until(lambda state: len(points_so_far("runs/0001")) > 2 and link.motors["pump"].position != 21)
+        link.post("steer-night", folder=NIGHT, request="stop")
+        link.until(lambda state: has_ended(state) and not state["doing"])
+        assert [link.motors[role].position for role in ("pump", "compensator", "delay")] == [21, 0, 2]
+        taken = len(points_so_far("runs/0001"))
+        assert not questions_before(link, "resume")
+        link.until(lambda state: len(points_so_far("runs/0001")) > taken)
+
+
+def test_resume_asks_about_an_alignment_that_this_console_has_not_made():
+    with console(simulate=True, speed=100) as link:
+        link.post("start-night", jobs=[SCAN | {"state": "Phi+", "dwell": "60"}])
+        pause_in(link, "runs/0001")
+    with console(simulate=True, speed=100) as link:
+        link.motors["compensator"].place(3, is_homed=True)
+        link.until(lambda state: link.axis("compensator")["text"] == "3.00°")
+        assert "by hand: compensator from 3.00°. " in link.post("resume", folder=NIGHT, agreed=[])["question"]
 
 
 def test_a_source_that_was_realigned_in_a_pause_is_not_taken_for_darkness():
     """HH, at which the night judges its light, falls to a quarter."""
     with console(simulate=True, speed=200, seed=1) as link:
         link.post("start-night", jobs=[SCAN | {"target": "Phi+", "dwell": "40"}])
-        pause_in(link, "runs/0001", after='"scan"')
+        pause_in(link, "runs/0001")
         link.done("move", what="pump", position=35)
         link.post("steer-night", folder=NIGHT, request="continue")
         link.until(lambda state: link.get("progress.json", folder=NIGHT)["current"]["done"] > 4)

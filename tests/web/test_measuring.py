@@ -166,3 +166,12 @@ def test_resume_asks_before_it_undoes_an_alignment_made_since_the_stop():
         assert "compensator from 2.00°" in asked["question"] and not link.get("state.json")["doing"]
         assert not link.post("resume", agreed=asked["agreed"])
         link.until(lambda state: link.motors["compensator"].position == 0)
+
+
+def test_a_calibration_that_is_stopped_says_where_the_source_stood():
+    with console(simulate=True, speed=30) as link:
+        link.done("move", what="pump", position=21)
+        link.post("start", task="calibrate", part="plates")
+        link.until(lambda state: state["progress"] and state["progress"].get("done"))
+        outcome = link.done("stop")["jobs"][0]["outcome"]
+        assert "as the calibration was using it" in outcome and "pump at 21.00°" in outcome

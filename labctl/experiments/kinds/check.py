@@ -95,7 +95,8 @@ class Check(Narrated[Checked]):
         reference = tuned.state if tuned else series.reference_state(bench, (), self._stated(setup))
         known = series.knowledge_of(tuned.bench if tuned else bench, calibration, reference)
         plan = Plan.of(check.NAME, bench, check.outline(known, self.dwell), None, is_outline=True)
-        if calibration and not (tuned or states.is_product(reference) or calibration.light_of(reference)):
+        emits_entangled = not tuned and not states.is_product(reference)
+        if calibration and emits_entangled and not calibration.light_of(reference):
             plan = replace(plan, warnings=[checks.about_unseen_light(reference)])
         is_set_by_hand = not (setup.simulated or tuned) and "pump" not in bench.axes
         return Draft(

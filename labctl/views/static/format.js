@@ -19,6 +19,7 @@ export function localTime(moment) {
   return new Date(date - 60000 * date.getTimezoneOffset()).toISOString().slice(0, 19).replace("T", " ");
 }
 
+export const shortened = (text, most) => text.length > most ? `${text.slice(0, most - 1)}…` : text;
 export const capital = text => text.charAt(0).toUpperCase() + text.slice(1);
 
 const TITLES = {scan: "Tomography", chsh: "Bell test", file: "Count file"};

@@ -25,7 +25,7 @@ function showCalibration({text, file, parts, tuning, problem, is_named, is_refus
     problem && paragraph("warning", problem),
     !is_named && offer("It is in use only until this console ends.", "name-calibration", "Name it in the bench file"),
     spare && offer(`${spare} was made earlier, and is not in use.`, "name-calibration", "Name it in the bench file"),
-    is_named && is_refused && offer("To start afresh, leave it aside. Its file is kept, where it is or in backups.", "drop-calibration", "Stop using it"),
+    is_named && is_refused && offer("To start afresh, leave it aside. Nothing is deleted.", "drop-calibration", "Stop using it"),
   ];
 }
 

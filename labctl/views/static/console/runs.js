@@ -1,7 +1,7 @@
 // The view Runs: the list, with its search and its filters.
 
 import {$, fill, h, offer} from "../dom.js";
-import {capital, kindAndName, localTime, titleOf} from "../format.js";
+import {capital, kindAndName, localTime, shortened, titleOf} from "../format.js";
 import {withLinks} from "./advice.js";
 import {get} from "./api.js";
 import {showComparison} from "./comparison.js";
@@ -70,7 +70,7 @@ function makeRow(run) {
     box,
     h("a", {href: addressOf(run.folder)}, run.folder),
     run.when,
-    [kindAndName(run).replace(/^(.{39}).{2,}/u, "$1…"), isUnreal && h("span.badge", run.origin)],
+    [shortened(kindAndName(run), 40), isUnreal && h("span.badge", run.origin)],
     statusBadge(run.status),
     withLinks(run.figure.slice(0, 400)),
     run.note.slice(0, 160),
