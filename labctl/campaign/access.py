@@ -8,7 +8,7 @@ from pathlib import Path
 from labctl.bench import roles
 from labctl.bench.benchfile import differences, load_bench
 from labctl.bench.clock import Clock
-from labctl.campaign.leftoff import is_upkeep, own_axes
+from labctl.campaign.leftoff import is_unfinished_upkeep, own_axes
 from labctl.errors import DeviceError, LabctlError
 from labctl.experiments.attendant import Lender
 from labctl.experiments.moves import Move
@@ -77,7 +77,7 @@ class Access:
             with suppress(LabctlError):
                 if self.runner.is_held and not (self._lender and self._lender.was_stopped):
                     with self.runner.working():  # so that a Stop between the two moves is not lost
-                        if broken_off and is_upkeep(broken_off):
+                        if broken_off and is_unfinished_upkeep(broken_off):
                             self.put_back(broken_off, own_axes(broken_off))
                         self.runner.move(Move({}, "HH"))
                     return True

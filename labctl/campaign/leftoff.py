@@ -49,15 +49,15 @@ def own_axes(run: RunFolder) -> set[str]:
     return (stored_plan(run).axes | run.ledger().moved) - set(roles.PROJECTING)
 
 
-def is_upkeep(run: RunFolder) -> bool:
+def is_unfinished_upkeep(run: RunFolder) -> bool:
     """A check, a calibration and a tuning all turn the source to states of their own."""
-    return run.exists and run.manifest.kind in UPKEEP
+    return run.exists and run.manifest.kind in UPKEEP and not run.ledger().finished
 
 
 def about_source_left(run: RunFolder) -> str:
     """Return a warning if some upkeep that was cut short may have left the source in a state of its own."""
-    with suppress(LabctlError):
-        if is_upkeep(run):
+    with suppress(LabctlError, OSError):  # It is called as a run fails, perhaps for its disk.
+        if is_unfinished_upkeep(run):
             bench, at_start, name = run.bench_file.bench, RunModel(run).known_at_start(), UPKEEP[run.manifest.kind]
             used = sorted(own_axes(run).intersection(bench.preparers, at_start))
             if was := listed([f"{role} at {bench.motions[role].show(at_start[role])}" for role in used]):
