@@ -48,8 +48,8 @@ class Axes:
     def _make(self, move: Move) -> None:
         visibility = self._meter.visibility
         if move.setting or move.state or move.axes.keys() & set(roles.MODE):
-            if move.state:
-                visibility.reset()
+            if move.state:  # Another state's peak is of no use, even at the same projector or its partner.
+                visibility.projector = None
             with visibility.turning_to(None if move.setting in ("local", "bell") else move.setting):
                 self._runner.move(move)
         else:

@@ -25,17 +25,20 @@ class Visibility:
         self._brightest_at: str | None = None  # its projector
         self._is_turning, self._skips_a_gate = False, False
         self._steady_gates = 0  # since the last adjustment
+        self._has_missed_peak = False
 
     def reset(self) -> None:
         self._brightest, self._brightest_at, self._recent = None, None, deque()
+        self._has_missed_peak = False
 
     @contextmanager
     def adjusting(self) -> Iterator[None]:
-        """Keep the peak while single axes move, though no count so far is then what its projector would give."""
+        """Keep the peak while single axes move, but drop its name, since its projector may now give another rate."""
         try:
             yield
         finally:
-            self._brightest_at, self._steady_gates = None, -1  # The gate under way began during the move.
+            self._brightest_at = None
+            self._steady_gates = -1  # The next gate began during the move, so it only brings this to 0.
 
     @contextmanager
     def turning_to(self, projector: str | None) -> Iterator[None]:
@@ -44,10 +47,13 @@ class Visibility:
         steady = list(self._recent)[-self._steady_gates :] if self._steady_gates > 0 else []
         stays = before is not None and before == projector
         self.projector, self._is_turning, self._recent = None, True, deque()
-        if before and projector and steady and _are_partners(before, projector):
-            self._brightest, self._brightest_at = reduce(add, steady), before
-        elif not stays:
+        if not stays:
             self.reset()
+        if before and projector and _are_partners(before, projector):
+            if steady:
+                self._brightest, self._brightest_at = reduce(add, steady), before
+            else:  # DA would become its own peak, and show a visibility of 0.
+                self._has_missed_peak = True
         try:
             yield
             self.projector = projector
@@ -69,7 +75,7 @@ class Visibility:
             recent.popleft()
         now: Reading = reduce(add, recent)
         is_whole = now.seconds >= _AVERAGED_S - 1e-6
-        if is_whole and _rate_hz(now) >= (self.peak_hz or 0):
+        if is_whole and not self._has_missed_peak and _rate_hz(now) >= (self.peak_hz or 0):
             self._brightest, self._brightest_at = now, self.projector
         counts = {each.pair: each.coincidences for each in now.outcomes}
         if is_local and all(pair in counts for pair in ACROSS):  # Behind the splitter they are no one basis.

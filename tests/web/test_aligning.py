@@ -152,6 +152,8 @@ def test_only_gates_since_the_last_adjustment_become_the_peak(later, peak_hz):
         visibility.take_in(Reading.of(0.5, {"A-B": counts}))
     with visibility.turning_to("DA"):
         assert visibility.peak_hz == peak_hz
+    shown = [visibility.take_in(Reading.of(1, {"A-B": 100})) for _ in range(3)][-1]
+    assert (shown and shown["value"]) == (peak_hz and pytest.approx(0.6))  # DA is never its own peak.
 
 
 def test_a_peak_loses_its_name_to_an_adjustment_and_is_forgotten_with_another_state():
@@ -159,7 +161,7 @@ def test_a_peak_loses_its_name_to_an_adjustment_and_is_forgotten_with_another_st
 
         def rates_after(**move):
             version = link.done("move", **move)["version"]
-            link.until(lambda state: sum(bool(gate["visibility"]) for gate in link.lab.state(version)["gates"]))
+            link.until(lambda state: sum(bool(gate["visibility"]) for gate in link.lab.state(version)["gates"]) > 2)
             return link.get("state.json")["rates"]
 
         link.until(lambda state: state["rates"])
