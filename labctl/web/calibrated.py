@@ -47,12 +47,15 @@ def spare(setup: Setup) -> Path | None:
     return path if path and _if_readable(path) else None
 
 
-def is_default_file(setup: Setup, path: Path) -> bool:
-    default = _default_file(setup)
-    return default is not None and default.resolve() == path.resolve()
+def in_the_way(setup: Setup) -> Path | None:
+    """Return the file in a first calibration's place, if that is the bench file's own or cannot be read."""
+    path, named = _default_file(setup), setup.file.calibration
+    if not (path and path.is_file()):
+        return None
+    return path if (named and named.resolve() == path.resolve()) or not _if_readable(path) else None
 
 
-def may_name_a_real_one(file: BenchFile) -> bool:
+def may_name_real_calibration(file: BenchFile) -> bool:
     """Tell whether a bench file's calibration may be of instruments. One that is missing or damaged does not say."""
     if not file.calibration:
         return False

@@ -97,7 +97,7 @@ class Controls:
 
     @property
     def way_out(self) -> str | None:
-        """A refused calibration blocks most runs, whose own messages know only a terminal's way out."""
+        """Say how to get past a refused calibration. The runs' own messages know only a terminal's way."""
         is_blocking = self._calibration["is_refused"] and self._calibration["is_named"]
         return "The calibration is refused. To stop using it, see the view Bench." if is_blocking else None
 

@@ -125,15 +125,15 @@ class Lab:
     def name_calibration(self, path: Path | None) -> str:
         """Have the bench file name a calibration, or none, so that the next day begins with that."""
         check_file_is_as_read(file := self.controls.runner.setup.file)
-        if self.is_rehearsing or (self.is_simulated and calibrated.may_name_a_real_one(file)):
+        if self.is_rehearsing or (self.is_simulated and calibrated.may_name_real_calibration(file)):
             raise InputError("The bench file is the instruments', so twins may not change its calibration.")
         return self.save_bench(benchtext.naming(file, path), benchtext.text_of(self.bench_path))
 
     def drop_calibration(self) -> str:
-        """A new calibration builds on any file that it finds in its place, so the old one must leave that."""
-        setup = self.controls.runner.setup
-        said, old = self.name_calibration(None), setup.file.calibration
-        if old and old.is_file() and calibrated.is_default_file(setup, old) and is_own(old):
+        """Name no calibration, and clear the place of the next one, which would build on any file there."""
+        old = calibrated.in_the_way(self.controls.runner.setup)
+        said = self.name_calibration(None)
+        if old and is_own(old):
             said += f" {old.name} is now {benchtext.back_up(old)}."
             old.unlink()
         return said

@@ -154,9 +154,10 @@ def test_a_calibration_that_was_dropped_does_not_come_back_with_the_next():
     assert [each.read_text() for each in Path("backups").glob("ideal-*")] == [old]
 
 
-def test_a_damaged_calibration_is_put_aside_for_a_new_one():
+@pytest.mark.parametrize("named", ["calibrations/ideal.yaml", "missing.yaml"])
+def test_a_damaged_calibration_is_put_aside_for_a_new_one(named):
     path = bench_like("ideal", "b.yaml")
-    path.write_text("calibration: calibrations/ideal.yaml\n" + path.read_text())
+    path.write_text(f"calibration: {named}\n" + path.read_text())
     Path("calibrations").mkdir()
     Path("calibrations/ideal.yaml").write_text("{[ ours")
     with console(bench=path, simulate=True) as link:
