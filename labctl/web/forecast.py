@@ -58,9 +58,20 @@ def about_lost_entanglement(runner: Runner, axes: Axes, drafts: Sequence[Draft])
     if "pump" not in positions:
         return []
     made = _concurrence(setup.optics.source_ket({"pump": positions["pump"], "compensator": 0.0}))
-    wanted = filter(None, (draft.target or setup.bench.layout.source_state for draft in drafts))
-    lacking = [state for state in wanted if made < _concurrence(states.parse(state)) - _MUCH_LESS_ENTANGLED]
-    if not lacking or any(_moved_by(draft.experiment, draft.plan(positions), ["pump"]) for draft in drafts):
+
+    def sets_pump(draft: Draft) -> bool:
+        return bool(_moved_by(draft.experiment, draft.plan(positions), ["pump"]))
+
+    lacking = []
+    for draft in drafts:
+        if draft.experiment.kind() == "tune" and sets_pump(draft):  # The later jobs find what it leaves.
+            break
+        wanted = draft.target or setup.bench.layout.source_state
+        if wanted and made < _concurrence(states.parse(wanted)) - _MUCH_LESS_ENTANGLED and not sets_pump(draft):
+            lacking.append(wanted)
+    # If another kind of job plans to move the pump, a night prepares a state for every job.
+    others = [draft for draft in drafts if draft.experiment.kind() != "tune"]
+    if not lacking or any("pump" in draft.plan(positions).axes for draft in others):
         return []
     return [
         f"The pump stands at {setup.bench.motions['pump'].show(positions['pump'])}, where the source is far less "
