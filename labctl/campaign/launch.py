@@ -104,7 +104,7 @@ def _work(
                 f"Finished: {summary.tally(summary.outcomes(folder, supervisor.logbook), supervisor.logbook)}."
             )
         except (LabctlError, KeyboardInterrupt) as failure:
-            cause = f"{str(failure) or 'Stopped.'} {supervisor.caution}".strip()
+            cause = f"{str(failure) or 'Stopped.'} {supervisor.source_warning}".strip()
             supervisor.event("stopped", cause, "stopped", notify=isinstance(failure, LabctlError))
             analyst.shutdown(cancel_futures=True)
             with suppress(StorageError):

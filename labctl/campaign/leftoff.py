@@ -18,13 +18,16 @@ from labctl.views.formatting import listed
 @dataclass(frozen=True)
 class LeftOff:
     positions: dict[str, float] = field(default_factory=dict)  # the last that is known of each axis
-    also_at: list[dict[str, float]] = field(default_factory=list)  # where a Stop or the parking may have left some
+    put_back_to: dict[str, float] = field(default_factory=dict)  # where the parking returns those of some upkeep
+    steps: list[Step] = field(default_factory=list)  # A Stop may come at any of these, before its point is stored.
     will_set_again: set[str] = field(default_factory=set)  # the axes that a stopped run moves when it goes on
 
-    def explains(self, role: str, reading: float, motion: Motion) -> bool:
+    def explains(self, role: str, reading: float, motion: Motion, was_set_by_user: bool) -> bool:
         """Tell whether an axis stands as it was left. Each of two readings may be out by the tolerance."""
-        places = [at[role] for at in (self.positions, *self.also_at) if role in at]
-        return any(abs(reading - place) <= 2 * motion.tolerance for place in places)
+        places = [self.positions, self.put_back_to]
+        if not was_set_by_user:
+            places += [step.positions for step in self.steps]
+        return any(abs(reading - place[role]) <= 2 * motion.tolerance for place in places if role in place)
 
 
 def where_left(folder: CampaignFolder) -> LeftOff:
@@ -38,15 +41,21 @@ def where_left(folder: CampaignFolder) -> LeftOff:
 
 def left_by_stopped(run: RunFolder) -> LeftOff:
     ledger, at_start, axes = run.ledger(), RunModel(run).known_at_start(), own_axes(run)
-    positions, put_back = at_start | _changes_in(ledger), {role: x for role, x in at_start.items() if role in axes}
+    positions = at_start | _changes_in(ledger)
+    put_back_to = {role: x for role, x in at_start.items() if role in axes} if is_unfinished_upkeep(run) else {}
     if run.manifest.options.get("maximise"):  # If someone aligns its axes, it gives up and leaves them so.
-        return LeftOff(positions, [put_back])
-    return LeftOff(positions, [put_back, *(step.positions for step in _steps_of(run, ledger))], axes)
+        return LeftOff(positions, put_back_to)
+    return LeftOff(positions, put_back_to, steps=_steps_of(run, ledger), will_set_again=axes)
 
 
 def own_axes(run: RunFolder) -> set[str]:
     """Return what a run moves, apart from the analysers."""
     return (stored_plan(run).axes | run.ledger().moved) - set(roles.PROJECTING)
+
+
+def axes_to_put_back(run: RunFolder) -> set[str]:
+    """Return what a night gives back after a job. Upkeep that has finished has tidied up after itself."""
+    return own_axes(run) if is_unfinished_upkeep(run) else run.ledger().moved
 
 
 def is_unfinished_upkeep(run: RunFolder) -> bool:
@@ -61,7 +70,7 @@ def about_source_left(run: RunFolder) -> str:
             bench, at_start, name = run.bench_file.bench, RunModel(run).known_at_start(), UPKEEP[run.manifest.kind]
             used = sorted(own_axes(run).intersection(bench.preparers, at_start))
             if was := listed([f"{role} at {bench.motions[role].show(at_start[role])}" for role in used]):
-                return f"The source may be left as the {name} was using it. That began with {was}."
+                return f"The source may still be as the {name} was using it. Before that, it had {was}."
     return ""
 
 
@@ -69,11 +78,13 @@ def _left_by_ended(run: RunFolder, status: str) -> LeftOff:
     ledger, at_start = run.ledger(), RunModel(run).known_at_start()
     positions = at_start | _changes_in(ledger)
     if (run.manifest.kind, status) != ("tune", "done"):  # After anything else, `Access.put_back` is called.
-        positions |= {role: x for role, x in at_start.items() if role in ledger.moved}
+        axes = axes_to_put_back(run)
+        positions |= {role: x for role, x in at_start.items() if role in axes}
     return LeftOff(positions)
 
 
 def _changes_in(ledger: Ledger) -> dict[str, float]:
+    """Return the last that a run's journal says of each axis."""
     found = {role: x for role, x in ledger.positions.items() if x is not None}
     for point in ledger.taken:
         found |= point.step.positions
@@ -81,6 +92,6 @@ def _changes_in(ledger: Ledger) -> dict[str, float]:
 
 
 def _steps_of(run: RunFolder, ledger: Ledger) -> list[Step]:
-    """Return those of the plan, and those that were chosen on the way."""
+    """Return those of the plan, and those that a run such as a tuning has chosen and journalled on the way."""
     chosen = [each.get("steps", ()) for each in ledger.decisions.values() if isinstance(each, dict)]
     return stored_plan(run).steps + [Step.from_json(step) for steps in chosen for step in steps]

@@ -12,7 +12,7 @@ from labctl.campaign import upkeep
 from labctl.campaign.access import Access, lack_of_room
 from labctl.campaign.file import Recovery, Settings
 from labctl.campaign.labfile import news_from_the_lab, tell_the_lab
-from labctl.campaign.leftoff import about_source_left
+from labctl.campaign.leftoff import about_source_left, axes_to_put_back
 from labctl.campaign.light import LightWatch
 from labctl.campaign.supervisor import LONG_PAUSE_S, Again, OutOfTime, Supervisor
 from labctl.errors import DeviceError, InputError, LabctlError, StorageError
@@ -247,7 +247,9 @@ class Night:
     def _put_back(self, folder: RunFolder) -> None:
         """Leave the next job the bench as this one found it, even if a user's function has moved the source."""
         try:
-            if moved := folder.ledger().moved:
+            if moved := axes_to_put_back(folder):
+                if not self._runner.is_held:  # Someone may be aligning.
+                    self._supervisor.sit_out_pause()
                 self._persist(lambda: self._access.put_back(folder, moved))
         except (DeviceError, InputError, OutOfTime) as failure:
             self._supervisor.event(
@@ -259,6 +261,8 @@ class Night:
 
         def once() -> None:
             nonlocal most, restarts
+            if self._folder.request == "pause":  # Someone may be aligning.
+                supervisor.checkpoint()
             self._access.open()
             self._set_up(notes)
             if self._failures:
@@ -327,9 +331,9 @@ class Night:
 
     def _park(self) -> None:
         self._set_up(notes=())
-        self._supervisor.caution = about_source_left(self._under_way) if self._under_way else ""
+        self._supervisor.source_warning = about_source_left(self._under_way) if self._under_way else ""
         if self._access.park(self._under_way):
-            self._supervisor.caution = ""
+            self._supervisor.source_warning = ""
             self._supervisor.event("parked", "The bench is parked.")
 
 

@@ -39,7 +39,7 @@ class Supervisor:
         self.folder, self.clock, self.observer, self.notifier = folder, clock, observer, notifier
         self.stop_at: datetime | None = None
         self.release: Callable[[], bool] = lambda: False  # lets the bench go, and tells whether it was open
-        self.caution = ""  # about how the bench is left, for the message of a night that ends early
+        self.source_warning = ""  # about how the source is left, for the message of a night that ends early
         self._interrupt = interrupt
         reader = Reader(folder.journal)
         self.logbook = Logbook(reader.new(), keep=0)
@@ -117,7 +117,8 @@ class Supervisor:
                 while self.folder.request == "pause" and self.has_time_for(0):
                     self._interrupt()
                     time.sleep(0.1)  # A person answers in real time, even in a simulation.
-            self.event("continue", "The pause is over.", "running" if before == "paused" else before)
+            why = "The stop time has come in the pause." if self.folder.request == "pause" else "The pause is over."
+            self.event("continue", why, "running" if before == "paused" else before)
         self._interrupt()
         if self.folder.request == "stop":
             raise Interrupted("Stopped on request.")
@@ -125,6 +126,13 @@ class Supervisor:
             raise OutOfTime
         if was_open:
             raise Again
+
+    def sit_out_pause(self) -> None:
+        """Wait for the end of any pause, even past the stop time."""
+        if self.folder.request == "pause":
+            stop_at, self.stop_at = self.stop_at, None
+            self.checkpoint()
+            self.stop_at = stop_at
 
     def _store_when_possible(self, entry: str, **content: Any) -> None:
         self._unwritten.append({"type": entry, "at": stamp(self.clock.now()), **content})

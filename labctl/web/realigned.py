@@ -24,8 +24,12 @@ def ask_before_resuming(controls: Controls, run: RunFolder, asked: Request) -> N
 
 
 def _not_as_left(controls: Controls, left: LeftOff) -> dict[str, float]:
-    motions = controls.runner.station.bench.motions
-    return {role: x for role, x in controls.axes.positions.items() if not left.explains(role, x, motions[role])}
+    motions, alignment = controls.runner.station.bench.motions, controls.runner.alignment
+    return {
+        role: x
+        for role, x in controls.axes.positions.items()
+        if not left.explains(role, x, motions[role], alignment.was_set(role, x))
+    }
 
 
 def _ask_before_undoing(controls: Controls, asked: Request, left: LeftOff, will_move: set[str], what: str) -> None:

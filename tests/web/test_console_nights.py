@@ -11,7 +11,10 @@ from browsing import console
 from helpers import bench_like, emulated, points_in
 
 import labctl
+from labctl.campaign.access import Access
 from labctl.campaign.leftoff import where_left
+from labctl.campaign.night import Night
+from labctl.errors import Interrupted
 from labctl.records.campaignfolder import CampaignFolder
 from labctl.simulators.twins import TwinCounter
 
@@ -219,15 +222,20 @@ def test_continue_asks_before_it_homes_what_has_lost_its_power():
 
 
 @pytest.fixture
-def checking():
-    """A console whose night has begun with a check, which turns the pump to make HH."""
+def calibrated():
     flags = {"bench": bench_like("ideal", "b.yaml", simulation={"pair_rate_hz": 1e5}), "simulate": True}
     labctl.calibrate("rates", out="mine.yaml", report=False, seed=1, **flags)
     with console(calibration="mine.yaml", speed=100, **flags) as link:
-        link.done("move", what="pump", position=21)
-        link.post("start-night", jobs=[SCAN | {"dwell": "60"}], check="600", check_dwell="40")
-        link.until(lambda state: link.motors["pump"].position == 0)
         yield link
+
+
+@pytest.fixture
+def checking(calibrated):
+    """A console whose night has begun with a check, which turns the pump to make HH."""
+    calibrated.done("move", what="pump", position=21)
+    calibrated.post("start-night", jobs=[SCAN | {"dwell": "60"}], check="600", check_dwell="40")
+    calibrated.until(lambda state: calibrated.motors["pump"].position == 0)
+    return calibrated
 
 
 def test_a_night_says_that_an_interrupted_check_will_put_the_source_back(checking):
@@ -256,18 +264,92 @@ def test_a_check_that_is_cut_short_gives_the_source_back_or_the_next_run_is_warn
 
 
 @pytest.mark.parametrize("job", [{"task": "tune", "target": "Phi-"}, {"task": "calibrate", "part": "plates"}])
-def test_other_upkeep_that_is_ended_gives_the_source_back_and_can_be_resumed(job):
+def test_other_upkeep_that_is_ended_gives_the_source_back_and_can_be_resumed(plain, job):
+    plain.post("start-night", jobs=[job | {"dwell": "20"}])
+    plain.until(lambda state: len(points_so_far("runs/0001")) > 2 and plain.motors["pump"].position != 21)
+    plain.post("steer-night", folder=NIGHT, request="stop")
+    plain.until(lambda state: has_ended(state) and not state["doing"])
+    assert [plain.motors[role].position for role in ("pump", "compensator", "delay")] == [21, 0, 2]
+    taken = len(points_so_far("runs/0001"))
+    assert not questions_before(plain, "resume")
+    plain.until(lambda state: len(points_so_far("runs/0001")) > taken)
+
+
+@pytest.fixture
+def plain():
+    """A console whose pump was set by hand, on a bench with no plates behind the source."""
     bench = bench_like("ideal", "b.yaml", ["prep_"], simulation={"pair_rate_hz": 1e4})
-    with console(bench=bench, simulate=True, speed=100) as link:
+    with console(bench=bench, simulate=True, speed=100, seed=1) as link:
         link.done("move", what="pump", position=21)
-        link.post("start-night", jobs=[job | {"dwell": "20"}])
-        link.until(lambda state: len(points_so_far("runs/0001")) > 2 and link.motors["pump"].position != 21)
-        link.post("steer-night", folder=NIGHT, request="stop")
-        link.until(lambda state: has_ended(state) and not state["doing"])
-        assert [link.motors[role].position for role in ("pump", "compensator", "delay")] == [21, 0, 2]
-        taken = len(points_so_far("runs/0001"))
-        assert not questions_before(link, "resume")
-        link.until(lambda state: len(points_so_far("runs/0001")) > taken)
+        yield link
+
+
+def events_of(link):
+    return " ".join(each["text"] for each in link.get("progress.json", folder=NIGHT)["events"])
+
+
+@pytest.mark.parametrize("job", [{"task": "tune", "target": "Phi-"}, {"task": "calibrate", "part": "plates"}])
+def test_upkeep_that_is_paused_past_the_stop_time_gives_the_source_back_only_on_continue(plain, job):
+    clock = plain.lab.controls.runner.rig.clock
+    stop = clock.now().astimezone() + timedelta(seconds=plain.post("forecast", **job, dwell="2")["seconds"] + 600)
+    plain.post("start-night", jobs=[job | {"dwell": "2"}], stop_by=f"{stop:%Y-%m-%d %H:%M}")
+    pause_in(plain, "runs/0001")
+    plain.done("move", what="pump", position=20)
+    plain.until(lambda state: clock.now() > stop and state["night"]["is_paused"])
+    assert "The stop time has come" in events_of(plain) and plain.motors["pump"].position == 20
+    assert "pump from 20.00°" in questions_before(plain, "steer-night", request="continue")[0]
+    plain.until(lambda state: has_ended(state) and not state["doing"])
+    assert [plain.motors[role].position for role in ("pump", "compensator")] == [21, 0]
+
+
+def test_the_closing_check_does_not_take_the_bench_in_a_pause(calibrated):
+    stop = calibrated.lab.controls.runner.rig.clock.now().astimezone() + timedelta(seconds=1800)
+    jobs = [SCAN | {"dwell": "10", "repeats": "4"}]
+    calibrated.post("start-night", jobs=jobs, check="600", stop_by=f"{stop:%Y-%m-%d %H:%M}")
+    pause_in(calibrated, "runs/0002")
+    calibrated.until(has_ended)
+    assert "Check 2 was skipped" in events_of(calibrated) and not Path(NIGHT, "checks/0002").exists()
+
+
+def test_a_tuning_that_has_finished_stays_when_its_night_is_ended(plain, monkeypatch):
+    def end(night, folder):
+        raise Interrupted("Stopped on request.")
+
+    monkeypatch.setattr(Night, "_conclude", end)
+    plain.post("start-night", jobs=[{"task": "tune", "target": "Phi+"}])
+    assert "may still be" not in plain.until(has_ended)["night"]["outcome"]
+    assert abs(plain.motors["pump"].position % 45 - 22.5) < 0.5
+
+
+def test_a_stop_while_the_source_is_given_back_leaves_the_analysers_unparked(checking, monkeypatch):
+    put_back = Access.put_back
+
+    def and_then_stop(access, *asked):
+        put_back(access, *asked)
+        access.runner.station.move({"hwp_a": 11})
+        checking.post("stop")
+
+    monkeypatch.setattr(Access, "put_back", and_then_stop)
+    checking.post("steer-night", folder=NIGHT, request="stop")
+    checking.until(lambda state: has_ended(state) and not state["doing"])
+    assert checking.motors["hwp_a"].position == 11
+
+
+def test_any_step_of_a_tuning_is_where_a_stop_may_have_left_it_unless_the_user_went_there(plain):
+    plain.post("start-night", jobs=[{"task": "tune", "target": "Phi-", "dwell": "5"}])
+    plain.until(lambda state: len(points_so_far("runs/0001")) > 40)
+    pause_in(plain, "runs/0001")
+    left, motion = where_left(CampaignFolder(Path(NIGHT))), plain.lab.controls.runner.station.bench.motions["pump"]
+    visited = {each.step.positions["pump"] for each in CampaignFolder(Path(NIGHT)).run(0).ledger().taken}
+    assert all(left.explains("pump", x, motion, was_set_by_user=False) for x in visited)
+    assert not all(left.explains("pump", x, motion, was_set_by_user=True) for x in visited)
+
+
+def test_a_source_left_at_hh_is_warned_of_for_the_jobs_that_will_find_it_so(plain):
+    plain.done("move", what="pump", position=0)
+    tune, check = {"task": "tune", "target": "Phi+"}, {"task": "calibrate", "part": "rates"}
+    for jobs, is_at_risk in (([SCAN, tune], True), ([tune, SCAN], False), ([SCAN, check], False)):
+        assert ("far less entangled" in " ".join(plain.post("plan-night", jobs=jobs)["warnings"])) == is_at_risk
 
 
 def test_resume_asks_about_an_alignment_that_this_console_has_not_made():
@@ -294,7 +376,7 @@ def test_a_source_that_was_realigned_in_a_pause_is_not_taken_for_darkness():
         world.truth = world.truth.model_copy(update={"pair_rate_hz": 1.6 * world.truth.pair_rate_hz})
         link.post("steer-night", folder=NIGHT, request="continue")
         link.until(has_ended)
-        events = " ".join(each["text"] for each in link.get("progress.json", folder=NIGHT)["events"])
+        events = events_of(link)
     assert "taken again from its start" in events and "no light" not in events
     assert "brightness has changed" in events or "may have lacked light" in events
 

@@ -156,8 +156,10 @@ def test_an_axis_that_has_not_been_read_yet_is_still_not_homed_unasked():
         assert not link.motors["hwp_a"].homed
 
 
-def test_resume_asks_before_it_undoes_an_alignment_made_since_the_stop():
+@pytest.mark.parametrize("at_start", [0, 2])
+def test_resume_asks_before_it_undoes_an_alignment_made_since_the_stop(at_start):
     with console(simulate=True, speed=30) as link:
+        link.done("move", what="compensator", position=at_start)
         link.post("start", task="scan", state="Phi+", dwell=30)
         link.until(lambda state: state["progress"] and state["progress"].get("done"))
         link.done("stop")
