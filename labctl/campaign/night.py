@@ -312,9 +312,9 @@ class Night:
         return sum(map(self._wait_s, range(self._failures))) >= LONG_PAUSE_S / 2
 
     def _end(self, kind: str, number: int, name: str, outcome: dict[str, Any]) -> None:
-        self._supervisor.stop_at, stop_at, self._failures = None, self._supervisor.stop_at, 0
-        self._persist(lambda: self._supervisor.record(kind, number=number, **outcome))
-        self._supervisor.stop_at = stop_at
+        self._failures = 0
+        with self._supervisor.ignoring_stop_time():
+            self._persist(lambda: self._supervisor.record(kind, number=number, **outcome))
         if (status := outcome["status"]) != "done":
             verb = "failed" if status == "failed" else "was skipped"
             self._supervisor.event(status, f"{name} {verb}. {outcome['reason']}", notify=status == "failed")

@@ -81,6 +81,14 @@ class Supervisor:
         return self.stop_at is None or self.clock.now() + timedelta(seconds=seconds) <= self.stop_at
 
     @contextmanager
+    def ignoring_stop_time(self) -> Iterator[None]:
+        stop_at, self.stop_at = self.stop_at, None
+        try:
+            yield
+        finally:
+            self.stop_at = stop_at
+
+    @contextmanager
     def waiting(self, kind: str) -> Iterator[None]:
         """Book the time spent inside, for the summary."""
         began = self.clock.monotonic()
@@ -130,9 +138,8 @@ class Supervisor:
     def sit_out_pause(self) -> None:
         """Wait for the end of any pause, even past the stop time."""
         if self.folder.request == "pause":
-            stop_at, self.stop_at = self.stop_at, None
-            self.checkpoint()
-            self.stop_at = stop_at
+            with self.ignoring_stop_time():
+                self.checkpoint()
 
     def _store_when_possible(self, entry: str, **content: Any) -> None:
         self._unwritten.append({"type": entry, "at": stamp(self.clock.now()), **content})
