@@ -75,11 +75,13 @@ class Visibility:
             recent.popleft()
         now: Reading = reduce(add, recent)
         is_whole = now.seconds >= _AVERAGED_S - 1e-6
-        if is_whole and not self._has_missed_peak and _rate_hz(now) >= (self.peak_hz or 0):
+        if is_whole and _rate_hz(now) >= (self.peak_hz or 0):
             self._brightest, self._brightest_at = now, self.projector
         counts = {each.pair: each.coincidences for each in now.outcomes}
         if is_local and all(pair in counts for pair in ACROSS):  # Behind the splitter they are no one basis.
             return _of_four_pairs(*(counts[pair] for pair in ACROSS))
+        if self._has_missed_peak:
+            return None
         if not (is_whole and (brightest := self._brightest) and brightest.coincidences >= _FEWEST_PAIRS):
             return None
         return _against_brightest(brightest, now) | {"compares": self._compared()}

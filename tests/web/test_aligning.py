@@ -154,6 +154,9 @@ def test_only_gates_since_the_last_adjustment_become_the_peak(later, peak_hz):
         assert visibility.peak_hz == peak_hz
     shown = [visibility.take_in(Reading.of(1, {"A-B": 100})) for _ in range(3)][-1]
     assert (shown and shown["value"]) == (peak_hz and pytest.approx(0.6))  # DA is never its own peak.
+    assert visibility.peak_hz == (peak_hz or 100)  # The tone needs one all the same.
+    visibility.reset()
+    assert visibility.take_in(Reading.of(1, {"A-B": 100}))["value"] == 0
 
 
 def test_a_peak_loses_its_name_to_an_adjustment_and_is_forgotten_with_another_state():
