@@ -48,7 +48,7 @@ def spare(setup: Setup) -> Path | None:
 
 
 def in_the_way(setup: Setup) -> Path | None:
-    """Return the file in a first calibration's place, if that is the bench file's own or cannot be read."""
+    """Return the file where the next calibration will be saved, if the bench file names it or it is damaged."""
     path, named = _default_file(setup), setup.file.calibration
     if not (path and path.is_file()):
         return None

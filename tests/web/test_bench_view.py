@@ -166,6 +166,15 @@ def test_a_damaged_calibration_is_put_aside_for_a_new_one(named):
     assert [each.read_text() for each in Path("backups").glob("ideal-*")] == ["{[ ours"]
 
 
+def test_dropping_a_calibration_leaves_a_good_one_that_was_not_named():
+    path = bench_like("ideal", "b.yaml")
+    labctl.calibrate("dip", bench=path, simulate=True, seed=1, report=False)
+    path.write_text("calibration: missing.yaml\n" + path.read_text())
+    with console(bench=path, simulate=True) as link:
+        link.post("drop-calibration")
+    assert Path("calibrations/ideal.yaml").exists()
+
+
 def test_another_file_that_was_named_as_the_calibration_stays_where_it_is():
     path = bench_like("ideal", "b.yaml")
     path.write_text("calibration: counts.csv\n" + path.read_text())
