@@ -69,7 +69,8 @@ def about_lost_entanglement(runner: Runner, axes: Axes, drafts: Sequence[Draft])
         wanted = draft.target or setup.bench.layout.source_state
         if wanted and made < _concurrence(states.parse(wanted)) - _MUCH_LESS_ENTANGLED and not sets_pump(draft):
             lacking.append(wanted)
-    # If another kind of job plans to move the pump, a night prepares a state for every job.
+    # If another kind of job plans to move the pump, a night prepares a state for every job. Unlike in `sets_pump`,
+    # a user's function does not count here, since it has no plan.
     others = [draft for draft in drafts if draft.experiment.kind() != "tune"]
     if not lacking or any("pump" in draft.plan(positions).axes for draft in others):
         return []
