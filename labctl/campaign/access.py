@@ -8,7 +8,7 @@ from pathlib import Path
 from labctl.bench import roles
 from labctl.bench.benchfile import differences, load_bench
 from labctl.bench.clock import Clock
-from labctl.campaign.leftoff import is_unfinished_upkeep, own_axes
+from labctl.campaign.leftoff import is_maximising, is_unfinished_upkeep, own_axes
 from labctl.errors import DeviceError, LabctlError
 from labctl.experiments.attendant import Lender
 from labctl.experiments.moves import Move
@@ -51,7 +51,7 @@ class Access:
         if changes := differences(self._queue.identities, runner.station.identities):
             raise DeviceError(f"A device has changed since the launch: {'; '.join(changes)}. Check the ports.")
 
-    def put_back(self, folder: RunFolder, axes: set[str]) -> None:
+    def put_back(self, folder: RunFolder, axes: set[str], was_paused: bool = False) -> None:
         """Return some axes, such as the source's, to where a run found them."""
         self.open()
         runner, manifest, motions = self.runner, folder.manifest, self.runner.station.bench.motions
@@ -59,6 +59,9 @@ class Access:
         moved = axes - set(roles.PROJECTING)
         if manifest.kind == "tune":  # It gives up if someone aligns its axes meanwhile, and that alignment stays.
             moved -= ledger.disturbed
+        # If the stop time came in a pause, it has had no chance to notice that for itself.
+        if was_paused and is_maximising(folder) and moved & runner.alignment.by_hand(runner.station.readings()).keys():
+            return
         found = {role: x for role, x in manifest.positions.items() if role in moved and x is not None}
         if lost := sorted(moved - (found.keys() - manifest.unhomed)):
             runner.attendant.announce(

@@ -1,7 +1,7 @@
 """Where a campaign or a stopped run has left the axes. The journals tell this even after a power cut."""
 
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from labctl.analysis.runs import RunModel
 from labctl.bench import roles
@@ -18,14 +18,14 @@ from labctl.views.formatting import listed
 @dataclass(frozen=True)
 class LeftOff:
     positions: dict[str, float] = field(default_factory=dict)  # the last that is known of each axis
-    put_back_to: dict[str, float] = field(default_factory=dict)  # where the parking returns those of some upkeep
+    put_back_to: dict[str, float] = field(default_factory=dict)  # where a night that ends has put the source back
     steps: list[Step] = field(default_factory=list)  # A Stop may come at any of these, before its point is stored.
     will_set_again: set[str] = field(default_factory=set)  # the axes that a stopped run moves when it goes on
 
     def explains(self, role: str, reading: float, motion: Motion, was_set_by_user: bool) -> bool:
         """Tell whether an axis stands as it was left. Each of two readings may be out by the tolerance."""
         places = [self.positions, self.put_back_to]
-        if not was_set_by_user:
+        if not was_set_by_user:  # Otherwise it is at one of the steps only by chance.
             places += [step.positions for step in self.steps]
         return any(abs(reading - place[role]) <= 2 * motion.tolerance for place in places if role in place)
 
@@ -35,17 +35,21 @@ def where_left(folder: CampaignFolder) -> LeftOff:
     for record in reversed([each for each in Reader(folder.journal).new() if "folder" in each]):
         run = RunFolder(folder.path / record["folder"])
         with suppress(LabctlError):  # A job may have ended before it had a folder.
-            return left_by_stopped(run) if record["status"] == "started" else _left_by_ended(run, record["status"])
+            return _left_in_night(run) if record["status"] == "started" else _left_by_ended(run, record["status"])
     return LeftOff()
 
 
 def left_by_stopped(run: RunFolder) -> LeftOff:
-    ledger, at_start, axes = run.ledger(), RunModel(run).known_at_start(), own_axes(run)
-    positions = at_start | _changes_in(ledger)
-    put_back_to = {role: x for role, x in at_start.items() if role in axes} if is_unfinished_upkeep(run) else {}
-    if run.manifest.options.get("maximise"):  # If someone aligns its axes, it gives up and leaves them so.
-        return LeftOff(positions, put_back_to)
-    return LeftOff(positions, put_back_to, steps=_steps_of(run, ledger), will_set_again=axes)
+    ledger = run.ledger()
+    positions = RunModel(run).known_at_start() | _changes_in(ledger)
+    if is_maximising(run):
+        return LeftOff(positions)
+    return LeftOff(positions, steps=_steps_of(run, ledger), will_set_again=own_axes(run))
+
+
+def is_maximising(run: RunFolder) -> bool:
+    """If someone aligns the axes of such a tuning, it gives up and leaves them so."""
+    return bool(run.manifest.options.get("maximise"))
 
 
 def own_axes(run: RunFolder) -> set[str]:
@@ -72,6 +76,13 @@ def about_source_left(run: RunFolder) -> str:
             if was := listed([f"{role} at {bench.motions[role].show(at_start[role])}" for role in used]):
                 return f"The source may still be as the {name} was using it. Before that, it had {was}."
     return ""
+
+
+def _left_in_night(run: RunFolder) -> LeftOff:
+    """A night that is ended in the middle of some upkeep puts the source back, which no journal records."""
+    axes = own_axes(run) if is_unfinished_upkeep(run) else set()
+    put_back_to = {role: x for role, x in RunModel(run).known_at_start().items() if role in axes}
+    return replace(left_by_stopped(run), put_back_to=put_back_to)
 
 
 def _left_by_ended(run: RunFolder, status: str) -> LeftOff:

@@ -248,20 +248,25 @@ class Night:
         """Leave the next job the bench as this one found it, even if a user's function has moved the source."""
         try:
             if moved := axes_to_put_back(folder):
-                if not self._runner.is_held:  # Someone may be aligning.
-                    self._supervisor.sit_out_pause()
-                self._persist(lambda: self._access.put_back(folder, moved))
+                if was_paused := self._is_in_pause():
+                    with self._supervisor.ignoring_stop_time():
+                        self._supervisor.checkpoint()
+                self._persist(lambda: self._access.put_back(folder, moved, was_paused))
         except (DeviceError, InputError, OutOfTime) as failure:
             self._supervisor.event(
                 "moved", f"What {folder.manifest.name} moved could not be put back. {failure}", notify=True
             )
+
+    def _is_in_pause(self) -> bool:
+        """Tell whether a pause has freed the bench, so that someone may be aligning it."""
+        return self._folder.request == "pause" and not self._runner.is_held
 
     def _acquire(self, folder: RunFolder, experiment: Experiment[Any], notes: Sequence[str]) -> None:
         supervisor, runner, most, restarts = self._supervisor, self._runner, 0, 0
 
         def once() -> None:
             nonlocal most, restarts
-            if self._folder.request == "pause":  # Someone may be aligning.
+            if self._is_in_pause():
                 supervisor.checkpoint()
             self._access.open()
             self._set_up(notes)

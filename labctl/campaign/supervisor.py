@@ -135,12 +135,6 @@ class Supervisor:
         if was_open:
             raise Again
 
-    def sit_out_pause(self) -> None:
-        """Wait for the end of any pause, even past the stop time."""
-        if self.folder.request == "pause":
-            with self.ignoring_stop_time():
-                self.checkpoint()
-
     def _store_when_possible(self, entry: str, **content: Any) -> None:
         self._unwritten.append({"type": entry, "at": stamp(self.clock.now()), **content})
         with suppress(StorageError):

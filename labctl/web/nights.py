@@ -42,6 +42,7 @@ class Launched:
     folder: CampaignFolder
     loan: Loan | None  # A rehearsal has twins of its own.
     thread: threading.Thread
+    positions: dict[str, float]  # of the axes at its launch
     outcome: str = ""  # why it ended early
 
     def row(self) -> dict[str, Any]:
@@ -117,7 +118,7 @@ class Nights:
             raise InputError(f"{folder.path} holds {queue.origin} data of {queue.bench}, which is not the open bench.")
         if not is_rehearsal:
             check_same_settings(queue.essentials, setup.file)
-            ask_before_going_on(self._controls, folder, asked)
+            ask_before_going_on(self._controls, folder, asked, at_launch={})
         with self._launching:
             self._check_may_begin(asked, is_rehearsal)
             folder.ask("")
@@ -126,8 +127,8 @@ class Nights:
     def steer(self, folder: CampaignFolder, asked: Request) -> None:
         request, night = asked.text("request"), self._night
         loan = night.loan if night and self.is_active and night.folder.path == folder.path else None
-        if loan and request == "continue" and not loan.is_lent:
-            ask_before_going_on(self._controls, folder, asked)
+        if night and loan and request == "continue" and not loan.is_lent:
+            ask_before_going_on(self._controls, folder, asked, night.positions)
             asked.check_may_home(self._controls.axes.maybe_unhomed)
         if loan and request == "pause":  # The pause is for the user, and not for the next run of the queue.
             self._controls.jobs.is_held = True
@@ -196,7 +197,7 @@ class Nights:
                     folder.path.rmdir()
                     file.unlink()
 
-        launched = Launched(folder, loan, threading.Thread(target=run, daemon=True))
+        launched = Launched(folder, loan, threading.Thread(target=run, daemon=True), self._controls.axes.positions)
         launched.thread.start()
         if is_rehearsal:
             self._rehearsal = launched

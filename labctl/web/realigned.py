@@ -10,8 +10,10 @@ from labctl.web.forecast import undone_by
 from labctl.web.request import Request
 
 
-def ask_before_going_on(controls: Controls, night: CampaignFolder, asked: Request) -> None:
+def ask_before_going_on(controls: Controls, night: CampaignFolder, asked: Request, at_launch: dict[str, float]) -> None:
     left, to_come = where_left(night), jobs_left(night, begun_too=False)
+    if not left.positions:  # It has not begun its first job.
+        left = LeftOff(at_launch)
     will_move = left.will_set_again.union(undone_by(controls.runner, controls.axes, to_come, night.path))
     _ask_before_undoing(controls, asked, left, will_move, "night")
     if not all(job.options.get("state") for job in night.queue.jobs):

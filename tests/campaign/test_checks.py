@@ -186,6 +186,19 @@ def test_the_last_runs_are_checked_before_the_stop_time(calibration):
     assert [slot.kind for slot in plan.timeline] == ["check", "run", "run", "check", "run", "check"]
 
 
+def test_the_stop_time_still_holds_for_the_run_after_a_check(calibration, monkeypatch):
+    measure = Engine.measure
+
+    def slowly(engine, step):
+        if step.purpose != "check":
+            engine.station.rig.clock.sleep(60)
+        return measure(engine, step)
+
+    monkeypatch.setattr(Engine, "measure", slowly)
+    (run,) = night(calibration, [], repeats=1, check={}, stop_by="17:15")
+    assert checks()[0]["before"] == 0 and "The stop time came first" in run.reason
+
+
 def test_a_night_that_dies_in_its_last_check_goes_on_with_it(calibration, monkeypatch):
     measure, checked = Engine.measure, []
 

@@ -300,6 +300,37 @@ def test_upkeep_that_is_paused_past_the_stop_time_gives_the_source_back_only_on_
     assert "pump from 20.00°" in questions_before(plain, "steer-night", request="continue")[0]
     plain.until(lambda state: has_ended(state) and not state["doing"])
     assert [plain.motors[role].position for role in ("pump", "compensator")] == [21, 0]
+    assert where_left(CampaignFolder(Path(NIGHT))).positions["pump"] == pytest.approx(21)
+
+
+@pytest.mark.parametrize("aligned_to", [None, 10])
+def test_a_climb_that_is_paused_past_the_stop_time_is_put_back_unless_it_was_aligned(plain, aligned_to):
+    climb = {"task": "tune", "maximise": "visibility", "axes": "pump,compensator", "dwell": "5"}
+    clock = plain.lab.controls.runner.rig.clock
+    stop = clock.now().astimezone() + timedelta(seconds=plain.post("forecast", **climb)["seconds"] + 120)
+    plain.post("start-night", jobs=[climb], stop_by=f"{stop:%Y-%m-%d %H:%M}")
+    plain.until(lambda state: points_so_far("runs/0001") and plain.motors["pump"].position != 21)
+    pause_in(plain, "runs/0001")
+    if aligned_to:
+        plain.done("move", what="pump", position=aligned_to)
+    plain.until(lambda state: clock.now() > stop and state["night"]["is_paused"])
+    questions_before(plain, "steer-night", request="continue")
+    plain.until(lambda state: has_ended(state) and not state["doing"])
+    assert plain.motors["pump"].position == (aligned_to or 21)
+
+
+def test_a_pause_just_before_the_first_job_still_leads_to_the_question_of_the_source(plain, monkeypatch):
+    acquire = Night._acquire
+
+    def after_a_request(*asked):
+        CampaignFolder(Path(NIGHT)).ask("pause")
+        acquire(*asked)
+
+    monkeypatch.setattr(Night, "_acquire", after_a_request)
+    plain.post("start-night", jobs=[SCAN])
+    plain.until(lambda state: state["night"]["has_folder"] and "Paused" in events_of(plain) and not state["doing"])
+    plain.done("move", what="pump", position=0)
+    assert "pump went from 21.00° to 0.00°" in questions_before(plain, "steer-night", request="continue")[0]
 
 
 def test_the_closing_check_does_not_take_the_bench_in_a_pause(calibrated):

@@ -170,6 +170,17 @@ def test_resume_asks_before_it_undoes_an_alignment_made_since_the_stop(at_start)
         link.until(lambda state: link.motors["compensator"].position == 0)
 
 
+@pytest.mark.parametrize("pump", [21, 45], ids=["as it was before", "as in a later step"])
+def test_resume_asks_before_a_calibration_moves_a_source_that_was_set_since_the_stop(pump):
+    with console(simulate=True, speed=30) as link:
+        link.done("move", what="pump", position=21)
+        link.post("start", task="calibrate", part="plates", dwell=30)
+        link.until(lambda state: state["progress"] and state["progress"].get("done"))
+        link.done("stop")
+        link.done("move", what="pump", position=pump)
+        assert f"pump from {pump}.00°" in link.post("resume", agreed=[])["question"]
+
+
 def test_a_calibration_that_is_stopped_says_where_the_source_stood():
     with console(simulate=True, speed=30) as link:
         link.done("move", what="pump", position=21)
