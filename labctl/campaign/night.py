@@ -109,8 +109,12 @@ class Night:
         since_s = {kind: self._time_since_s(kind) for kind in UPKEEP}
         self._take_news()
         for kind in UPKEEP:
-            if self._logbook.status(number) == "pending" and supervisor.has_time_for(job.least_s):
+            if self._logbook.status(number) != "pending":
+                break
+            if supervisor.has_time_for(job.least_s):
                 self._keep_up_if_due(kind, number, since_s, job.least_s)
+            else:  # Any that was cut short must still end, and give the source back.
+                self._keep_up(kind, {"before": number}, is_due=False)
         if self._logbook.status(number) == "pending" and upkeep.lacked_tuning(self._folder, self._logbook, number):
             for kind in ("calibration", "tune"):
                 at_start = upkeep.opens_night(self._settings, self._queue, number)
