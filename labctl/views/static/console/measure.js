@@ -69,6 +69,7 @@ $("start-later").onclick = event => event.detail < 2 && submit("queue");  // nor
 
 onState(state => {
   $("start-now").disabled = Boolean(state.doing);
+  if (state.doing) circumstances = null;  // Whatever it is may move the axes.
   if ($("view-measure").hidden || state.doing) return;
   const now = JSON.stringify([state.calibration, state.jobs.length, state.axes.map(axis => axis.condition)]);
   if (now !== circumstances) foresee();
