@@ -32,11 +32,16 @@ class LeftOff:
 
 def where_left(folder: CampaignFolder) -> LeftOff:
     """Go by the run or the upkeep that had the bench last."""
-    for record in reversed([each for each in Reader(folder.journal).new() if "folder" in each]):
-        run = RunFolder(folder.path / record["folder"])
+    for run, status in latest_runs(folder):
         with suppress(LabctlError):  # A job may have ended before it had a folder.
-            return _left_in_night(run) if record["status"] == "started" else _left_by_ended(run, record["status"])
+            return _left_in_night(run) if status == "started" else _left_by_ended(run, status)
     return LeftOff()
+
+
+def latest_runs(folder: CampaignFolder) -> list[tuple[RunFolder, str]]:
+    """Return each change in the status of a night's runs and upkeep, the latest first."""
+    records = [each for each in Reader(folder.journal).new() if "folder" in each]
+    return [(RunFolder(folder.path / each["folder"]), each["status"]) for each in reversed(records)]
 
 
 def left_by_stopped(run: RunFolder) -> LeftOff:
@@ -67,15 +72,22 @@ def is_unfinished_upkeep(run: RunFolder) -> bool:
     return run.exists and run.manifest.kind in UPKEEP and not run.ledger().finished
 
 
-def about_source_left(run: RunFolder) -> str:
-    """Return a warning if some upkeep that was cut short may have left the source in a state of its own."""
+def source_before(run: RunFolder) -> dict[str, float]:
+    """Return where the source stood before some upkeep that was cut short. After any other run, return nothing."""
     with suppress(LabctlError, OSError):  # It is called as a run fails, perhaps for its disk.
         if is_unfinished_upkeep(run):
-            bench, at_start, name = run.bench_file.bench, RunModel(run).known_at_start(), UPKEEP[run.manifest.kind]
-            used = sorted(own_axes(run).intersection(bench.preparers, at_start))
-            if was := listed([f"{role} at {bench.motions[role].show(at_start[role])}" for role in used]):
-                return f"The source may still be as the {name} was using it. Before that, it had {was}."
-    return ""
+            at_start = RunModel(run).known_at_start()
+            used = own_axes(run).intersection(run.bench_file.bench.preparers, at_start)
+            return {role: at_start[role] for role in sorted(used)}
+    return {}
+
+
+def about_source_left(run: RunFolder) -> str:
+    """Return a warning if some upkeep that was cut short may have left the source in a state of its own."""
+    if not (before := source_before(run)):
+        return ""
+    was = listed([f"{role} at {run.bench_file.bench.motions[role].show(x)}" for role, x in before.items()])
+    return f"The source may still be as the {UPKEEP[run.manifest.kind]} was using it. Before that, it had {was}."
 
 
 def _left_in_night(run: RunFolder) -> LeftOff:

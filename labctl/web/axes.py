@@ -11,6 +11,7 @@ from labctl.experiments.runner import Runner
 from labctl.web.faults import Faults
 from labctl.web.meter import Meter
 from labctl.web.news import News
+from labctl.web.sourceleft import SourceLeft
 from labctl.web.worker import Agreed, Task, Worker
 
 
@@ -18,6 +19,7 @@ class Axes:
     def __init__(self, runner: Runner, worker: Worker, news: News, faults: Faults, meter: Meter) -> None:
         self._runner, self._station, self._worker = runner, runner.station, worker
         self._news, self._faults, self._meter = news, faults, meter
+        self.source_left = SourceLeft(runner.station)
         self._jogging: Task | None = None
         self._jogged_to: dict[str, float] = {}  # where the jogs of the present task add up to
 

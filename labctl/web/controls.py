@@ -28,7 +28,7 @@ class Controls:
         self.faults, self.worker = Faults(runner.station, news), Worker(runner, news)
         self.meter = Meter(runner, news, self.faults)
         self.axes = Axes(runner, self.worker, news, self.faults, self.meter)
-        self.jobs = Jobs(runner, self.worker, news, self.meter, after=self.look_at_calibration)
+        self.jobs = Jobs(runner, self.worker, news, self.meter, self.axes.source_left, after=self.look_at_calibration)
         self._checkup: list[DeviceCheck] = []
         self._calibration: dict[str, Any] = {}
         runner.rig.ask_operator = self._ask_operator

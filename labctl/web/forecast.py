@@ -35,7 +35,7 @@ def forecast(runner: Runner, axes: Axes, experiment: Experiment[Any]) -> dict[st
             warnings.append(failed)
     if undone := runner.alignment.undone_by([step.positions for step in plan.steps], positions):
         warnings.append(runner.alignment.in_words(undone))
-    warnings += about_lost_entanglement(runner, axes, [draft])
+    warnings += about_source(runner, axes, [draft])
     length = f"About {duration(plan.total_s)}" if plan.is_outline else f"{duration(plan.total_s)}"
     if plan.time_limit_s:
         length = f"From {duration(plan.total_s)} to {duration(plan.time_limit_s)}"
@@ -49,7 +49,13 @@ def forecast(runner: Runner, axes: Axes, experiment: Experiment[Any]) -> dict[st
     }
 
 
-def about_lost_entanglement(runner: Runner, axes: Axes, drafts: Sequence[Draft]) -> list[str]:
+def about_source(runner: Runner, axes: Axes, drafts: Sequence[Draft]) -> list[str]:
+    """Warn if jobs that measure the source as they find it may not find it as the user thinks."""
+    left = "" if all(draft.state for draft in drafts) else axes.source_left.warning(axes.positions)
+    return [*filter(None, [left]), *_about_lost_entanglement(runner, axes, drafts)]
+
+
+def _about_lost_entanglement(runner: Runner, axes: Axes, drafts: Sequence[Draft]) -> list[str]:
     """Warn of a source that was left near HH, by someone who aligned with it or by a check that was stopped.
 
     Only the entanglement is compared, since no phase, plate or fibre can change that.

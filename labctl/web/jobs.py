@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from itertools import count
 from typing import Any
 
-from labctl.campaign.leftoff import about_source_left
 from labctl.errors import InputError, Interrupted
 from labctl.experiments.attendant import Attendant
 from labctl.experiments.base import Experiment
@@ -17,6 +16,7 @@ from labctl.sequencer.tally import Tally
 from labctl.web.meter import Meter
 from labctl.web.news import News
 from labctl.web.ownfolder import address_of
+from labctl.web.sourceleft import SourceLeft
 from labctl.web.worker import Agreed, Task, Worker, explained
 
 MOST_WAITING = 50
@@ -51,12 +51,21 @@ class Job:
 
 
 class Jobs(Attendant):
-    def __init__(self, runner: Runner, worker: Worker, news: News, meter: Meter, after: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        runner: Runner,
+        worker: Worker,
+        news: News,
+        meter: Meter,
+        source_left: SourceLeft,
+        after: Callable[[], None],
+    ) -> None:
         """``after`` is called as each run ends, since that may have changed the calibration."""
         self.listed: list[Job] = []
         self.latest: Job | None = None  # that has a folder
         self.is_held = False
         self._runner, self._worker, self._news, self._meter, self._after = runner, worker, news, meter, after
+        self._source_left = source_left
         self._numbers, self._progress = count(1), dict[str, float]()
         self._running: Job | None = None
         runner.attendant = self
@@ -145,7 +154,7 @@ class Jobs(Attendant):
         job.status = "stopped" if isinstance(failure, Interrupted) else "failed" if failure else "finished"
         job.outcome, self._running = explained(failure) if failure else "", None
         if job.can_resume and job.folder:
-            job.outcome = f"{job.outcome} {about_source_left(job.folder)}".strip()
+            job.outcome = f"{job.outcome} {self._source_left.note(job.folder)}".strip()
         self.is_held |= bool(failure) or job.calls_for_action
         self.go_on()
 

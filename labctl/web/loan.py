@@ -2,12 +2,14 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 from labctl.bench.rigs import derived_seed
 from labctl.bench.station import Station
-from labctl.errors import Interrupted
+from labctl.campaign.leftoff import latest_runs
+from labctl.errors import Interrupted, LabctlError
+from labctl.records.campaignfolder import CampaignFolder
 from labctl.web.controls import Controls
 from labctl.web.news import News
 from labctl.web.worker import Task
@@ -18,12 +20,13 @@ DOING = "Running a night"
 class Loan:
     """A `Lender`. To the console's worker, each turn of the night's is a task like any other."""
 
-    def __init__(self, controls: Controls, news: News, night: str) -> None:
+    def __init__(self, controls: Controls, news: News, night: CampaignFolder) -> None:
         """On twins, the name of the ``night`` gives it noise of its own."""
         self._runner, self._worker, self._meter, self._news = controls.runner, controls.worker, controls.meter, news
+        self._night, self._axes = night, controls.axes
         self.rig, self.was_stopped, self.simulated = self._runner.rig, False, None
         if simulated := self._runner.setup.simulated:
-            seed = derived_seed(simulated.seed, *night.encode())
+            seed = derived_seed(simulated.seed, *night.path.name.encode())
             self.simulated = replace(simulated, seed=seed, speed=simulated.speed or 1)
         self._borrower: Station | None = None
 
@@ -48,6 +51,7 @@ class Loan:
                 is_returned.wait()
             own.sent |= station.sent
             self._runner.change()  # The night may have given the twins another source.
+            self._look_at_source()
 
         try:
             self._claim(station, Task(DOING, lend, ended=lambda _: is_granted.set()))
@@ -58,6 +62,13 @@ class Loan:
         finally:
             self._borrower = None
             is_returned.set()
+
+    def _look_at_source(self) -> None:
+        """Someone who aligns in a pause must know if the source is not as they had it."""
+        with suppress(LabctlError, OSError):
+            for run, _ in latest_runs(self._night)[:1]:
+                if (warning := self._axes.source_left.note(run)) and self._night.request == "pause":
+                    self._news.say(warning, "warning")
 
     def _claim(self, station: Station, task: Task) -> None:
         """Wait for whatever the console is doing to end, and go ahead of its queue."""

@@ -22,7 +22,7 @@ from labctl.sequencer.engine import Observer
 from labctl.sequencer.tally import Tally
 from labctl.views.terminal import timeline_verdict
 from labctl.web.controls import Controls
-from labctl.web.forecast import UNCALIBRATED, about_lost_entanglement, undone_by
+from labctl.web.forecast import UNCALIBRATED, about_source, undone_by
 from labctl.web.loan import Loan
 from labctl.web.news import News
 from labctl.web.nightfile import campaign_text, in_forms_words
@@ -86,7 +86,7 @@ class Nights:
             warnings.append(runner.alignment.in_words(undone))
         if not any(slot.kind in ("calibration", "tune") for slot in plan.timeline):  # Those set the source.
             with suppress(InputError):
-                warnings += about_lost_entanglement(runner, self._controls.axes, list(map(runner.draft, jobs)))
+                warnings += about_source(runner, self._controls.axes, list(map(runner.draft, jobs)))
         return {
             "fits": plan.fits,
             "verdict": timeline_verdict(plan),
@@ -182,7 +182,7 @@ class Nights:
 
     def _launch(self, file: Path, folder: CampaignFolder, is_rehearsal: bool) -> None:
         options = NightOptions(file, out=folder.path, **self._bench_flags())
-        loan = None if is_rehearsal else Loan(self._controls, self._news, folder.path.name)
+        loan = None if is_rehearsal else Loan(self._controls, self._news, folder)
 
         def run() -> None:
             try:

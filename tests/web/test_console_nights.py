@@ -303,6 +303,25 @@ def test_upkeep_that_is_paused_past_the_stop_time_gives_the_source_back_only_on_
     assert where_left(CampaignFolder(Path(NIGHT))).positions["pump"] == pytest.approx(21)
 
 
+def test_a_calibration_that_is_paused_warns_and_gives_the_source_back_when_resumed_after_the_stop_time(plain):
+    def is_warned():
+        return "as the calibration was using it" in " ".join(plain.post("forecast", **SCAN)["warnings"])
+
+    clock = plain.lab.controls.runner.rig.clock
+    night = {"jobs": [SCAN], "calibrate": "on"}
+    planned_s = sum(slot["seconds"] for slot in plain.post("plan-night", **night)["slots"])
+    stop = clock.now().astimezone() + timedelta(seconds=planned_s + 120)
+    plain.post("start-night", **night, stop_by=f"{stop:%Y-%m-%d %H:%M}")
+    plain.until(lambda state: points_so_far("calibrations/0001") and plain.motors["pump"].position != 21)
+    pause_in(plain, "calibrations/0001")
+    assert "pump at 21.00°" in plain.get("state.json")["messages"][-1] and is_warned()
+    plain.post("steer-night", folder=NIGHT, request="stop")
+    plain.until(lambda state: has_ended(state) and clock.now() > stop)
+    questions_before(plain, "resume")
+    plain.until(lambda state: has_ended(state) and not state["doing"])
+    assert [plain.motors[role].position for role in ("pump", "compensator")] == [21, 0] and not is_warned()
+
+
 @pytest.mark.parametrize("aligned_to", [None, 10])
 def test_a_climb_that_is_paused_past_the_stop_time_is_put_back_unless_it_was_aligned(plain, aligned_to):
     climb = {"task": "tune", "maximise": "visibility", "axes": "pump,compensator", "dwell": "5"}

@@ -188,3 +188,19 @@ def test_a_calibration_that_is_stopped_says_where_the_source_stood():
         link.until(lambda state: state["progress"] and state["progress"].get("done"))
         outcome = link.done("stop")["jobs"][0]["outcome"]
         assert "as the calibration was using it" in outcome and "pump at 21.00°" in outcome
+
+
+def test_the_forms_warn_of_a_source_that_a_calibration_has_left_until_each_axis_is_set():
+    with console(bench=bench_like("ideal", "b.yaml", ["prep_"]), simulate=True, speed=100, seed=1) as link:
+
+        def is_warned(route, **fields):
+            return "as the calibration was using it" in " ".join(link.post(route, **fields)["warnings"])
+
+        link.post("start", task="calibrate", part="plates", dwell=30)
+        link.until(lambda state: abs(link.motors["compensator"].position) > 5)
+        link.done("stop")
+        link.done("move", what="pump", position=22.5)
+        assert is_warned("forecast", task="scan") and is_warned("plan-night", jobs=[{"task": "scan"}])
+        assert not is_warned("forecast", task="scan", state="Phi+")
+        link.done("move", what="compensator", position=1)
+        assert not is_warned("forecast", task="scan")
