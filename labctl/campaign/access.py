@@ -16,6 +16,7 @@ from labctl.experiments.runner import Runner
 from labctl.experiments.setup import Setup
 from labctl.records.campaignfolder import CampaignFolder
 from labctl.records.runfolder import RunFolder
+from labctl.views.formatting import listed
 
 _MB_PER_RUN = 1
 
@@ -59,10 +60,13 @@ class Access:
         moved = axes - set(roles.PROJECTING)
         if manifest.kind == "tune":  # It gives up if someone aligns its axes meanwhile, and that alignment stays.
             moved -= ledger.disturbed
-        # If the stop time came in a pause, it has had no chance to notice that for itself.
-        if was_paused and is_maximising(folder) and moved & runner.alignment.by_hand(runner.station.readings()).keys():
-            return
         found = {role: x for role, x in manifest.positions.items() if role in moved and x is not None}
+        # A tuning that the stop time has ended in a pause never went on, so it could not notice an alignment.
+        if was_paused and is_maximising(folder) and (aligned := self._aligned_away_from(found)):
+            runner.attendant.announce(
+                f"The tuning's axes stay as they are, since {listed(aligned)} moved in the pause."
+            )
+            return
         if lost := sorted(moved - (found.keys() - manifest.unhomed)):
             runner.attendant.announce(
                 f"{manifest.name} moved {', '.join(lost)}, which had not been homed, and so cannot be put back."
@@ -87,6 +91,12 @@ class Access:
             return False
         finally:
             self.runner.release()
+
+    def _aligned_away_from(self, start: dict[str, float]) -> list[str]:
+        """Return the axes that someone has moved, other than back to their ``start``."""
+        station = self.runner.station
+        by_hand, motions = self.runner.alignment.by_hand(station.readings()), station.bench.motions
+        return [role for role, x in start.items() if role in by_hand and not motions[role].is_at(by_hand[role], x)]
 
     def _reread(self) -> None:
         """Take new ports from the bench file. Any other change in it is for the next campaign."""

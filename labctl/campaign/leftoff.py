@@ -32,13 +32,13 @@ class LeftOff:
 
 def where_left(folder: CampaignFolder) -> LeftOff:
     """Go by the run or the upkeep that had the bench last."""
-    for run, status in latest_runs(folder):
+    for run, status in status_changes(folder):
         with suppress(LabctlError):  # A job may have ended before it had a folder.
             return _left_in_night(run) if status == "started" else _left_by_ended(run, status)
     return LeftOff()
 
 
-def latest_runs(folder: CampaignFolder) -> list[tuple[RunFolder, str]]:
+def status_changes(folder: CampaignFolder) -> list[tuple[RunFolder, str]]:
     """Return each change in the status of a night's runs and upkeep, the latest first."""
     records = [each for each in Reader(folder.journal).new() if "folder" in each]
     return [(RunFolder(folder.path / each["folder"]), each["status"]) for each in reversed(records)]
@@ -53,7 +53,7 @@ def left_by_stopped(run: RunFolder) -> LeftOff:
 
 
 def is_maximising(run: RunFolder) -> bool:
-    """If someone aligns the axes of such a tuning, it gives up and leaves them so."""
+    """Tell whether a run is a tuning that climbs. If someone aligns its axes, it gives up and leaves them so."""
     return bool(run.manifest.options.get("maximise"))
 
 

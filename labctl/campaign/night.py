@@ -109,12 +109,8 @@ class Night:
         since_s = {kind: self._time_since_s(kind) for kind in UPKEEP}
         self._take_news()
         for kind in UPKEEP:
-            if self._logbook.status(number) != "pending":
-                break
-            if supervisor.has_time_for(job.least_s):
+            if self._logbook.status(number) == "pending":
                 self._keep_up_if_due(kind, number, since_s, job.least_s)
-            else:  # Any that was cut short must still end, and give the source back.
-                self._keep_up(kind, {"before": number}, is_due=False)
         if self._logbook.status(number) == "pending" and upkeep.lacked_tuning(self._folder, self._logbook, number):
             for kind in ("calibration", "tune"):
                 at_start = upkeep.opens_night(self._settings, self._queue, number)
@@ -147,6 +143,8 @@ class Night:
             is_due = True
         if kind == "tune" and not is_due:
             is_due = upkeep.has_fallen(self._settings, self._folder, self._logbook, run)
+        # With no time for the run, none begins. But one that was cut short must still end, and give the source back.
+        is_due = is_due and self._supervisor.has_time_for(then_s)
         if self._keep_up(kind, {"before": run}, is_due, at_start, then_s):
             self._done_at |= dict.fromkeys(UPKEEP if at_start else [kind], self._supervisor.clock.monotonic())
 
@@ -252,7 +250,8 @@ class Night:
         """Leave the next job the bench as this one found it, even if a user's function has moved the source."""
         try:
             if moved := axes_to_put_back(folder):
-                if was_paused := self._is_in_pause():
+                was_paused = self._folder.request == "pause" and not self._runner.is_held
+                if was_paused:  # The pause has freed the bench, and someone may be aligning it.
                     with self._supervisor.ignoring_stop_time():
                         self._supervisor.checkpoint()
                 self._persist(lambda: self._access.put_back(folder, moved, was_paused))
@@ -261,16 +260,12 @@ class Night:
                 "moved", f"What {folder.manifest.name} moved could not be put back. {failure}", notify=True
             )
 
-    def _is_in_pause(self) -> bool:
-        """Tell whether a pause has freed the bench, so that someone may be aligning it."""
-        return self._folder.request == "pause" and not self._runner.is_held
-
     def _acquire(self, folder: RunFolder, experiment: Experiment[Any], notes: Sequence[str]) -> None:
         supervisor, runner, most, restarts = self._supervisor, self._runner, 0, 0
 
         def once() -> None:
             nonlocal most, restarts
-            if self._is_in_pause():
+            if self._folder.request == "pause":  # It comes before the job, which should find what is aligned in it.
                 supervisor.checkpoint()
             self._access.open()
             self._set_up(notes)

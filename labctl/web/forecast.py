@@ -51,8 +51,10 @@ def forecast(runner: Runner, axes: Axes, experiment: Experiment[Any]) -> dict[st
 
 def about_source(runner: Runner, axes: Axes, drafts: Sequence[Draft]) -> list[str]:
     """Warn if jobs that measure the source as they find it may not find it as the user thinks."""
-    left = "" if all(draft.state for draft in drafts) else axes.source_left.warning(axes.positions)
-    return [*filter(None, [left]), *_about_lost_entanglement(runner, axes, drafts)]
+    warnings = _about_lost_entanglement(runner, axes, drafts)
+    if (left := axes.source_left.warning(axes.positions)) and not all(draft.state for draft in drafts):
+        warnings.insert(0, left)
+    return warnings
 
 
 def _about_lost_entanglement(runner: Runner, axes: Axes, drafts: Sequence[Draft]) -> list[str]:
@@ -75,8 +77,8 @@ def _about_lost_entanglement(runner: Runner, axes: Axes, drafts: Sequence[Draft]
         wanted = draft.target or setup.bench.layout.source_state
         if wanted and made < _concurrence(states.parse(wanted)) - _MUCH_LESS_ENTANGLED and not sets_pump(draft):
             lacking.append(wanted)
-    # If another kind of job plans to move the pump, a night prepares a state for every job. Unlike in `sets_pump`,
-    # a user's function does not count here, since it has no plan.
+    # If another kind of job plans to move the pump, a night prepares a state for every job.
+    # A user's function has no plan, so it never causes that, although it may move the pump for itself.
     others = [draft for draft in drafts if draft.experiment.kind() != "tune"]
     if not lacking or any("pump" in draft.plan(positions).axes for draft in others):
         return []

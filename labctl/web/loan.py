@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from labctl.bench.rigs import derived_seed
 from labctl.bench.station import Station
-from labctl.campaign.leftoff import latest_runs
+from labctl.campaign.leftoff import status_changes
 from labctl.errors import Interrupted, LabctlError
 from labctl.records.campaignfolder import CampaignFolder
 from labctl.web.controls import Controls
@@ -66,7 +66,8 @@ class Loan:
     def _look_at_source(self) -> None:
         """Someone who aligns in a pause must know if the source is not as they had it."""
         with suppress(LabctlError, OSError):
-            for run, _ in latest_runs(self._night)[:1]:
+            if changes := status_changes(self._night):
+                run, _ = changes[0]
                 if (warning := self._axes.source_left.note(run)) and self._night.request == "pause":
                     self._news.say(warning, "warning")
 

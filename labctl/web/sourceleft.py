@@ -23,5 +23,5 @@ class SourceLeft:
         """Return the warning for as long as any axis is out of place and has not been sent anywhere since."""
         motions, sent = self._station.bench.motions, self._station.sent
         untouched = [role for role in self._before if role in positions and sent.get(role) == self._sent.get(role)]
-        is_back = all(motions[role].is_at(positions[role], self._before[role]) for role in untouched)
-        return "" if is_back else self._text
+        is_put_right = all(motions[role].is_at(positions[role], self._before[role]) for role in untouched)
+        return "" if is_put_right else self._text

@@ -270,6 +270,7 @@ def test_other_upkeep_that_is_ended_gives_the_source_back_and_can_be_resumed(pla
     plain.post("steer-night", folder=NIGHT, request="stop")
     plain.until(lambda state: has_ended(state) and not state["doing"])
     assert [plain.motors[role].position for role in ("pump", "compensator", "delay")] == [21, 0, 2]
+    assert "may still be" not in " ".join(plain.get("state.json")["messages"])
     taken = len(points_so_far("runs/0001"))
     assert not questions_before(plain, "resume")
     plain.until(lambda state: len(points_so_far("runs/0001")) > taken)
@@ -322,13 +323,13 @@ def test_a_calibration_that_is_paused_warns_and_gives_the_source_back_when_resum
     assert [plain.motors[role].position for role in ("pump", "compensator")] == [21, 0] and not is_warned()
 
 
-@pytest.mark.parametrize("aligned_to", [None, 10])
+@pytest.mark.parametrize("aligned_to", [None, 10, 21])
 def test_a_climb_that_is_paused_past_the_stop_time_is_put_back_unless_it_was_aligned(plain, aligned_to):
     climb = {"task": "tune", "maximise": "visibility", "axes": "pump,compensator", "dwell": "5"}
     clock = plain.lab.controls.runner.rig.clock
     stop = clock.now().astimezone() + timedelta(seconds=plain.post("forecast", **climb)["seconds"] + 120)
     plain.post("start-night", jobs=[climb], stop_by=f"{stop:%Y-%m-%d %H:%M}")
-    plain.until(lambda state: points_so_far("runs/0001") and plain.motors["pump"].position != 21)
+    plain.until(lambda state: points_so_far("runs/0001") and plain.motors["compensator"].position != 0)
     pause_in(plain, "runs/0001")
     if aligned_to:
         plain.done("move", what="pump", position=aligned_to)
@@ -336,6 +337,39 @@ def test_a_climb_that_is_paused_past_the_stop_time_is_put_back_unless_it_was_ali
     questions_before(plain, "steer-night", request="continue")
     plain.until(lambda state: has_ended(state) and not state["doing"])
     assert plain.motors["pump"].position == (aligned_to or 21)
+    assert ("stay as they are" in events_of(plain)) == (aligned_to == 10)
+    assert aligned_to == 10 or plain.motors["compensator"].position == 0
+
+
+def test_what_is_aligned_in_a_pause_between_two_jobs_is_where_the_next_begins(plain, monkeypatch):
+    end = Night._end
+
+    def and_then_pause(night, kind, number, *more):
+        end(night, kind, number, *more)
+        if number == 0:
+            CampaignFolder(Path(NIGHT)).ask("pause")
+
+    monkeypatch.setattr(Night, "_end", and_then_pause)
+    plain.post("start-night", jobs=[SCAN, {"task": "calibrate", "part": "rates"}])
+    plain.until(lambda state: state["night"]["is_paused"] and not state["doing"])
+    plain.done("move", what="pump", position=22.5)
+    questions_before(plain, "steer-night", request="continue")
+    plain.until(lambda state: has_ended(state) and not state["doing"])
+    assert plain.motors["pump"].position == 22.5 and len(points_so_far("runs/0002")) > 0
+
+
+def test_a_check_that_was_stopped_gives_the_source_back_when_resumed_after_the_stop_time(calibrated):
+    clock = calibrated.lab.controls.runner.rig.clock
+    stop = clock.now().astimezone() + timedelta(seconds=900)
+    calibrated.done("move", what="pump", position=21)
+    calibrated.post("start-night", jobs=[SCAN], check="600", stop_by=f"{stop:%Y-%m-%d %H:%M}")
+    calibrated.until(lambda state: calibrated.motors["pump"].position == 0)
+    calibrated.post("stop")
+    calibrated.until(lambda state: has_ended(state) and clock.now() > stop)
+    assert calibrated.motors["pump"].position != 21
+    questions_before(calibrated, "resume")
+    calibrated.until(lambda state: has_ended(state) and not state["doing"])
+    assert calibrated.motors["pump"].position == 21
 
 
 def test_a_pause_just_before_the_first_job_still_leads_to_the_question_of_the_source(plain, monkeypatch):
