@@ -14,6 +14,7 @@ import labctl
 from labctl.campaign.access import Access
 from labctl.campaign.leftoff import where_left
 from labctl.campaign.night import Night
+from labctl.campaign.supervisor import Supervisor
 from labctl.errors import Interrupted
 from labctl.records.campaignfolder import CampaignFolder
 from labctl.simulators.twins import TwinCounter
@@ -324,13 +325,20 @@ def test_a_calibration_that_is_paused_warns_and_gives_the_source_back_when_resum
 
 
 @pytest.mark.parametrize("aligned_to", [None, 10, 21])
-def test_a_climb_that_is_paused_past_the_stop_time_is_put_back_unless_it_was_aligned(plain, aligned_to):
+def test_a_climb_that_is_paused_past_the_stop_time_is_put_back_unless_it_was_aligned(plain, aligned_to, monkeypatch):
+    checkpoint, asked = Supervisor.checkpoint, []
+
+    def pausing_once_both_have_moved(supervisor):
+        if not asked and abs(plain.motors["pump"].position - 21) > 0.2 and plain.motors["compensator"].position != 0:
+            asked.append(supervisor.folder.ask("pause"))
+        checkpoint(supervisor)
+
+    monkeypatch.setattr(Supervisor, "checkpoint", pausing_once_both_have_moved)
     climb = {"task": "tune", "maximise": "visibility", "axes": "pump,compensator", "dwell": "5"}
     clock = plain.lab.controls.runner.rig.clock
-    stop = clock.now().astimezone() + timedelta(seconds=plain.post("forecast", **climb)["seconds"] + 120)
+    stop = clock.now().astimezone() + timedelta(seconds=plain.post("forecast", **climb)["seconds"] + 180)
     plain.post("start-night", jobs=[climb], stop_by=f"{stop:%Y-%m-%d %H:%M}")
-    plain.until(lambda state: points_so_far("runs/0001") and plain.motors["compensator"].position != 0)
-    pause_in(plain, "runs/0001")
+    plain.until(lambda state: state["night"]["is_paused"] and not state["doing"])
     if aligned_to:
         plain.done("move", what="pump", position=aligned_to)
     plain.until(lambda state: clock.now() > stop and state["night"]["is_paused"])
@@ -352,6 +360,7 @@ def test_what_is_aligned_in_a_pause_between_two_jobs_is_where_the_next_begins(pl
     monkeypatch.setattr(Night, "_end", and_then_pause)
     plain.post("start-night", jobs=[SCAN, {"task": "calibrate", "part": "rates"}])
     plain.until(lambda state: state["night"]["is_paused"] and not state["doing"])
+    assert not Path(NIGHT, "runs/0002").exists()
     plain.done("move", what="pump", position=22.5)
     questions_before(plain, "steer-night", request="continue")
     plain.until(lambda state: has_ended(state) and not state["doing"])
