@@ -13,7 +13,6 @@ from labctl.tomography.operators import Array
 
 MOST_COLUMNS = 60  # Only the first so many are looked through.
 _MOST_LOOKED_AT = 100  # different cells of one column
-_PHOTONS = {"a": {"a", "alice", "alpha", "α", "signal"}, "b": {"b", "bob", "beta", "β", "idler"}}
 _READ_BACK_DEG = 0.6  # by which a mount may miss its angle, or a person round it
 _MOST_DEG, _LEAST_SPAN_DEG = 1080, 20  # of an analyser's angles
 _MOST_ANGLES = 75  # that are taken in no order
@@ -67,22 +66,12 @@ def label_choices(columns: Sequence[Column]) -> list[dict[str, Column]]:
     return choices or [{"projector": each} for each in letters]
 
 
-def photon_in(heading: str) -> str | None:
-    """Return the photon that a heading speaks of, as a or b."""
-    role = headings.meaning(heading).role or ""
-    if role in headings.ANGLES:
-        return role[-1]
-    words = {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+|[αβ]", heading[:200])}
-    found = [arm for arm, names in _PHOTONS.items() if words & names]
-    return found[0] if len(found) == 1 else {"photon1": "a", "photon2": "b"}.get(role)
-
-
 def photons_in_pair(first: Column, second: Column) -> tuple[str | None, str | None]:
     """Return each column's photon, as far as the headings show. Any column may have a number, so that takes both."""
     endings = first.heading[-1:] + second.heading[-1:]
     if first.heading[:-1] == second.heading[:-1] and endings in ("12", "21"):
         return ("a", "b") if endings == "12" else ("b", "a")
-    return photon_in(first.heading), photon_in(second.heading)
+    return headings.photon_in(first.heading), headings.photon_in(second.heading)
 
 
 def by_photon(first: Column, second: Column) -> tuple[Column, Column]:

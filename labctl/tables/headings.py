@@ -32,7 +32,10 @@ LABELS = ("projector", "photon1", "photon2")
 SETTINGS = (*ANGLES, "position")  # those that are numbers
 ROLES = (*(role for role in _SPELLINGS if role != "taken_at"), *ANGLES)
 
-_A, _B = "(a|1|alice|signal|s)", "(b|2|bob|idler|i)"
+_NAMES = {"a": "a|alice|signal", "b": "b|bob|idler"}  # of each photon
+_A, _B = f"({_NAMES['a']}|1|s)", f"({_NAMES['b']}|2|i)"  # A number or an initial counts only in a fixed place.
+_OF_ANGLES = {"a": "alpha|α", "b": "beta|β"}
+_OF_LABELS = {"photon1": "a", "photon2": "b"}
 _PAIRS = "(coinc[a-z]*|cc|pairs?|counts?|cts|cnts?)"
 _CHANCE = "(acc|accs|accid[a-z]*|bg|bkg|bkgd|backgr[a-z]*|randoms?|chance)"
 _SINGLES = "(singles?(counts?|rate)?|s|ch|channel|det|detector|apd|spad|rate)"
@@ -122,9 +125,18 @@ def _any_pattern() -> re.Pattern[str]:
 
 def photon_named(text: str) -> str | None:
     """Return a or b if a text is a photon's name, as pol_B and Bob are and Sample B is not."""
-    by_role = {"photon1": "a", "photon2": "b"}.get(meaning(text).role or "")
-    first_word = re.match(r"(a|1|s|alice|signal|photon ?[a1])\b|(b|2|i|bob|idler|photon ?[b2])\b", text.lower())
-    return by_role or (("a" if first_word[1] else "b") if first_word else None)
+    at_start = re.match(rf"(?:photon ?)?(?:{_A}|{_B})\b", text.lower())
+    return _OF_LABELS.get(meaning(text).role or "") or (("a" if at_start[1] else "b") if at_start else None)
+
+
+def photon_in(heading: str) -> str | None:
+    """The same for the heading of a setting, where the name may stand anywhere, as in thetaB or Winkel Alice."""
+    role = meaning(heading).role or ""
+    if role in ANGLES:
+        return role[-1]
+    words = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+|[αβ]", heading[:200])]
+    found = [arm for arm in "ab" if any(re.fullmatch(f"{_NAMES[arm]}|{_OF_ANGLES[arm]}", word) for word in words)]
+    return found[0] if len(found) == 1 else _OF_LABELS.get(role)
 
 
 def role_named(word: str) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from labctl.records.routinecounts import KINDS
 from labctl.tables import contents
 from labctl.tables.contents import MOST_COLUMNS
-from labctl.tables.headings import ANGLES, LABELS, LINEAR_DEG, SETTINGS, meaning, setting
+from labctl.tables.headings import ANGLES, LABELS, LINEAR_DEG, SETTINGS, meaning, photon_in, setting
 from labctl.tables.hints import HEADINGS, Hints
 from labctl.tables.layouts import angle_columns, bare_columns, has_settings, laid_out
 from labctl.tables.questions import Answer, called, label_answers, naming
@@ -139,12 +139,12 @@ def _pairs_of_angles(sheet: Table, columns: list[Column]) -> Iterator[Answer]:
     in_headings = angle_columns(sheet)
     turning = [each for each in columns if contents.turns(each) or contents.has_letters(each)]
     for first, second in combinations(columns, 2):
-        is_one_arm = (arm := contents.photon_in(first.heading)) and arm == contents.photon_in(second.heading)
+        is_one_arm = (arm := photon_in(first.heading)) and arm == photon_in(second.heading)
         if (first in turning or second in turning) and not is_one_arm:
             yield from _two_arms(sheet, *contents.by_photon(first, second))
     for column in turning if in_headings else ():
         # Beside a fringe's angles, the headings are the other photon's. In a square grid, photon A is in the rows.
-        are_rows_a = contents.photon_in(column.heading) == "a" or len(column.cells) <= len(in_headings)
+        are_rows_a = photon_in(column.heading) == "a" or len(column.cells) <= len(in_headings)
         across = Column("the headings", ["0"], number=0)
         yield from _two_arms(sheet, *((column, across) if are_rows_a else (across, column)))
 
@@ -152,7 +152,7 @@ def _pairs_of_angles(sheet: Table, columns: list[Column]) -> Iterator[Answer]:
 def _lone_angles(sheet: Table, columns: list[Column]) -> Iterator[Answer]:
     for column in filter(contents.turns, columns):
         for plate in _plates(column):
-            flags = naming(sheet, **{f"{plate}_{contents.photon_in(column.heading) or 'b'}": column})
+            flags = naming(sheet, **{f"{plate}_{photon_in(column.heading) or 'b'}": column})
             words = f"a fringe against the {_TURNED[plate]} angle in {called(column, sheet)}"
             yield Answer(
                 flags.plus(Hints(kind="fringes")),

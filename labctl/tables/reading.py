@@ -10,8 +10,8 @@ from labctl.records.calibrationfile import Calibration
 from labctl.records.dataset import Dataset
 from labctl.records.modelcolumns import PREFIX, with_model
 from labctl.records.routinecounts import RoutineCounts
-from labctl.tables import contents, series
-from labctl.tables.headings import ANGLES, SETTINGS
+from labctl.tables import series
+from labctl.tables.headings import ANGLES, SETTINGS, photon_in
 from labctl.tables.hints import Hints
 from labctl.tables.layouts import has_settings, laid_out
 from labctl.tables.quantities import Quantities, quantities_in
@@ -122,7 +122,7 @@ def _about_photon_order(table: Table) -> list[str]:
     first, second = table.roles["photon1"], table.roles["photon2"]
     if (
         first.is_named
-        or all(contents.photon_in(each.heading) for each in (first, second))
+        or all(photon_in(each.heading) for each in (first, second))
         or not (first.heading or second.heading)
     ):
         return []
