@@ -38,14 +38,17 @@ def self_calibrate(
     *sources: DatasetName | Sequence[DatasetName],
     out: str | Path,
     protocol: str | None = None,
+    right_circular: str | None = None,
     report: bool = True,
     **reading: Any,
 ) -> SelfCalibration:
     """Learn the analysers from count files, run folders, folders of them or ``paper:all``, into ``out``.
 
-    ``reading`` is what `reconstruct` takes to read a table, such as ``column`` or ``right_circular``.
+    ``reading`` is what `reconstruct` takes to read a table, such as ``column`` or ``sheet``.
     """
-    options = SelfCalibrationOptions(out=out, protocol=protocol, report=report, **reading)
+    options = SelfCalibrationOptions(
+        out=out, protocol=protocol, right_circular=right_circular, report=report, **reading
+    )
     path = Path(out).expanduser()
     _check_free(path)
     names = each_source(
