@@ -17,8 +17,6 @@ from labctl.tables.unused import unused_columns
 
 _MATTERS = 0.03  # of trace distance or of visibility, for a rival's result to be worth a warning
 _MOST_REASONS = 3
-_FAINT = 50  # counts in a row
-_SHALLOW = 0.3  # a visibility that singles can show by flicker
 
 
 @dataclass
@@ -71,9 +69,9 @@ class Remarks:
             f"The counts leave some doubt about how to read them, so this may be wrong. {self._offer(each)}"
             for each in close[:2]
         ]
-        if taken.has_guessed_counts and (faint := self._faint_rival() or self._unresolved_dip()):
+        if taken.has_guessed_counts and (faint := self._unjudged_rival()):
             self.warnings.append(
-                f"Beside these counts is {called(faint, self.trials.sheet)}, which is too small to judge. "
+                f"Beside these counts is {called(faint, self.trials.sheet)}, which is far smaller and cannot be judged. "
                 "If it holds the coincidences, these are singles and this may be wrong."
             )
         unread = [each for each in tried if each.has_bad_cell and each.settings is taken.settings]
@@ -82,27 +80,18 @@ class Remarks:
         ):
             self.warnings.append(f"It could not be tried with {other.counts.words}. {other.error}")
 
-    def _faint_rival(self) -> Column | None:
-        """A very few coincidences make no sense by themselves, and leave the field to polarized singles."""
-        counts = self.taken.counts.column
-        if not counts or self.taken.judgement.is_correlated:
-            return None
-        ours, means = np.nanmean(counts.values), {each: np.nanmean(each.values) for each in self.taken.beside}
-        if any(mean > rivals.FAR_LARGER_FROM * ours for mean in means.values()):  # Those are the singles.
-            return None
-        whole = (
-            each for each in means if all(cell.isdecimal() for cell in each.cells) and each is not self.taken.dwell
-        )
-        return next((each for each in whole if 0.5 < means[each] < min(_FAINT, ours / 100)), None)
+    def _unjudged_rival(self) -> Column | None:
+        """Coincidences that are very few, or whose dip is one step wide, make no sense, though they may change most.
 
-    def _unresolved_dip(self) -> Column | None:
-        """A dip that is one step wide cannot be fitted, and leaves the field to a chance bump in the singles."""
-        ours = self.taken.judgement
-        if ours.kind != "dip" or abs(ours.fit.figures[0]) > _SHALLOW:
+        That leaves the field to singles, unless those are a still larger column or the counts show a correlation.
+        """
+        taken, ours = self.taken, self.taken.judgement
+        is_largest = all(np.nansum(each.values) < rivals.FAR_LARGER_FROM * ours.total for each in taken.beside)
+        if ours.is_correlated or not is_largest:
             return None
         for rival in self.trials.tried:
-            is_unfitted = rival.settings is self.taken.settings and rival.judged and not rival.makes_sense
-            if is_unfitted and rival.judgement.contrast.at_least and rivals.is_far_larger(ours, rival.judgement):
+            is_open = rival.settings is taken.settings and rival.judged and not rival.makes_sense
+            if is_open and rival.is_raw and rivals.is_far_larger(ours, rival.judgement):
                 return rival.counts.column
         return None
 
