@@ -96,16 +96,17 @@ def senseless(sheet: Table, hints: Hints, possible: list[Answer], tried: list[Tr
         return InputError(f"{path} has settings, but no column of numbers that could be their counts. {shown}")
     what = f"of {KINDS[hints.kind]}" if hints.kind else "of a tomography, a Bell test, fringes or a dip"
     causes = [f"{path} has no settings: no column holds the projectors, angles or positions {what}."]
+    scanned = [each for each in tried if each.judged and each.settings.column and not each.like_singles]
+    if scanned:  # The measurement may only be too faint.
+        causes = [f"{path} has no settings that its counts clearly follow."]
+        reasons = {each.judgement.kind: f"Read {each.words()}, the counts {each.flaw}." for each in scanned[::-1]}
+        causes += reasons.values()
     if labels := next(
         (each for each in columns if meaning(each.heading).role in LABELS and not contents.has_numbers(each)), None
     ):
         causes.append(
             f"{quoted(labels.cells[0])}, under {quoted(labels.heading)}, is not a projector such as HV or Phi+."
         )
-    if scanned := next(
-        (each for each in tried if each.judged and each.settings.column and not each.like_singles), None
-    ):
-        causes.append(f"Read {scanned.words()}, the counts {scanned.flaw}.")
     if has_orders:
         causes.append("In none of the usual orders do its counts fit a state.")
     return InputError(" ".join([*causes, shown]))
