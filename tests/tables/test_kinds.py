@@ -208,13 +208,35 @@ def test_a_dip(layout):
     assert 0.001 < result.fit.errors["visibility"] < 0.01
 
 
-def test_of_two_readings_with_like_visibilities_the_one_that_fits_better_is_taken():
-    """To leave out this unequal dwell changes the visibility by less than its noise, but moves the maximum by 6°."""
+def test_of_two_readings_that_agree_within_their_noise_the_one_that_fits_better_is_taken():
+    dwells = [12.69, 13.92, 10.77, 8.34, 7.9, 8.75, 13.16, 10.03, 8.99, 10.31, 8.97, 13.64, 9.11, 13.15, 9.06]
+    counts = [56, 69, 46, 43, 37, 55, 66, 34, 6, 37, 53, 67, 65, 74, 47]
+    faint = text([["x", "k", "y"], *zip(np.linspace(-5, 5, 15).round(4), dwells, counts, strict=True)])
+    layout, choice, *_ = labctl.analyse(faint, report=False).notes
+    assert "seconds from k" in layout and "Read with no dwell, the counts give the same result" in choice
+
+
+def test_two_readings_with_like_visibilities_differ_if_their_maxima_do():
+    """To leave out this unequal dwell changes the visibility by less than its noise, but moves the maximum by 5°."""
     dwells = [8.65, 9.12, 10.96, 13.88, 7.12, 7.42, 9.06, 9.31, 7.06, 9.96]
     counts = [117, 105, 94, 79, 24, 26, 49, 75, 102, 143]
-    rows = [f"{20 * n},{dwell},{count}" for n, (dwell, count) in enumerate(zip(dwells, counts, strict=True))]
-    Path("faint.csv").write_text("\n".join(["zed,k3,foo", *rows]))
-    assert any("seconds from k3" in note for note in labctl.analyse("faint.csv", report=False).notes)
+    faint = text([["zed", "k3", "foo"], *zip(range(0, 200, 20), dwells, counts, strict=True)])
+    with pytest.raises(labctl.InputError, match=r"(?s)no dwell.*highest at 5°.*seconds=k3.*highest at 0°"):
+        labctl.analyse(faint, report=False)
+
+
+def test_the_two_ports_of_a_fringe_are_two_results_and_a_copy_is_one():
+    wave = (5000 * (1 + 0.9 * np.cos(np.radians(2 * (np.array(TURN_DEG) - 20))))).round()
+    with pytest.raises(labctl.InputError, match=r"(?s)counts=u.*highest at 20°.*counts=v.*highest at 110°"):
+        labctl.analyse(text([["angle", "u", "v"], *zip(TURN_DEG, wave, 10000 - wave, strict=True)]), report=False)
+    result = labctl.analyse(text([["angle", "u", "v"], *zip(TURN_DEG, wave, wave + 1, strict=True)]), report=False)
+    assert "Read with 'v' as the counts, the counts give the same result" in result.notes[1]
+
+
+def test_a_dip_that_is_too_faint_is_not_said_to_lack_positions():
+    counts = [69, 54, 63, 54, 80, 61, 49, 49, 42, 41, 61, 54, 65, 68, 78, 66, 57]
+    with pytest.raises(labctl.InputError, match=r"clearly follow.* against 'k', with 'u' as the counts, .* no dip"):
+        labctl.analyse(text([["k", "u"], *zip(np.linspace(-300, 300, 17), counts, strict=True)]), report=False)
 
 
 def test_a_bump_in_the_singles_is_doubted_beside_a_dip_that_is_too_narrow_to_fit():

@@ -74,6 +74,7 @@ class Fit:
     figures: Array  # a state's matrix; S; the visibilities; or a dip's visibility, centre and width
     span_deg: float = 0.0  # of the polarizations through which a fringe goes
     astray_deg: float = 0.0  # how far its maximum fails to move with the other photon's angle
+    maxima_deg: tuple[float, ...] = ()  # of the fringes that have a visibility
 
 
 class Judgement:
@@ -208,7 +209,9 @@ class Judgement:
             return bool(measures.trace_distance(ours, theirs) < within)
         if self.kind == "dip" and ours.size:  # Its centre and its width are in the file's own unit.
             return bool((np.abs(ours - theirs) < within * np.array([1, ours[2], ours[2]])).all())
-        return bool(np.allclose(np.sort(ours), np.sort(theirs), atol=within))
+        if self.kind == "fringes":  # V · exp(2iθ) holds both a fringe's visibility and the angle of its maximum.
+            ours, theirs = (fit.figures * np.exp(2j * np.radians(fit.maxima_deg)) for fit in (self.fit, other.fit))
+        return bool(np.allclose(ours, theirs, atol=within))
 
     def result(self, target: Target | None) -> str:
         """Give the main figures in a few words."""
@@ -218,7 +221,10 @@ class Judgement:
         if self.kind == "dip" and figures.size:
             return "a visibility of {:.3f}, at {:.5g} and {:.3g} wide".format(*figures)
         listed = ", ".join(f"{each:.3f}" for each in figures[:8]) or "nothing"
-        return f"S = {listed}" if self.kind == "chsh" else f"a visibility of {listed}"
+        maxima = ", ".join(f"{round(each) % 180}°" for each in self.fit.maxima_deg[:8])
+        return (
+            f"S = {listed}" if self.kind == "chsh" else f"a visibility of {listed}, highest at {maxima or 'no angle'}"
+        )
 
 
 def _without_correlation(counts: Array, exposure: Array, groupings: list[Array]) -> Miss:
@@ -272,25 +278,29 @@ def _bell_test(table: RoutineCounts) -> Fit | None:
 
 
 def _fringes(table: RoutineCounts) -> Fit | None:
+    fringes = arranging.fringes_in(table)[1]
     counts, means, numbers, visibilities, maxima_deg = [], [], 0, [], []
-    for fringe in (fringes := arranging.fringes_in(table)[1]):
+    for fringe in fringes:
         seen, exposure_s = fringe.counts.counts[:, 0], fringe.counts.exposure_s[:, 0]
         (level, *waves), fitted, rank = _linear_fit(_harmonics(fringe.x), seen, 0 * seen, exposure_s)
         counts.append(seen)
         means.append(fitted)
         numbers += rank
-        maxima_deg.append(math.degrees(math.atan2(waves[1], waves[0])) / 2)
-        visibilities += [math.hypot(*waves) / max(level, 1e-9)] * fringe.is_whole
+        if fringe.is_whole:
+            visibilities.append(math.hypot(*waves) / max(level, 1e-9))
+            maxima_deg.append(math.degrees(math.atan2(waves[1], waves[0])) / 2)
     if np.median(visibilities) > 1.15:  # Such a sinusoid goes well below zero.
         return None
     # A deep fringe moves by as much as the other analyser does, one way or the other. A shallow one may stay put.
-    moved_deg, turned_deg = (_steps_deg(each) for each in (maxima_deg, [each.fixed_deg or 0.0 for each in fringes]))
-    astray_deg = np.abs(moved_deg - turned_deg).max(initial=0) if min(visibilities) > _DEEP else 0.0
-    miss, span_deg = (
-        Miss.of(np.concatenate(counts), np.concatenate(means), numbers),
-        max(np.ptp(each.x) for each in fringes),
+    turned_deg = _steps_deg([each.fixed_deg or 0.0 for each in fringes if each.is_whole])
+    astray_deg = np.abs(_steps_deg(maxima_deg) - turned_deg).max(initial=0) if min(visibilities) > _DEEP else 0.0
+    return Fit(
+        miss=Miss.of(np.concatenate(counts), np.concatenate(means), numbers),
+        figures=np.array(visibilities),
+        span_deg=float(max(np.ptp(each.x) for each in fringes)),
+        astray_deg=float(astray_deg),
+        maxima_deg=tuple(maxima_deg),
     )
-    return Fit(miss, np.array(visibilities), float(span_deg), float(astray_deg))
 
 
 def _steps_deg(angles_deg: list[float]) -> Array:

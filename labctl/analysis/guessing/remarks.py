@@ -71,8 +71,8 @@ class Remarks:
         ]
         if taken.has_guessed_counts and (faint := self._unjudged_rival()):
             self.warnings.append(
-                f"Beside these counts is {called(faint, self.trials.sheet)}, which is far smaller and cannot be judged. "
-                "If it holds the coincidences, these are singles and this may be wrong."
+                f"Beside these counts is {called(faint, self.trials.sheet)}, which is far smaller and cannot be "
+                "judged. If it holds the coincidences, these are singles and this may be wrong."
             )
         unread = [each for each in tried if each.has_bad_cell and each.settings is taken.settings]
         if taken.has_guessed_counts and (

@@ -9,6 +9,7 @@ from labctl.analysis.guessing.trials import Trial
 from labctl.tables import contents
 
 NO_BETTER = "fit no better"
+_THE_SAME = "give the same result, within its noise"
 FAR_LARGER = "are far larger than others that change as much, as singles are"
 _ASTRAY_DEG = 30  # A plate's angle that is taken for a polariser's is typically out by 45°.
 _OTHER_SIZE, FAR_LARGER_FROM = 3, 5  # times as many counts
@@ -37,7 +38,9 @@ def _one_for_each_result(trials: Sequence[Trial]) -> list[Trial]:
         if not twin:
             kept.append(trial)
         elif trial.has_counts_of(twin) and _lead(trial, twin) > _BEYOND_CHANCE:
-            kept[kept.index(twin)] = trial
+            kept[kept.index(twin)], twin.gave_way = trial, _THE_SAME
+        else:
+            trial.gave_way = _THE_SAME
     return kept
 
 
