@@ -1,13 +1,12 @@
 """Bell tests, fringes and dips in the layouts that labs use. Each right figure is worked out here from the counts."""
 
-import json
 from itertools import product
 from pathlib import Path
 
 import numpy as np
-import openpyxl
 import pytest
 from helpers import noisy
+from labfiles import as_json, saved_arrays, transposed, workbook
 from labtables import chances, linear
 
 import labctl
@@ -43,33 +42,9 @@ def text(rows, between=",", above="", below=""):
     return "table.txt"
 
 
-def book(*rows, **sheets):
-    workbook = openpyxl.Workbook()
-    for sheet, content in [
-        (workbook.active, rows),
-        *((workbook.create_sheet(name), each) for name, each in sheets.items()),
-    ]:
-        for row in content:
-            sheet.append(row)
-    workbook.save("table.xlsx")
-    return "table.xlsx"
-
-
-def as_json(content):
-    Path("table.json").write_text(json.dumps(content))
-    return "table.json"
-
-
-def arrays(array=None, **named):
-    if array is not None:
-        np.save("table.npy", array)
-        return "table.npy"
-    np.savez("table.npz", **named)
-    return "table.npz"
-
-
-def turned(rows):
-    return [list(column) for column in zip(*rows, strict=True)]
+def array(values):
+    np.save("table.npy", values)
+    return "table.npy"
 
 
 def in_blocks(rows, header):
@@ -102,32 +77,32 @@ BELL_TESTS = {
     "shuffled": lambda: text([["p", "q", "r"], *(BELL[n] for n in np.random.default_rng(0).permutation(16))]),
     "degree signs": lambda: text([["Alice", "Bob", "Coinc."], *([f"{a}°", f"{b}°", n] for a, b, n in BELL)], "\t"),
     "title and result": lambda: text([["a", "b", "N"], *BELL], above="Bell test, 3 May\n", below="\n\nS,2.41\nby hand"),
-    "merged cells": lambda: book(["a", "b", "N"], *([a if b == 22.5 else None, b, n] for a, b, n in BELL)),
-    "working beside it": lambda: book(
-        ["a", "b", "N"], *([*row, None, "E", 0.6] if n < 4 else row for n, row in enumerate(BELL))
+    "merged cells": lambda: workbook([["a", "b", "N"], *([a if b == 22.5 else None, b, n] for a, b, n in BELL)]),
+    "working beside it": lambda: workbook(
+        [["a", "b", "N"], *([*row, None, "E", 0.6] if n < 4 else row for n, row in enumerate(BELL))]
     ),
-    "a sheet of notes": lambda: book(["Taken on Monday"], ["pump", "40 mW"], counts=[["a", "b", "N"], *BELL]),
+    "a sheet of notes": lambda: workbook([["Taken on Monday"], ["pump", "40 mW"]], counts=[["a", "b", "N"], *BELL]),
     "grid": lambda: text(grid("")),
     "grid with a corner": lambda: text(grid("alpha\\beta", "°"), "\t"),
-    "grid in a workbook": lambda: book(["Coincidences in 10 s"], *grid(None)),
+    "grid in a workbook": lambda: workbook([["Coincidences in 10 s"], *grid(None)]),
     "four outcomes": lambda: text([["a", "b", "N++", "N+-", "N-+", "N--"], *FOUR]),
     "primed outcomes": lambda: text([["thetaA", "thetaB", "AB", "AB'", "A'B", "A'B'"], *FOUR]),
     "unknown outcomes": lambda: text(
         [["x", "y", "u", "v", "w", "z"], *([a, b, q, p, s, r] for a, b, p, q, r, s in FOUR)]
     ),
-    "both angles in a cell": lambda: book(["setting", "N"], *([f"({a}, {b})", n] for a, b, n in BELL)),
+    "both angles in a cell": lambda: workbook([["setting", "N"], *([f"({a}, {b})", n] for a, b, n in BELL)]),
     "repeats": lambda: text([["a", "b", "run1", "run2"], *([a, b, n // 2, n - n // 2] for a, b, n in BELL)]),
     "repeated rows": lambda: text(
         [["a", "b", "N"], *([a, b, part] for a, b, n in BELL for part in (n // 2, n - n // 2))]
     ),
     "blocks": lambda: text(in_blocks(BELL, ["B angle", "counts"])),
-    "along rows": lambda: text(turned([["alpha", "beta", "counts"], *BELL])),
+    "along rows": lambda: text(transposed([["alpha", "beta", "counts"], *BELL])),
     "log": lambda: text([[f"a={a} b={b} singles=9{n % 997:04} pairs={n}"] for a, b, n in BELL]),
     "mapping": lambda: as_json({f"{a},{b}": n for a, b, n in BELL}),
     "nested mapping": lambda: as_json({a: {b: N[a, b] for b in B_DEG} for a in A_DEG}),
     "records": lambda: as_json({"date": "May", "data": [{"alice": a, "bob": b, "hits": n} for a, b, n in BELL]}),
-    "array": lambda: arrays(np.array(BELL)),
-    "arrays of a grid": lambda: arrays(alpha=A_DEG, beta=B_DEG, counts=[[N[a, b] for b in B_DEG] for a in A_DEG]),
+    "array": lambda: array(np.array(BELL)),
+    "arrays of a grid": lambda: saved_arrays(alpha=A_DEG, beta=B_DEG, counts=[[N[a, b] for b in B_DEG] for a in A_DEG]),
     "probabilities": lambda: text([["a", "b", "p"], *([a, b, n / 20000] for a, b, n in BELL)]),
 }
 
@@ -143,12 +118,12 @@ FRINGE_TABLES = {
     "half-wave angles": lambda: text([[a / 2, b / 2, n] for a, b, n in FRINGES], "\t"),
     "letters": lambda: text([["Alice", "angle", "cc"], *(["HDVA"[a // 45], b, n] for a, b, n in FRINGES)]),
     "a column each": lambda: text([["angle", *"HDVA"], *WIDE]),
-    "a column each by angle": lambda: book(["Bob (deg)", *(f"Alice {a}" for a in A_DEG)], *WIDE),
+    "a column each by angle": lambda: workbook([["Bob (deg)", *(f"Alice {a}" for a in A_DEG)], *WIDE]),
     "headings in a comment": lambda: text(WIDE, "  ", above="#  Y   X=0  45  90  135 deg\n"),
-    "a row each": lambda: text(turned([["angle", *"HDVA"], *WIDE])),
-    "blocks": lambda: book(*in_blocks(FRINGES, ["B angle", "counts"])),
-    "lists": lambda: as_json(dict(zip(["theta", "cc_H", "cc_D", "cc_V", "cc_A"], turned(WIDE), strict=True))),
-    "arrays of a grid": lambda: arrays(a=A_DEG, b=TURN_DEG, counts=[[N[a, b] for b in TURN_DEG] for a in A_DEG]),
+    "a row each": lambda: text(transposed([["angle", *"HDVA"], *WIDE])),
+    "blocks": lambda: workbook(in_blocks(FRINGES, ["B angle", "counts"])),
+    "lists": lambda: as_json(dict(zip(["theta", "cc_H", "cc_D", "cc_V", "cc_A"], transposed(WIDE), strict=True))),
+    "arrays of a grid": lambda: saved_arrays(a=A_DEG, b=TURN_DEG, counts=[[N[a, b] for b in TURN_DEG] for a in A_DEG]),
 }
 
 
@@ -163,7 +138,7 @@ LONE_FRINGES = {
     "radians": lambda: text([["theta", "N"], *([np.radians(b), n] for b, n in ONE)]),
     "with errors": lambda: text([[b, n, round(n**0.5)] for b, n in ONE]),
     "normalised": lambda: text([["angle", "normalised"], *([b, round(n / 12000, 4)] for b, n in ONE)]),
-    "two rows": lambda: arrays(np.array(ONE).T),
+    "two rows": lambda: array(np.array(ONE).T),
 }
 
 
@@ -194,9 +169,9 @@ DIPS = {
         "  ",
         above="=====\n#  position (um)     rates: ch 0 1 2 01...\n",
     ),
-    "two rows": lambda: arrays(np.array(DIP).T),
-    "two arrays": lambda: arrays(x=X, y=turned(DIP)[1]),
-    "repeats in an array": lambda: arrays(delay=X, counts=[[n // 2, n - n // 2] for _, n in DIP]),
+    "two rows": lambda: array(np.array(DIP).T),
+    "two arrays": lambda: saved_arrays(x=X, y=transposed(DIP)[1]),
+    "repeats in an array": lambda: saved_arrays(delay=X, counts=[[n // 2, n - n // 2] for _, n in DIP]),
 }
 
 

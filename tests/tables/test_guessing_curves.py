@@ -1,0 +1,121 @@
+"""The counts judge what the table of a Bell test, of fringes or of a dip leaves open."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import distance
+from labfiles import COUNTS, EXPECTED, HARD, curve, read, refusal
+from labtables import ALL_36, save_table
+
+import labctl
+
+
+def test_the_hard_bell_tests_fringes_and_dip():
+    for name in ("chsh.csv", "chsh-kit.txt"):
+        assert labctl.analyse(HARD / name, report=False).s == pytest.approx(2.60, abs=0.005)
+    assert labctl.analyse(HARD / "fringes.csv", report=False).visibility == pytest.approx(
+        {"H": 0.92, "D": 0.92}, abs=0.01
+    )
+    dip = labctl.analyse(HARD / "dip.csv", report=False).fit
+    assert (dip.visibility, dip.centre, dip.fwhm) == pytest.approx((0.95, 5.0, 0.6), abs=0.005)
+
+
+ANGLES = np.arange(0, 181, 10)
+WAVE = np.cos(np.radians(2 * (ANGLES - 20)))
+BELL_A, BELL_B = (each.ravel() for each in np.meshgrid([0, 45, 90, 135], [22.5, 67.5, 112.5, 157.5]))
+BELL_RATES = 500 * (1 + 0.9 * np.cos(np.radians(2 * (BELL_A - BELL_B))))
+
+
+def test_a_dwell_that_mimics_a_state_is_shown_by_the_singles_or_else_refused():
+    seconds = np.where(BELL_RATES < 500, 15, 10)
+    columns = {"a": BELL_A, "b": BELL_B, "Dauer": seconds, "N": (BELL_RATES * seconds).round()}
+    assert "--column seconds=Dauer" in refusal(save_table("bell.csv", columns, columns.values()))
+    singles = np.random.default_rng(0).poisson(40_000 * seconds)
+    assert curve(**columns, det=singles).s == pytest.approx(0.9 * 8**0.5, abs=1e-3)
+
+
+def test_rates_beside_a_dwell_are_not_divided_by_it():
+    result = curve(a=BELL_A, b=BELL_B, time=np.where(BELL_RATES < 500, 30, 10), coinc=(10 * BELL_RATES).round())
+    assert result.s == pytest.approx(0.9 * 8**0.5, abs=1e-3) and "seconds=none" in result.warnings[0]
+
+
+def test_a_bell_test_with_a_count_missing_is_not_taken_for_fringes():
+    assert "no count at the polarizations (0°, 22.5°)" in refusal(
+        save_table("bell.csv", "abN", [BELL_A, BELL_B, ["", *BELL_RATES[1:].round()]])
+    )
+
+
+def test_a_curves_efficiency_is_used():
+    efficiency = np.linspace(0.5, 1, len(ANGLES))
+    result = curve(angle=ANGLES, counts=(1e5 * efficiency * (1 + 0.8 * WAVE)).round(), efficiency=efficiency)
+    assert result.visibility["fixed"] == pytest.approx(0.8, abs=1e-3) and not result.warnings
+
+
+def test_a_position_may_be_an_angle():
+    assert curve(Position=ANGLES, N=(1e4 * (1 + 0.9 * WAVE)).round()).visibility == pytest.approx(
+        {"fixed": 0.9}, abs=1e-3
+    )
+
+
+def test_polarized_singles_do_not_pass_unremarked_beside_a_rate_or_a_very_few_counts():
+    singles = np.random.default_rng(0).poisson(4e4 * (1 + 0.6 * WAVE))
+    rate = curve(angle=ANGLES, det=singles, both=(120 * (1 + 0.95 * WAVE)).round(1))
+    assert rate.visibility["fixed"] == pytest.approx(0.95, abs=0.01)
+    assert "'both'" in curve(angle=ANGLES, det=singles, both=(2 * (1 + 0.9 * WAVE)).round().astype(int)).warnings[0]
+    assert "no settings" in refusal(save_table("singles.csv", ["angle", "singles1"], [ANGLES, singles]))
+
+
+def test_curves_side_by_side_keep_their_own_settings():
+    x = np.linspace(0, 200, 41)
+    first, second = ((4000 * (1 - depth * 0.5 ** ((x - 100) ** 2 / 400))).round() for depth in (0.9, 0.6))
+    said = refusal(save_table("dips.csv", ["pos1", "cc1", "pos2", "cc2"], [x, first, x + 10, second]))
+    assert re.findall(r"position=(\S+) --column counts=(\S+)", said) == [("pos1", "cc1"), ("pos2", "cc2")]
+
+
+def test_two_measurements_that_a_column_names_are_not_added_up():
+    rates = [*BELL_RATES.round(), *(0.9 * BELL_RATES + 50).round()]
+    path = save_table(
+        "two.csv", ["state", "a", "b", "N"], [["good"] * 16 + ["bad"] * 16, [*BELL_A] * 2, [*BELL_B] * 2, rates]
+    )
+    assert "--by state" in refusal(path)
+    counts = [*(1e4 * (1 + 0.9 * WAVE)).round(), *(1e4 * (1 + 0.5 * WAVE)).round()]
+    assert "--by z" in refusal(
+        save_table("two.csv", ["z", "angle", "N"], [[10] * 19 + [40] * 19, [*ANGLES] * 2, counts])
+    )
+
+
+@pytest.mark.parametrize(("line", "rate_hz"), [("Gate time: 250 ms", 4000), ("Total acquisition time: 20 s", 1000)])
+def test_a_curve_takes_its_dwell_from_a_line_that_surely_gives_it(line, rate_hz):
+    result = curve(above=f"# {line}\n", angle=ANGLES, counts=(1000 + 900 * WAVE).round())
+    assert np.mean(result.curves[0].y[:-1]) == pytest.approx(rate_hz, rel=1e-3)
+
+
+def test_a_short_heading_bars_its_column_from_no_role():
+    seconds = np.tile([1, 2, 5, 2], 4)
+    columns = {"ch1": BELL_A, "ch2": BELL_B, "A": seconds, "x": (BELL_RATES * seconds).round()}
+    assert curve(**columns).s == pytest.approx(0.9 * 8**0.5, abs=0.01)
+    halves = read(
+        n=range(36), signal=[each[0] for each in ALL_36], herald=[each[1] for each in ALL_36], x=COUNTS.values()
+    )
+    for result in (halves, read(B=ALL_36, counts=COUNTS.values())):
+        assert distance(result.rho, EXPECTED) < 1e-4
+
+
+def test_a_fixed_polariser_beside_a_half_wave_plate():
+    columns = {f"CC (α={a}°)": (1e4 * (1 + 0.9 * np.cos(np.radians(2 * (ANGLES - a))))).round() for a in (0, 45)}
+    assert curve(**{"HWP angle": ANGLES / 2}, **columns).maximum_deg == pytest.approx({"H": 0, "D": 45}, abs=0.1)
+
+
+def test_a_table_with_remarks_is_no_log_and_a_log_loses_no_line():
+    result = read(projector=ALL_36, counts=np.add(list(COUNTS.values()), 500), acc=[500] * 36, note=["T=21 P=4"] * 36)
+    assert distance(result.rho, EXPECTED) < 0.003
+    lines = [
+        f"angle = {a} deg, pairs = {1000 + 900 * w:.0f}" + " (low)" * bool(w < -0.5)
+        for a, w in zip(ANGLES, WAVE, strict=True)
+    ]
+    Path("log.txt").write_text("\n".join(lines))
+    assert len(labctl.analyse("log.txt", report=False).curves[0].x) == len(ANGLES)
+    Path("log.txt").write_text("\n".join([*lines[:4], "angel = 40 deg, pairs = 12", *lines[5:]]))
+    assert refusal("log.txt").startswith("log.txt:5: this line is not worded")

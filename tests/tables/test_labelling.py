@@ -1,0 +1,122 @@
+"""The ways in which labs name a tomography's settings and its photons."""
+
+from itertools import product
+
+import h5py
+import numpy as np
+import pytest
+from helpers import distance, mean_counts, pure
+from labfiles import COUNTS, EXPECTED, STEADY, as_json, curve, read, saved_arrays, transposed, workbook
+from labtables import ALL_36
+
+import labctl
+
+
+def test_labels_by_angle_and_two_photons_with_unknown_headings():
+    names = dict(zip("HVDARL", ["0", "90", "45", "-45", "R", "L"], strict=True))
+    first, second = ([names[label[n]] for label in ALL_36] for n in (0, 1))
+    result = read(left=first, right=second, n=COUNTS.values())
+    assert distance(result.rho, EXPECTED) < 1e-4 and "'left' was taken as photon A" in result.warnings[0]
+    result = read(out2=second, out1=first, n=COUNTS.values())
+    assert distance(result.rho, EXPECTED) < 1e-4 and "'out1' was taken as photon A" in result.warnings[0]
+    result = read(**{"Bob's": second, "Alice's": first}, n=COUNTS.values())
+    assert distance(result.rho, EXPECTED) < 1e-4 and not result.warnings
+
+
+def test_one_dwell_for_a_whole_file():
+    columns = {"projector": ALL_36, "counts": np.add(list(COUNTS.values()), 400), "s1": [1e6] * 36, "s2": [1e6] * 36}
+    above = "# Integration time: 10 s\n"
+    given = curve(above=above, flags={"window_ns": 4, "dwell": 10, "resamples": 0}, **columns)
+    assert distance(given.rho, EXPECTED) < 0.003 and not given.warnings
+    assert "A line says 'Integration time: 10 s'" in " ".join(
+        curve(above=above, flags={"resamples": 0}, **columns).warnings
+    )
+    assert "disagree" in curve(above=above, flags={"dwell": 5, "resamples": 0}, **columns).warnings[0]
+
+
+def test_groups_keep_their_names_as_written():
+    names = ["10 ps"] * 36 + ["s1_r2"] * 36, ["10 ps"] * 36 + ["20 ps"] * 36
+    for groups in names:
+        results = read(g=groups, projector=ALL_36 * 2, counts=[*COUNTS.values()] * 2, flags={"by": "1"})
+        assert [each.group for each in results] == groups[::36]
+
+
+def test_singles_that_are_numbered_from_0():
+    columns = {"Single 0": [1e6] * 36, "Single 1": [1e5] * 36, "cc": np.add(list(COUNTS.values()), 400)}
+    assert distance(read(projector=ALL_36, **columns, flags={"window_ns": 4, "dwell": 1}).rho, EXPECTED) < 0.003
+
+
+def grid_rows(down=str, across=str, corner=""):
+    return [[corner, *map(across, "HVDARL")], *([down(a), *(COUNTS[a + b] for b in "HVDARL")] for a in "HVDARL")]
+
+
+BY_ANGLE = dict(zip("HVDARL", ["0", "90", "45", "135", "R", "L"], strict=True)).get
+PAULI = {"Z": "HV", "X": "DA", "Y": "LR"}
+BITS = {
+    a + b: dict(zip(("00", "01", "10", "11"), (COUNTS[x + y] for x, y in product(PAULI[a], PAULI[b])), strict=True))
+    for a, b in product(PAULI, PAULI)
+}
+TOMOGRAPHIES = {
+    "B in the rows": lambda: workbook(transposed(grid_rows(corner="pol_B"))),
+    "a sample in the corner": lambda: workbook(grid_rows(corner="Sample B")),
+    "A along the top": lambda: workbook(transposed(grid_rows("{}_A".format))),
+    "a mount's time": lambda: as_json(
+        [{"projector": k, "counts": n, "mount": {"time": 1 + n % 3}} for k, n in COUNTS.items()]
+    ),
+    "a pivot": lambda: workbook([["pol_A", *"HVDARL"], ["pol_B"], *transposed(grid_rows())[1:]]),
+    "numbered photons": lambda: workbook(transposed(grid_rows("{}1".format, "{}2".format))),
+    "lettered photons": lambda: workbook(grid_rows("{}_A".format, "{}_B".format, "A \\ B")),
+    "a grid of angles": lambda: workbook(grid_rows(BY_ANGLE, BY_ANGLE)),
+    "split by pandas": lambda: as_json(
+        {"columns": [*"HVDARL"], "index": [*"HVDARL"], "data": [row[1:] for row in grid_rows()[1:]]}
+    ),
+    "nested records": lambda: as_json(
+        [{"setting": {"alice": k[0], "bob": k[1]}, "result": {"cc": n}} for k, n in COUNTS.items()]
+    ),
+    "a nested dwell": lambda: as_json(
+        {k: {"counts": n * (1 + (k > "H")), "meta": {"dwell": 1 + (k > "H")}} for k, n in COUNTS.items()}
+    ),
+    "nested outcomes": lambda: as_json({basis: {"counts": bits, "shots": 9} for basis, bits in BITS.items()}),
+    "pairs of labels": lambda: as_json({"settings": [list(each) for each in ALL_36], "counts": list(COUNTS.values())}),
+    "arrays": lambda: saved_arrays(
+        bases=ALL_36, coinc=list(COUNTS.values()), singles=np.column_stack([STEADY, STEADY])
+    ),
+    "bits": lambda: workbook(
+        [["basis", "bits", "count"], *([f"σ{k[0]}⊗σ{k[1]}", *row] for k in BITS for row in BITS[k].items())]
+    ),
+}
+
+
+@pytest.mark.parametrize("layout", TOMOGRAPHIES)
+def test_further_layouts_of_a_tomography(layout):
+    assert distance(labctl.reconstruct(TOMOGRAPHIES[layout](), resamples=0).rho, EXPECTED) < 0.003
+
+
+def test_real_zeros_in_the_last_row_are_kept():
+    counts = np.round(list(mean_counts(pure(np.array([1, 0, 0, 1]) / 2**0.5), 1e4, ALL_36).values()))
+    assert len(read(projector=ALL_36, rep1=counts, rep2=counts, rep3=counts).fit.rows) == 108
+
+
+def test_a_grid_with_the_photons_names_beside_it_and_a_group_of_an_hdf5_file():
+    rows = [[None if n else "Bob", b, *(COUNTS[a + b] for a in "HVDARL")] for n, b in enumerate("HVDARL")]
+    grid = workbook([[None, None, "Alice"], [None, None, *"HVDARL"], *rows])
+    with h5py.File("run.h5", "w") as store:
+        store["monday/labels"], store["monday/counts"] = ALL_36, list(COUNTS.values())
+    for path in (grid, "run.h5"):
+        assert distance(labctl.reconstruct(path, resamples=0).rho, EXPECTED) < 1e-4
+
+
+def test_a_flag_puts_photon_b_in_a_grids_rows():
+    result = labctl.reconstruct(workbook(transposed(grid_rows())), column="photon2=1", resamples=0)
+    assert distance(result.rho, EXPECTED) < 1e-4
+
+
+def test_a_basis_beside_its_projector_is_no_second_photon():
+    result = read(basis="ZZXXYY", projector="HVDARL", counts=[900, 100, 700, 300, 450, 550])
+    assert result.stokes == pytest.approx([0.8, 0.4, -0.1], abs=1e-3)
+
+
+def test_a_line_that_states_the_other_handedness_is_a_warning():
+    columns, above = {"projector": ALL_36, "counts": COUNTS.values()}, "# R = (H + iV)/sqrt(2)\n"
+    assert "--right-circular H+iV" in curve(above=above, flags={"resamples": 0}, **columns).warnings[0]
+    assert not curve(above=above, flags={"resamples": 0, "right_circular": "H+iV"}, **columns).warnings
