@@ -118,6 +118,8 @@ def _find_header(grid: Grid, hints: Hints) -> tuple[Row | None, list[Row]]:
     if not rows:
         raise InputError(f"{grid.path}:1: found no header and no counts.")
     at = next((n for n, (_, cells) in enumerate(rows[:HEADER_WITHIN]) if is_header(cells, hints)), None)
+    if at is None and len(rows) == 1 and not any(map(is_numeric, rows[0][1])):
+        at = 0
     if at is None:
         shape = _Shape.usual_in(rows)
         first = _first_counts(rows, shape)
