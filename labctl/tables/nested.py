@@ -13,10 +13,10 @@ import numpy as np
 from labctl.errors import InputError, choose
 from labctl.records.dataset import MAX_BYTES, MAX_ROWS
 from labctl.tables.grid import HEADER_WITHIN, MAX_CELLS, MAX_COLUMNS, Grid
+from labctl.tables.headings import ROLES, meaning
 from labctl.tables.hints import Hints
 
 _DEEPEST = 8
-_WRAPPERS = ("setting", "settings", "basis", "result", "results", "counts", "data")
 
 
 class SeveralTables(InputError):
@@ -54,23 +54,28 @@ def _with_axes(content: Any) -> list[list[Any]] | None:
     matrices = [name for name, each in arrays.items() if each.ndim == 2]
     if len(matrices) != 1 or arrays[matrices[0]].dtype.kind not in "iuf":
         return None
-    matrix = max(arrays[matrices[0]], arrays[matrices[0]].T, key=len)
-    lists = {name: each.tolist() for name, each in arrays.items() if each.ndim == 1}
-    down = [name for name, each in lists.items() if len(each) == len(matrix)]
-    numbers = [name for name in lists if arrays[name].dtype.kind in "iuf"]
-    # Nothing says which photon is in the rows of a square matrix, and the wrong one would give another state.
-    if not down or (len(matrix) == len(matrix.T) and down[0] not in numbers):
+    name, matrix = matrices[0], max(arrays[matrices[0]], arrays[matrices[0]].T, key=len)
+    lists = {key: each.tolist() for key, each in arrays.items() if each.ndim == 1}
+    down = [key for key in lists if len(lists[key]) == len(matrix)]
+    if not down:
         return None
-    across = [name for name in numbers if len(lists[name]) == len(matrix.T) and name != down[0]]
-    if not across and len(matrix.T) > 1 and any(len(each) == len(matrix.T) for each in lists.values()):
-        return None  # Its other axis is labels.
-    if across:
-        down, headings = down[:1], lists[across[0]]
-    else:  # With no other column of numbers, the matrix has the counts again and again.
-        headings = [f"{matrices[0] if down[1:] else 'counts'}{n + 1}" for n in range(len(matrix.T))]
-    lone = {name: value for name, value in content.items() if isinstance(value, int | float)}
-    rows = zip(*(lists[name] for name in down), *matrix.T.tolist(), strict=True)
-    return [[*down, *headings, *lone], *([*row, *lone.values()] for row in rows)]
+    across = next((key for key in lists if len(lists[key]) == len(matrix.T) and key != down[0]), None)
+    down = [key for key in down if key != across]
+    names, lone = list(down), _for_every_row(content)
+    if len(down) > 1:  # The other lists may hold the counts, and the matrix their singles.
+        headings = [f"{name} {each}" for each in (lists[across] if across else range(1, len(matrix.T) + 1))]
+    else:
+        headings = lists[across] if across else [f"counts{n + 1}" for n in range(len(matrix.T))]
+    if len(matrix) == len(matrix.T) and isinstance(lists[down[0]][0], str):
+        names[0] = f"first list: {down[0]}"  # It need not be the rows', so it may raise a doubt but not turn the grid.
+    rows = zip(*(lists[key] for key in down), *matrix.T.tolist(), strict=True)
+    return [[*names, *headings, *lone], *([*row, *lone.values()] for row in rows)]
+
+
+def _for_every_row(content: Mapping[Any, Any]) -> dict[str, float]:
+    """Return the lone numbers beside a table, such as the dwell. One such as n says how many rows, and is no count."""
+    numbers = {str(key): value for key, value in content.items() if type(value) in (int, float)}
+    return {key: value for key, value in numbers.items() if meaning(key).role not in ("counts", "rate")}
 
 
 def _as_array(value: Any) -> Any:
@@ -87,13 +92,18 @@ def _as_array(value: Any) -> Any:
 
 
 def _flattened(record: Mapping[Any, Any], depth: int) -> dict[Any, Any]:
-    """Bring up what a record holds in mappings of its own. A mount's time is not the dwell, so it keeps both names."""
-    flat = {key: value for key, value in record.items() if not (depth and isinstance(value, Mapping))}
-    for key, value in record.items():
-        if depth and isinstance(value, Mapping):
-            is_only_a_wrapper = str(key).lower() in _WRAPPERS
-            for name, each in _flattened(value, depth - 1).items():
-                flat[name if is_only_a_wrapper and name not in flat else f"{key} {name}"] = each
+    """Bring up what a record holds in mappings of its own.
+
+    A value keeps its mapping's name where that tells more: "singles a", "bob qwp", or "mount time", which is no dwell.
+    """
+    inner = {key: _flattened(value, depth - 1) for key, value in record.items() if depth and isinstance(value, Mapping)}
+    flat = {key: value for key, value in record.items() if key not in inner}
+    uses = Counter(name for each in (flat, *inner.values()) for name in each)
+    for key, values in inner.items():
+        for name, value in values.items():
+            both = f"{key} {name}"
+            needs_both = uses[name] > 1 or name in ("t", "time") or meaning(both).role in ROLES
+            flat[both if needs_both else name] = value
     return flat
 
 
@@ -124,10 +134,9 @@ def _rows(path: Path, content: Any, depth: int) -> Iterable[Iterable[Any]]:
 
 def _mapping_rows(path: Path, content: dict[str, Any], depth: int) -> Iterable[Iterable[Any]]:
     nested = {key: value for key, value in content.items() if isinstance(value, list | Mapping)}
-    # A lone number beside the table, such as the dwell, holds for every row.
-    lone = {key: value for key, value in content.items() if isinstance(value, int | float)}
     if not nested:
         return [list(content), list(content.values())]
+    lone = _for_every_row(content)
     if {"columns", "data"} <= nested.keys():  # as pandas splits a table
         index, data = nested.get("index") or [0], list(_rows(path, nested["data"], depth - 1))
         if isinstance(index, list) and isinstance(index[0], str) and len(index) == len(data):

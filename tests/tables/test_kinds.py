@@ -171,6 +171,9 @@ DIPS = {
     ),
     "two rows": lambda: array(np.array(DIP).T),
     "two arrays": lambda: saved_arrays(x=X, y=transposed(DIP)[1]),
+    "repeats and their number": lambda: as_json(
+        {"delay": X.tolist(), "counts": [[n // 2, n - n // 2] for _, n in DIP], "n": 2, "background": False}
+    ),
     "repeats in an array": lambda: saved_arrays(delay=X, counts=[[n // 2, n - n // 2] for _, n in DIP]),
 }
 
