@@ -3,7 +3,8 @@
 import re
 from collections.abc import Sequence
 
-from labctl.tables.headings import ROLES, letter, photon_named, ports, projector, setting
+from labctl.errors import quoted
+from labctl.tables.headings import ROLES, letter, meaning, photon_in, ports, projector, setting
 from labctl.tables.hints import Hints
 from labctl.tables.table import Column, Table
 
@@ -36,12 +37,36 @@ def _grid(table: Table, filled: list[Column], hints: Hints) -> Table | None:
     values = [each for each in rest if across[each]]
     if len(values) < 3 or not all(down):
         return None
-    is_turned = photon_named(side.heading or name_beside or wording_down) == "b" or photon_named(wording_across) == "a"
+    of_rows = re.split(r"[\\/]", side.heading or name_beside)[0].strip()  # A corner may be written rows\columns.
     if hints.column.keys() & {"photon1", "photon2"}:
         is_turned = "photon2" in hints.column
+    else:
+        is_turned = _names_b(of_rows or f"photon {wording_down}") or _names_a(wording_across)
+        table.warnings = () if is_turned else _doubts(table, of_rows, side.number)
     labels = [[f"{across[each]}{row}" if is_turned else f"{row}{across[each]}" for row in down] for each in values]
     table.others = [each for each in table.others if each.number > side.number and any(each.cells)]
     return table.melted(f"a grid with photon {'B' if is_turned else 'A'} in the rows", values, projector=labels)
+
+
+def _names_b(text: str) -> bool:
+    """Tell photon B's name, such as pol_B, Qubit 2 or Bob's basis, from a text such as Sample B or 2 s."""
+    return text == "2" or meaning(text).role in ("photon2", "polariser_b") or text.lower().startswith(("bob", "idler"))
+
+
+def _names_a(wording: str) -> bool:
+    return meaning(f"photon {wording}").role == "photon1"
+
+
+def _doubts(table: Table, of_rows: str, side: int) -> tuple[str, ...]:
+    """Warn if the corner, or a line about the rows, speaks of photon B. No count can show a transposed grid."""
+    clauses = [each for line in table.grid.preamble for each in re.split("[,;]|(?=[Cc]ol)", line[:200])]
+    about_rows = [of_rows, *(each.strip("# \r") for each in clauses if re.search(r"\brows?\b", each.lower()))]
+    if not (said := next((each for each in about_rows if photon_in(each) == "b"), None)):
+        return ()
+    return (
+        f"The file says {quoted(said)}, but photon A was taken to be in the rows, so this may be wrong. "
+        f"If photon B is, give --column photon2={side}.",
+    )
 
 
 def _one_row(table: Table, sheet: Table) -> Table | None:

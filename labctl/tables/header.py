@@ -11,7 +11,7 @@ from labctl.records.modelcolumns import model_heading
 from labctl.tables import headings
 from labctl.tables.contents import is_row_number, steps_along
 from labctl.tables.grid import HEADER_WITHIN, MAX_CELLS, Grid, Row, is_numeric
-from labctl.tables.headings import ANGLES, angle_in, letter, meaning, photon_named, ports, projector
+from labctl.tables.headings import ANGLES, angle_in, letter, meaning, photon_in, ports, projector
 from labctl.tables.hints import HEADINGS, NO_COLUMN, Hints
 from labctl.tables.table import Column, Table
 from labctl.tables.tidying import has_two_angles, tidied
@@ -179,7 +179,7 @@ def _columns_of(grid: Grid, header: Row | None, body: list[Row]) -> Table:
         names
         and len(body) > 1
         and _width(body[0][1]) == 1
-        and photon_named(body[0][1][0])
+        and photon_in(body[0][1][0])
         and not _is_label(body[0][1][0])
     ):
         names, body = [body[0][1][0], *names[1:]], body[1:]  # pandas names a pivot's rows below its header.

@@ -35,7 +35,6 @@ ROLES = (*(role for role in _SPELLINGS if role != "taken_at"), *ANGLES)
 _NAMES = {"a": "a|alice|signal", "b": "b|bob|idler"}  # of each photon
 _A, _B = f"({_NAMES['a']}|1|s)", f"({_NAMES['b']}|2|i)"  # A number or an initial counts only in a fixed place.
 _OF_ANGLES = {"a": "alpha|α", "b": "beta|β"}
-_OF_LABELS = {"photon1": "a", "photon2": "b"}
 _PAIRS = "(coinc[a-z]*|cc|pairs?|counts?|cts|cnts?)"
 _CHANCE = "(acc|accs|accid[a-z]*|bg|bkg|bkgd|backgr[a-z]*|randoms?|chance)"
 _SINGLES = "(singles?(counts?|rate)?|s|ch|channel|det|detector|apd|spad|rate)"
@@ -123,20 +122,14 @@ def _any_pattern() -> re.Pattern[str]:
     return re.compile("|".join(f"(?P<{role}>{pattern})" for role, pattern in _PATTERNS.items()))
 
 
-def photon_named(text: str) -> str | None:
-    """Return a or b if a text is a photon's name, as pol_B and Bob are and Sample B is not."""
-    at_start = re.match(rf"(?:photon ?)?(?:{_A}|{_B})\b", text.lower())
-    return _OF_LABELS.get(meaning(text).role or "") or (("a" if at_start[1] else "b") if at_start else None)
-
-
 def photon_in(heading: str) -> str | None:
-    """The same for the heading of a setting, where the name may stand anywhere, as in thetaB or Winkel Alice."""
+    """Return the photon that a heading speaks of, as a or b. Its name may stand anywhere, as in thetaB or Bob's."""
     role = meaning(heading).role or ""
     if role in ANGLES:
         return role[-1]
     words = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+|[αβ]", heading[:200])]
     found = [arm for arm in "ab" if any(re.fullmatch(f"{_NAMES[arm]}|{_OF_ANGLES[arm]}", word) for word in words)]
-    return found[0] if len(found) == 1 else _OF_LABELS.get(role)
+    return found[0] if len(found) == 1 else {"photon1": "a", "photon2": "b"}.get(role)
 
 
 def role_named(word: str) -> str:

@@ -100,7 +100,7 @@ def _dataset(table: Table, hints: Hints, calibration: Calibration | None) -> Dat
         ),
         origin=_origin(table),
         notes=said,
-        warnings=(*counted.warnings, *_about_photon_order(table), *_about_handedness(table, hints)),
+        warnings=(*table.warnings, *counted.warnings, *_about_photon_order(table), *_about_handedness(table, hints)),
         remedy=f" {said[0]} {' '.join(table.notes)}".rstrip(),  # Rows may be missing because it was misread.
         right_circular=hints.handedness if has_handedness else None,
         singles=counted.singles,

@@ -43,6 +43,7 @@ class Table:
     roles: dict[str, Column] = field(default_factory=dict)
     others: list[Column] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    warnings: tuple[str, ...] = ()
 
     @property
     def columns(self) -> list[Column]:

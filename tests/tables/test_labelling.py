@@ -1,6 +1,7 @@
 """The ways in which labs name a tomography's settings and its photons."""
 
 from itertools import product
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -50,6 +51,10 @@ def grid_rows(down=str, across=str, corner=""):
     return [[corner, *map(across, "HVDARL")], *([down(a), *(COUNTS[a + b] for b in "HVDARL")] for a in "HVDARL")]
 
 
+def square(**lists):
+    return as_json(lists | {"counts": [row[1:] for row in grid_rows()[1:]]})
+
+
 BY_ANGLE = dict(zip("HVDARL", ["0", "90", "45", "135", "R", "L"], strict=True)).get
 PAULI = {"Z": "HV", "X": "DA", "Y": "LR"}
 BITS = {
@@ -58,7 +63,18 @@ BITS = {
 }
 TOMOGRAPHIES = {
     "B in the rows": lambda: workbook(transposed(grid_rows(corner="pol_B"))),
-    "a sample in the corner": lambda: workbook(grid_rows(corner="Sample B")),
+    "indices in the corner": lambda: workbook(grid_rows(corner="i\\j")),
+    "a dwell in the corner": lambda: workbook(grid_rows(corner="2 s")),
+    "N/A in the corner": lambda: workbook(grid_rows(corner="N/A")),
+    "both in the corner": lambda: workbook(transposed(grid_rows(corner="Qubit 2 \\ Qubit 1"))),
+    "a square matrix": lambda: square(alice=[*"HVDARL"], bob=[*"HVDARL"]),
+    "nine by four": lambda: as_json(
+        {"basis": [*BITS], "outcomes": [*BITS["ZZ"]], "counts": [[*each.values()] for each in BITS.values()]}
+    ),
+    "a record's outcomes": lambda: as_json([{"basis": basis, "outcomes": bits} for basis, bits in BITS.items()]),
+    "a device's accidentals": lambda: as_json(
+        [{"projector": k, "device": {"cc": n + 500, "accidentals": 500}} for k, n in COUNTS.items()]
+    ),
     "A along the top": lambda: workbook(transposed(grid_rows("{}_A".format))),
     "a mount's time": lambda: as_json(
         [{"projector": k, "counts": n, "mount": {"time": 1 + n % 3}} for k, n in COUNTS.items()]
@@ -89,7 +105,29 @@ TOMOGRAPHIES = {
 
 @pytest.mark.parametrize("layout", TOMOGRAPHIES)
 def test_further_layouts_of_a_tomography(layout):
-    assert distance(labctl.reconstruct(TOMOGRAPHIES[layout](), resamples=0).rho, EXPECTED) < 0.003
+    result = labctl.reconstruct(TOMOGRAPHIES[layout](), resamples=0)
+    assert distance(result.rho, EXPECTED) < 0.003 and not any("in the rows" in each for each in result.warnings)
+
+
+def commented(line):
+    Path("grid.csv").write_text("\n".join([line, *(",".join(map(str, row)) for row in grid_rows())]))
+    return "grid.csv"
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        lambda: workbook(grid_rows(corner="Sample B")),
+        lambda: square(bob=[*"HVDARL"], alice=[*"HVDARL"]),
+        lambda: commented("# rows: Bob, columns: Alice"),
+    ],
+)
+def test_a_grid_that_only_speaks_of_photon_b_is_not_turned_but_gets_a_warning(saved):
+    result = labctl.reconstruct(path := saved(), resamples=0)
+    assert distance(result.rho, EXPECTED) < 1e-4 and "--column photon2=1" in result.warnings[0]
+    turned, swap = labctl.reconstruct(path, column="photon2=1", resamples=0), [0, 2, 1, 3]
+    assert distance(turned.rho[swap][:, swap], EXPECTED) < 1e-4 and not turned.warnings
+    assert not labctl.reconstruct(commented("# rows: Alice, columns: Bob"), resamples=0).warnings
 
 
 def test_real_zeros_in_the_last_row_are_kept():
