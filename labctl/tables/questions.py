@@ -101,15 +101,19 @@ def _is_too_plain(column: Column) -> bool:
     if contents.has_few_values(column) and contents.steps_evenly(column) and contents.could_be_angles(column, False):
         return True
     values = np.unique(column.values[np.isfinite(column.values)])
-    if (values == values.round()).all():  # A few counts take neighbouring values, and a dwell seldom does.
-        return bool(len(values) <= 5 and values[-1] <= 60 and np.ptp(values) > len(values))
+    if (values == values.round()).all():  # A few counts may be zero or take neighbouring values, unlike a dwell.
+        return bool(len(values) <= 5 and values[0] > 0 and values[-1] <= 60 and np.ptp(values) > len(values))
     are_close = values[0] > max(values[-1] / 2.5, 0.3)  # A normalised curve comes nearer to zero.
     return bool(values[-1] <= 60 and (len(values) <= 5 or are_close))
 
 
 def _is_worked_out(column: Column, free: list[Column]) -> bool:
     others = [each for each in free if each is not column]
-    return any(contents.is_error_of(column, each) for each in others) or contents.is_product_of_singles(column, others)
+    return _is_an_error(column, others) or contents.is_product_of_singles(column, others)
+
+
+def _is_an_error(column: Column, columns: list[Column]) -> bool:
+    return any(contents.is_error_of(column, each) for each in columns)
 
 
 def _counts(sheet: Table, columns: list[Column]) -> list[Answer]:
@@ -163,6 +167,7 @@ def _dwells(sheet: Table, table: Table, free: list[Column], hints: Hints) -> tup
     number = table.roles["seconds"].number if "seconds" in table.roles else None
     headed = next((each for each in sheet.others if each.number == number), None)
     others = [each for each in free if each is not headed and _may_be_dwell(each)][:4]
+    others = [each for each in others if not _is_an_error(each, sheet.others[:MOST_COLUMNS])]
     if headed is None:
         likely = [as_dwell(each) for each in others if is_likely(each)]
         without = Answer(words="no dwell", spelt_out=no_dwell) if likely else Answer()

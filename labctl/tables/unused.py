@@ -39,6 +39,8 @@ def unused_columns(sheet: Table, table: Table, hints: Hints) -> Iterator[tuple[s
             )
         if role_meant in ("error", "taken_at", "seconds") or not any(map(is_numeric, column.cells[:20])):
             continue
+        if "counts" in table.roles and contents.is_error_of(column, table.roles["counts"]):
+            continue
         if role_meant == "rate" and "seconds" not in table.roles:
             yield f"{quoted(column.heading)} was not used. If the dwells differ, add a column of seconds.", None
         roles = [role for role, (_, pattern) in _LOOKS_LIKE.items() if re.search(pattern, words)]
