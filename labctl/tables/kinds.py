@@ -121,11 +121,25 @@ def _is_angle(column: Column) -> bool:
     return contents.could_be_angles(column, is_headed) and (is_headed or not is_something_else)
 
 
+def _element(column: Column) -> str | None:
+    """Return what a column's heading says that it turns."""
+    heading = column.heading.lower()
+    return "hwp" if re.search(r"hwp|half|λ|\bl.?2|lambda|plate", heading) else "polariser" if "pol" in heading else None
+
+
 def _plates(column: Column) -> tuple[str, ...]:
     """Both are tried whatever the heading says, since labs write down the plate's angle or twice that."""
     if contents.has_letters(column):
         return ("polariser",)
-    return ("hwp", "polariser") if re.search("hwp|half|λ|l.?2|plate", column.heading.lower()) else ("polariser", "hwp")
+    return ("hwp", "polariser") if _element(column) == "hwp" else ("polariser", "hwp")
+
+
+def _pairs_of_plates(a: Column, b: Column) -> list[tuple[str, str]]:
+    """Put first those that the headings name, and then those whose arms are alike. Like headings mean like arms."""
+    named, pairs = (_element(a), _element(b)), list(product(_plates(a), _plates(b)))
+    if named[0] and named[0] == named[1] and len(pairs) == 4:
+        return [pair for pair in pairs if pair[0] == pair[1]]
+    return sorted(pairs, key=lambda pair: (pair != named, pair[0] != pair[1]))
 
 
 def _angle_columns(sheet: Table, free: list[Column]) -> list[Column]:
@@ -165,9 +179,7 @@ def _lone_angles(sheet: Table, columns: list[Column]) -> Iterator[Answer]:
 def _two_arms(sheet: Table, a: Column, b: Column) -> Iterator[Answer]:
     names = [name_for(each, sheet) if each.number else HEADINGS for each in (a, b)]
     said = [called(each, sheet) if each.number else each.heading for each in (a, b)]
-    # Two arms are most often alike.
-    plates = sorted(product(_plates(a), _plates(b)), key=lambda pair: pair[0] != pair[1])
-    for kind, (plate_a, plate_b) in product(("chsh", "fringes"), plates):
+    for kind, (plate_a, plate_b) in product(("chsh", "fringes"), _pairs_of_plates(a, b)):
         flags = Hints(kind=kind, column={f"{plate_a}_a": names[0], f"{plate_b}_b": names[1]})
         other = "" if plate_b == plate_a else f"the {_TURNED[plate_b]} angles in "
         words = f"{KINDS[kind]} by the {_TURNED[plate_a]} angles in {said[0]} and {other}{said[1]}"

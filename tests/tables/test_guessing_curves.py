@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import distance
-from labfiles import COUNTS, EXPECTED, HARD, curve, read, refusal
+from labfiles import COUNTS, EXPECTED, HARD, STEADY, curve, read, refusal
 from labtables import ALL_36, save_table
 
 import labctl
@@ -119,3 +119,35 @@ def test_a_table_with_remarks_is_no_log_and_a_log_loses_no_line():
     assert len(labctl.analyse("log.txt", report=False).curves[0].x) == len(ANGLES)
     Path("log.txt").write_text("\n".join([*lines[:4], "angel = 40 deg, pairs = 12", *lines[5:]]))
     assert refusal("log.txt").startswith("log.txt:5: this line is not worded")
+
+
+def two_fringes(fixed_deg, maxima_deg, visibilities):
+    """Return columns of a fixed angle, a half-wave plate that turns, and the counts."""
+    rates = [1 + v * np.cos(np.radians(2 * (ANGLES - at))) for at, v in zip(maxima_deg, visibilities, strict=True)]
+    return np.repeat(fixed_deg, len(ANGLES)), np.tile(ANGLES / 2, 2), (1e4 * np.concatenate(rates)).round()
+
+
+def test_a_fixed_angle_that_may_be_a_polarisers_or_a_plates_is_refused_unless_it_is_headed():
+    columns = two_fringes([0, 45], [0, 45], [0.95, 0.6])
+    assert "polariser_a=x --column hwp_b=y" in refusal(save_table("shallow.csv", "xyN", columns))
+    headed = labctl.analyse(save_table("shallow.csv", ["Pol A", "HWP B", "N"], columns), report=False)
+    assert headed.visibility == pytest.approx({"H": 0.95, "D": 0.6}, abs=1e-3)
+
+
+def test_the_fringes_of_an_unequal_state_need_not_move_with_the_fixed_plate():
+    columns = two_fringes([0, 22.5], [0, 15], [0.98, 0.98])
+    assert labctl.analyse(save_table("t.csv", ["HWP 1", "HWP 2", "N"], columns), report=False).maximum_deg == (
+        pytest.approx({"H": 0, "D": 15}, abs=0.1)
+    )
+
+
+def test_the_error_of_the_counts_is_neither_a_dwell_nor_accidentals():
+    counts = (80 * (1 + 0.9 * WAVE)).round()
+    result = curve(angle=ANGLES, counts=counts, dC=np.sqrt(counts).round(1))
+    assert result.visibility["fixed"] == pytest.approx(0.9, abs=0.01) and not result.warnings
+
+
+def test_a_few_counts_cast_doubt_on_the_largest_column_alone():
+    few, wave = [9, 4, 1, 4, 2, 0, 0, 2, 0, 0, 0, 0, 1, 2, 4, 0, 2, 4, 4], (3000 * (1 + 0.3 * WAVE)).round()
+    assert "'v', which is far smaller" in curve(angle=ANGLES, u=wave, v=few).warnings[0]
+    assert not curve(angle=ANGLES, u=wave, v=few, w=STEADY[: len(few)]).warnings

@@ -28,7 +28,6 @@ _STEADY_FOR_A_DIP = 0.015  # A shallow dip among long shoulders changes less sti
 _WORST_MISFIT = 0.25
 _WORST_WITHOUT_SPARE = 0.1  # With no spare rows, even numbers that are no counts at all miss by little more.
 _UNEXPLAINED = 0.2  # the most that a model may leave of how the counts change
-_DEEP = 0.7  # a visibility that takes entanglement, if it holds in two bases
 _CLEARLY_BETTER = 20  # in χ²
 _FOR_FRACTIONS = 1000  # Rates and means have an unknown noise, so they are judged as if they were so many counts.
 _NOT_FITTED = {"state": "fit no state", "chsh": "fit no Bell test", "fringes": "are no fringe", "dip": "show no dip"}
@@ -291,9 +290,9 @@ def _fringes(table: RoutineCounts) -> Fit | None:
             maxima_deg.append(math.degrees(math.atan2(waves[1], waves[0])) / 2)
     if np.median(visibilities) > 1.15:  # Such a sinusoid goes well below zero.
         return None
-    # A deep fringe moves by as much as the other analyser does, one way or the other. A shallow one may stay put.
+    # A Bell state's fringe moves by as much as the other analyser does, one way or the other.
     turned_deg = _steps_deg([each.fixed_deg or 0.0 for each in fringes if each.is_whole])
-    astray_deg = np.abs(_steps_deg(maxima_deg) - turned_deg).max(initial=0) if min(visibilities) > _DEEP else 0.0
+    astray_deg = np.abs(_steps_deg(maxima_deg) - turned_deg).max(initial=0)
     return Fit(
         miss=Miss.of(np.concatenate(counts), np.concatenate(means), numbers),
         figures=np.array(visibilities),

@@ -12,6 +12,7 @@ NO_BETTER = "fit no better"
 _THE_SAME = "give the same result, within its noise"
 FAR_LARGER = "are far larger than others that change as much, as singles are"
 _ASTRAY_DEG = 30  # A plate's angle that is taken for a polariser's is typically out by 45°.
+_DEEP = 0.7  # A fringe with less visibility may well stay where it is.
 _OTHER_SIZE, FAR_LARGER_FROM = 3, 5  # times as many counts
 _BEYOND_CHANCE = 4  # in χ², which is two standard errors
 
@@ -31,17 +32,23 @@ def compete(trials: Sequence[Trial]) -> list[Trial]:
 
 
 def _one_for_each_result(trials: Sequence[Trial]) -> list[Trial]:
-    """Of readings whose main figures agree, keep the first, unless another fits the same counts better."""
+    """Of readings whose figures agree, keep the first, unless another fits the same counts better."""
     kept: list[Trial] = []
     for trial in trials:
-        twin = next((each for each in kept if trial.judgement.agrees_with(each.judgement)), None)
+        twin = next((each for each in kept if _adds_nothing(trial.judgement, each.judgement)), None)
         if not twin:
             kept.append(trial)
         elif trial.has_counts_of(twin) and _lead(trial, twin) > _BEYOND_CHANCE:
-            kept[kept.index(twin)], twin.gave_way = trial, _THE_SAME
+            kept[kept.index(twin)] = trial
+            twin.gave_way = _THE_SAME
         else:
             trial.gave_way = _THE_SAME
     return kept
+
+
+def _adds_nothing(ours: Judgement, earlier: Judgement) -> bool:
+    """The same fringes under other fixed angles are a rival if their maxima follow those angles better."""
+    return ours.agrees_with(earlier) and ours.fit.astray_deg > earlier.fit.astray_deg - _ASTRAY_DEG / 2
 
 
 def _lead(trial: Trial, other: Trial) -> float:
@@ -84,9 +91,10 @@ def _trough(trial: Trial, other: Trial) -> str | None:
 def _astray(trial: Trial, other: Trial) -> str | None:
     """The fringes are the same whether the fixed angle is a polariser's or a plate's, but not where they should be."""
     ours, theirs = trial.judgement, other.judgement
-    are_alike = trial.has_counts_of(other) and ours.agrees_with(theirs)
-    is_astray = are_alike and ours.fit.astray_deg > _ASTRAY_DEG and theirs.fit.astray_deg < _ASTRAY_DEG / 2
-    return "do not move with the other photon's angle" if is_astray else None
+    if not (trial.has_counts_of(other) and ours.agrees_with(theirs)):
+        return None
+    is_astray = ours.fit.astray_deg > _ASTRAY_DEG and theirs.fit.astray_deg < _ASTRAY_DEG / 2
+    return "do not move with the other photon's angle" if is_astray and ours.fit.figures.min() > _DEEP else None
 
 
 def _against_a_clock(trial: Trial, other: Trial) -> str | None:
