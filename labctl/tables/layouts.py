@@ -60,7 +60,7 @@ def _add_labels(table: Table, hints: Hints) -> None:
 
 
 def _are_both_photons(columns: list[Column]) -> bool:
-    """A basis beside its projector has as few pairs of cells as the projector has settings."""
+    """Two photons' settings come in more pairs than either has values. A basis beside its projector does not."""
     pairs = set(zip(*(each.cells for each in columns), strict=True))
     return len(columns) == 2 and len(pairs) > max(len(set(each.cells)) for each in columns)
 

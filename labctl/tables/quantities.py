@@ -87,7 +87,7 @@ def _dwell_s(table: Table, hints: Hints, warnings: list[str]) -> tuple[Array | f
             raise InputError(f"{table.grid.path} gives its dwell in {heading}. Leave out --dwell.")
         return np.array(table.numbers("seconds", positive=True)) * _time_unit(table, "seconds", "s"), []
     stated = _stated_dwells(table)
-    if len(stated.keys() - {hints.dwell}) > (0 if hints.dwell else 1):
+    if len({*stated, hints.dwell} - {None}) > 1:
         claims = [quoted(line) for line in list(stated.values())[:2]]
         if hints.dwell:
             claims.append(f"--dwell {hints.dwell:g}")

@@ -154,8 +154,9 @@ def test_pages_of_several_sources_do_not_overwrite_each_other():
 
 
 def test_self_calibration_reads_a_labs_archive(folder):
-    learnt = labctl.self_calibrate(folder, out="self.yaml", column="counts=TT", report=False)
+    learnt = labctl.self_calibrate(folder, out="self.yaml", column="counts=TT", right_circular="H+iV", report=False)
     assert learnt.confirmed and len(learnt.states) == 7 and "s4.csv was left out" in learnt.warnings[0]
+    assert "H+iV" in Path("self.yaml").read_text(encoding="utf-8")
 
 
 def test_a_group_that_gives_no_state_stops_no_other():

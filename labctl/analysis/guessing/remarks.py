@@ -81,13 +81,13 @@ class Remarks:
             self.warnings.append(f"It could not be tried with {other.counts.words}. {other.error}")
 
     def _unjudged_rival(self) -> Column | None:
-        """Coincidences that are very few, or whose dip is one step wide, make no sense, though they may change most.
+        """Find a far smaller column that was too noisy or too coarse to fit, since it may hold the coincidences.
 
-        That leaves the field to singles, unless those are a still larger column or the counts show a correlation.
+        The counts are clearly no singles if they show a correlation, or if another column is far larger still.
         """
         taken, ours = self.taken, self.taken.judgement
-        is_largest = all(np.nansum(each.values) < rivals.FAR_LARGER_FROM * ours.total for each in taken.beside)
-        if ours.is_correlated or not is_largest:
+        has_singles_beside = any(np.nansum(each.values) > rivals.FAR_LARGER_FROM * ours.total for each in taken.beside)
+        if ours.is_correlated or has_singles_beside:
             return None
         for rival in self.trials.tried:
             is_open = rival.settings is taken.settings and rival.judged and not rival.makes_sense
