@@ -281,3 +281,18 @@ def test_one_photons_plates_are_not_taken_for_a_fringe():
 def test_two_states_that_differ_by_little_more_than_their_noise_are_still_two():
     near = [np.round(list(mean_counts(noisy(KET, mix), 1000, ALL_36).values())) for mix in (0.05, 0.13)]
     assert "in 2 ways" in refusal(save_table("near.csv", "xyz", [ALL_36, *near]))
+
+
+def test_labels_that_contradict_the_plates_are_a_warning():
+    """Polarisers that pass V see the opposite of each setting, and the counts fit another state just as well."""
+    settings = [(0, 0), (0, 45), (45, 22.5), (45, 67.5), (0, 22.5), (0, 67.5)]
+    seen = [
+        max("HVDARL", key=lambda k: abs(product_ket(k + "H")[::2].conj() @ analyser_ket("qwp", *at))) for at in settings
+    ]
+    *angles, counts = by_plates("qwp", settings)
+    names, turned = ["Mode 1", "Mode 2", "q1", "h1", "q2", "h2", "n"], np.add(angles, [[0], [45], [0], [45]])
+    labels = list(zip(*product(seen, repeat=2), strict=True))
+    assert not labctl.reconstruct(save_table("agree.csv", names, [*labels, *angles, counts]), resamples=0).warnings
+    path = save_table("differ.csv", names, [*labels, *turned, counts])
+    assert "--column photon1=1 --column photon2=2" in labctl.reconstruct(path, resamples=0).warnings[0]
+    assert distance(labctl.reconstruct(path, column=["photon1=1", "photon2=2"], resamples=0).rho, RHO) < 1e-4

@@ -60,9 +60,8 @@ class Remarks:
 
     def _close_calls(self) -> None:
         taken, tried = self.taken, self.trials.tried
-        # An unknown column may be the dwell, if there are no spare rows to show that it is not.
-        as_dwell = [each for each in tried if each.long_shot and each.long_shot.column and each.has_counts_of(taken)]
-        close = [each for each in as_dwell if each.gave_way == rivals.NO_BETTER]
+        hidden = [each for each in tried if each.long_shot and each.long_shot.is_hidden_by_a_fit]
+        close = [each for each in hidden if each.has_counts_of(taken) and each.gave_way == rivals.NO_BETTER]
         close += [each for each in tried if each.gave_way == rivals.FAR_LARGER and taken.has_guessed_counts]
         close = [each for each in close if not taken.judgement.agrees_with(each.judgement, _MATTERS)]
         self.warnings += [

@@ -238,11 +238,13 @@ def _sign_of_singles(tried: list[Trial]) -> str | None:
 
 
 def _may_need(shot: Answer, trial: Trial) -> bool:
-    """A dwell that is left out may mimic a state or a fringe. Any other long shot is needless if spare rows fit."""
+    """Most long shots are needless if spare rows fit. But a dwell that is left out may mimic a state or a fringe."""
     if not trial.judged:
         return trial.is_incomplete  # They may be so only with the plates in the wrong order.
     # Counts that hardly change would seem to make more sense with any dwell at all.
-    return not (trial.like_singles or trial.judged.is_faint) and (bool(shot.column) or not trial.judged.is_beyond_doubt)
+    if trial.like_singles or trial.judged.is_faint:
+        return False
+    return shot.is_hidden_by_a_fit or not trial.judged.is_beyond_doubt
 
 
 def sample_of(sheet: Table, hints: Hints) -> Table:
