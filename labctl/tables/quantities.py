@@ -16,6 +16,7 @@ SECONDS |= {"ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9, "ps": 1e-12, "min":
 _STATED_DWELL = re.compile(
     r"\W*((?:integration|dwell|gate|exposure)(?: time)?\s*[=:]\s*(\d+\.?\d*)\s*(m?s))\W*", re.IGNORECASE
 )
+_LONG_S = 100  # Such a dwell may well be in milliseconds.
 _TYPICAL_WINDOW_NS, _MATTERS = 10, 0.003  # Accidentals matter from this share of the counts.
 
 
@@ -76,7 +77,30 @@ def quantities_in(table: Table, hints: Hints) -> Quantities:
         warnings=warnings,
     )
     _add_accidentals(found, table, hints)
+    found.warnings += _about_units(table, found, main)
     return found
+
+
+def _about_units(table: Table, found: Quantities, main: str) -> list[str]:
+    """Warn of a heading with no unit, where another unit than the assumed one is likely and would matter."""
+    roles, is_rate, warnings = table.roles, bool(_rate_unit(table, main)), []
+    bare = {role: each.heading for role, each in roles.items() if not each.unit}
+    if is_rate and (found.seconds != 1).any():
+        for role in ("background", "net", "singles_a", "singles_b"):
+            if role in bare and found.background.any() and "count" not in bare[role].lower():
+                warnings.append(
+                    f"{quoted(bare[role])} was taken as counts, though {quoted(roles[main].heading)} is a rate, so "
+                    "this may be wrong. If it is a rate too, add (Hz) to its heading."
+                )
+    is_long = (
+        "seconds" in bare and not re.search(r"sec|\bs\b", bare["seconds"].lower()) and found.seconds.min() >= _LONG_S
+    )
+    if is_long and (is_rate or found.singles is not None):
+        warnings.append(
+            f"{quoted(bare['seconds'])} was taken in seconds, which makes a long dwell, so this may be wrong. "
+            "Add (ms) or (s) to its heading."
+        )
+    return warnings
 
 
 def _dwell_s(table: Table, hints: Hints, warnings: list[str]) -> tuple[Array | float | None, list[str]]:

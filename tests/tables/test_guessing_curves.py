@@ -151,3 +151,15 @@ def test_a_few_counts_cast_doubt_on_the_largest_column_alone():
     few, wave = [9, 4, 1, 4, 2, 0, 0, 2, 0, 0, 0, 0, 1, 2, 4, 0, 2, 4, 4], (3000 * (1 + 0.3 * WAVE)).round()
     assert "'v', which is far smaller" in curve(angle=ANGLES, u=wave, v=few).warnings[0]
     assert not curve(angle=ANGLES, u=wave, v=few, w=STEADY[: len(few)]).warnings
+
+
+def test_a_unit_that_had_to_be_assumed_is_a_warning_where_it_matters():
+    def bell(**columns):
+        return " ".join(curve(a=BELL_A, b=BELL_B, **columns).warnings)
+
+    rates = {"time (s)": [10] * 16, "Coincidence rate (Hz)": (BELL_RATES + 30).round(1)}
+    assert "add (Hz)" in bell(**rates, acc=[30] * 16) and not bell(**rates, **{"acc (Hz)": [30] * 16})
+    counts = {"cc": (BELL_RATES + 50).round(), "s1": [1e5] * 16, "s2": [1e5] * 16}
+    assert "Add (ms)" in bell(**counts, window=[5] * 16, exposure=[1000] * 16)
+    assert not bell(**counts, window=[5] * 16, **{"exposure (ms)": [1000] * 16})
+    assert "without accidentals may be wrong" in bell(**counts, window=[20] * 16, seconds=[1] * 16)

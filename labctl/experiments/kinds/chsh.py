@@ -217,6 +217,11 @@ def _bell_test(
             "No quantum state gives an S above 2.828, so this one may be wrong. Check that the counts are raw counts "
             "and not rates, and that the source was steady."
         )
+    elif net_s is not None and net_error and abs(net_s) > view.QUANTUM_BOUND + 2 * net_error:
+        common["warnings"].append(
+            "No quantum state gives an S above 2.828, so the value without accidentals may be wrong. Check the "
+            "window and the dwell, and their units."
+        )
     return BellTest(
         **common,
         finding=_finding(s, error, violation, len(counts)),
