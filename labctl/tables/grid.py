@@ -62,6 +62,8 @@ class Grid:
         is_by_points = self._shows_points or (self.has_points and not is_among_whole)
         if positive or signed or (is_by_points and "," not in marks):  # No time or angle is written with thousands.
             marks.add(".")
+        if name == "position" and all(cell.count(",") == 1 and "." not in cell for cell in distinct):
+            marks = {","}  # Were they thousands, only the unit would differ.
         for cell in distinct:
             try:
                 value = distinct[cell] = blank if not cell and blank is not None else _number(cell, marks)

@@ -93,6 +93,9 @@ class Meaning(NamedTuple):
 @lru_cache(maxsize=16_384)
 def meaning(heading: str) -> Meaning:
     text = heading[:200].lower().replace("λ", "lambda").replace("μ", "µ")
+    text = re.sub(r"(?<=counts)\.\d$", "", text)  # pandas numbers a repeated heading, and counts1 would be singles.
+    if re.fullmatch(r"a ?[\\/] ?b", text):  # It is a grid's corner, and not the pair AB.
+        return Meaning(None)
     # An outcome such as N++ would otherwise lose its signs. AB is one only beside A'B and the others.
     if ports(heading) and not re.search(r"a[\s_,-]*b[\s)]*$", text):
         return Meaning(None)

@@ -58,6 +58,7 @@ def named_values(line: str) -> int:
 
 
 def _words(line: str) -> list[str]:
+    line = line.rstrip().removesuffix(")")  # as after (corrected: 2560)
     return _WORD.findall(_GLUED_UNIT.sub(" ", line) if "deg" in line or "°" in line else line)
 
 

@@ -14,6 +14,8 @@ from labctl.tomography.effects import CALIBRATION, Effect, Use
 from labctl.tomography.measurements import Measurements
 from labctl.tomography.operators import Array, to_coordinates, to_matrix
 
+_PLATE_STEP_DEG = 11.25
+
 
 def projectors_in(table: Table, hints: Hints, calibration: Calibration | None) -> tuple[Measurements, list[str]]:
     """Return a tomography's rows, without their counts, and notes."""
@@ -72,6 +74,11 @@ def _ports_in(table: Table, photons: int) -> Array:
     cells = table.roles["outcome"].cells
     taken = {cell: _ports(cell) for cell in dict.fromkeys(cells)}
     for cell in taken:
+        if len(taken[cell]) > photons:
+            raise Unrecognised(
+                f"{table.grid.path} has the outcomes of two photons, but the angles of one. Add a column with the other "
+                "photon's angle, headed polariser_a or polariser_b."
+            )
         if len(taken[cell]) != photons:
             line = table.lines[cells.index(cell)]
             raise Unrecognised(f"{table.grid.path}:{line}: {quoted(cell)} is not an outcome of these analysers.")
@@ -111,6 +118,9 @@ def polarizations_in(table: Table) -> tuple[dict[str, Array], list[str]]:
         if column.unit == "rad" or (not column.unit and contents.are_radians(angles)):
             angles = np.degrees(angles)
             notes.append(f"{quoted(column.heading)} was taken in radians.")
+        elif role.startswith("hwp") and _are_rounded(angles):
+            angles = _PLATE_STEP_DEG * np.round(angles / _PLATE_STEP_DEG)
+            notes.append(f"{quoted(column.heading)} was taken as multiples of {_PLATE_STEP_DEG}°, rounded.")
         # A half-wave plate turns the polarization by twice its own angle.
         found[role[-1]] = 2 * angles if role.startswith("hwp") else angles
     if not found:
@@ -119,6 +129,12 @@ def polarizations_in(table: Table) -> tuple[dict[str, Array], list[str]]:
         notes.append("The angles in the result are those of the polarization, so twice a half-wave plate's.")
     taken = _ports_in(table, len(found))
     return {arm: angles + 90 * taken[:, n] for n, (arm, angles) in enumerate(found.items())}, notes
+
+
+def _are_rounded(angles_deg: Array) -> bool:
+    """Tell a Bell test's plate angles written as 11, 34 and 56. Doubled, they would no longer be 90° apart."""
+    misses_deg = np.abs(angles_deg - _PLATE_STEP_DEG * np.round(angles_deg / _PLATE_STEP_DEG))
+    return bool((angles_deg == angles_deg.round()).all() and 0 < misses_deg.max() <= 0.5)
 
 
 def _from_letters(table: Table, role: str) -> Array:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import noisy
-from labfiles import as_json, saved_arrays, transposed, workbook
+from labfiles import as_json, refusal, saved_arrays, transposed, workbook
 from labtables import chances, linear
 
 import labctl
@@ -68,6 +68,11 @@ BELL_TESTS = {
         [["HWP A", "HWP B", "cc"], *([a / 2 + n % 7 / 300, b / 2 - n % 5 / 300, n] for a, b, n in BELL)]
     ),
     "rounded": lambda: text([["a", "b", "N"], *([a, int(b + 0.5 * (b > 90)), n] for a, b, n in BELL)]),
+    "rounded half-wave angles": lambda: text(
+        [["HWP_A", "HWP_B", "N"], *([round(a / 2), round(b / 2), n] for a, b, n in BELL)]
+    ),
+    "a and b in the corner": lambda: text(grid("a \\ b"), ";"),
+    "a log with brackets": lambda: text([[f"X = {a}, Y = {b}, rate: {n} (corrected: {n - 9})"] for a, b, n in BELL]),
     "negative angles": lambda: text(
         [["α", "β", "N"], *([a - 180 * (a > 90), b - 180 * (b > 150), n] for a, b, n in BELL)]
     ),
@@ -209,6 +214,20 @@ def test_the_two_ports_of_a_fringe_are_two_results_and_a_copy_is_one():
         labctl.analyse(text([["angle", "u", "v"], *zip(TURN_DEG, wave, 10000 - wave, strict=True)]), report=False)
     result = labctl.analyse(text([["angle", "u", "v"], *zip(TURN_DEG, wave, wave + 1, strict=True)]), report=False)
     assert "Read with 'v' as the counts, the counts give the same result" in result.notes[1]
+
+
+def test_positions_that_all_have_a_comma_and_three_decimals():
+    rows = [[f"{12.3 + x / 1000:.3f}".replace(".", ","), n] for x, n in DIP]
+    result = labctl.analyse(text([["Position (mm)", "Coinc"], *rows], ";"), report=False)
+    assert result.fit.centre == pytest.approx(12.39, abs=0.004)
+    assert "ambiguous" in refusal(text([["steps", "Coinc"], *([f"{x + 1000:,.0f}", n] for x, n in DIP)], "\t"))
+
+
+def test_four_ports_with_one_angle_need_the_other():
+    rows = [[b, *(round(mean(a, b + turn)) for a in (0, 90) for turn in (0, 90))] for b in TURN_DEG]
+    assert "headed polariser_a" in refusal(text([["polariser_b", "TT", "TR", "RT", "RR"], *rows]))
+    mended = text([["polariser_a", "polariser_b", "TT", "TR", "RT", "RR"], *([0, *row] for row in rows)])
+    assert labctl.analyse(mended, report=False).visibility == pytest.approx({k: VISIBILITY[k] for k in "HV"}, abs=1e-3)
 
 
 def test_a_dip_that_is_too_faint_is_not_said_to_lack_positions():
