@@ -163,3 +163,12 @@ def test_a_unit_that_had_to_be_assumed_is_a_warning_where_it_matters():
     assert "Add (ms)" in bell(**counts, window=[5] * 16, exposure=[1000] * 16)
     assert not bell(**counts, window=[5] * 16, **{"exposure (ms)": [1000] * 16})
     assert "without accidentals may be wrong" in bell(**counts, window=[20] * 16, seconds=[1] * 16)
+
+
+def test_a_trough_with_no_shoulders_is_doubted_and_a_narrow_dip_in_a_long_scan_is_not():
+    volts = np.arange(45)
+    assert "shoulders" in " ".join(curve(piezo=volts, cc=(1000 + 900 * np.cos(volts / 7)).round()).warnings)
+    x = np.linspace(5, 20, 3001).round(3)
+    counts = np.random.default_rng(1).poisson(100 - 88 * 0.5 ** ((x - 12.43) / 0.037) ** 2)
+    result = curve(delay=x, cc=counts)
+    assert result.fit.centre == pytest.approx(12.43, abs=0.005) and not result.warnings

@@ -51,7 +51,7 @@ def read_table(
     )
     said = Remarks(trials, taken, target)
     said.add_all(is_by_the_counts, list(others))
-    flags, found = hints.plus(taken.flags), taken.found if trials.sheet is sheet else []
+    flags, found = hints.plus(taken.flags), [] if trials.is_of_a_sample else taken.found
     if taken.judged and not hints.averaged and (gates := taken.judged.gates_if_normalised()):
         flags, found = flags.plus(Hints(averaged=gates)), []
         said.warnings.append(

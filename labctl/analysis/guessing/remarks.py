@@ -95,15 +95,16 @@ class Remarks:
         return None
 
     def _suspect_counts(self, others: list[Trial]) -> None:
-        """A state's own fit test will tell of a misfit, so that is said here only if another column has none."""
-        taken, column = self.taken, self.taken.counts.column
+        taken, column, kind = self.taken, self.taken.counts.column, self.taken.judgement.kind
+        # A state has its own fit test, and a sample of a long scan may miss a narrow dip.
+        is_left_to_the_analysis = kind == "state" or (kind == "dip" and self.trials.is_of_a_sample)
         these = f"The counts in {quoted(column.heading)}" if column and column.heading else "The counts"
         smaller = [each for each in others if rivals.is_far_larger(taken.judgement, each.judgement)]
         if taken.like_singles:
             said = f"{these} {taken.like_singles}, as singles would. Unless the light is like that, this may be wrong."
         elif smaller:
             said, others = f"{these} {rivals.FAR_LARGER}, so this may be wrong.", smaller
-        elif (others or taken.judgement.kind != "state") and taken.flaw:
+        elif (others or not is_left_to_the_analysis) and taken.flaw:
             said = f"{these} {taken.flaw}, so this may be wrong."
         elif doubt := as_process(self.trials, taken):
             said, others = f"{doubt} So this may be wrong.", []

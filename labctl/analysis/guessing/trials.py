@@ -143,6 +143,7 @@ class Trial:
 class Trials:
     def __init__(self, sheet: Table, hints: Hints, calibration: Calibration | None, budget: Budget) -> None:
         self.sheet, self.hints, self.calibration = sample_of(sheet, hints), hints, calibration
+        self.is_of_a_sample = self.sheet is not sheet
         self.tried: list[Trial] = []
         self._budget = budget
         self._questions: dict[str, Questions] = {}

@@ -279,6 +279,11 @@ def dip_of(table: RoutineCounts, target: str | None) -> Sweep:
     fitted = shapes.dip(x, counts)
     about = _about_fit(fitted, "dip")
     common["warnings"] += about["warnings"]
+    if fitted and np.abs(x - fitted.summary["centre"]).max() < fitted.summary["fwhm"]:
+        common["warnings"].append(
+            "The positions reach neither of the dip's shoulders, so its visibility rests on a Gaussian shape and may "
+            "be wrong. The trough of an interference fringe looks the same."
+        )
     if not table.unit:
         common["notes"].append("The file does not give the unit of its positions. The centre and the width are in it.")
     unit = f" {table.unit}".rstrip()
