@@ -87,8 +87,8 @@ def _free_columns(sheet: Table, table: Table, hints: Hints) -> list[Column]:
 
 def _four_plates(sheet: Table, free: list[Column], hints: Hints) -> list[Answer]:
     """Four columns of a few multiples of 22.5° are a tomography's plates. Photon A's is the first."""
-
-    if hints.kind not in (None, "state") or len(plates := list(filter(contents.could_be_plate, free))) != 4:
+    plates = list(filter(contents.could_be_plate, free))
+    if hints.kind not in (None, "state") or not len(plates) == len({tuple(each.cells) for each in plates}) == 4:
         return []
     found = []
     for order in permutations(plates):

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.special import chdtrc
 
 from labctl.errors import InputError, quoted
-from labctl.tables.grid import is_numeric
+from labctl.tables.contents import MOST_COLUMNS
+from labctl.tables.grid import HEADER_WITHIN, is_numeric
 from labctl.tables.headings import meaning
 from labctl.tables.roles import find_column, name_for
 from labctl.tables.table import Column, Table
@@ -67,6 +68,8 @@ def check_one_set(table: Table, labels: list[str], counted: Array, exposure_s: A
         # A column of numbers that tells a curve's sets apart may only count its gates, so the counts must differ too.
         names_sets = not is_repeat and (is_state or chance < 0.01 or not is_numeric(str(values[0])))
         if names_sets or (chance < 1e-6 and moved > _DIFFERENT):
+            if column is blocks:
+                _check_none_is_of_accidentals(table)
             sets = (
                 "come again and again, with different counts"
                 if column is blocks
@@ -79,6 +82,21 @@ def check_one_set(table: Table, labels: list[str], counted: Array, exposure_s: A
         if chance < 1e-6:
             return [f"The repeats differ by more than their noise, and were added up. To see each, give --by {name}."]
     return []
+
+
+def _check_none_is_of_accidentals(table: Table) -> None:
+    """To split the sets would give their accidentals as a result, and to add them up would count those twice."""
+    for line, cells in table.grid.rows[:HEADER_WITHIN]:
+        titles = [cell for cell in cells[:MOST_COLUMNS] if cell]
+        if (
+            len(titles) <= 2
+            and not any(map(is_numeric, titles))
+            and any(meaning(each).role == "background" for each in titles)
+        ):
+            raise InputError(
+                f"{table.grid.path}:{line}: a second table holds accidentals, which labctl reads only as a column. "
+                "Save a row for each setting, with the columns counts and background, or delete that table."
+            )
 
 
 def _is_one_scan(table: Table) -> bool:

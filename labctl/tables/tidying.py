@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from dataclasses import replace
 
 from labctl.records.modelcolumns import model_heading
@@ -26,7 +27,16 @@ def tidied(sheet: Table, hints: Hints) -> Table:
         columns += pair or [_without_unit(_without_errors(column))]
         width += bool(pair)
     sheet = replace(sheet, others=sorted(columns, key=lambda each: each.number))
-    return _own_routine(_without_idle_rows(sheet))
+    return _own_routine(_without_idle_rows(_side_by_side(sheet)))
+
+
+def _side_by_side(sheet: Table) -> Table:
+    """Say so if all the headings come again, since only one table's settings are read."""
+    uses = Counter(each.heading for each in sheet.others[:MOST_COLUMNS] if each.heading)
+    if len(uses) < 2 or min(uses.values()) < 2:
+        return sheet
+    note = "It has tables side by side, and only one is read. If they belong together, put one below the other."
+    return replace(sheet, notes=[*sheet.notes, note])
 
 
 def _without_errors(column: Column) -> Column:
@@ -98,6 +108,7 @@ def _own_routine(sheet: Table) -> Table:
         sheet = replace(sheet, others=[each for each in sheet.others if meaning(each.heading).role not in ANGLES])
     rows = [n for n, pair in enumerate(by_heading["pair"].cells) if pair == "A-B"]
     if len(rows) in (0, len(sheet.lines)):
-        return sheet
+        note = "This table is from one of labctl's routines. For all that its run knows, give its folder."
+        return replace(sheet, notes=[*sheet.notes, note])
     note = "Only the pair of detectors A-B was used. To use them all, give the run's folder."
     return replace(sheet.take(rows), notes=[*sheet.notes, note])

@@ -296,3 +296,12 @@ def test_labels_that_contradict_the_plates_are_a_warning():
     path = save_table("differ.csv", names, [*labels, *turned, counts])
     assert "--column photon1=1 --column photon2=2" in labctl.reconstruct(path, resamples=0).warnings[0]
     assert distance(labctl.reconstruct(path, column=["photon1=1", "photon2=2"], resamples=0).rho, RHO) < 1e-4
+
+
+def test_a_second_table_is_named_as_the_cause():
+    grid = [["", *"HVDARL"], *([a, *(COUNTS[a + b] for b in "HVDARL")] for a in "HVDARL")]
+    chance = [["Accidentals"], grid[0], *([a, *[400] * 6] for a in "HVDARL")]
+    assert "a second table holds accidentals" in (said := refusal(workbook(grid + chance))) and "--by" not in said
+    counts = list(COUNTS.values())
+    halves = save_table("side.csv", ["setting", "counts"] * 2, [ALL_36[:18], counts[:18], ALL_36[18:], counts[18:]])
+    assert "tables side by side" in refusal(halves)

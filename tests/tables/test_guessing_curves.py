@@ -172,3 +172,11 @@ def test_a_trough_with_no_shoulders_is_doubted_and_a_narrow_dip_in_a_long_scan_i
     counts = np.random.default_rng(1).poisson(100 - 88 * 0.5 ** ((x - 12.43) / 0.037) ** 2)
     result = curve(delay=x, cc=counts)
     assert result.fit.centre == pytest.approx(12.43, abs=0.005) and not result.warnings
+
+
+def test_two_tables_side_by_side_are_both_shown():
+    rates = BELL_RATES.round(), (0.7 * BELL_RATES + 150).round()
+    said = refusal(save_table("bell.csv", "abN" * 2, [BELL_A, BELL_B, rates[0], BELL_A, BELL_B, rates[1]]))
+    assert re.findall(r"S = (\d\.\d\d)", said) == ["2.54", "1.78"]
+    fringes = [ANGLES, (1000 + 900 * WAVE).round(), ANGLES, (1000 - 500 * WAVE).round()]
+    assert "in 2 ways" in refusal(save_table("pandas.csv", ["angle", "counts", "angle.1", "counts.1"], fringes))
