@@ -24,22 +24,8 @@ from labctl.tables.hints import Hints
 from labctl.tables.nested import check_size, grid_of
 from labctl.tables.text import text_grid
 
-SUFFIXES = (
-    ".csv",
-    ".tsv",
-    ".txt",
-    ".dat",
-    ".log",
-    ".lvm",
-    ".asc",
-    ".json",
-    ".xlsx",
-    ".npy",
-    ".npz",
-    ".mat",
-    ".h5",
-    ".hdf5",
-)
+_OF_TEXT = (".csv", ".tsv", ".txt", ".dat", ".log", ".lvm", ".asc")
+SUFFIXES = (*_OF_TEXT, ".json", ".xlsx", ".npy", ".npz", ".mat", ".h5", ".hdf5")
 _FOR_EACH_MEMBER = 5000  # bytes of the limit that a member of an HDF5 file takes, since groups may hold one another
 _MATLAB_COMPRESSED = 15
 

@@ -86,16 +86,13 @@ def check_one_set(table: Table, labels: list[str], counted: Array, exposure_s: A
 
 def _check_none_is_of_accidentals(table: Table) -> None:
     """To split the sets would give their accidentals as a result, and to add them up would count those twice."""
-    for line, cells in table.grid.rows[:HEADER_WITHIN]:
-        titles = [cell for cell in cells[:MOST_COLUMNS] if cell]
-        if (
-            len(titles) <= 2
-            and not any(map(is_numeric, titles))
-            and any(meaning(each).role == "background" for each in titles)
-        ):
+    for line in table.grid.preamble or [" ".join(cells[:MOST_COLUMNS]) for _, cells in table.grid.rows[:HEADER_WITHIN]]:
+        words = re.findall(r"\w+", line[:200])
+        is_title = len(words) <= 2 and not any(map(is_numeric, words))
+        if is_title and (title := next((each for each in words if meaning(each).role == "background"), None)):
             raise InputError(
-                f"{table.grid.path}:{line}: a second table holds accidentals, which labctl reads only as a column. "
-                "Save a row for each setting, with the columns counts and background, or delete that table."
+                f"{table.grid.path} has a second table, titled {quoted(title)}. labctl reads accidentals only as a "
+                "column. Save a row for each setting, with the columns counts and background, or delete that table."
             )
 
 

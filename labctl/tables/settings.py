@@ -76,8 +76,8 @@ def _ports_in(table: Table, photons: int) -> Array:
     for cell in taken:
         if len(taken[cell]) > photons:
             raise Unrecognised(
-                f"{table.grid.path} has the outcomes of two photons, but the angles of one. Add a column with the other "
-                "photon's angle, headed polariser_a or polariser_b."
+                f"{table.grid.path} has the outcomes of two photons, but the angles of one. Add a column with the "
+                "other photon's angle, headed polariser_a or polariser_b."
             )
         if len(taken[cell]) != photons:
             line = table.lines[cells.index(cell)]

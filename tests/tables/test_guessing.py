@@ -286,9 +286,8 @@ def test_two_states_that_differ_by_little_more_than_their_noise_are_still_two():
 def test_labels_that_contradict_the_plates_are_a_warning():
     """Polarisers that pass V see the opposite of each setting, and the counts fit another state just as well."""
     settings = [(0, 0), (0, 45), (45, 22.5), (45, 67.5), (0, 22.5), (0, 67.5)]
-    seen = [
-        max("HVDARL", key=lambda k: abs(product_ket(k + "H")[::2].conj() @ analyser_ket("qwp", *at))) for at in settings
-    ]
+    kets = {letter: product_ket(letter + "H")[::2] for letter in "HVDARL"}
+    seen = [max(kets, key=lambda k: abs(kets[k].conj() @ analyser_ket("qwp", *at))) for at in settings]
     *angles, counts = by_plates("qwp", settings)
     names, turned = ["Mode 1", "Mode 2", "q1", "h1", "q2", "h2", "n"], np.add(angles, [[0], [45], [0], [45]])
     labels = list(zip(*product(seen, repeat=2), strict=True))
@@ -301,7 +300,7 @@ def test_labels_that_contradict_the_plates_are_a_warning():
 def test_a_second_table_is_named_as_the_cause():
     grid = [["", *"HVDARL"], *([a, *(COUNTS[a + b] for b in "HVDARL")] for a in "HVDARL")]
     chance = [["Accidentals"], grid[0], *([a, *[400] * 6] for a in "HVDARL")]
-    assert "a second table holds accidentals" in (said := refusal(workbook(grid + chance))) and "--by" not in said
+    assert "a second table, titled 'Accidentals'" in (said := refusal(workbook(grid + chance))) and "--by" not in said
     counts = list(COUNTS.values())
     halves = save_table("side.csv", ["setting", "counts"] * 2, [ALL_36[:18], counts[:18], ALL_36[18:], counts[18:]])
     assert "tables side by side" in refusal(halves)

@@ -175,8 +175,9 @@ def test_a_trough_with_no_shoulders_is_doubted_and_a_narrow_dip_in_a_long_scan_i
 
 
 def test_two_tables_side_by_side_are_both_shown():
-    rates = BELL_RATES.round(), (0.7 * BELL_RATES + 150).round()
+    rates = np.random.default_rng(0).poisson([100 * BELL_RATES, 70 * BELL_RATES + 15000])
     said = refusal(save_table("bell.csv", "abN" * 2, [BELL_A, BELL_B, rates[0], BELL_A, BELL_B, rates[1]]))
-    assert re.findall(r"S = (\d\.\d\d)", said) == ["2.54", "1.78"]
+    found = [float(each) for each in re.findall(r"S = (\d\.\d+)", said)]
+    assert found == pytest.approx([0.9 * 8**0.5, 0.63 * 8**0.5], abs=0.015)
     fringes = [ANGLES, (1000 + 900 * WAVE).round(), ANGLES, (1000 - 500 * WAVE).round()]
     assert "in 2 ways" in refusal(save_table("pandas.csv", ["angle", "counts", "angle.1", "counts.1"], fringes))
