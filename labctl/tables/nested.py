@@ -17,6 +17,9 @@ from labctl.tables.headings import ROLES, meaning
 from labctl.tables.hints import Hints
 
 _DEEPEST = 8
+_SPLIT = {"columns", "data"}  # as pandas splits a table
+_WRAPPERS = ("setting", "settings", "basis", "result", "results", "counts", "data")
+_VAGUE = ("t", "time", "gate")  # A mount's time and a detector's gate are no dwell.
 
 
 class SeveralTables(InputError):
@@ -48,7 +51,7 @@ def grid_of(path: Path, content: Any, hints: Hints) -> Grid:
 
 def _with_axes(content: Any) -> list[list[Any]] | None:
     """Lay out one matrix of numbers beside the lists that are its axes or its other columns, or return None."""
-    if not isinstance(content, Mapping) or len(content) > 100:
+    if not isinstance(content, Mapping) or len(content) > 100 or content.keys() >= _SPLIT:
         return None
     arrays = {str(name): array for name, value in content.items() if (array := _as_array(value)) is not None}
     matrices = [name for name, each in arrays.items() if each.ndim == 2]
@@ -56,25 +59,24 @@ def _with_axes(content: Any) -> list[list[Any]] | None:
         return None
     name, matrix = matrices[0], max(arrays[matrices[0]], arrays[matrices[0]].T, key=len)
     lists = {key: each.tolist() for key, each in arrays.items() if each.ndim == 1}
-    down = [key for key in lists if len(lists[key]) == len(matrix)]
-    if not down:
+    first = next((key for key in lists if len(lists[key]) == len(matrix)), None)
+    # Nothing says which labels are the rows' of a square matrix, and the wrong ones would give another state.
+    if not first or (len(matrix) == len(matrix.T) and isinstance(lists[first][0], str)):
         return None
-    across = next((key for key in lists if len(lists[key]) == len(matrix.T) and key != down[0]), None)
-    down = [key for key in down if key != across]
-    names, lone = list(down), _for_every_row(content)
+    across = next((key for key in lists if len(lists[key]) == len(matrix.T) and key != first), None)
+    down = [key for key in lists if len(lists[key]) == len(matrix) and key != across]
     if len(down) > 1:  # The other lists may hold the counts, and the matrix their singles.
         headings = [f"{name} {each}" for each in (lists[across] if across else range(1, len(matrix.T) + 1))]
     else:
         headings = lists[across] if across else [f"counts{n + 1}" for n in range(len(matrix.T))]
-    if len(matrix) == len(matrix.T) and isinstance(lists[down[0]][0], str):
-        names[0] = f"first list: {down[0]}"  # It need not be the rows', so it may raise a doubt but not turn the grid.
-    rows = zip(*(lists[key] for key in down), *matrix.T.tolist(), strict=True)
-    return [[*names, *headings, *lone], *([*row, *lone.values()] for row in rows)]
+    rows, lone = zip(*(lists[key] for key in down), *matrix.T.tolist(), strict=True), _for_every_row(content)
+    return [[*down, *headings, *lone], *([*row, *lone.values()] for row in rows)]
 
 
 def _for_every_row(content: Mapping[Any, Any]) -> dict[str, float]:
     """Return the lone numbers beside a table, such as the dwell. One such as n says how many rows, and is no count."""
-    numbers = {str(key): value for key, value in content.items() if type(value) in (int, float)}
+    numbers = {str(key): value for key, value in content.items() if isinstance(value, int | float)}
+    numbers = {key: value for key, value in numbers.items() if not isinstance(value, bool)}
     return {key: value for key, value in numbers.items() if meaning(key).role not in ("counts", "rate")}
 
 
@@ -94,17 +96,23 @@ def _as_array(value: Any) -> Any:
 def _flattened(record: Mapping[Any, Any], depth: int) -> dict[Any, Any]:
     """Bring up what a record holds in mappings of its own.
 
-    A value keeps its mapping's name where that tells more: "singles a", "bob qwp", or "mount time", which is no dwell.
+    A value keeps its mapping's name where that tells more: "singles a", "bob qwp", "dark counts" or "mount time".
     """
     inner = {key: _flattened(value, depth - 1) for key, value in record.items() if depth and isinstance(value, Mapping)}
     flat = {key: value for key, value in record.items() if key not in inner}
-    uses = Counter(name for each in (flat, *inner.values()) for name in each)
+    uses = Counter(_role_or_name(name) for each in (flat, *inner.values()) for name in each)
     for key, values in inner.items():
         for name, value in values.items():
             both = f"{key} {name}"
-            needs_both = uses[name] > 1 or name in ("t", "time") or meaning(both).role in ROLES
-            flat[both if needs_both else name] = value
+            tells_more = meaning(both).role in ROLES or name in _VAGUE
+            is_clear = uses[_role_or_name(name)] == 1 and not tells_more
+            is_only_wrapped = str(key).lower() in _WRAPPERS and name not in flat
+            flat[name if is_clear or is_only_wrapped else both] = value
     return flat
+
+
+def _role_or_name(name: Any) -> str:
+    return meaning(str(name)).role or str(name)
 
 
 def _rows(path: Path, content: Any, depth: int) -> Iterable[Iterable[Any]]:
@@ -137,9 +145,10 @@ def _mapping_rows(path: Path, content: dict[str, Any], depth: int) -> Iterable[I
     if not nested:
         return [list(content), list(content.values())]
     lone = _for_every_row(content)
-    if {"columns", "data"} <= nested.keys():  # as pandas splits a table
+    if nested.keys() >= _SPLIT:
         index, data = nested.get("index") or [0], list(_rows(path, nested["data"], depth - 1))
-        if isinstance(index, list) and isinstance(index[0], str) and len(index) == len(data):
+        is_grid = not any(isinstance(each, str) for each in nested["columns"])  # Its index is then a setting too.
+        if isinstance(index, list) and (is_grid or isinstance(index[0], str)) and len(index) == len(data):
             return [["", *nested["columns"]], *([name, *row] for name, row in zip(index, data, strict=True))]
         return [nested["columns"], *data]
     if keys := _outcomes_in(nested):  # Programs leave out an outcome that never came.

@@ -61,8 +61,8 @@ def in_doubt(sheet: Table, trials: Sequence[Trial], target: Target | None) -> In
 
 def unlabelled(sheet: Table, trials: Sequence[Trial], target: Target | None) -> InDoubt:
     return InDoubt(
-        f"{sheet.grid.path} does not name its projectors, and no count can tell their order. Look it up in the program "
-        "that wrote the file. Of the usual orders, these fit a state:",
+        f"{sheet.grid.path} does not name each count's projector, and no count can tell their order. Look it up in the "
+        "program that wrote the file. Of the usual orders, these fit a state:",
         _ways(trials, target),
     )
 
