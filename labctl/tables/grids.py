@@ -41,24 +41,32 @@ def _grid(table: Table, filled: list[Column], hints: Hints) -> Table | None:
     if hints.column.keys() & {"photon1", "photon2"}:
         is_turned = "photon2" in hints.column
     else:
-        is_turned = _names_b(of_rows or f"photon {wording_down}") or _names_a(wording_across)
+        is_idler_first = bool(re.fullmatch(r"i\W+s", side.heading))  # By itself, i may be an index.
+        is_turned = (
+            is_idler_first
+            or _starts_with_b(of_rows)
+            or _photon_of(wording_down) == "b"
+            or _photon_of(wording_across) == "a"
+        )
         table.warnings = () if is_turned else _doubts(table, of_rows, side.number)
     labels = [[f"{across[each]}{row}" if is_turned else f"{row}{across[each]}" for row in down] for each in values]
     table.others = [each for each in table.others if each.number > side.number and any(each.cells)]
     return table.melted(f"a grid with photon {'B' if is_turned else 'A'} in the rows", values, projector=labels)
 
 
-def _names_b(text: str) -> bool:
-    """Tell photon B's name, such as pol_B, Qubit 2 or Bob's basis, from a text such as Sample B or 2 s."""
-    return text == "2" or meaning(text).role in ("photon2", "polariser_b") or text.lower().startswith(("bob", "idler"))
+def _starts_with_b(corner: str) -> bool:
+    """Tell photon B's name, as in pol_B, Photon 2 basis or B vs A, from a text such as Sample B or 2 s."""
+    at_start = re.match(r"(b|bob|idler|photon ?[b2])\b|2\b(?![.,]\d| ?\w)", corner.lower())
+    return bool(at_start) or meaning(corner).role in ("photon2", "polariser_b")
 
 
-def _names_a(wording: str) -> bool:
-    return meaning(f"photon {wording}").role == "photon1"
+def _photon_of(wording: str) -> str | None:
+    """Labels such as H_B, H2 or H_i name their photon as a heading such as photon_i would."""
+    return photon_in(f"photon_{wording}")
 
 
 def _doubts(table: Table, of_rows: str, side: int) -> tuple[str, ...]:
-    """Warn if the corner, or a line about the rows, speaks of photon B. No count can show a transposed grid."""
+    """Warn if the corner, or a line such as "rows: Bob, columns: Alice", speaks of photon B in the rows."""
     clauses = [each for line in table.grid.preamble for each in re.split("[,;]|(?=[Cc]ol)", line[:200])]
     about_rows = [of_rows, *(each.strip("# \r") for each in clauses if re.search(r"\brows?\b", each.lower()))]
     if not (said := next((each for each in about_rows if photon_in(each) == "b"), None)):

@@ -93,7 +93,6 @@ class Meaning(NamedTuple):
 @lru_cache(maxsize=16_384)
 def meaning(heading: str) -> Meaning:
     text = heading[:200].lower().replace("λ", "lambda").replace("μ", "µ")
-    text = re.sub(r"(?<=counts)\.\d$", "", text)  # pandas numbers a repeated heading, and counts1 would be singles.
     if re.fullmatch(r"a ?[\\/] ?b", text):  # It is a grid's corner, and not the pair AB.
         return Meaning(None)
     # An outcome such as N++ would otherwise lose its signs. AB is one only beside A'B and the others.
@@ -130,6 +129,8 @@ def photon_in(heading: str) -> str | None:
     role = meaning(heading).role or ""
     if role in ANGLES:
         return role[-1]
+    if numbered := re.search(r"(?:photon|qubit|arm)[ _]?([12])(?!\d)", heading[:200].lower()):
+        return "a" if numbered[1] == "1" else "b"
     words = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+|[αβ]", heading[:200])]
     found = [arm for arm in "ab" if any(re.fullmatch(f"{_NAMES[arm]}|{_OF_ANGLES[arm]}", word) for word in words)]
     return found[0] if len(found) == 1 else {"photon1": "a", "photon2": "b"}.get(role)

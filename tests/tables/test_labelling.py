@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 import pytest
 from helpers import distance, mean_counts, pure
-from labfiles import COUNTS, EXPECTED, STEADY, as_json, curve, read, saved_arrays, transposed, workbook
+from labfiles import COUNTS, EXPECTED, STEADY, as_json, curve, read, refusal, saved_arrays, transposed, workbook
 from labtables import ALL_36
 
 import labctl
@@ -51,10 +51,6 @@ def grid_rows(down=str, across=str, corner=""):
     return [[corner, *map(across, "HVDARL")], *([down(a), *(COUNTS[a + b] for b in "HVDARL")] for a in "HVDARL")]
 
 
-def square(**lists):
-    return as_json(lists | {"counts": [row[1:] for row in grid_rows()[1:]]})
-
-
 BY_ANGLE = dict(zip("HVDARL", ["0", "90", "45", "135", "R", "L"], strict=True)).get
 PAULI = {"Z": "HV", "X": "DA", "Y": "LR"}
 BITS = {
@@ -67,7 +63,24 @@ TOMOGRAPHIES = {
     "a dwell in the corner": lambda: workbook(grid_rows(corner="2 s")),
     "N/A in the corner": lambda: workbook(grid_rows(corner="N/A")),
     "both in the corner": lambda: workbook(transposed(grid_rows(corner="Qubit 2 \\ Qubit 1"))),
-    "a square matrix": lambda: square(alice=[*"HVDARL"], bob=[*"HVDARL"]),
+    "photon 2 in the corner": lambda: workbook(transposed(grid_rows(corner="Photon 2 basis"))),
+    "idler and signal": lambda: workbook(transposed(grid_rows(corner="i\\s"))),
+    "B against A": lambda: workbook(transposed(grid_rows(corner="B vs A"))),
+    "a pivot by number": lambda: workbook(
+        [["Photon 1 basis", *"HVDARL"], ["Photon 2 basis"], *transposed(grid_rows())[1:]]
+    ),
+    "split with other columns": lambda: as_json(
+        {"columns": [*"ADHLRV"], "index": [*"HVDARL"], "data": [[COUNTS[a + b] for b in "ADHLRV"] for a in "HVDARL"]}
+    ),
+    "a result's time": lambda: as_json(
+        [{"projector": k, "result": {"cc": n * (1 + (k > "H")), "time": 1 + (k > "H")}} for k, n in COUNTS.items()]
+    ),
+    "a detector's gate": lambda: as_json(
+        [
+            {"projector": k, "cc": n + 400, "s1": 1e6, "s2": 1e5, "window_ns": 4, "detector": {"gate": 2.5}}
+            for k, n in COUNTS.items()
+        ]
+    ),
     "nine by four": lambda: as_json(
         {"basis": [*BITS], "outcomes": [*BITS["ZZ"]], "counts": [[*each.values()] for each in BITS.values()]}
     ),
@@ -118,7 +131,6 @@ def commented(line):
     "saved",
     [
         lambda: workbook(grid_rows(corner="Sample B")),
-        lambda: square(bob=[*"HVDARL"], alice=[*"HVDARL"]),
         lambda: commented("# rows: Bob, columns: Alice"),
     ],
 )
@@ -158,3 +170,8 @@ def test_a_line_that_states_the_other_handedness_is_a_warning():
     columns, above = {"projector": ALL_36, "counts": COUNTS.values()}, "# R = (H + iV)/sqrt(2)\n"
     assert "--right-circular H+iV" in curve(above=above, flags={"resamples": 0}, **columns).warnings[0]
     assert not curve(above=above, flags={"resamples": 0, "right_circular": "H+iV"}, **columns).warnings
+
+
+def test_a_square_matrix_does_not_say_which_labels_are_its_rows():
+    content = {"photon2": [*"HVDARL"], "photon1": [*"HVDARL"], "counts": [row[1:] for row in grid_rows()[1:]]}
+    assert "--labels HVDARL" in refusal(as_json(content))
