@@ -62,8 +62,9 @@ class Grid:
         is_by_points = self._shows_points or (self.has_points and not is_among_whole)
         if positive or signed or (is_by_points and "," not in marks):  # No time or angle is written with thousands.
             marks.add(".")
-        if name == "position" and all(cell.count(",") == 1 and "." not in cell for cell in distinct):
-            marks = {","}  # Were they thousands, only the unit would differ.
+        # Programs write semicolons where the comma is their decimal mark.
+        if name == "position" and self.delimiter == ";" and not any("." in cell for cell in distinct):
+            marks = {","} if all(cell.count(",") == 1 for cell in distinct) else marks
         for cell in distinct:
             try:
                 value = distinct[cell] = blank if not cell and blank is not None else _number(cell, marks)

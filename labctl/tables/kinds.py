@@ -88,7 +88,8 @@ def _free_columns(sheet: Table, table: Table, hints: Hints) -> list[Column]:
 def _four_plates(sheet: Table, free: list[Column], hints: Hints) -> list[Answer]:
     """Four columns of a few multiples of 22.5° are a tomography's plates. Photon A's is the first."""
     plates = list(filter(contents.could_be_plate, free))
-    if hints.kind not in (None, "state") or not len(plates) == len({tuple(each.cells) for each in plates}) == 4:
+    are_different = len({tuple(each.cells) for each in plates}) == len(plates)
+    if hints.kind not in (None, "state") or len(plates) != 4 or not are_different:
         return []
     found = []
     for order in permutations(plates):
@@ -134,12 +135,14 @@ def _plates(column: Column) -> tuple[str, ...]:
     return ("hwp", "polariser") if _element(column) == "hwp" else ("polariser", "hwp")
 
 
-def _pairs_of_plates(a: Column, b: Column) -> list[tuple[str, str]]:
-    """Put first those that the headings name, and then those whose arms are alike. Like headings mean like arms."""
+def _pairs_of_plates(a: Column, b: Column, kind: str) -> list[tuple[str, str]]:
+    """Put first the pair that the headings name, and then those whose arms are alike."""
     named, pairs = (_element(a), _element(b)), list(product(_plates(a), _plates(b)))
-    if named[0] and named[0] == named[1] and len(pairs) == 4:
-        return [pair for pair in pairs if pair[0] == pair[1]]
-    return sorted(pairs, key=lambda pair: (pair != named, pair[0] != pair[1]))
+    alike = [pair for pair in pairs if pair[0] == pair[1]]
+    # A fringe cannot show what its fixed angle is of, so like headings are taken to mean like arms.
+    if kind == "fringes" and named in alike and not (contents.has_letters(a) or contents.has_letters(b)):
+        pairs = alike
+    return sorted(pairs, key=lambda pair: (pair != named, pair not in alike))
 
 
 def _angle_columns(sheet: Table, free: list[Column]) -> list[Column]:
@@ -179,7 +182,8 @@ def _lone_angles(sheet: Table, columns: list[Column]) -> Iterator[Answer]:
 def _two_arms(sheet: Table, a: Column, b: Column) -> Iterator[Answer]:
     names = [name_for(each, sheet) if each.number else HEADINGS for each in (a, b)]
     said = [called(each, sheet) if each.number else each.heading for each in (a, b)]
-    for kind, (plate_a, plate_b) in product(("chsh", "fringes"), _pairs_of_plates(a, b)):
+    readings = [(kind, *plates) for kind in ("chsh", "fringes") for plates in _pairs_of_plates(a, b, kind)]
+    for kind, plate_a, plate_b in readings:
         flags = Hints(kind=kind, column={f"{plate_a}_a": names[0], f"{plate_b}_b": names[1]})
         other = "" if plate_b == plate_a else f"the {_TURNED[plate_b]} angles in "
         words = f"{KINDS[kind]} by the {_TURNED[plate_a]} angles in {said[0]} and {other}{said[1]}"

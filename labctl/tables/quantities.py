@@ -86,13 +86,13 @@ def _about_units(table: Table, found: Quantities, main: str) -> list[str]:
     roles, is_rate, warnings = table.roles, bool(_rate_unit(table, main)), []
     bare = {role: each.heading for role, each in roles.items() if not each.unit}
     if is_rate and found.background.any() and (found.seconds != 1).any():
-        for role in ("background", "net", "singles_a", "singles_b"):
+        for role in sorted(roles.keys() & {"background", "net"}) or ("singles_a", "singles_b"):
             if role in bare and "count" not in bare[role].lower():
                 warnings.append(
                     f"{quoted(bare[role])} was taken as counts, though {quoted(roles[main].heading)} is a rate, so "
                     "this may be wrong. If it is a rate too, add (Hz) to its heading."
                 )
-    is_unstated = "seconds" in bare and not re.search(r"sec|\bs\b", bare["seconds"].lower())
+    is_unstated = "seconds" in bare and not re.search(r"sec|(?<![a-z])s\b", bare["seconds"].lower())
     if is_unstated and np.nanmin(roles["seconds"].values) >= _LONG_S and (is_rate or found.singles is not None):
         warnings.append(
             f"{quoted(bare['seconds'])} was taken in seconds, which makes a long dwell, so this may be wrong. "

@@ -26,7 +26,7 @@ class Answer:
     is_headed: bool = True  # whether a heading suggests it
     column: Column | None = None  # that it is about, if that is just one
     spelt_out: Hints = field(default_factory=Hints)  # if it has no flags, those that would insist on it
-    is_hidden_by_a_fit: bool = False  # whether it may be right though the counts fit well without it
+    is_tried_despite_a_fit: bool = False  # whether it may be right though the counts fit well without it
 
     @property
     def is_about_the_dwell(self) -> bool:
@@ -157,7 +157,7 @@ def _dwells(sheet: Table, table: Table, free: list[Column], hints: Hints) -> tup
 
     def as_dwell(column: Column) -> Answer:
         words = f"{called(column, sheet)} as the dwell"
-        return Answer(naming(sheet, seconds=column), words, column=column, is_hidden_by_a_fit=True)
+        return Answer(naming(sheet, seconds=column), words, column=column, is_tried_despite_a_fit=True)
 
     def is_likely(column: Column) -> bool:
         """A tomography whose counts have a known heading would have had one for its dwell too."""
@@ -219,7 +219,7 @@ def _conventions(sheet: Table, roled: Table, table: Table, hints: Hints) -> list
     if {"qwp_a", "hwp_a"} <= table.roles.keys() and not (hints.bench or hints.column.keys() & set(ANGLES)):
         # The angles may be the mounts' own readings, or the polarisers may pass V. Labels beside them would show it.
         for answer in label_answers(sheet, table):
-            found.append(replace(answer, is_hidden_by_a_fit=True))
+            found.append(replace(answer, is_tried_despite_a_fit=True))
     if {"qwp_a", "hwp_a"} <= table.roles.keys() and not (found or hints.first_plate or hints.bench):
         found.append(Answer(Hints(first_plate="hwp"), "the half-wave plates first"))
     return found

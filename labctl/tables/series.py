@@ -87,9 +87,8 @@ def check_one_set(table: Table, labels: list[str], counted: Array, exposure_s: A
 def _check_none_is_of_accidentals(table: Table) -> None:
     """To split the sets would give their accidentals as a result, and to add them up would count those twice."""
     for line in table.grid.preamble or [" ".join(cells[:MOST_COLUMNS]) for _, cells in table.grid.rows[:HEADER_WITHIN]]:
-        words = re.findall(r"\w+", line[:200])
-        is_title = len(words) <= 2 and not any(map(is_numeric, words))
-        if is_title and (title := next((each for each in words if meaning(each).role == "background"), None)):
+        titles = {meaning(word).role: word for word in re.findall(r"\w+", line[:200])}
+        if (title := titles.get("background")) and titles.keys() <= {"counts", "background"}:
             raise InputError(
                 f"{table.grid.path} has a second table, titled {quoted(title)}. labctl reads accidentals only as a "
                 "column. Save a row for each setting, with the columns counts and background, or delete that table."

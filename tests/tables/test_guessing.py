@@ -301,6 +301,8 @@ def test_a_second_table_is_named_as_the_cause():
     grid = [["", *"HVDARL"], *([a, *(COUNTS[a + b] for b in "HVDARL")] for a in "HVDARL")]
     chance = [["Accidentals"], grid[0], *([a, *[400] * 6] for a in "HVDARL")]
     assert "a second table, titled 'Accidentals'" in (said := refusal(workbook(grid + chance))) and "--by" not in said
+    other = [["Background subtracted"], *([label, COUNTS[label[::-1]]] for label in ALL_36)]
+    assert "--by block" in refusal(workbook([["projector", "counts"], *COUNTS.items(), *other]))
     counts = list(COUNTS.values())
     halves = save_table("side.csv", ["setting", "counts"] * 2, [ALL_36[:18], counts[:18], ALL_36[18:], counts[18:]])
     assert "tables side by side" in refusal(halves)

@@ -163,6 +163,17 @@ def test_a_unit_that_had_to_be_assumed_is_a_warning_where_it_matters():
     assert "Add (ms)" in bell(**counts, window=[5] * 16, exposure=[1000] * 16)
     assert not bell(**counts, window=[5] * 16, **{"exposure (ms)": [1000] * 16})
     assert "without accidentals may be wrong" in bell(**counts, window=[20] * 16, seconds=[1] * 16)
+    assert not bell(**counts, window=[5] * 16, dwell_s=[300] * 16)
+    assert not bell(**counts, window=[10] * 16, seconds=[1] * 16), "A net S of 2.828 is possible."
+    singles = {"s1": [1e5] * 16, "s2": [1e5] * 16, "window": [3] * 16}
+    assert "'s1' was taken as counts" in bell(**rates, **singles)
+    assert not bell(**rates, **singles, **{"acc (Hz)": [30] * 16})
+
+
+def test_only_a_plates_angles_are_taken_as_rounded():
+    angles = np.array([0, 11, 34, 56, 79, 101, 124, 146])
+    result = curve(polariser_b=angles, cc=(1e4 * (1 + 0.9 * np.cos(np.radians(2 * angles)))).round())
+    assert result.curves[0].x == angles.tolist()
 
 
 def test_a_trough_with_no_shoulders_is_doubted_and_a_narrow_dip_in_a_long_scan_is_not():
@@ -180,4 +191,5 @@ def test_two_tables_side_by_side_are_both_shown():
     found = [float(each) for each in re.findall(r"S = (\d\.\d+)", said)]
     assert found == pytest.approx([0.9 * 8**0.5, 0.63 * 8**0.5], abs=0.015)
     fringes = [ANGLES, (1000 + 900 * WAVE).round(), ANGLES, (1000 - 500 * WAVE).round()]
-    assert "in 2 ways" in refusal(save_table("pandas.csv", ["angle", "counts", "angle.1", "counts.1"], fringes))
+    path = save_table("pandas.csv", ["angle", "counts", "angle.1", "counts.1"], fringes)
+    assert "tables side by side" in " ".join(labctl.analyse(path, report=False).notes)

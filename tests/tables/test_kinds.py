@@ -106,6 +106,10 @@ BELL_TESTS = {
     "mapping": lambda: as_json({f"{a},{b}": n for a, b, n in BELL}),
     "nested mapping": lambda: as_json({a: {b: N[a, b] for b in B_DEG} for a in A_DEG}),
     "records": lambda: as_json({"date": "May", "data": [{"alice": a, "bob": b, "hits": n} for a, b, n in BELL]}),
+    "a grid split by pandas": lambda: as_json(
+        {"columns": B_DEG, "index": A_DEG, "data": [[N[a, b] for b in B_DEG] for a in A_DEG]}
+    ),
+    "unlike arms under like headings": lambda: text([["HWP A", "HWP B", "N"], *([a / 2, b, n] for a, b, n in BELL)]),
     "array": lambda: array(np.array(BELL)),
     "arrays of a grid": lambda: saved_arrays(alpha=A_DEG, beta=B_DEG, counts=[[N[a, b] for b in B_DEG] for a in A_DEG]),
     "probabilities": lambda: text([["a", "b", "p"], *([a, b, n / 20000] for a, b, n in BELL)]),
@@ -220,7 +224,8 @@ def test_positions_that_all_have_a_comma_and_three_decimals():
     rows = [[f"{12.3 + x / 1000:.3f}".replace(".", ","), n] for x, n in DIP]
     result = labctl.analyse(text([["Position (mm)", "Coinc"], *rows], ";"), report=False)
     assert result.fit.centre == pytest.approx(12.39, abs=0.004)
-    assert "ambiguous" in refusal(text([["steps", "Coinc"], *([f"{x + 1000:,.0f}", n] for x, n in DIP)], "\t"))
+    assert "ambiguous" in refusal(text([["steps", "Coinc"], *([f"{x + 1000:,.0f}", n] for x, n in DIP)], ";"))
+    assert "ambiguous" in refusal(text([["Position (um)", "Coinc"], *rows], "\t"))
 
 
 def test_four_ports_with_one_angle_need_the_other():

@@ -60,8 +60,8 @@ class Remarks:
 
     def _close_calls(self) -> None:
         taken, tried = self.taken, self.trials.tried
-        hidden = [each for each in tried if each.long_shot and each.long_shot.is_hidden_by_a_fit]
-        close = [each for each in hidden if each.has_counts_of(taken) and each.gave_way == rivals.NO_BETTER]
+        not_ruled_out = [each for each in tried if each.long_shot and each.long_shot.is_tried_despite_a_fit]
+        close = [each for each in not_ruled_out if each.has_counts_of(taken) and each.gave_way == rivals.NO_BETTER]
         close += [each for each in tried if each.gave_way == rivals.FAR_LARGER and taken.has_guessed_counts]
         close = [each for each in close if not taken.judgement.agrees_with(each.judgement, _MATTERS)]
         self.warnings += [

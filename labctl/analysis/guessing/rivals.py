@@ -47,8 +47,9 @@ def _one_for_each_result(trials: Sequence[Trial]) -> list[Trial]:
 
 
 def _adds_nothing(ours: Judgement, earlier: Judgement) -> bool:
-    """The same fringes under other fixed angles are a rival if their maxima follow those angles better."""
-    return ours.agrees_with(earlier) and ours.fit.astray_deg > earlier.fit.astray_deg - _ASTRAY_DEG / 2
+    """Two readings with the same fringes may still differ in their fixed angles."""
+    follows_them_better = ours.fit.astray_deg <= earlier.fit.astray_deg - _ASTRAY_DEG / 2
+    return ours.agrees_with(earlier) and not follows_them_better
 
 
 def _lead(trial: Trial, other: Trial) -> float:

@@ -245,7 +245,7 @@ def _may_need(shot: Answer, trial: Trial) -> bool:
     # Counts that hardly change would seem to make more sense with any dwell at all.
     if trial.like_singles or trial.judged.is_faint:
         return False
-    return shot.is_hidden_by_a_fit or not trial.judged.is_beyond_doubt
+    return shot.is_tried_despite_a_fit or not trial.judged.is_beyond_doubt
 
 
 def sample_of(sheet: Table, hints: Hints) -> Table:
