@@ -37,27 +37,26 @@ def _grid(table: Table, filled: list[Column], hints: Hints) -> Table | None:
     values = [each for each in rest if across[each]]
     if len(values) < 3 or not all(down):
         return None
-    of_rows = re.split(r"[\\/]", side.heading or name_beside)[0].strip()  # A corner may be written rows\columns.
+    corner = side.heading or name_beside
     if hints.column.keys() & {"photon1", "photon2"}:
         is_turned = "photon2" in hints.column
     else:
-        is_idler_first = bool(re.fullmatch(r"i\W+s", side.heading))  # By itself, i may be an index.
-        is_turned = (
-            is_idler_first
-            or _starts_with_b(of_rows)
-            or _photon_of(wording_down) == "b"
-            or _photon_of(wording_across) == "a"
-        )
-        table.warnings = () if is_turned else _doubts(table, of_rows, side.number)
+        is_turned = _starts_with_b(corner) or _photon_of(wording_down) == "b" or _photon_of(wording_across) == "a"
+        table.warnings = () if is_turned else _doubts(table, corner, side.number)
     labels = [[f"{across[each]}{row}" if is_turned else f"{row}{across[each]}" for row in down] for each in values]
     table.others = [each for each in table.others if each.number > side.number and any(each.cells)]
     return table.melted(f"a grid with photon {'B' if is_turned else 'A'} in the rows", values, projector=labels)
 
 
+def _of_rows(corner: str) -> str:
+    r"""A corner may be written as rows\columns."""
+    return re.split(r"[\\/]", corner)[0].strip()
+
+
 def _starts_with_b(corner: str) -> bool:
-    """Tell photon B's name, as in pol_B, Photon 2 basis or B vs A, from a text such as Sample B or 2 s."""
-    at_start = re.match(r"(b|bob|idler|photon ?[b2])\b|2\b(?![.,]\d| ?\w)", corner.lower())
-    return bool(at_start) or meaning(corner).role in ("photon2", "polariser_b")
+    r"""Tell photon B's name, as in pol_B, Photon 2 basis, B vs A or i\s, from a text such as Sample B, 2 s or i\j."""
+    at_start = re.match(r"(b|bob|idler|photon ?[b2])\b|2\b(?![.,]\d| ?\w)|i\W+s$", corner.lower())
+    return bool(at_start) or meaning(_of_rows(corner)).role in ("photon2", "polariser_b")
 
 
 def _photon_of(wording: str) -> str | None:
@@ -65,10 +64,10 @@ def _photon_of(wording: str) -> str | None:
     return photon_in(f"photon_{wording}")
 
 
-def _doubts(table: Table, of_rows: str, side: int) -> tuple[str, ...]:
+def _doubts(table: Table, corner: str, side: int) -> tuple[str, ...]:
     """Warn if the corner, or a line such as "rows: Bob, columns: Alice", speaks of photon B in the rows."""
     clauses = [each for line in table.grid.preamble for each in re.split("[,;]|(?=[Cc]ol)", line[:200])]
-    about_rows = [of_rows, *(each.strip("# \r") for each in clauses if re.search(r"\brows?\b", each.lower()))]
+    about_rows = [_of_rows(corner), *(each.strip("# \r") for each in clauses if re.search(r"\brows?\b", each.lower()))]
     if not (said := next((each for each in about_rows if photon_in(each) == "b"), None)):
         return ()
     return (
