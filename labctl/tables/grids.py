@@ -8,6 +8,7 @@ from labctl.tables.headings import ROLES, letter, meaning, photon_in, ports, pro
 from labctl.tables.hints import Hints
 from labctl.tables.table import Column, Table
 
+_OF_COLUMNS = re.compile(r"(?!.*(row|↓)).*(\bcol|→)", re.IGNORECASE)  # as in "Bob (columns)"
 _OF_EVERY_ROW = ("seconds", "window", "background", "efficiency")
 
 
@@ -50,11 +51,13 @@ def _grid(table: Table, filled: list[Column], hints: Hints) -> Table | None:
 
 def _of_rows(corner: str) -> str:
     r"""A corner may be written as rows\columns."""
-    return re.split(r"[\\/]", corner)[0].strip()
+    return re.split(r"[\\/]", corner[:200])[0].strip()
 
 
 def _starts_with_b(corner: str) -> bool:
     r"""Tell photon B's name, as in pol_B, Photon 2 basis, B vs A or i\s, from a text such as Sample B, 2 s or i\j."""
+    if _OF_COLUMNS.match(_of_rows(corner)):
+        return False
     at_start = re.match(r"(b|bob|idler|photon ?[b2])\b|2\b(?![.,]\d| ?\w)|i\W+s$", corner.lower())
     return bool(at_start) or meaning(_of_rows(corner)).role in ("photon2", "polariser_b")
 
@@ -65,13 +68,16 @@ def _photon_of(wording: str) -> str | None:
 
 
 def _doubts(table: Table, corner: str, side: int) -> tuple[str, ...]:
-    """Warn if the corner, or a line such as "rows: Bob, columns: Alice", speaks of photon B in the rows."""
+    """Warn if the corner, or a line such as "rows: Bob, columns: Alice", may mean that photon B is in the rows."""
     clauses = [each for line in table.grid.preamble for each in re.split("[,;]|(?=[Cc]ol)", line[:200])]
     about_rows = [_of_rows(corner), *(each.strip("# \r") for each in clauses if re.search(r"\brows?\b", each.lower()))]
-    if not (said := next((each for each in about_rows if photon_in(each) == "b"), None)):
+    doubtful = [each for each in about_rows if photon_in(each) == "b"]
+    if _OF_COLUMNS.match(_of_rows(corner)) or re.search(r"\D2$|2nd", _of_rows(corner)):
+        doubtful.append(corner)
+    if not doubtful:
         return ()
     return (
-        f"The file says {quoted(said)}, but photon A was taken to be in the rows, so this may be wrong. "
+        f"The file says {quoted(doubtful[0])}, but photon A was taken to be in the rows, so this may be wrong. "
         f"If photon B is, give --column photon2={side}.",
     )
 

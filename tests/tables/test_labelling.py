@@ -131,6 +131,8 @@ def commented(line):
     "saved",
     [
         lambda: workbook(grid_rows(corner="Sample B")),
+        lambda: workbook(grid_rows(corner="Bob (columns)")),
+        lambda: workbook(grid_rows(corner="Detector 2")),
         lambda: commented("# rows: Bob, columns: Alice"),
     ],
 )
