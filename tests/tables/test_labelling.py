@@ -177,3 +177,9 @@ def test_a_line_that_states_the_other_handedness_is_a_warning():
 def test_a_square_matrix_does_not_say_which_labels_are_its_rows():
     content = {"photon2": [*"HVDARL"], "photon1": [*"HVDARL"], "counts": [row[1:] for row in grid_rows()[1:]]}
     assert "--labels HVDARL" in refusal(as_json(content))
+
+
+def test_a_grid_between_spaces_whose_further_headings_have_spaces_too():
+    rows = [" ".join(map(str, [*row, 90000, 80000])) for row in grid_rows()[1:]]
+    Path("grid.txt").write_text("\n".join(["A\\B H V D A R L Singles 1 Singles 2", *rows]))
+    assert distance(labctl.reconstruct("grid.txt", resamples=0).rho, EXPECTED) < 1e-4
