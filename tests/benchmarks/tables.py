@@ -75,12 +75,14 @@ def _large_files():
     for name, content in texts.items():
         Path(name).write_text("\n".join(content))
     np.save("fractions.npy", rng.random((80_000, 30)))
-    book = openpyxl.Workbook(write_only=True)
-    sheet = book.create_sheet()
-    for row in rng.integers(0, 999, (28_000, 20)).tolist():
-        sheet.append(row)
-    book.save("a workbook.xlsx")
-    return [*texts, "fractions.npy", "a workbook.xlsx"]
+    books = {"a workbook.xlsx": False, "a workbook that does not state its size.xlsx": True}
+    for name, is_streamed in books.items():
+        book = openpyxl.Workbook(write_only=is_streamed)
+        sheet = book.create_sheet()
+        for row in rng.integers(0, 999, (28_000, 20)).tolist():
+            sheet.append(row)
+        book.save(name)
+    return [*texts, "fractions.npy", *books]
 
 
 def refusing():
