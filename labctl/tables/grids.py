@@ -63,8 +63,8 @@ def _starts_with_b(corner: str) -> bool:
 
 
 def _photon_of(wording: str) -> str | None:
-    """Labels such as H_B, H2 or H_i name their photon as a heading such as photon_i would."""
-    return photon_in(f"photon_{wording}")
+    """Labels such as H_B, H2 or H_i name their photon as a heading such as photonB would."""
+    return photon_in(f"photon{wording}")
 
 
 def _doubts(table: Table, corner: str, side: int) -> tuple[str, ...]:

@@ -31,13 +31,13 @@ def tidied(sheet: Table, hints: Hints) -> Table:
 
 
 def _side_by_side(sheet: Table) -> Table:
-    """Say so if all the headings come again, since only one table's settings are read."""
+    """Say so if all the headings come again, since a long table has only one set of settings."""
     # pandas numbers a heading that comes again, as in counts.1, and gives one to an empty column.
     names = [re.sub(r"\.\d$|^Unnamed: \d+$", "", each.heading) for each in sheet.others[:MOST_COLUMNS]]
     uses = Counter(filter(None, names))
     if len(uses) < 2 or min(uses.values()) < 2:
         return sheet
-    note = "It has tables side by side, and only one is read. If they belong together, put one below the other."
+    note = "It has tables side by side, and may not be read whole. If they belong together, put one below the other."
     return replace(sheet, notes=[*sheet.notes, note])
 
 

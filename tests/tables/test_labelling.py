@@ -65,6 +65,7 @@ TOMOGRAPHIES = {
     "both in the corner": lambda: workbook(transposed(grid_rows(corner="Qubit 2 \\ Qubit 1"))),
     "photon 2 in the corner": lambda: workbook(transposed(grid_rows(corner="Photon 2 basis"))),
     "idler and signal": lambda: workbook(transposed(grid_rows(corner="i\\s"))),
+    "the signal along the top": lambda: workbook(transposed(grid_rows("{}_s".format))),
     "B against A": lambda: workbook(transposed(grid_rows(corner="B vs A"))),
     "a pivot by number": lambda: workbook(
         [["Photon 1 basis", *"HVDARL"], ["Photon 2 basis"], *transposed(grid_rows())[1:]]
