@@ -19,10 +19,12 @@ def from_the_manual(role, **changes):
     return bench_like("teaching", "b.yaml", devices={role: {key: x for key, x in keys.items() if x is not None}})
 
 
-def test_a_tc200():
-    with emulated(from_the_manual("oven"), "emulated.yaml") as rack, opened("emulated.yaml", "oven") as station:
+def test_a_tc200(until):
+    bench = from_the_manual("oven", tolerance=0.05)  # The manual's would let the move end at 41.1, on its way.
+    with emulated(bench, "emulated.yaml") as rack, opened("emulated.yaml", "oven") as station:
         assert station.identities == {"oven": "THORLABS TC200 VERSION 2.0"}
-        assert station.move({"oven": 41.237}) == {"oven": 41.2} and rack.world.motors["oven"].position == 41.2
+        assert station.move({"oven": 41.237}) == {"oven": 41.2}
+        until(lambda: rack.world.motors["oven"].position == 41.2)
 
 
 def test_an_lcc25_is_switched_on_only_when_it_is_set():
