@@ -92,9 +92,13 @@ def open_counts(
     return [_corrected(each, loaded) for each in counts] if loaded and not of_bench else counts
 
 
+def check_exists(name: str | Path) -> None:
+    if not Path(name).expanduser().exists():
+        raise InputError(f"{name} does not exist. Give a run folder, a count file, or paper:1 to paper:17.")
+
+
 def _file(path: Path, hints: Hints) -> Dataset | Container:
-    if not path.exists():
-        raise InputError(f"{path} does not exist. Give a run folder, a count file, or paper:1 to paper:17.")
+    check_exists(path)
     content = load(path, hints.sheet)
     if dataset := exported(path, content):
         return dataset

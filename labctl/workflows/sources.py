@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
 from labctl.analysis.corrections import RATIO, with_free_ratio
-from labctl.analysis.datasets import as_dataset, open_counts, open_dataset
+from labctl.analysis.datasets import as_dataset, check_exists, open_counts, open_dataset
 from labctl.analysis.estimate import FitSettings, estimate
 from labctl.analysis.targets import Target
 from labctl.bench.benchfile import parse_ratio
@@ -119,12 +119,8 @@ def one_or_several(
 def check_exist(names: Iterable[DatasetName]) -> None:
     """A name that was mistyped is no bad file, to be left out of a result that rests on them all."""
     for name in names:
-        if (
-            isinstance(name, str | Path)
-            and not str(name).lower().startswith("paper:")
-            and not Path(name).expanduser().exists()
-        ):
-            raise InputError(f"{name} does not exist. Give a run folder, a count file, or paper:1 to paper:17.")
+        if isinstance(name, str | Path) and not str(name).lower().startswith("paper:"):
+            check_exists(name)
 
 
 def or_refused(name: object, action: Callable[[], T]) -> T | Refused:
