@@ -15,6 +15,7 @@ from labctl.tomography import states
 from labctl.tomography.operators import Array
 
 _SIGNS = np.array([1, 1, 1, -1])  # of the four correlations in S
+QUANTUM_BOUND = 2 * math.sqrt(2)
 _AGREE = np.array([1, -1, -1, 1])  # of the outcomes ++, +−, −+ and −−
 _FEWEST_PAIRS = 20  # in each correlation, for its error to mean anything
 
@@ -76,6 +77,11 @@ class Measured(NamedTuple):
 
     def widened(self, factor: float) -> "Measured":
         return self._replace(error=factor * self.error)
+
+
+def is_beyond_quantum(s: float | None, error: float | None) -> bool:
+    """Tell whether S is more than two standard errors above what any quantum state can give."""
+    return s is not None and error is not None and abs(s) > QUANTUM_BOUND + 2 * error
 
 
 def analysers_of(projector: str) -> list[Analyser]:

@@ -1,17 +1,16 @@
 """A Bell test as tables and as a figure."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from labctl.analysis.correlations import Analyser, Correlation, SettingCounts
+from labctl.analysis.correlations import QUANTUM_BOUND, Analyser, Correlation, SettingCounts
 from labctl.views.formatting import with_error
 from labctl.views.tables import Table
 
 if TYPE_CHECKING:  # matplotlib is slow to import
     from matplotlib.axes import Axes
 
-_LOCAL_BOUND, QUANTUM_BOUND = 2.0, 2 * math.sqrt(2)
+_LOCAL_BOUND = 2.0
 
 
 def as_angles(analyser: Analyser) -> str:

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from labctl.analysis import arranging, shapes
-from labctl.analysis.correlations import bell_sum, correlation
+from labctl.analysis.correlations import bell_sum, correlation, is_beyond_quantum
 from labctl.analysis.statefit import fit_as_calibrated
 from labctl.analysis.targets import Target
 from labctl.optics.labelled import bloch_vectors
@@ -269,7 +269,7 @@ def _linear_fit(terms: Array, counts: Array, background: Array, exposure_s: Arra
 def _bell_test(table: RoutineCounts) -> Fit | None:
     """Any state's rate is linear in each photon's harmonics, which leaves 7 of the 16 counts spare."""
     s, error = bell_sum([correlation(each.raw) for each in arranging.bell_settings(table).outcomes])
-    if s is None or error is None or s > 2 * math.sqrt(2) + 2 * error:
+    if s is None or is_beyond_quantum(s, error):
         return None
     terms = np.einsum("ri,rj->rij", *map(_harmonics, table.settings.values())).reshape(-1, 9)
     _, means, rank = _linear_fit(terms, table.counts, table.background, table.exposure_s)

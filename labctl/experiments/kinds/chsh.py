@@ -24,6 +24,7 @@ from labctl.analysis.correlations import (
     analysers_of,
     bell_sum,
     correlation,
+    is_beyond_quantum,
     outcomes_of,
 )
 from labctl.analysis.estimate import FitSettings
@@ -212,12 +213,12 @@ def _bell_test(
     raw, net = ([each and each.widened(widening) for each in four] for four in (raw, net))
     (s, error), (net_s, net_error) = bell_sum(raw), bell_sum(net)
     violation = (abs(s) - 2) / error if s is not None and error else None
-    if s is not None and error and abs(s) > view.QUANTUM_BOUND + 2 * error:
+    if is_beyond_quantum(s, error):
         common["warnings"].append(
             "No quantum state gives an S above 2.828, so this one may be wrong. Check that the counts are raw counts "
             "and not rates, and that the source was steady."
         )
-    elif net_s is not None and net_error and abs(net_s) > view.QUANTUM_BOUND + 2 * net_error:
+    elif is_beyond_quantum(net_s, net_error):
         common["warnings"].append(
             "No quantum state gives an S above 2.828, so the value without accidentals may be wrong. Check the "
             "window and the dwell, and their units."
