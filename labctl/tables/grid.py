@@ -63,8 +63,9 @@ class Grid:
         if positive or signed or (is_by_points and "," not in marks):  # No time or angle is written with thousands.
             marks.add(".")
         # Programs write semicolons where the comma is their decimal mark.
-        if name == "position" and self.delimiter == ";" and not any("." in cell for cell in distinct):
-            marks = {","} if all(cell.count(",") == 1 for cell in distinct) else marks
+        have_one_comma = (cell.count(",") == 1 and "." not in cell for cell in distinct)
+        if name == "position" and self.delimiter == ";" and all(have_one_comma):
+            marks = {","}
         for cell in distinct:
             try:
                 value = distinct[cell] = blank if not cell and blank is not None else _number(cell, marks)

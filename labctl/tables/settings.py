@@ -118,8 +118,8 @@ def polarizations_in(table: Table) -> tuple[dict[str, Array], list[str]]:
         if column.unit == "rad" or (not column.unit and contents.are_radians(angles)):
             angles = np.degrees(angles)
             notes.append(f"{quoted(column.heading)} was taken in radians.")
-        elif role.startswith("hwp") and _are_rounded(angles):
-            angles = _PLATE_STEP_DEG * np.round(angles / _PLATE_STEP_DEG)
+        elif role.startswith("hwp") and (exact := _before_rounding(angles)) is not None:
+            angles = exact
             notes.append(f"{quoted(column.heading)} was taken as multiples of {_PLATE_STEP_DEG}°, rounded.")
         # A half-wave plate turns the polarization by twice its own angle.
         found[role[-1]] = 2 * angles if role.startswith("hwp") else angles
@@ -131,10 +131,11 @@ def polarizations_in(table: Table) -> tuple[dict[str, Array], list[str]]:
     return {arm: angles + 90 * taken[:, n] for n, (arm, angles) in enumerate(found.items())}, notes
 
 
-def _are_rounded(angles_deg: Array) -> bool:
-    """Tell a Bell test's plate angles written as 11, 34 and 56. Doubled, they would no longer be 90° apart."""
-    misses_deg = np.abs(angles_deg - _PLATE_STEP_DEG * np.round(angles_deg / _PLATE_STEP_DEG))
-    return bool((angles_deg == angles_deg.round()).all() and 0 < misses_deg.max() <= 0.5)
+def _before_rounding(angles_deg: Array) -> Array | None:
+    """Restore a Bell test's plate angles written as 11, 34 and 56. Doubled, they would no longer be 90° apart."""
+    exact_deg = _PLATE_STEP_DEG * np.round(angles_deg / _PLATE_STEP_DEG)
+    are_whole = (angles_deg == angles_deg.round()).all()
+    return exact_deg if are_whole and 0 < np.abs(angles_deg - exact_deg).max() <= 0.5 else None
 
 
 def _from_letters(table: Table, role: str) -> Array:

@@ -161,7 +161,7 @@ class Judgement:
         miss = self._beyond_one_photon
         return miss.at_least < self._steady and miss.at_most < 2 * STEADY and miss.chi_squared > 0.1 * miss.spare
 
-    @property
+    @cached_property
     def is_smooth(self) -> bool:
         """Whether the counts at neighbouring positions are alike. With no pattern, this ratio is near 2."""
         assert not isinstance(self.found, Dataset)
