@@ -18,6 +18,7 @@ from labctl.tables.hints import Hints
 
 _DEEPEST = 8
 _SPLIT = {"columns", "data"}  # as pandas splits a table
+# These hold a record's main values, so that their own names add nothing.
 _WRAPPERS = ("setting", "settings", "basis", "result", "results", "counts", "data")
 _VAGUE = ("t", "time", "gate")  # A mount's time and a detector's gate are no dwell.
 
@@ -51,7 +52,7 @@ def grid_of(path: Path, content: Any, hints: Hints) -> Grid:
 
 def _with_axes(content: Any) -> list[list[Any]] | None:
     """Lay out one matrix of numbers beside the lists that are its axes or its other columns, or return None."""
-    if not isinstance(content, Mapping) or len(content) > 100 or content.keys() >= _SPLIT:
+    if not isinstance(content, Mapping) or len(content) > 100 or _is_split(content):
         return None
     arrays = {str(name): array for name, value in content.items() if (array := _as_array(value)) is not None}
     matrices = [name for name, each in arrays.items() if each.ndim == 2]
@@ -71,6 +72,11 @@ def _with_axes(content: Any) -> list[list[Any]] | None:
         headings = lists[across] if across else [f"counts{n + 1}" for n in range(len(matrix.T))]
     rows, lone = zip(*(lists[key] for key in down), *matrix.T.tolist(), strict=True), _for_every_row(content)
     return [[*down, *headings, *lone], *([*row, *lone.values()] for row in rows)]
+
+
+def _is_split(content: Mapping[Any, Any]) -> bool:
+    """Tell pandas' own form, in which ``columns`` are surely the headings, from one with further lists."""
+    return content.keys() == _SPLIT or content.keys() >= {*_SPLIT, "index"}
 
 
 def _for_every_row(content: Mapping[Any, Any]) -> dict[str, float]:
@@ -104,10 +110,13 @@ def _flattened(record: Mapping[Any, Any], depth: int) -> dict[Any, Any]:
     for key, values in inner.items():
         for name, value in values.items():
             both = f"{key} {name}"
-            tells_more = meaning(both).role in ROLES or name in _VAGUE
-            is_clear = uses[_role_or_name(name)] == 1 and not tells_more
-            is_only_wrapped = str(key).lower() in _WRAPPERS and name not in flat
-            flat[name if is_clear or is_only_wrapped else both] = value
+            if meaning(both).role in ROLES:
+                needs_both = True
+            elif str(key).lower() in _WRAPPERS:
+                needs_both = name in flat
+            else:
+                needs_both = name in _VAGUE or uses[_role_or_name(name)] > 1
+            flat[both if needs_both else name] = value
     return flat
 
 
@@ -147,8 +156,9 @@ def _mapping_rows(path: Path, content: dict[str, Any], depth: int) -> Iterable[I
     lone = _for_every_row(content)
     if nested.keys() >= _SPLIT:
         index, data = nested.get("index") or [0], list(_rows(path, nested["data"], depth - 1))
-        is_grid = not any(isinstance(each, str) for each in nested["columns"])  # Its index is then a setting too.
-        if isinstance(index, list) and (is_grid or isinstance(index[0], str)) and len(index) == len(data):
+        is_grid = not any(isinstance(each, str) for each in nested["columns"])
+        # An index that does more than number the rows may hold their settings.
+        if isinstance(index, list) and (is_grid or index != list(range(len(data)))) and len(index) == len(data):
             return [["", *nested["columns"]], *([name, *row] for name, row in zip(index, data, strict=True))]
         return [nested["columns"], *data]
     if keys := _outcomes_in(nested):  # Programs leave out an outcome that never came.

@@ -183,6 +183,7 @@ DIPS = {
     "repeats and their number": lambda: as_json(
         {"delay": X.tolist(), "counts": [[n // 2, n - n // 2] for _, n in DIP], "n": 2, "background": False}
     ),
+    "an index of pandas": lambda: as_json({"columns": ["cc"], "index": X.tolist(), "data": [[n] for _, n in DIP]}),
     "repeats in an array": lambda: saved_arrays(delay=X, counts=[[n // 2, n - n // 2] for _, n in DIP]),
 }
 
