@@ -8,7 +8,6 @@ from labctl.tables.headings import ROLES, letter, meaning, photon_in, ports, pro
 from labctl.tables.hints import Hints
 from labctl.tables.table import Column, Table
 
-_OF_COLUMNS = re.compile(r"(?!.*(row|↓)).*(\bcol|→)", re.IGNORECASE)  # as in "Bob (columns)"
 _OF_EVERY_ROW = ("seconds", "window", "background", "efficiency")
 
 
@@ -54,17 +53,24 @@ def _of_rows(corner: str) -> str:
     return re.split(r"[\\/]", corner[:200])[0].strip()
 
 
+def _starts_with_columns(corner: str) -> bool:
+    """Tell a corner such as "Bob (columns)" or "B→ A↓", whose first name is not that of the rows."""
+    direction = re.search(r"row|↓|\bcol|→", _of_rows(corner).lower())
+    return bool(direction and direction[0] in ("col", "→"))
+
+
 def _starts_with_b(corner: str) -> bool:
     r"""Tell photon B's name, as in pol_B, Photon 2 basis, B vs A or i\s, from a text such as Sample B, 2 s or i\j."""
-    if _OF_COLUMNS.match(_of_rows(corner)):
+    if _starts_with_columns(corner):
         return False
-    at_start = re.match(r"(b|bob|idler|photon ?[b2])\b|2\b(?![.,]\d| ?\w)|i\W+s$", corner.lower())
+    at_start = re.match(r"(b|bob|idler|photon ?[b2])\b|2\b(?![.,]\d|[ -]?\w)|i\W+s$", corner.lower())
     return bool(at_start) or meaning(_of_rows(corner)).role in ("photon2", "polariser_b")
 
 
 def _photon_of(wording: str) -> str | None:
     """Labels such as H_B, H2 or H_i name their photon as a heading such as photonB would."""
-    return photon_in(f"photon{wording}")
+    by_role = {"photon1": "a", "photon2": "b"}
+    return by_role.get(meaning(wording).role or "") or by_role.get(meaning(f"photon{wording}").role or "")
 
 
 def _doubts(table: Table, corner: str, side: int) -> tuple[str, ...]:
@@ -72,7 +78,7 @@ def _doubts(table: Table, corner: str, side: int) -> tuple[str, ...]:
     clauses = [each for line in table.grid.preamble for each in re.split("[,;]|(?=[Cc]ol)", line[:200])]
     about_rows = [_of_rows(corner), *(each.strip("# \r") for each in clauses if re.search(r"\brows?\b", each.lower()))]
     doubtful = [each for each in about_rows if photon_in(each) == "b"]
-    if _OF_COLUMNS.match(_of_rows(corner)) or re.search(r"\D2$|2nd", _of_rows(corner)):
+    if _starts_with_columns(corner) or re.search(r"\D2$|2nd", _of_rows(corner)):
         doubtful.append(corner)
     if not doubtful:
         return ()

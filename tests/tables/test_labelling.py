@@ -66,6 +66,15 @@ TOMOGRAPHIES = {
     "photon 2 in the corner": lambda: workbook(transposed(grid_rows(corner="Photon 2 basis"))),
     "idler and signal": lambda: workbook(transposed(grid_rows(corner="i\\s"))),
     "the signal along the top": lambda: workbook(transposed(grid_rows("{}_s".format))),
+    "arrows": lambda: workbook(transposed(grid_rows(corner="B↓ A→"))),
+    "a title in the corner": lambda: workbook(grid_rows(corner="2-photon counts")),
+    "a dwell along the top": lambda: workbook(grid_rows(across="{}_1s".format)),
+    "an order above": lambda: workbook([["Order", *"HVDARL", 36], ["projector", "counts"], *COUNTS.items()]),
+    "singles among the counts": lambda: as_json(
+        [{"projector": k, "counts": {"A": 1e6, "B": 1e5, "coinc": n + 400}, "window_ns": 4} for k, n in COUNTS.items()]
+    ),
+    "dark counts": lambda: as_json([{"projector": k, "cc": n, "dark": {"cc": 7}} for k, n in COUNTS.items()]),
+    "counts twice": lambda: as_json([{"projector": k, "counts": n, "data": {"counts": 7}} for k, n in COUNTS.items()]),
     "B against A": lambda: workbook(transposed(grid_rows(corner="B vs A"))),
     "a pivot by number": lambda: workbook(
         [["Photon 1 basis", *"HVDARL"], ["Photon 2 basis"], *transposed(grid_rows())[1:]]
@@ -134,6 +143,7 @@ def commented(line):
         lambda: workbook(grid_rows(corner="Sample B")),
         lambda: workbook(grid_rows(corner="Bob (columns)")),
         lambda: workbook(grid_rows(corner="Detector 2")),
+        lambda: workbook(grid_rows(corner="B→ A↓")),
         lambda: commented("# rows: Bob, columns: Alice"),
     ],
 )
