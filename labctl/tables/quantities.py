@@ -86,6 +86,7 @@ def _about_units(table: Table, found: Quantities, main: str) -> list[str]:
     roles, is_rate, warnings = table.roles, bool(_rate_unit(table, main)), []
     bare = {role: each.heading for role, each in roles.items() if not each.unit}
     if is_rate and found.background.any() and (found.seconds != 1).any():
+        # The singles matter only where the accidentals were worked out from them.
         for role in sorted(roles.keys() & {"background", "net"}) or ("singles_a", "singles_b"):
             if role in bare and "count" not in bare[role].lower():
                 warnings.append(

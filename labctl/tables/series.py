@@ -86,8 +86,9 @@ def check_one_set(table: Table, labels: list[str], counted: Array, exposure_s: A
 
 def _check_none_is_of_accidentals(table: Table) -> None:
     """To split the sets would give their accidentals as a result, and to add them up would count those twice."""
-    for line in table.grid.preamble or [" ".join(cells[:MOST_COLUMNS]) for _, cells in table.grid.rows[:HEADER_WITHIN]]:
-        titles = {meaning(word).role: word for word in re.findall(r"\w+", line[:200])}
+    for line in table.grid.preamble or [",".join(cells[:MOST_COLUMNS]) for _, cells in table.grid.rows[:HEADER_WITHIN]]:
+        cells = (cell.strip("# \r") for cell in re.split(r"[,;:\t]", line[:200]))
+        titles = {meaning(cell).role: cell for cell in cells if cell}
         if (title := titles.get("background")) and titles.keys() <= {"counts", "background"}:
             raise InputError(
                 f"{table.grid.path} has a second table, titled {quoted(title)}. labctl reads accidentals only as a "

@@ -29,6 +29,7 @@ def unused_columns(sheet: Table, table: Table, hints: Hints) -> Iterator[tuple[s
     """Yield each warning, with the flag that would use its column."""
     settled = {*table.roles, *hints.column, *["window"] * bool(hints.window_ns)}
     settled |= {"net", "background"} if settled & {"net", "background"} else set()
+    yield from _further_counts(sheet, table)
     for column in table.others[:MOST_COLUMNS]:
         words, role_meant = re.sub(r"[\W_]+", " ", column.heading[:200].lower()), meaning(column.heading).role
         name = headings.squeeze(column.heading)[:100]
@@ -49,6 +50,16 @@ def unused_columns(sheet: Table, table: Table, hints: Hints) -> Iterator[tuple[s
         if role := next((each for each in roles if each not in settled), None):
             flag = Hints(column={role: name_for(column, sheet)})
             yield f"The column {quoted(column.heading)} looks like {_LOOKS_LIKE[role][0]}, but was not used.", flag
+
+
+def _further_counts(sheet: Table, table: Table) -> Iterator[tuple[str, Hints]]:
+    """pandas saves a second column headed counts as counts.1, which would pass for singles."""
+    if not (counts := table.roles.get("counts")) or counts.is_named:
+        return
+    for column in table.columns[:MOST_COLUMNS]:
+        if column.heading == f"{counts.heading}.1":
+            warning = f"The column {quoted(column.heading)} looks like another measurement, but was not analysed."
+            yield warning, Hints(column={"counts": name_for(column, sheet)})
 
 
 def _could_be_accidentals(column: Column, table: Table) -> bool:

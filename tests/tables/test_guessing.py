@@ -301,8 +301,14 @@ def test_a_second_table_is_named_as_the_cause():
     grid = [["", *"HVDARL"], *([a, *(COUNTS[a + b] for b in "HVDARL")] for a in "HVDARL")]
     chance = [["Accidentals"], grid[0], *([a, *[400] * 6] for a in "HVDARL")]
     assert "a second table, titled 'Accidentals'" in (said := refusal(workbook(grid + chance))) and "--by" not in said
+    assert "'Estimated accidentals'" in refusal(workbook([*grid, ["Estimated accidentals"], *chance[1:]]))
     other = [["Background subtracted"], *([label, COUNTS[label[::-1]]] for label in ALL_36)]
     assert "--by block" in refusal(workbook([["projector", "counts"], *COUNTS.items(), *other]))
     counts = list(COUNTS.values())
     halves = save_table("side.csv", ["setting", "counts"] * 2, [ALL_36[:18], counts[:18], ALL_36[18:], counts[18:]])
     assert "tables side by side" in refusal(halves)
+
+
+def test_net_counts_are_no_dwell():
+    counts = np.array(list(COUNTS.values()))
+    assert "--column net=3" in read(projector=ALL_36, counts=counts + 900, **{"counts net": counts}).warnings[0]

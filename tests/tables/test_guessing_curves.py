@@ -165,6 +165,7 @@ def test_a_unit_that_had_to_be_assumed_is_a_warning_where_it_matters():
     assert "without accidentals may be wrong" in bell(**counts, window=[20] * 16, seconds=[1] * 16)
     assert not bell(**counts, window=[5] * 16, dwell_s=[300] * 16)
     assert not bell(**counts, window=[10] * 16, seconds=[1] * 16), "A net S of 2.828 is possible."
+    assert not bell(**counts, window=[10.5] * 16, seconds=[1] * 16), "A net S of 2.857 is within its noise."
     singles = {"s1": [1e5] * 16, "s2": [1e5] * 16, "window": [3] * 16}
     assert "'s1' was taken as counts" in bell(**rates, **singles)
     assert not bell(**rates, **singles, **{"acc (Hz)": [30] * 16})
@@ -192,4 +193,6 @@ def test_two_tables_side_by_side_are_both_shown():
     assert found == pytest.approx([0.9 * 8**0.5, 0.63 * 8**0.5], abs=0.015)
     fringes = [ANGLES, (1000 + 900 * WAVE).round(), ANGLES, (1000 - 500 * WAVE).round()]
     path = save_table("pandas.csv", ["angle", "counts", "angle.1", "counts.1"], fringes)
+    second = curve(a=BELL_A, b=BELL_B, **{"counts": rates[0], "counts.1": rates[1]}).warnings[0]
+    assert "'counts.1' looks like another measurement" in second and "--column counts=4" in second
     assert "tables side by side" in " ".join(labctl.analyse(path, report=False).notes)
