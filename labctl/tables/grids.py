@@ -63,14 +63,14 @@ def _starts_with_b(corner: str) -> bool:
     r"""Tell photon B's name, as in pol_B, Photon 2 basis, B vs A or i\s, from a text such as Sample B, 2 s or i\j."""
     if _starts_with_columns(corner):
         return False
-    at_start = re.match(r"(b|bob|idler|photon ?[b2])\b|2\b(?![.,]\d|[ -]?\w)|i\W+s$", corner.lower())
+    at_start = re.match(r"(b|bob|idler|photon ?[b2])\b|2\b(?![.,]\d| ?\w|-photon)|i\W+s$", corner.lower())
     return bool(at_start) or meaning(_of_rows(corner)).role in ("photon2", "polariser_b")
 
 
 def _photon_of(wording: str) -> str | None:
-    """Labels such as H_B, H2 or H_i name their photon as a heading such as photonB would."""
-    by_role = {"photon1": "a", "photon2": "b"}
-    return by_role.get(meaning(wording).role or "") or by_role.get(meaning(f"photon{wording}").role or "")
+    """Return the photon that labels such as H_detB, H_pol2, H2 or H_i name by their shared wording."""
+    initials = {"1": "a", "s": "a", "2": "b", "i": "b"}  # These name a photon only when they stand alone.
+    return initials.get(wording.lower()) or photon_in(wording)
 
 
 def _doubts(table: Table, corner: str, side: int) -> tuple[str, ...]:

@@ -54,8 +54,8 @@ def is_header(cells: Sequence[str], hints: Hints) -> bool:
         squeezed = {headings.squeeze(cell) for cell in cells}
         return all(headings.squeeze(name) in squeezed for name in named)
     words = [cell for cell in cells[:200] if not is_numeric(cell)]
-    numbers = {cell for cell in cells[:200] if is_numeric(cell)}
-    are_headings = numbers <= {"1", "2"}  # Those may name a photon, or be split off Singles 1 by its space.
+    # A grid's corner may hold any number, and spaces split the 1 and the 2 off Singles 1 and Singles 2.
+    are_headings = all(cell in ("1", "2") or not is_numeric(cell) for cell in cells[1:200])
     if are_headings and sum(bool(_is_label(cell)) for cell in set(words)) > 4:
         return True  # A grid's, or one of projectors.
     roles = {meaning(cell).role for cell in words}

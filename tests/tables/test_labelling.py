@@ -75,6 +75,11 @@ TOMOGRAPHIES = {
     ),
     "dark counts": lambda: as_json([{"projector": k, "cc": n, "dark": {"cc": 7}} for k, n in COUNTS.items()]),
     "counts twice": lambda: as_json([{"projector": k, "counts": n, "data": {"counts": 7}} for k, n in COUNTS.items()]),
+    "detector B down the side": lambda: workbook(transposed(grid_rows(across="{}_detB".format))),
+    "detector A along the top": lambda: workbook(transposed(grid_rows("{}_detA".format))),
+    "2-1 in the corner": lambda: workbook(transposed(grid_rows(corner="2-1"))),
+    "rows and then columns": lambda: workbook(transposed(grid_rows(corner="Bob (rows) Alice (columns)"))),
+    "a wavelength in the corner": lambda: workbook(grid_rows(corner=810)),
     "B against A": lambda: workbook(transposed(grid_rows(corner="B vs A"))),
     "a pivot by number": lambda: workbook(
         [["Photon 1 basis", *"HVDARL"], ["Photon 2 basis"], *transposed(grid_rows())[1:]]
