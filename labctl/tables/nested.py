@@ -75,8 +75,8 @@ def _with_axes(content: Any) -> list[list[Any]] | None:
 
 
 def _is_split(content: Mapping[Any, Any]) -> bool:
-    """Tell pandas' own form, in which ``columns`` are surely the headings, from one with further lists."""
-    return content.keys() == _SPLIT or content.keys() >= {*_SPLIT, "index"}
+    """Tell pandas' split form. With no index, another list beside its columns and data may hold the settings."""
+    return content.keys() >= _SPLIT and ("index" in content or len(content) == len(_SPLIT))
 
 
 def _for_every_row(content: Mapping[Any, Any]) -> dict[str, float]:
@@ -111,12 +111,12 @@ def _flattened(record: Mapping[Any, Any], depth: int) -> dict[Any, Any]:
         for name, value in values.items():
             both = f"{key} {name}"
             if meaning(both).role in ROLES:
-                needs_both = True
+                keeps_key = True
             elif str(key).lower() in _WRAPPERS:
-                needs_both = name in flat
+                keeps_key = name in flat
             else:
-                needs_both = name in _VAGUE or uses[_role_or_name(name)] > 1
-            flat[both if needs_both else name] = value
+                keeps_key = name in _VAGUE or uses[_role_or_name(name)] > 1
+            flat[both if keeps_key else name] = value
     return flat
 
 
@@ -157,8 +157,7 @@ def _mapping_rows(path: Path, content: dict[str, Any], depth: int) -> Iterable[I
     if nested.keys() >= _SPLIT:
         index, data = nested.get("index") or [0], list(_rows(path, nested["data"], depth - 1))
         is_grid = not any(isinstance(each, str) for each in nested["columns"])
-        # An index that does more than number the rows may hold their settings.
-        if isinstance(index, list) and (is_grid or index != list(range(len(data)))) and len(index) == len(data):
+        if isinstance(index, list) and len(index) == len(data) and (is_grid or not _numbers_rows(index)):
             return [["", *nested["columns"]], *([name, *row] for name, row in zip(index, data, strict=True))]
         return [nested["columns"], *data]
     if keys := _outcomes_in(nested):  # Programs leave out an outcome that never came.
@@ -191,6 +190,13 @@ def _mapping_rows(path: Path, content: dict[str, Any], depth: int) -> Iterable[I
         check_size(path, 8 * len(rows) * len(lone))
         return [[*rows[0], *lone], *([*row, *lone.values()] for row in rows[1:])]
     return rows
+
+
+def _numbers_rows(index: list[Any]) -> bool:
+    """Tell an index of row numbers, even with some rows dropped or shuffled, from one of labels or settings."""
+    if not all(isinstance(each, int) and each >= 0 for each in index):
+        return False
+    return bool(max(index) - min(index) < 2 * len(index))
 
 
 def _outcomes_in(bases: dict[str, Any]) -> list[str]:

@@ -184,6 +184,12 @@ DIPS = {
         {"delay": X.tolist(), "counts": [[n // 2, n - n // 2] for _, n in DIP], "n": 2, "background": False}
     ),
     "an index of pandas": lambda: as_json({"columns": ["cc"], "index": X.tolist(), "data": [[n] for _, n in DIP]}),
+    "an index with rows dropped": lambda: as_json(
+        {"columns": ["x", "cc"], "index": [*range(1, 20), *range(21, 43)], "data": DIP}
+    ),
+    "a list beside columns and data": lambda: as_json(
+        {"delay": X.tolist(), "columns": ["rep1", "rep2"], "data": [[n // 2, n - n // 2] for _, n in DIP]}
+    ),
     "repeats in an array": lambda: saved_arrays(delay=X, counts=[[n // 2, n - n // 2] for _, n in DIP]),
 }
 
