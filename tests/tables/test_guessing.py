@@ -302,6 +302,8 @@ def test_a_second_table_is_named_as_the_cause():
     chance = [["Accidentals"], grid[0], *([a, *[400] * 6] for a in "HVDARL")]
     assert "a second table, titled 'Accidentals'" in (said := refusal(workbook(grid + chance))) and "--by" not in said
     assert "'Estimated accidentals'" in refusal(workbook([*grid, ["Estimated accidentals"], *chance[1:]]))
+    assert "--by block" in refusal(workbook([*grid, ["Accidentals removed"], *chance[1:]]))
+    assert "titled 'Accidentals'" in refusal(workbook([["Coincidences", "Accidentals"], *grid, *chance[1:]]))
     other = [["Background subtracted"], *([label, COUNTS[label[::-1]]] for label in ALL_36)]
     assert "--by block" in refusal(workbook([["projector", "counts"], *COUNTS.items(), *other]))
     counts = list(COUNTS.values())
