@@ -60,10 +60,10 @@ def _starts_with_columns(corner: str) -> bool:
 
 
 def _starts_with_b(corner: str) -> bool:
-    r"""Tell photon B's name, as in pol_B, Photon 2 basis, B vs A or i\s, from a text such as Sample B, 2 s or i\j."""
+    r"""Tell photon B's name, as in pol_B, Photon 2 basis, B vs A or i\s, from Sample B, 2-fold or i\j."""
     if _starts_with_columns(corner):
         return False
-    at_start = re.match(r"(b|bob|idler|photon ?[b2])\b|2\b(?![.,]\d| ?\w|-photon)|i\W+s$", corner.lower())
+    at_start = re.match(r"(b|bob|idler|photon ?[b2])\b|2\b(?![.,]\d| ?\w|-[a-z])|i\W+s$", corner.lower())
     return bool(at_start) or meaning(_of_rows(corner)).role in ("photon2", "polariser_b")
 
 

@@ -196,6 +196,7 @@ def _numbers_rows(index: list[Any]) -> bool:
     """Tell an index of row numbers, even with some rows dropped or shuffled, from one of labels or settings."""
     if not all(isinstance(each, int) and each >= 0 for each in index):
         return False
+    # Fewer than half of the rows are taken to be missing.
     return bool(max(index) - min(index) < 2 * len(index))
 
 

@@ -87,7 +87,7 @@ def check_one_set(table: Table, labels: list[str], counted: Array, exposure_s: A
 def _check_none_is_of_accidentals(table: Table) -> None:
     """To split the sets would give their accidentals as a result, and to add them up would count those twice."""
     for line in table.grid.preamble or [",".join(cells[:MOST_COLUMNS]) for _, cells in table.grid.rows[:HEADER_WITHIN]]:
-        if re.search("removed|subtr", line[:200].lower()):  # It then speaks of the counts.
+        if re.search("(?<!not )(?<!be )(removed|subtr)", line[:200].lower()):  # Such a title is that of net counts.
             continue
         cells = (cell.strip("# \r") for cell in re.split(r"[,;:\t]", line[:200]))
         titles = {meaning(cell).role: cell for cell in cells if cell}

@@ -303,6 +303,8 @@ def test_a_second_table_is_named_as_the_cause():
     assert "a second table, titled 'Accidentals'" in (said := refusal(workbook(grid + chance))) and "--by" not in said
     assert "'Estimated accidentals'" in refusal(workbook([*grid, ["Estimated accidentals"], *chance[1:]]))
     assert "--by block" in refusal(workbook([*grid, ["Accidentals removed"], *chance[1:]]))
+    assert "--by block" in refusal(workbook([*grid, ["Background (subtracted)"], *chance[1:]]))
+    assert "second table" in refusal(workbook([*grid, ["Accidentals (not subtracted)"], *chance[1:]]))
     assert "titled 'Accidentals'" in refusal(workbook([["Coincidences", "Accidentals"], *grid, *chance[1:]]))
     other = [["Background subtracted"], *([label, COUNTS[label[::-1]]] for label in ALL_36)]
     assert "--by block" in refusal(workbook([["projector", "counts"], *COUNTS.items(), *other]))
@@ -311,6 +313,7 @@ def test_a_second_table_is_named_as_the_cause():
     assert "tables side by side" in refusal(halves)
 
 
-def test_net_counts_are_no_dwell():
+@pytest.mark.parametrize("heading", ["counts net", "integrated net", "Integrated counts net"])
+def test_net_counts_are_no_dwell(heading):
     counts = np.array(list(COUNTS.values()))
-    assert "--column net=3" in read(projector=ALL_36, counts=counts + 900, **{"counts net": counts}).warnings[0]
+    assert "--column net=3" in read(projector=ALL_36, counts=counts + 900, **{heading: counts}).warnings[0]

@@ -80,6 +80,7 @@ TOMOGRAPHIES = {
     "2-1 in the corner": lambda: workbook(transposed(grid_rows(corner="2-1"))),
     "rows and then columns": lambda: workbook(transposed(grid_rows(corner="Bob (rows) Alice (columns)"))),
     "a wavelength in the corner": lambda: workbook(grid_rows(corner=810)),
+    "two-fold in the corner": lambda: workbook(grid_rows(corner="2-fold coincidences")),
     "B against A": lambda: workbook(transposed(grid_rows(corner="B vs A"))),
     "a pivot by number": lambda: workbook(
         [["Photon 1 basis", *"HVDARL"], ["Photon 2 basis"], *transposed(grid_rows())[1:]]
