@@ -49,7 +49,8 @@ _PATTERNS = {
     "error": ".*(err|std|sigma|uncert|dev|variance|sqrt).*|.+sem|dn",
     "taken_at": ".*(stamp|elapsed|clock|date|epoch|unix|utc|begin|start|since|timeofday).*",
     "window": ".*(window|resolving|coinc[a-z]*(time|width|gate)).*|tau[a-z]?|c[cw]?win|cw|tcoinc",
-    "seconds": "(?!.*(move|wait|settl|dead|delay|(counts?|integrated)net))(.*(dwell|integrat|acqui|exposure|duration).*|"
+    "seconds": "(?!.*(move|wait|settl|dead|delay|(counts?|integrated)net))"
+    "(.*(dwell|integrat|acqui|exposure|duration).*|"
     "(acq|int|meas[a-z]*|count[a-z]*|coll[a-z]*|accum[a-z]*|live|read|sampl[a-z]*|exp)(time|t|period|interval)|"
     "t(ime)?(acq|int|meas|count|exp|gate|per)[a-z]*|gate(length|width|period))",
     "processed": ".*(net|corr|subtr|minus|true|norm|prob|ratio|percent|fit|expectedco).*",
