@@ -112,7 +112,8 @@ def meaning(heading: str) -> Meaning:
     role = _KNOWN.get(name) or _by_pattern(name)
     if role == "seconds" and unit in ("ns", "ps") and name.startswith("gate"):
         return Meaning("window", unit)
-    return Meaning(role, unit or "hz" * ("rate" in name), name in _KNOWN)
+    is_rate = "rate" in name.replace("integrated", "")
+    return Meaning(role, unit or "hz" * is_rate, name in _KNOWN)
 
 
 def _by_pattern(name: str) -> str | None:
