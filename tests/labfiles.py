@@ -46,6 +46,10 @@ def curve(name="curve.csv", flags=None, above="", **columns):
     return labctl.analyse(path, report=False, **(flags or {}))
 
 
+def grid_rows(label=str):
+    return [["", *map(label, "HVDARL")], *([label(a), *(COUNTS[a + b] for b in "HVDARL")] for a in "HVDARL")]
+
+
 def transposed(rows):
     return [list(each) for each in zip(*rows, strict=True)]
 

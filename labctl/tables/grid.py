@@ -35,6 +35,12 @@ class Grid:
                 raise InputError(f"{self.path}:{line}: this row has more than the limit of {MAX_COLUMNS} cells.")
 
     @cached_property
+    def first_lines(self) -> list[str]:
+        """The start of each, with any titles and comments, whatever the kind of file."""
+        lines = self.preamble or [",".join(cells[:200]) for _, cells in self.rows[:HEADER_WITHIN]]
+        return [line[:200] for line in lines]
+
+    @cached_property
     def _shows_points(self) -> bool:
         """One program writes all of a text's numbers in one way, but a workbook's cells may have been typed."""
         cells = (cell for _, row in self.rows[-20:] for cell in row[:60] if self.delimiter)

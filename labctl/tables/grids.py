@@ -3,9 +3,9 @@
 import re
 from collections.abc import Sequence
 
-from labctl.errors import quoted
-from labctl.tables.headings import ROLES, letter, meaning, photon_in, ports, projector, setting
+from labctl.tables.headings import ROLES, letter, ports, projector, setting
 from labctl.tables.hints import Hints
+from labctl.tables.orientation import orientation
 from labctl.tables.table import Column, Table
 
 _OF_EVERY_ROW = ("seconds", "window", "background", "efficiency")
@@ -37,55 +37,14 @@ def _grid(table: Table, filled: list[Column], hints: Hints) -> Table | None:
     values = [each for each in rest if across[each]]
     if len(values) < 3 or not all(down):
         return None
-    corner = side.heading or name_beside
     if hints.column.keys() & {"photon1", "photon2"}:
         is_turned = "photon2" in hints.column
     else:
-        is_turned = _starts_with_b(corner) or _photon_of(wording_down) == "b" or _photon_of(wording_across) == "a"
-        table.warnings = () if is_turned else _doubts(table, corner, side.number)
+        corner = f"{name_beside} {side.heading}".strip()
+        is_turned, table.warnings = orientation(table, side.number, corner, wording_down, wording_across)
     labels = [[f"{across[each]}{row}" if is_turned else f"{row}{across[each]}" for row in down] for each in values]
     table.others = [each for each in table.others if each.number > side.number and any(each.cells)]
     return table.melted(f"a grid with photon {'B' if is_turned else 'A'} in the rows", values, projector=labels)
-
-
-def _of_rows(corner: str) -> str:
-    r"""A corner may be written as rows\columns."""
-    return re.split(r"[\\/]", corner[:200])[0].strip()
-
-
-def _starts_with_columns(corner: str) -> bool:
-    """Tell a corner such as "Bob (columns)" or "B→ A↓", whose first name is not that of the rows."""
-    direction = re.search(r"row|↓|\bcol|→", _of_rows(corner).lower())
-    return bool(direction and direction[0] in ("col", "→"))
-
-
-def _starts_with_b(corner: str) -> bool:
-    r"""Tell photon B's name, as in pol_B, Photon 2 basis, B vs A or i\s, from Sample B, 2-fold or i\j."""
-    if _starts_with_columns(corner):
-        return False
-    at_start = re.match(r"(b|bob|idler|photon ?[b2])\b|2\b(?![.,]\d| ?\w|-[a-z])|i\W+s$", corner.lower())
-    return bool(at_start) or meaning(_of_rows(corner)).role in ("photon2", "polariser_b")
-
-
-def _photon_of(wording: str) -> str | None:
-    """Return the photon that labels such as H_detB, H_pol2, H2 or H_i name by their shared wording."""
-    initials = {"1": "a", "s": "a", "2": "b", "i": "b"}  # These name a photon only when they stand alone.
-    return initials.get(wording.lower()) or photon_in(wording)
-
-
-def _doubts(table: Table, corner: str, side: int) -> tuple[str, ...]:
-    """Warn if the corner, or a line such as "rows: Bob, columns: Alice", may mean that photon B is in the rows."""
-    clauses = [each for line in table.grid.preamble for each in re.split("[,;]|(?=[Cc]ol)", line[:200])]
-    about_rows = [_of_rows(corner), *(each.strip("# \r") for each in clauses if re.search(r"\brows?\b", each.lower()))]
-    doubtful = [each for each in about_rows if photon_in(each) == "b"]
-    if _starts_with_columns(corner) or re.search(r"\D2$|2nd", _of_rows(corner)):
-        doubtful.append(corner)
-    if not doubtful:
-        return ()
-    return (
-        f"The file says {quoted(doubtful[0])}, but photon A was taken to be in the rows, so this may be wrong. "
-        f"If photon B is, give --column photon2={side}.",
-    )
 
 
 def _one_row(table: Table, sheet: Table) -> Table | None:

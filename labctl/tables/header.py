@@ -54,8 +54,8 @@ def is_header(cells: Sequence[str], hints: Hints) -> bool:
         squeezed = {headings.squeeze(cell) for cell in cells}
         return all(headings.squeeze(name) in squeezed for name in named)
     words = [cell for cell in cells[:200] if not is_numeric(cell)]
-    # A grid's corner may hold any number, and spaces split the 1 and the 2 off Singles 1 and Singles 2.
-    are_headings = all(cell in ("1", "2") or not is_numeric(cell) for cell in cells[1:200])
+    # Spaces split the 1 and the 2 off Singles 1 and Singles 2.
+    are_headings = all(cell in ("1", "2") or not is_numeric(cell) for cell in cells[:200])
     if are_headings and sum(bool(_is_label(cell)) for cell in set(words)) > 4:
         return True  # A grid's, or one of projectors.
     roles = {meaning(cell).role for cell in words}
@@ -106,8 +106,13 @@ class _Shape:
         return 2 * sum(are_good) >= len(self.numbers) and not (starts_with_words or any(map(_is_remark, at_labels)))
 
     def heads_a_grid(self, cells: list[str], below: list[Row]) -> bool:
-        """A grid of angles, and pandas, head their columns with numbers, and leave the corner blank."""
+        """A grid of angles, and pandas, head their columns with numbers, and leave the corner blank.
+
+        A grid of letters may have a number there, such as a wavelength.
+        """
         corner = self.first
+        if sum(map(_is_label, cells[corner + 1 : 200])) > 3 and not any(map(is_numeric, cells[corner + 1 : 200])):
+            return True
         return len(cells) > corner and not cells[corner] and all("".join(row[corner : corner + 1]) for _, row in below)
 
 

@@ -109,6 +109,8 @@ def meaning(heading: str) -> Meaning:
         name, unit = squeeze(split[1]), (split[2] or split[3] or split[4] or "").strip()
     else:
         name, unit = squeeze(text), ""
+    if unit.startswith("accidental") and unit.isalpha():  # as in Coincidences (accidental)
+        name, unit = name + unit, ""
     role = _KNOWN.get(name) or _by_pattern(name)
     if role == "seconds" and unit in ("ns", "ps") and name.startswith("gate"):
         return Meaning("window", unit)
@@ -124,6 +126,11 @@ def _by_pattern(name: str) -> str | None:
 @cache
 def _any_pattern() -> re.Pattern[str]:
     return re.compile("|".join(f"(?P<{role}>{pattern})" for role, pattern in _PATTERNS.items()))
+
+
+def photon_spelt(word: str) -> str | None:
+    """Return the photon, as a or b, of which a word is one of the listed spellings, such as Bob or polb."""
+    return {"photon1": "a", "photon2": "b"}.get(_KNOWN.get(word, ""))
 
 
 def photon_in(heading: str) -> str | None:

@@ -13,7 +13,7 @@ import numpy as np
 from labctl.errors import InputError, choose
 from labctl.records.dataset import MAX_BYTES, MAX_ROWS
 from labctl.tables.grid import HEADER_WITHIN, MAX_CELLS, MAX_COLUMNS, Grid
-from labctl.tables.headings import ROLES, meaning
+from labctl.tables.headings import ROLES, letter, meaning
 from labctl.tables.hints import Hints
 
 _DEEPEST = 8
@@ -155,11 +155,8 @@ def _mapping_rows(path: Path, content: dict[str, Any], depth: int) -> Iterable[I
         return [list(content), list(content.values())]
     lone = _for_every_row(content)
     if nested.keys() >= _SPLIT:
-        index, data = nested.get("index") or [0], list(_rows(path, nested["data"], depth - 1))
-        is_grid = not any(isinstance(each, str) for each in nested["columns"])
-        if isinstance(index, list) and len(index) == len(data) and (is_grid or not _numbers_rows(index)):
-            return [["", *nested["columns"]], *([name, *row] for name, row in zip(index, data, strict=True))]
-        return [nested["columns"], *data]
+        data = [list(row) for row in _rows(path, nested["data"], depth - 1)]
+        return _with_index(list(nested["columns"]), nested.get("index"), data)
     if keys := _outcomes_in(nested):  # Programs leave out an outcome that never came.
         return [["", *keys], *([basis, *(content[basis].get(key, 0) for key in keys)] for basis in nested)]
     if (
@@ -192,12 +189,18 @@ def _mapping_rows(path: Path, content: dict[str, Any], depth: int) -> Iterable[I
     return rows
 
 
-def _numbers_rows(index: list[Any]) -> bool:
-    """Tell an index of row numbers, even with some rows dropped or shuffled, from one of labels or settings."""
-    if not all(isinstance(each, int) and each >= 0 for each in index):
-        return False
-    # Fewer than half of the rows are taken to be missing.
-    return bool(max(index) - min(index) < 2 * len(index))
+def _with_index(columns: list[Any], index: Any, data: list[list[Any]]) -> list[list[Any]]:
+    """pandas' index may number the rows or hold their settings, so it is a column for the counts to judge.
+
+    It goes last, so that a flag's column numbers are the file's, unless it labels the rows or is a grid's side.
+    """
+    if not isinstance(index, list) or len(index) != len(data) or any(len(row) != len(columns) for row in data):
+        return [columns, *data]
+    rows = zip(index, data, strict=True)
+    is_grid = all(letter(each) for each in columns if isinstance(each, str))
+    if is_grid or any(isinstance(each, str) for each in index):
+        return [["", *columns], *([name, *row] for name, row in rows)]
+    return [[*columns, "index"], *([*row, name] for name, row in rows)]
 
 
 def _outcomes_in(bases: dict[str, Any]) -> list[str]:

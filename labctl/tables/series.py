@@ -7,8 +7,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from labctl.errors import InputError, quoted
-from labctl.tables.contents import MOST_COLUMNS
-from labctl.tables.grid import HEADER_WITHIN, is_numeric
+from labctl.tables.grid import is_numeric
 from labctl.tables.headings import meaning
 from labctl.tables.roles import find_column, name_for
 from labctl.tables.table import Column, Table
@@ -86,10 +85,10 @@ def check_one_set(table: Table, labels: list[str], counted: Array, exposure_s: A
 
 def _check_none_is_of_accidentals(table: Table) -> None:
     """To split the sets would give their accidentals as a result, and to add them up would count those twice."""
-    for line in table.grid.preamble or [",".join(cells[:MOST_COLUMNS]) for _, cells in table.grid.rows[:HEADER_WITHIN]]:
-        if re.search("(?<!not )(?<!be )(removed|subtr)", line[:200].lower()):  # Such a title is that of net counts.
+    for line in table.grid.first_lines:
+        if re.search("(?<!not )(?<!be )(removed|subtr)", line.lower()):  # Such a title is that of net counts.
             continue
-        cells = (cell.strip("# \r") for cell in re.split(r"[,;:\t]", line[:200]))
+        cells = (cell.strip("# \r") for cell in re.split(r"[,;:\t]", line))
         titles = {meaning(cell).role: cell for cell in cells if cell}
         if (title := titles.get("background")) and titles.keys() <= {"counts", "background"}:
             raise InputError(

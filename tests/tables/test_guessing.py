@@ -302,6 +302,7 @@ def test_a_second_table_is_named_as_the_cause():
     chance = [["Accidentals"], grid[0], *([a, *[400] * 6] for a in "HVDARL")]
     assert "a second table, titled 'Accidentals'" in (said := refusal(workbook(grid + chance))) and "--by" not in said
     assert "'Estimated accidentals'" in refusal(workbook([*grid, ["Estimated accidentals"], *chance[1:]]))
+    assert "second table" in refusal(workbook([*grid, ["Coincidences (accidental)"], *chance[1:]]))
     assert "--by block" in refusal(workbook([*grid, ["Accidentals removed"], *chance[1:]]))
     assert "--by block" in refusal(workbook([*grid, ["Background (subtracted)"], *chance[1:]]))
     assert "second table" in refusal(workbook([*grid, ["Accidentals (not subtracted)"], *chance[1:]]))

@@ -202,6 +202,14 @@ def test_a_dip(layout):
     assert 0.001 < result.fit.errors["visibility"] < 0.01
 
 
+def test_an_index_of_whole_numbers_may_be_the_positions():
+    steps, counts = [*range(100, 141)], [n for _, n in DIP]
+    alone = as_json({"columns": ["cc"], "index": steps, "data": [[n] for n in counts]})
+    assert labctl.analyse(alone, report=False).fit.centre == pytest.approx(np.interp(90, X, steps), abs=0.2)
+    beside = as_json({"columns": ["z", "cc"], "index": steps, "data": DIP})
+    assert "--column position=index" in (said := refusal(beside)) and "--column position=z" in said
+
+
 def test_of_two_readings_that_agree_within_their_noise_the_one_that_fits_better_is_taken():
     dwells = [12.69, 13.92, 10.77, 8.34, 7.9, 8.75, 13.16, 10.03, 8.99, 10.31, 8.97, 13.64, 9.11, 13.15, 9.06]
     counts = [56, 69, 46, 43, 37, 55, 66, 34, 6, 37, 53, 67, 65, 74, 47]

@@ -7,7 +7,19 @@ import h5py
 import numpy as np
 import pytest
 from helpers import distance, mean_counts, pure
-from labfiles import COUNTS, EXPECTED, STEADY, as_json, curve, read, refusal, saved_arrays, transposed, workbook
+from labfiles import (
+    COUNTS,
+    EXPECTED,
+    STEADY,
+    as_json,
+    curve,
+    grid_rows,
+    read,
+    refusal,
+    saved_arrays,
+    transposed,
+    workbook,
+)
 from labtables import ALL_36
 
 import labctl
@@ -47,10 +59,6 @@ def test_singles_that_are_numbered_from_0():
     assert distance(read(projector=ALL_36, **columns, flags={"window_ns": 4, "dwell": 1}).rho, EXPECTED) < 0.003
 
 
-def grid_rows(down=str, across=str, corner=""):
-    return [[corner, *map(across, "HVDARL")], *([down(a), *(COUNTS[a + b] for b in "HVDARL")] for a in "HVDARL")]
-
-
 BY_ANGLE = dict(zip("HVDARL", ["0", "90", "45", "135", "R", "L"], strict=True)).get
 PAULI = {"Z": "HV", "X": "DA", "Y": "LR"}
 BITS = {
@@ -58,30 +66,13 @@ BITS = {
     for a, b in product(PAULI, PAULI)
 }
 TOMOGRAPHIES = {
-    "B in the rows": lambda: workbook(transposed(grid_rows(corner="pol_B"))),
-    "indices in the corner": lambda: workbook(grid_rows(corner="i\\j")),
-    "a dwell in the corner": lambda: workbook(grid_rows(corner="2 s")),
-    "N/A in the corner": lambda: workbook(grid_rows(corner="N/A")),
-    "both in the corner": lambda: workbook(transposed(grid_rows(corner="Qubit 2 \\ Qubit 1"))),
-    "photon 2 in the corner": lambda: workbook(transposed(grid_rows(corner="Photon 2 basis"))),
-    "idler and signal": lambda: workbook(transposed(grid_rows(corner="i\\s"))),
-    "the signal along the top": lambda: workbook(transposed(grid_rows("{}_s".format))),
-    "arrows": lambda: workbook(transposed(grid_rows(corner="B↓ A→"))),
-    "a title in the corner": lambda: workbook(grid_rows(corner="2-photon counts")),
-    "a dwell along the top": lambda: workbook(grid_rows(across="{}_1s".format)),
     "an order above": lambda: workbook([["Order", *"HVDARL", 36], ["projector", "counts"], *COUNTS.items()]),
+    "a wavelength and an order above": lambda: workbook([[810, *"HVDARL"], ["projector", "counts"], *COUNTS.items()]),
     "singles among the counts": lambda: as_json(
         [{"projector": k, "counts": {"A": 1e6, "B": 1e5, "coinc": n + 400}, "window_ns": 4} for k, n in COUNTS.items()]
     ),
     "dark counts": lambda: as_json([{"projector": k, "cc": n, "dark": {"cc": 7}} for k, n in COUNTS.items()]),
     "counts twice": lambda: as_json([{"projector": k, "counts": n, "data": {"counts": 7}} for k, n in COUNTS.items()]),
-    "detector B down the side": lambda: workbook(transposed(grid_rows(across="{}_detB".format))),
-    "detector A along the top": lambda: workbook(transposed(grid_rows("{}_detA".format))),
-    "2-1 in the corner": lambda: workbook(transposed(grid_rows(corner="2-1"))),
-    "rows and then columns": lambda: workbook(transposed(grid_rows(corner="Bob (rows) Alice (columns)"))),
-    "a wavelength in the corner": lambda: workbook(grid_rows(corner=810)),
-    "two-fold in the corner": lambda: workbook(grid_rows(corner="2-fold coincidences")),
-    "B against A": lambda: workbook(transposed(grid_rows(corner="B vs A"))),
     "a pivot by number": lambda: workbook(
         [["Photon 1 basis", *"HVDARL"], ["Photon 2 basis"], *transposed(grid_rows())[1:]]
     ),
@@ -104,14 +95,11 @@ TOMOGRAPHIES = {
     "a device's accidentals": lambda: as_json(
         [{"projector": k, "device": {"cc": n + 500, "accidentals": 500}} for k, n in COUNTS.items()]
     ),
-    "A along the top": lambda: workbook(transposed(grid_rows("{}_A".format))),
     "a mount's time": lambda: as_json(
         [{"projector": k, "counts": n, "mount": {"time": 1 + n % 3}} for k, n in COUNTS.items()]
     ),
     "a pivot": lambda: workbook([["pol_A", *"HVDARL"], ["pol_B"], *transposed(grid_rows())[1:]]),
-    "numbered photons": lambda: workbook(transposed(grid_rows("{}1".format, "{}2".format))),
-    "lettered photons": lambda: workbook(grid_rows("{}_A".format, "{}_B".format, "A \\ B")),
-    "a grid of angles": lambda: workbook(grid_rows(BY_ANGLE, BY_ANGLE)),
+    "a grid of angles": lambda: workbook(grid_rows(BY_ANGLE)),
     "split by pandas": lambda: as_json(
         {"columns": [*"HVDARL"], "index": [*"HVDARL"], "data": [row[1:] for row in grid_rows()[1:]]}
     ),
@@ -138,29 +126,6 @@ def test_further_layouts_of_a_tomography(layout):
     assert distance(result.rho, EXPECTED) < 0.003 and not any("in the rows" in each for each in result.warnings)
 
 
-def commented(line):
-    Path("grid.csv").write_text("\n".join([line, *(",".join(map(str, row)) for row in grid_rows())]))
-    return "grid.csv"
-
-
-@pytest.mark.parametrize(
-    "saved",
-    [
-        lambda: workbook(grid_rows(corner="Sample B")),
-        lambda: workbook(grid_rows(corner="Bob (columns)")),
-        lambda: workbook(grid_rows(corner="Detector 2")),
-        lambda: workbook(grid_rows(corner="B→ A↓")),
-        lambda: commented("# rows: Bob, columns: Alice"),
-    ],
-)
-def test_a_grid_that_only_speaks_of_photon_b_is_not_turned_but_gets_a_warning(saved):
-    result = labctl.reconstruct(path := saved(), resamples=0)
-    assert distance(result.rho, EXPECTED) < 1e-4 and "--column photon2=1" in result.warnings[0]
-    turned, swap = labctl.reconstruct(path, column="photon2=1", resamples=0), [0, 2, 1, 3]
-    assert distance(turned.rho[swap][:, swap], EXPECTED) < 1e-4 and not turned.warnings
-    assert not labctl.reconstruct(commented("# rows: Alice, columns: Bob"), resamples=0).warnings
-
-
 def test_real_zeros_in_the_last_row_are_kept():
     counts = np.round(list(mean_counts(pure(np.array([1, 0, 0, 1]) / 2**0.5), 1e4, ALL_36).values()))
     assert len(read(projector=ALL_36, rep1=counts, rep2=counts, rep3=counts).fit.rows) == 108
@@ -175,9 +140,11 @@ def test_a_grid_with_the_photons_names_beside_it_and_a_group_of_an_hdf5_file():
         assert distance(labctl.reconstruct(path, resamples=0).rho, EXPECTED) < 1e-4
 
 
-def test_a_flag_puts_photon_b_in_a_grids_rows():
-    result = labctl.reconstruct(workbook(transposed(grid_rows())), column="photon2=1", resamples=0)
-    assert distance(result.rho, EXPECTED) < 1e-4
+def test_a_flags_column_numbers_do_not_count_the_index_of_pandas():
+    path = as_json({"columns": ["p", "q"], "index": [*range(36)], "data": [*COUNTS.items()]})
+    assert distance(labctl.reconstruct(path, column=["projector=1", "counts=2"], resamples=0).rho, EXPECTED) < 1e-4
+    data = [["HH"], *list(COUNTS.items())[1:]]
+    assert "missing" in refusal(as_json({"columns": ["projector", "counts"], "index": [*range(1, 37)], "data": data}))
 
 
 def test_a_basis_beside_its_projector_is_no_second_photon():

@@ -1,0 +1,85 @@
+"""Which photon is in a grid's rows: wording is either understood or warned of."""
+
+import random
+from pathlib import Path
+
+import pytest
+from helpers import distance
+from labfiles import EXPECTED, grid_rows, transposed, workbook
+
+import labctl
+
+EXCHANGED = [0, 2, 1, 3]  # HV and VH
+
+
+def grid(in_rows, corner="", down="{}", across="{}", above=()):
+    """Return the cells of the same counts, with either photon truly in the rows."""
+    cells = grid_rows() if in_rows == "A" else transposed(grid_rows())
+    header = [corner, *map(across.format, cells[0][1:])]
+    return [*([line] for line in above), header, *([down.format(label), *counts] for label, *counts in cells[1:])]
+
+
+def as_text(cells):
+    Path("grid.txt").write_text("\n".join("\t".join(map(str, row)) for row in cells), encoding="utf-8")
+    return "grid.txt"
+
+
+def fitted(path, **flags):
+    return labctl.reconstruct(path, resamples=0, **flags)
+
+
+@pytest.mark.parametrize(
+    ("in_rows", "wording"),
+    [
+        *(("A", {"corner": each}) for each in ("", "A \\ B", "counts", "Counts (2 s)", "2-photon", "2-fold", "basis")),
+        *(("A", {"corner": each}) for each in ("Bob (columns)", "B→ A↓", "Alice's setting", "Counts A/B")),
+        *(("B", {"corner": each}) for each in ("pol_B", "polb", "2", "2-1", "i\\s", "B↓ A→", "B vs A", "Detector 2")),
+        *(("B", {"corner": each}) for each in ("Qubit 2 \\ Qubit 1", "Bob (rows) Alice (columns)", "Alice (columns)")),
+        *(("B", {"down": each}) for each in ("{}2", "{}_det2", "{}_detB", "idler {}")),
+        *(("B", {"across": each}) for each in ("{}1", "{}_detA", "{}_A")),
+        ("A", {"across": "{}_1s"}),
+        ("A", {"down": "{}_s", "across": "{}_i"}),
+        ("B", {"down": "{}_i", "across": "{}_s"}),
+        ("A", {"corner": "Sample B", "down": "{}_A"}),
+        ("A", {"above": ["# rows: Alice, columns: Bob"]}),
+        ("B", {"above": ["# rows: B, columns: A"]}),
+        ("B", {"above": ["# The rows are photon 2"]}),
+        ("A", {"above": ["# Sample B, run 2", "# A parametric down-conversion source"]}),
+    ],
+)
+@pytest.mark.parametrize("saved", [as_text, workbook])
+def test_wording_that_is_understood_is_followed(in_rows, wording, saved):
+    result = fitted(saved(grid(in_rows, **wording)))
+    assert distance(result.rho, EXPECTED) < 1e-4 and not result.warnings
+
+
+@pytest.mark.parametrize(
+    ("taken", "wording"),
+    [
+        *(("A", {"corner": each}) for each in ("Sample B", "Idlers", "herald", "P2\\P1", "i\\j", "counts 2", 810)),
+        *(("A", {"corner": each}) for each in ("2.5 mW", "2-qubit tomography", "Zweites Photon", "光子", "rows")),
+        *(("B", {"corner": each}) for each in ("B field 0", "b) raw", "Photon 2 (vertical)")),
+        *(("A", {"down": each}) for each in ("{}_P2", "{}_Bobs", "{}_i")),
+        *(("A", {"across": each}) for each in ("{}_signal_counts", "{}_a_u", "{}_s")),
+        ("B", {"down": "{}_B_out"}),
+        ("A", {"corner": "Alice", "across": "{}_A"}),
+        ("B", {"corner": "Bob", "above": ["# rows: Alice"]}),
+        *(("A", {"above": [each]}) for each in ("# Zeilen: Bob", "# column 1: basis", "# rows: herald", "# pol B")),
+    ],
+)
+def test_other_wording_is_warned_of_and_either_flag_settles_it(taken, wording):
+    result = fitted(path := as_text(grid(taken, **wording)))
+    (warning,) = result.warnings
+    assert distance(result.rho, EXPECTED) < 1e-4 and f"Photon {taken} was taken" in warning
+    assert "--column photon1=1 for photon A, or --column photon2=1 for photon B" in warning
+    same, other = (fitted(path, column=f"photon{n}=1") for n in ((1, 2) if taken == "A" else (2, 1)))
+    assert distance(same.rho, EXPECTED) < 1e-4 and distance(other.rho[EXCHANGED][:, EXCHANGED], EXPECTED) < 1e-4
+    assert not same.warnings and not other.warnings
+
+
+def test_a_corner_with_any_unknown_word_is_never_taken_in_silence():
+    rng, known = random.Random(0), ["A", "B", "Bob", "signal", "1", "2", "photon", "rows", "counts", "pol", "→"]
+    for _ in range(40):
+        words = [*rng.choices(known, k=rng.randrange(4)), "".join(rng.choices("gjkwxzäß", k=rng.randint(1, 6)))]
+        corner = rng.choice(" _\\/").join(rng.sample(words, len(words)))
+        assert "not clear which photon" in fitted(as_text(grid("A", corner))).warnings[0], corner
