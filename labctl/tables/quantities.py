@@ -76,18 +76,21 @@ def quantities_in(table: Table, hints: Hints) -> Quantities:
         notes=notes,
         warnings=warnings,
     )
+    of_accidentals = ("background", "net") if found.background.any() else ("singles_a", "singles_b")
     _add_accidentals(found, table, hints)
-    found.warnings += _about_units(table, found, main)
+    found.warnings += _about_units(table, found, main, of_accidentals)
     return found
 
 
-def _about_units(table: Table, found: Quantities, main: str) -> list[str]:
-    """Warn of a heading with no unit, where another unit than the assumed one is likely and would matter."""
+def _about_units(table: Table, found: Quantities, main: str, of_accidentals: tuple[str, ...]) -> list[str]:
+    """Warn of a heading with no unit, where another unit than the assumed one is likely and would matter.
+
+    ``of_accidentals`` are the roles from which any accidentals were taken.
+    """
     roles, is_rate, warnings = table.roles, bool(_rate_unit(table, main)), []
     bare = {role: each.heading for role, each in roles.items() if not each.unit}
     if is_rate and found.background.any() and (found.seconds != 1).any():
-        # The singles matter only where the accidentals were worked out from them.
-        for role in sorted(roles.keys() & {"background", "net"}) or ("singles_a", "singles_b"):
+        for role in of_accidentals:
             if role in bare and "count" not in bare[role].lower():
                 warnings.append(
                     f"{quoted(bare[role])} was taken as counts, though {quoted(roles[main].heading)} is a rate, so "

@@ -168,6 +168,7 @@ def test_a_unit_that_had_to_be_assumed_is_a_warning_where_it_matters():
     assert not bell(**counts, window=[10.5] * 16, seconds=[1] * 16), "A net S of 2.857 is within its noise."
     singles = {"s1": [1e5] * 16, "s2": [1e5] * 16, "window": [3] * 16}
     assert "'s1' was taken as counts" in bell(**rates, **singles)
+    assert "'s1' was taken as counts" in bell(**rates, **singles, **{"acc (Hz)": [0] * 16})
     assert not bell(**rates, **singles, **{"acc (Hz)": [30] * 16})
 
 
