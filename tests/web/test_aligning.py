@@ -27,6 +27,8 @@ def test_quick_jogs_add_up_and_stop_forgets_those_that_are_left():
 
         for _ in range(3):
             link.post("jog", what="pump", by=100)
+        # Stopped within its tolerance of 32°, it would rightly count as still there.
+        link.until(lambda state: link.motors["pump"].position > 33)
         link.done("stop")
         stopped_at = link.motors["pump"].position
         link.until(lambda state: state["axes"][0]["text"] == f"{stopped_at:.2f}°")
