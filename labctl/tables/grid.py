@@ -27,7 +27,7 @@ class Grid:
     rows: list[Row]
     has_points: bool  # whether a point is known to be the decimal mark
     delimiter: str = ""  # if it is text
-    preamble: tuple[str, ...] = ()  # the first lines of a text, which may state its dwell
+    preamble: tuple[tuple[int, str], ...] = ()  # the first lines of a text, with their numbers
 
     def __post_init__(self) -> None:
         for line, cells in self.rows:
@@ -35,10 +35,10 @@ class Grid:
                 raise InputError(f"{self.path}:{line}: this row has more than the limit of {MAX_COLUMNS} cells.")
 
     @cached_property
-    def first_lines(self) -> list[str]:
-        """The start of each, with any titles and comments, whatever the kind of file."""
-        lines = self.preamble or [",".join(cells[:200]) for _, cells in self.rows[:HEADER_WITHIN]]
-        return [line[:200] for line in lines]
+    def first_lines(self) -> dict[int, str]:
+        """The start of each, by its number, with any titles and comments, whatever the kind of file."""
+        lines = self.preamble or [(line, ",".join(cells[:200])) for line, cells in self.rows[:HEADER_WITHIN]]
+        return {line: text[:200] for line, text in lines}
 
     @cached_property
     def _shows_points(self) -> bool:

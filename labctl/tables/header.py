@@ -67,6 +67,11 @@ def _is_label(cell: str) -> bool:
     return not is_numeric(cell) and bool(letter(cell) or projector(cell))
 
 
+def _are_letters(cells: list[str]) -> bool:
+    """Tell the headings of a grid, which has at least four of one photon's settings."""
+    return sum(map(_is_label, cells[:200])) >= 4 and not any(map(is_numeric, cells[:200]))
+
+
 def _is_label_or_basis(cell: str) -> bool:
     return _is_label(cell) or bool(re.fullmatch("[XYZ]{1,2}", cell))
 
@@ -111,7 +116,7 @@ class _Shape:
         A grid of letters may have a number there, such as a wavelength.
         """
         corner = self.first
-        if sum(map(_is_label, cells[corner + 1 : 200])) > 3 and not any(map(is_numeric, cells[corner + 1 : 200])):
+        if _are_letters(cells[corner + 1 :]):
             return True
         return len(cells) > corner and not cells[corner] and all("".join(row[corner : corner + 1]) for _, row in below)
 
@@ -181,27 +186,30 @@ def _is_units(cells: list[str]) -> bool:
 
 
 def _columns_of(grid: Grid, header: Row | None, body: list[Row]) -> Table:
-    names = header[1] if header else []
-    if (
-        names
-        and len(body) > 1
-        and _width(body[0][1]) == 1
-        and photon_in(body[0][1][0])
-        and not _is_label(body[0][1][0])
-    ):
-        names, body = [body[0][1][0], *names[1:]], body[1:]  # pandas names a pivot's rows below its header.
+    names, header_lines = (header[1], (header[0],)) if header else ([], tuple[int, ...]())
+    if names and len(body) > 1 and (corner := _corner_of_a_pivot(names, body[0][1])):
+        names, header_lines, body = [corner, *names[1:]], (*header_lines, body[0][0]), body[1:]
     body, notes = _only_counts(body)
     if names and len(names) + 1 == len(body[0][1]) and all(map(letter, names)) and letter(body[0][1][0]):
         names = ["", *names]  # Spaces leave a grid's corner out.
     width = _checked_width(grid, names or body[0][1], body)
     if width * len(body) > MAX_CELLS:
         raise InputError(f"{grid.path} has more than the limit of {MAX_CELLS} cells.")
-    table = Table(grid, [line for line, _ in body], has_header=bool(header), notes=notes)
+    table = Table(grid, [line for line, _ in body], header_lines, notes=notes)
     rows = [cells if len(cells) >= width else cells + [""] * (width - len(cells)) for _, cells in body]
     for number, cells in zip(range(1, width + 1), zip(*rows, strict=False), strict=False):
         heading = "".join(names[number - 1 : number]) if names else f"column {number}"
         table.others.append(Column(heading, list(cells), meaning(heading).unit, number))
     return table
+
+
+def _corner_of_a_pivot(names: list[str], below: list[str]) -> str:
+    """pandas prints the name of a pivot's columns in its corner, and that of its rows on a line below."""
+    if _width(below) != 1 or _is_label(below[0]):
+        return ""
+    if _are_letters(names[1:]):
+        return f"{below[0]}\\{names[0]}"
+    return below[0] if photon_in(below[0]) else ""
 
 
 def _only_counts(body: list[Row]) -> tuple[list[Row], list[str]]:

@@ -30,6 +30,7 @@ _KNOWN = {word: name for name, words in _SPELLINGS.items() for word in words.spl
 ANGLES = tuple(f"{kind}_{arm}" for arm in "ab" for kind in ("qwp", "hwp", "polariser"))
 LABELS = ("projector", "photon1", "photon2")
 SETTINGS = (*ANGLES, "position")  # those that are numbers
+INDEX = "index"  # the heading of pandas' index
 ROLES = (*(role for role in _SPELLINGS if role != "taken_at"), *ANGLES)
 
 _NAMES = {"a": "a|alice|signal", "b": "b|bob|idler"}  # of each photon

@@ -13,7 +13,7 @@ import numpy as np
 from labctl.errors import InputError, choose
 from labctl.records.dataset import MAX_BYTES, MAX_ROWS
 from labctl.tables.grid import HEADER_WITHIN, MAX_CELLS, MAX_COLUMNS, Grid
-from labctl.tables.headings import ROLES, letter, meaning
+from labctl.tables.headings import INDEX, ROLES, letter, meaning
 from labctl.tables.hints import Hints
 
 _DEEPEST = 8
@@ -40,6 +40,8 @@ def grid_of(path: Path, content: Any, hints: Hints) -> Grid:
     """Lay out nested lists, arrays and mappings as rows. ``hints.sheet`` picks a sheet, a variable or a key."""
     if (sheet := hints.sheet) and isinstance(content, Mapping):
         content = content[choose("sheet or variable of this file", sheet, map(str, content))]
+    if hints.labels and isinstance(content, Mapping) and _is_split(content):
+        content = {key: content[key] for key in _SPLIT}  # The flag takes the place of the index.
     rows = (None if hints.labels else _with_axes(content)) or _rows(path, content, _DEEPEST)
     numbered = []
     for number, row in enumerate(rows, 1):
@@ -194,13 +196,15 @@ def _with_index(columns: list[Any], index: Any, data: list[list[Any]]) -> list[l
 
     It goes last, so that a flag's column numbers are the file's, unless it labels the rows or is a grid's side.
     """
+    if columns == list(range(len(columns))):  # pandas numbers columns that have no names.
+        columns = [f"column {n + 1}" for n in range(len(columns))]
     if not isinstance(index, list) or len(index) != len(data) or any(len(row) != len(columns) for row in data):
         return [columns, *data]
     rows = zip(index, data, strict=True)
-    is_grid = all(letter(each) for each in columns if isinstance(each, str))
+    is_grid = len(columns) > 2 and all(not isinstance(each, str) or letter(each) for each in columns)
     if is_grid or any(isinstance(each, str) for each in index):
         return [["", *columns], *([name, *row] for name, row in rows)]
-    return [[*columns, "index"], *([*row, name] for name, row in rows)]
+    return [[*columns, INDEX], *([*row, name] for name, row in rows)]
 
 
 def _outcomes_in(bases: dict[str, Any]) -> list[str]:

@@ -76,6 +76,7 @@ def quantities_in(table: Table, hints: Hints) -> Quantities:
         notes=notes,
         warnings=warnings,
     )
+    # This must be asked before any accidentals are worked out from the singles.
     of_accidentals = ("background", "net") if found.background.any() else ("singles_a", "singles_b")
     _add_accidentals(found, table, hints)
     found.warnings += _about_units(table, found, main, of_accidentals)
@@ -128,7 +129,7 @@ def _dwell_s(table: Table, hints: Hints, warnings: list[str]) -> tuple[Array | f
 
 def _stated_dwells(table: Table) -> dict[float, str]:
     """Return each line's text by its seconds."""
-    found = (_STATED_DWELL.fullmatch(line[:200]) for line in table.grid.preamble)
+    found = (_STATED_DWELL.fullmatch(line[:200]) for _, line in table.grid.preamble)
     return {float(each[2]) * SECONDS[each[3].lower()]: each[1] for each in found if each and float(each[2])}
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from labctl.errors import quoted
 from labctl.tables import contents
 from labctl.tables.contents import MOST_COLUMNS
-from labctl.tables.headings import ANGLES, LABELS, is_split_by_a_dash, meaning, projector
+from labctl.tables.headings import ANGLES, INDEX, LABELS, is_split_by_a_dash, meaning, projector
 from labctl.tables.hints import HEADINGS, NO_COLUMN, Hints
 from labctl.tables.layouts import laid_out, outcome_columns, photons_in
 from labctl.tables.quantities import SECONDS
@@ -89,7 +89,7 @@ def called(column: Column, sheet: Table) -> str:
 
 def _count_columns(free: list[Column], is_only_hope: bool) -> list[Column]:
     possible = [each for each in free if meaning(each.heading).role not in _NEVER_COUNTS]
-    possible = [each for each in possible if "single" not in each.heading.lower()]
+    possible = [each for each in possible if "single" not in each.heading.lower() and each.heading != INDEX]
     columns = [each for each in possible if contents.could_be_counts(each) and not _is_worked_out(each, free)]
     columns = [each for each in columns if not _is_too_plain(each)] or columns
     if not columns and is_only_hope:  # Reading such a column will name what is wrong with it.

@@ -133,7 +133,7 @@ def _about_photon_order(table: Table) -> list[str]:
 
 
 def _about_handedness(table: Table, hints: Hints) -> list[str]:
-    says_other = any(re.search(r"\bR\W*=\W*H\W*\+\s*i", line) for line in table.grid.first_lines)
+    says_other = any(re.search(r"\bR\W*=\W*H\W*\+\s*i", line) for line in table.grid.first_lines.values())
     warning = "A line of the file says that R is H+iV, so this may be wrong. If so, give --right-circular H+iV."
     return [warning] if says_other and not hints.right_circular else []
 

@@ -85,8 +85,9 @@ def check_one_set(table: Table, labels: list[str], counted: Array, exposure_s: A
 
 def _check_none_is_of_accidentals(table: Table) -> None:
     """To split the sets would give their accidentals as a result, and to add them up would count those twice."""
-    for line in table.grid.first_lines:
-        if re.search("(?<!not )(?<!be )(removed|subtr)", line.lower()):  # Such a title is that of net counts.
+    for line in table.grid.first_lines.values():
+        # "Accidentals removed" is a title of net counts, unlike "not removed" or "to be subtracted".
+        if re.search("(?<!not )(?<!be )(removed|subtr)", line.lower()):
             continue
         cells = (cell.strip("# \r") for cell in re.split(r"[,;:\t]", line))
         titles = {meaning(cell).role: cell for cell in cells if cell}

@@ -38,12 +38,22 @@ class Column:
 class Table:
     grid: Grid
     lines: list[int]
-    has_header: bool
+    header_lines: tuple[int, ...]
     layout: str = "long"
     roles: dict[str, Column] = field(default_factory=dict)
     others: list[Column] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: tuple[str, ...] = ()
+
+    @property
+    def has_header(self) -> bool:
+        return bool(self.header_lines)
+
+    @property
+    def other_lines(self) -> list[str]:
+        """Its file's titles, comments and footnotes, among the first lines."""
+        own = {*self.header_lines, *self.lines}
+        return [text for line, text in self.grid.first_lines.items() if line not in own]
 
     @property
     def columns(self) -> list[Column]:

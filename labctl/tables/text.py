@@ -25,7 +25,7 @@ def text_grid(path: Path, text: str, is_header: Callable[[list[str]], bool]) -> 
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if not _is_blank(line)]
     if len(lines) > MAX_ROWS + HEADER_WITHIN:
         raise InputError(f"{path} has more than the limit of {MAX_ROWS} rows.")
-    return replace(_split_text(path, lines, is_header), preamble=tuple(line for _, line in lines[:HEADER_WITHIN]))
+    return replace(_split_text(path, lines, is_header), preamble=tuple(lines[:HEADER_WITHIN]))
 
 
 def _split_text(path: Path, lines: list[Line], is_header: Callable[[list[str]], bool]) -> Grid:

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from helpers import distance, mean_counts, pure
 from labfiles import (
+    BY_BASIS,
     COUNTS,
     EXPECTED,
     STEADY,
@@ -103,6 +104,9 @@ TOMOGRAPHIES = {
     "split by pandas": lambda: as_json(
         {"columns": [*"HVDARL"], "index": [*"HVDARL"], "data": [row[1:] for row in grid_rows()[1:]]}
     ),
+    "split with lettered labels": lambda: as_json(
+        {"columns": [f"{b}_B" for b in "HVDARL"], "index": [*"HVDARL"], "data": [row[1:] for row in grid_rows()[1:]]}
+    ),
     "nested records": lambda: as_json(
         [{"setting": {"alice": k[0], "bob": k[1]}, "result": {"cc": n}} for k, n in COUNTS.items()]
     ),
@@ -140,9 +144,14 @@ def test_a_grid_with_the_photons_names_beside_it_and_a_group_of_an_hdf5_file():
         assert distance(labctl.reconstruct(path, resamples=0).rho, EXPECTED) < 1e-4
 
 
-def test_a_flags_column_numbers_do_not_count_the_index_of_pandas():
-    path = as_json({"columns": ["p", "q"], "index": [*range(36)], "data": [*COUNTS.items()]})
-    assert distance(labctl.reconstruct(path, column=["projector=1", "counts=2"], resamples=0).rho, EXPECTED) < 1e-4
+def test_flags_do_not_count_the_index_of_pandas():
+    def split(columns, data, **flags):
+        path = as_json({"columns": columns, "index": [*range(len(data))], "data": data})
+        return labctl.reconstruct(path, resamples=0, **flags).rho
+
+    for columns in (["p", "q"], ["m", "r"], [0, 1]):
+        assert distance(split(columns, [*COUNTS.items()], column=["projector=1", "counts=2"]), EXPECTED) < 1e-4
+    assert distance(split(["TT", "TR", "RT", "RR"], [row[1:] for row in BY_BASIS], labels="HV,DA,RL"), EXPECTED) < 1e-4
     data = [["HH"], *list(COUNTS.items())[1:]]
     assert "missing" in refusal(as_json({"columns": ["projector", "counts"], "index": [*range(1, 37)], "data": data}))
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 from helpers import distance
-from labfiles import EXPECTED, grid_rows, transposed, workbook
+from labfiles import COUNTS, EXPECTED, grid_rows, transposed, workbook
 
 import labctl
 
@@ -40,7 +40,8 @@ def fitted(path, **flags):
         ("A", {"across": "{}_1s"}),
         ("A", {"down": "{}_s", "across": "{}_i"}),
         ("B", {"down": "{}_i", "across": "{}_s"}),
-        ("A", {"corner": "Sample B", "down": "{}_A"}),
+        *(("A", {"corner": each}) for each in ("index", "Unnamed: 0")),
+        ("A", {"above": ["# 2/1/2027"]}),
         ("A", {"above": ["# rows: Alice, columns: Bob"]}),
         ("B", {"above": ["# rows: B, columns: A"]}),
         ("B", {"above": ["# The rows are photon 2"]}),
@@ -60,9 +61,14 @@ def test_wording_that_is_understood_is_followed(in_rows, wording, saved):
         *(("A", {"corner": each}) for each in ("2.5 mW", "2-qubit tomography", "Zweites Photon", "光子", "rows")),
         *(("B", {"corner": each}) for each in ("B field 0", "b) raw", "Photon 2 (vertical)")),
         *(("A", {"down": each}) for each in ("{}_P2", "{}_Bobs", "{}_i")),
-        *(("A", {"across": each}) for each in ("{}_signal_counts", "{}_a_u", "{}_s")),
+        *(("B", {"across": each}) for each in ("{}_signal_counts", "cc_A_{}")),
+        *(("A", {"corner": each}) for each in ("Alice ->", "\\Bob", "(b)", "2x2", "A\\A")),
+        ("A", {"across": "{}_s"}),
+        ("B", {"corner": "Sample A", "across": "{}1"}),
+        ("A", {"corner": "A/B", "above": ["# rows: Bob's plates"]}),
+        ("A", {"above": ["# B down the side, A along the top"]}),
         ("B", {"down": "{}_B_out"}),
-        ("A", {"corner": "Alice", "across": "{}_A"}),
+        ("A", {"corner": "Alice", "down": "{}2"}),
         ("B", {"corner": "Bob", "above": ["# rows: Alice"]}),
         *(("A", {"above": [each]}) for each in ("# Zeilen: Bob", "# column 1: basis", "# rows: herald", "# pol B")),
     ],
@@ -75,6 +81,26 @@ def test_other_wording_is_warned_of_and_either_flag_settles_it(taken, wording):
     same, other = (fitted(path, column=f"photon{n}=1") for n in ((1, 2) if taken == "A" else (2, 1)))
     assert distance(same.rho, EXPECTED) < 1e-4 and distance(other.rho[EXCHANGED][:, EXCHANGED], EXPECTED) < 1e-4
     assert not same.warnings and not other.warnings
+
+
+def test_statements_that_disagree_are_both_quoted():
+    warning = fitted(as_text(grid("B", "Bob", above=["# rows: Alice"]))).warnings[0]
+    assert "'Bob' and 'rows: Alice'" in warning
+
+
+@pytest.mark.parametrize("in_rows", "AB")
+def test_names_on_lines_of_their_own(in_rows):
+    rows, columns = ("detector1", "detector2") if in_rows == "A" else ("detector2", "detector1")
+    header, *body = grid(in_rows)
+    pivot, above = [[columns, *header[1:]], [rows], *body], [["", columns], header, *body]
+    for cells in (pivot, above):
+        result = fitted(as_text(cells))
+        assert distance(result.rho, EXPECTED) < 1e-4 and not result.warnings
+
+
+def test_a_small_grid_with_a_number_in_its_corner():
+    cells = [[810, *"HVDR"], *([a, *(COUNTS[a + b] for b in "HVDR")] for a in "HVDR")]
+    assert distance(fitted(as_text(cells)).rho, EXPECTED) < 0.05
 
 
 def test_a_corner_with_any_unknown_word_is_never_taken_in_silence():
