@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from labctl.tables import savedflags
 from labctl.views.formatting import brief, caution, paragraphs, remarks, table, with_error
 from labctl.views.keyfigures import KeyFigure, key_figures
 
@@ -23,6 +24,13 @@ def _figures(result: Mapping[str, Any]) -> dict[str, KeyFigure]:
     return {title: each for title, each in found.items() if _kind(result) != "state" or title in _OF_A_STATE}
 
 
+def _as_text(value: float, error: float | None) -> str:
+    """A dip's delays may be in seconds, which would round to zero."""
+    if error and max(abs(value), error) < 1e-4:
+        return f"{value:.3e} ± {error:.1e}"
+    return with_error(value, error)
+
+
 def _fit(result: Mapping[str, Any]) -> str:
     passed = (result.get("fit") or {}).get("passed")
     return "" if passed is None else "passed" if passed else "FAILED"
@@ -31,7 +39,7 @@ def _fit(result: Mapping[str, Any]) -> str:
 def several_text(results: Sequence[Mapping[str, Any]]) -> str:
     rows, warned = [["Source", "Kind", "Result", "Fit test", ""]], dict[str, list[str]]()
     for result in results:
-        figures = [f"{title} {with_error(*figure)}" for title, figure in _figures(result).items()]
+        figures = [f"{title} {_as_text(*figure)}" for title, figure in _figures(result).items()]
         said = ", ".join(figures) or brief(result.get("finding", ""), 80)
         warnings = result.get("warnings") or []
         marks = [
@@ -57,11 +65,16 @@ def _with_source(refused: Mapping[str, Any]) -> str:
 
 
 def _how_read(results: Sequence[Mapping[str, Any]]) -> list[str]:
-    """Return the notes that all the results share, and say where the others are."""
+    """Return the notes that all the results share or that name saved flags, and say where the others are."""
     notes = [each["notes"] for each in results if "notes" in each]
     shared = [text for text in notes[0] if all(text in each for each in notes)] if notes else []
     has_more = any(len(each) > len(shared) for each in notes)
-    return [*shared, *["To see how one file was read, give it alone."] * has_more]
+    saved = [text for each in notes for text in each if savedflags.NAME in text and text not in shared]
+    return [
+        *shared,
+        *(f"For some files: {text}" for text in dict.fromkeys(saved)),
+        *["To see how one file was read, give it alone."] * has_more,
+    ]
 
 
 def spreadsheet_rows(results: Sequence[Mapping[str, Any]]) -> list[list[Any]]:
