@@ -3,6 +3,7 @@
 import gc
 import io
 import json
+import re
 import struct
 import warnings
 import zipfile
@@ -82,7 +83,7 @@ def load(path: Path, sheet: str | None = None) -> Any:
     if not text.lstrip().startswith(("{", "[")):
         return text
     try:
-        return json.loads(text, object_pairs_hook=lambda pairs: _no_repeats(path, pairs))
+        return json.loads(_as_one_value(text), object_pairs_hook=lambda pairs: _no_repeats(path, pairs))
     except InputError:
         raise
     except json.JSONDecodeError as error:
@@ -91,6 +92,12 @@ def load(path: Path, sheet: str | None = None) -> Any:
         raise InputError(f"{path}:{error.lineno}: not valid JSON: {error.msg}.") from None
     except (RecursionError, ValueError):
         raise InputError(f"{path} is nested too deeply, or holds too long a number.") from None
+
+
+def _as_one_value(text: str) -> str:
+    """Make a list of records that have a line each, as in JSON Lines. Every line keeps its number."""
+    with_commas, joints = re.subn(r"(?<=\})(?=[ \r\n]*\n\{)", ",", text)
+    return f"[{with_commas}]" if joints and text.startswith("{") else text
 
 
 def _no_repeats(path: Path, pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 
+from labctl.tables.contents import has_numbers
 from labctl.tables.headings import ROLES, letter, ports, projector, setting
 from labctl.tables.hints import Hints
 from labctl.tables.orientation import orientation
@@ -31,17 +32,16 @@ def _grid(table: Table, filled: list[Column], hints: Hints) -> Table | None:
     name_beside = ""  # A photon's name may stand by itself, to the left of its letters.
     if len(rest) > 3 and len(table.lines) > 1 and sum(map(bool, side.cells)) == 1:
         name_beside, (side, *rest) = side.cells[0], rest
+    elif len(rest) > 3 and has_numbers(side) and all(_letters(rest[0].cells)[0]):
+        side, *rest = rest  # pandas numbers the rows, to the left of their letters.
     down, wording_down = _letters(side.cells)
     letters_across, wording_across = _letters([each.heading for each in rest])
     across = dict(zip(rest, letters_across, strict=True))
     values = [each for each in rest if across[each]]
     if len(values) < 3 or not all(down):
         return None
-    if hints.column.keys() & {"photon1", "photon2"}:
-        is_turned = "photon2" in hints.column
-    else:
-        corner = f"{name_beside} {side.heading}".strip()
-        is_turned, table.warnings = orientation(table, side.number, corner, wording_down, wording_across)
+    corner = f"{name_beside} {side.heading}".strip()
+    is_turned, table.warnings = orientation(table, hints, side.number, corner, wording_down, wording_across)
     labels = [[f"{across[each]}{row}" if is_turned else f"{row}{across[each]}" for row in down] for each in values]
     table.others = [each for each in table.others if each.number > side.number and any(each.cells)]
     return table.melted(f"a grid with photon {'B' if is_turned else 'A'} in the rows", values, projector=labels)
@@ -64,7 +64,7 @@ def _letters(texts: Sequence[str]) -> tuple[list[str | None], str]:
     if any(letter(text) for text in texts if text.isalpha()):  # Only among letters are 0 and 90 sure to be H and V.
         is_by_angle = {"0", "90"} <= set(texts)
         return [setting(text) if is_by_angle else letter(text) for text in texts], ""
-    for pattern in (r"(?P<letter>[HVDARL])(?P<wording>[12]|[_ ]\w+)", r"(?P<wording>\w+[_ ])(?P<letter>[HVDARL])"):
+    for pattern in (r"(?P<letter>[HVDARL])(?P<wording>[12absi]|[_ ]\w+)", r"(?P<wording>\w+[_ ])(?P<letter>[HVDARL])"):
         found = [re.fullmatch(pattern, text[:100]) for text in texts]
         letters, wordings = ({each[part] for each in found if each} for part in ("letter", "wording"))
         if len(letters) > 3 and len(wordings) == 1:

@@ -31,6 +31,7 @@ ANGLES = tuple(f"{kind}_{arm}" for arm in "ab" for kind in ("qwp", "hwp", "polar
 LABELS = ("projector", "photon1", "photon2")
 SETTINGS = (*ANGLES, "position")  # those that are numbers
 INDEX = "index"  # the heading of pandas' index
+OUTER_KEYS = "the outer keys"  # the corner of a grid that was saved as nested mappings
 ROLES = (*(role for role in _SPELLINGS if role != "taken_at"), *ANGLES)
 
 _NAMES = {"a": "a|alice|signal", "b": "b|bob|idler"}  # of each photon
@@ -106,7 +107,10 @@ def meaning(heading: str) -> Meaning:
     split = re.fullmatch(
         rf"(.+?)(?:\s*[(\[](.*)[)\]]|\s*(/.+)|[ _](?:in[ _])?({UNITS}|per[ _](?:s|secs?|seconds?)))", text
     )
-    if split and not re.fullmatch(_PATTERNS["singles_a"], squeeze(text)):
+    # The s of rate_s or of HWP_s is the signal's, and no unit.
+    whole = _by_pattern(squeeze(text))
+    is_of_the_signal = whole == "singles_a" or (whole in ANGLES and text.endswith(("_s", " s")))
+    if split and not is_of_the_signal:
         name, unit = squeeze(split[1]), (split[2] or split[3] or split[4] or "").strip()
     else:
         name, unit = squeeze(text), ""

@@ -160,10 +160,10 @@ def _pairs_of_angles(sheet: Table, columns: list[Column]) -> Iterator[Answer]:
         if (first in turning or second in turning) and not is_one_arm:
             yield from _two_arms(sheet, *contents.by_photon(first, second))
     for column in turning if in_headings else ():
-        # Beside a fringe's angles, the headings are the other photon's. In a square grid, photon A is in the rows.
-        are_rows_a = photon_in(column.heading) == "a" or len(column.cells) <= len(in_headings)
+        # Unless its heading names the photon, a fringe's angles are B's, and a square grid's rows are A's.
+        in_rows = photon_in(column.heading) or ("a" if len(column.cells) <= len(in_headings) else "b")
         across = Column("the headings", ["0"], number=0)
-        yield from _two_arms(sheet, *((column, across) if are_rows_a else (across, column)))
+        yield from _two_arms(sheet, *((column, across) if in_rows == "a" else (across, column)))
 
 
 def _lone_angles(sheet: Table, columns: list[Column]) -> Iterator[Answer]:

@@ -10,8 +10,9 @@ from labctl.errors import InputError, quoted
 from labctl.tables import contents, headings
 from labctl.tables.grid import is_numeric
 from labctl.tables.grids import labelled_by_headings
-from labctl.tables.headings import ANGLES, LABELS, SETTINGS, angle_in, letter, meaning, ports, projector
+from labctl.tables.headings import ANGLES, INDEX, LABELS, SETTINGS, angle_in, letter, meaning, ports, projector
 from labctl.tables.hints import HEADINGS, Hints
+from labctl.tables.orientation import orientation
 from labctl.tables.roles import find_column, with_roles
 from labctl.tables.table import Column, Table, Unrecognised
 
@@ -23,7 +24,7 @@ def laid_out(sheet: Table, hints: Hints) -> Table:
     """Return the long table. It may lack its settings or its counts, if nothing says where they are."""
     table = with_roles(sheet, hints)
     if hints.labels:
-        return _unlabelled(table, hints.labels)
+        return _unlabelled(table, hints.labels, hints)
     if hints.kind in (None, "state"):
         if special := labelled_by_headings(sheet, table, hints):
             return special
@@ -182,14 +183,15 @@ def bare_columns(table: Table) -> list[Column]:
     """Return the columns that hold the counts of a table without labels, unless a flag picks one."""
     return [
         each
-        for each in table.others
+        for each in sorted(table.others, key=lambda each: each.number)
         if any(each.cells)
+        and each.heading != INDEX
         and (each.heading or len(table.others) == 1)
         and meaning(each.heading).role not in ("error", "taken_at", "seconds")
     ]
 
 
-def _unlabelled(table: Table, order: str) -> Table:
+def _unlabelled(table: Table, order: str, hints: Hints) -> Table:
     path = table.grid.path
     groups = [each for each in re.split(r"[,;\s]+", order[:10_000]) if each]
     photons = [letter(each) for each in (groups[0] if len(groups) == 1 else groups)]
@@ -202,16 +204,19 @@ def _unlabelled(table: Table, order: str) -> Table:
         raise InputError(
             f"--labels {quoted(order)} is not understood. Write HVDARL, or HV,DA,RL, or list the projectors."
         )
+    is_turned = False
     if not table.has_counts:
         values = bare_columns(table)
         if not values or not all(is_numeric(each.cells[0]) for each in values):
             raise Unrecognised(f"{path} has more than counts in it, and no heading says which column holds them.")
         if (len(table.lines), len(values)) == (9, 4) and order.strip().isalpha():
             raise Unrecognised(f"{path} has nine rows of four, so --labels must name its bases and not single letters.")
+        if all(photons) and len(table.lines) == len(values) == len(photons):
+            is_turned, table.warnings = orientation(table, hints)
         table = table.melted("unlabelled", values)
     if not (labels := next((each for each in choices if len(each) == len(table.lines)), None)):
         raise Unrecognised(
             f"{path} has {len(table.lines)} numbers, and --labels {order[:60]} names {max(map(len, choices))}."
         )
-    table.roles["projector"] = Column("--labels", labels)
-    return replace(table, layout="unlabelled, with photon A changing slowest")
+    table.roles["projector"] = Column("--labels", [each[::-1] for each in labels] if is_turned else labels)
+    return replace(table, layout=f"unlabelled, with photon {'B' if is_turned else 'A'} changing slowest")

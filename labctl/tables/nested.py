@@ -12,8 +12,8 @@ import numpy as np
 
 from labctl.errors import InputError, choose
 from labctl.records.dataset import MAX_BYTES, MAX_ROWS
-from labctl.tables.grid import HEADER_WITHIN, MAX_CELLS, MAX_COLUMNS, Grid
-from labctl.tables.headings import INDEX, ROLES, letter, meaning
+from labctl.tables.grid import HEADER_WITHIN, MAX_CELLS, MAX_COLUMNS, Grid, is_numeric
+from labctl.tables.headings import INDEX, OUTER_KEYS, ROLES, letter, meaning
 from labctl.tables.hints import Hints
 
 _DEEPEST = 8
@@ -40,8 +40,6 @@ def grid_of(path: Path, content: Any, hints: Hints) -> Grid:
     """Lay out nested lists, arrays and mappings as rows. ``hints.sheet`` picks a sheet, a variable or a key."""
     if (sheet := hints.sheet) and isinstance(content, Mapping):
         content = content[choose("sheet or variable of this file", sheet, map(str, content))]
-    if hints.labels and isinstance(content, Mapping) and _is_split(content):
-        content = {key: content[key] for key in _SPLIT}  # The flag takes the place of the index.
     rows = (None if hints.labels else _with_axes(content)) or _rows(path, content, _DEEPEST)
     numbered = []
     for number, row in enumerate(rows, 1):
@@ -167,11 +165,12 @@ def _mapping_rows(path: Path, content: dict[str, Any], depth: int) -> Iterable[I
         and len({frozenset(value) for value in nested.values()}) == 1
     ):
         header, *rows = _rows(path, list(nested.values()), depth - 1)
-        table = [["", *header], *([key, *row] for key, row in zip(nested, rows, strict=True))]
-        is_by_column = all(
-            str(key).isdecimal() and str(key) == str(int(key)) for key in header
-        )  # as pandas saves by default
-        return [row[1:] for row in zip(*table, strict=True)] if is_by_column else table
+        # pandas saves a table column by column, with its index as the inner keys.
+        if all(str(key).isdecimal() and str(key) == str(int(key)) for key in header):
+            return _with_index(list(nested), list(map(int, header)), [list(each) for each in zip(*rows, strict=True)])
+        # So nothing says whether a grid's outer keys are its rows, and its corner must not be blank.
+        corner = OUTER_KEYS if all(letter(str(key)) for key in [*header, *nested]) else ""
+        return [[corner, *header], *([key, *row] for key, row in zip(nested, rows, strict=True))]
     flat = {key: value for key, value in nested.items() if isinstance(value, list) and all(map(_is_cell, value))}
     tables = [key for key, value in nested.items() if key not in flat and not _is_about(value)]
     if flat and not tables:
@@ -196,12 +195,12 @@ def _with_index(columns: list[Any], index: Any, data: list[list[Any]]) -> list[l
 
     It goes last, so that a flag's column numbers are the file's, unless it labels the rows or is a grid's side.
     """
-    if columns == list(range(len(columns))):  # pandas numbers columns that have no names.
+    if list(map(str, columns)) == list(map(str, range(len(columns)))):  # pandas numbers columns that have no names.
         columns = [f"column {n + 1}" for n in range(len(columns))]
     if not isinstance(index, list) or len(index) != len(data) or any(len(row) != len(columns) for row in data):
         return [columns, *data]
     rows = zip(index, data, strict=True)
-    is_grid = len(columns) > 2 and all(not isinstance(each, str) or letter(each) for each in columns)
+    is_grid = len(columns) > 2 and all(is_numeric(each) or letter(each) for each in map(str, columns))
     if is_grid or any(isinstance(each, str) for each in index):
         return [["", *columns], *([name, *row] for name, row in rows)]
     return [[*columns, INDEX], *([*row, name] for name, row in rows)]

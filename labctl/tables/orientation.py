@@ -6,7 +6,8 @@ So a file's wording is trusted only if every word and symbol of it is understood
 from typing import NamedTuple
 
 from labctl.errors import quoted
-from labctl.tables.headings import INDEX, photon_in
+from labctl.tables.headings import INDEX, OUTER_KEYS, photon_in
+from labctl.tables.hints import Hints
 from labctl.tables.table import Table
 from labctl.tables.words import Word, names_a_photon_in_full, with_initials_spelt_out, words_in
 
@@ -26,7 +27,9 @@ class _Statement(NamedTuple):
     in_rows: Word | None = None  # the photon that it puts there, if it is clear and names one
 
 
-def orientation(table: Table, side: int, corner: str, down: str, across: str) -> Orientation:
+def orientation(
+    table: Table, hints: Hints, side: int = 1, corner: str = "", down: str = "", across: str = ""
+) -> Orientation:
     """``side`` is the number of the labels' column. ``down`` and ``across`` are any wording that the labels share."""
     corner, down, across = with_initials_spelt_out("" if corner in _BLANK_CORNERS else corner, down, across)
     statements = [
@@ -36,18 +39,32 @@ def orientation(table: Table, side: int, corner: str, down: str, across: str) ->
         *map(_statement_of_a_line, table.other_lines),
     ]
     stated = {each.in_rows: each.text for each in statements if each.in_rows}
-    doubtful = [each.text for each in statements if not each.is_clear]
-    if len(stated) > 1:
-        doubtful = list(stated.values())
+    doubtful = list(stated.values()) if len(stated) > 1 else [each.text for each in statements if not each.is_clear]
+    if hints.column.keys() & {"photon1", "photon2"}:
+        return _by_a_flag(Word.B if "photon2" in hints.column else Word.A, {} if doubtful else stated)
     is_b = Word.B in stated if len(stated) == 1 else _suggests_b(corner, down, across)
     if not doubtful:
         return Orientation(is_b)
+    doubt = f"From {' and '.join(map(quoted, doubtful[:2]))} it is not clear which photon is in the rows."
+    if corner == OUTER_KEYS:
+        doubt = "Nothing says which photon the outer keys belong to. If pandas wrote them, they were the columns."
     warning = (
-        f"From {' and '.join(map(quoted, doubtful[:2]))} it is not clear which photon is in the rows. "
-        f"Photon {'B' if is_b else 'A'} was taken, so this may be wrong. "
+        f"{doubt} Photon {'B' if is_b else 'A'} was taken, so this may be wrong. "
         f"Give --column photon1={side} for photon A, or --column photon2={side} for photon B."
     )
     return Orientation(is_b, (warning,))
+
+
+def _by_a_flag(in_rows: Word, stated: dict[Word, str]) -> Orientation:
+    """The flag holds. But it may have been saved for another grid, since all have the same headings."""
+    other = _OTHER_PHOTON[in_rows]
+    if other not in stated:
+        return Orientation(in_rows is Word.B)
+    warning = (
+        f"A flag puts photon {in_rows.name} in the rows, but by {quoted(stated[other])} it is photon {other.name}, "
+        "so this may be wrong."
+    )
+    return Orientation(in_rows is Word.B, (warning,))
 
 
 def _statement(text: str, *usual_places: Word) -> _Statement:

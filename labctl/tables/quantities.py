@@ -160,8 +160,9 @@ def _add_accidentals(found: Quantities, table: Table, hints: Hints) -> None:
         typical = accidentals(singles_a, singles_b, found.seconds, _TYPICAL_WINDOW_NS)
         if (share := typical.sum() / max(found.counts.sum(), 1)) > _MATTERS:
             found.warnings.append(
-                f"With these singles, a window of 10 ns would make {share:.1%} of the counts accidentals. None are in "
-                "the model, which lowers the purity and any visibility. Give the window's full width with --window-ns."
+                f"With these singles, a window of 10 ns would make {min(share, 1):.1%} of the counts accidentals. "
+                "None are in the model, which lowers the purity and any visibility. "
+                "Give the window's full width with --window-ns."
                 + ("" if found.has_dwell else f" That is for a dwell of 1 s. {_about_the_dwell(table)}")
             )
         return

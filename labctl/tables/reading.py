@@ -17,6 +17,7 @@ from labctl.tables.layouts import has_settings, laid_out
 from labctl.tables.quantities import Quantities, quantities_in
 from labctl.tables.settings import polarizations_in, projectors_in
 from labctl.tables.table import Table, Unrecognised
+from labctl.tables.words import Word, words_in
 from labctl.tomography import states
 
 Counts = Dataset | RoutineCounts  # of any kind of measurement
@@ -117,6 +118,12 @@ def _dataset(table: Table, hints: Hints, calibration: Calibration | None) -> Dat
 
 def _about_photon_order(table: Table) -> list[str]:
     """No count can show which photon is which, and the other order exchanges HV and VH in the matrix."""
+    heading = table.roles["projector"].heading if "projector" in table.roles else ""
+    if [each for each in words_in(heading) if each in (Word.A, Word.B)] == [Word.B, Word.A]:
+        return [
+            f"The first letter of each label was taken as photon A's, though the heading is {quoted(heading)}, so this "
+            "may be wrong. If it is B's, save the labels as two columns, photon2 and photon1."
+        ]
     if not {"photon1", "photon2"} <= table.roles.keys() or not table.has_header:
         return []
     first, second = table.roles["photon1"], table.roles["photon2"]
@@ -164,7 +171,7 @@ def _routine(table: Table, hints: Hints) -> RoutineCounts:
         unit=unit,
         origin=_origin(table),
         notes=_notes(table, hints, notes, counted),
-        warnings=tuple(counted.warnings),
+        warnings=(*table.warnings, *counted.warnings),
     )
 
 

@@ -108,6 +108,12 @@ def _own_routine(sheet: Table) -> Table:
         return sheet
     if "aimed_at angle A" in by_heading:
         sheet = replace(sheet, others=[each for each in sheet.others if meaning(each.heading).role not in ANGLES])
+    elif "aimed_at" in by_heading and any("χ" in cell for cell in by_heading["aimed_at"].cells):
+        warning = (
+            "This table is of a routine with elliptical settings, and has only the mounts' positions, so this may be "
+            "wrong. Give the run's folder."
+        )
+        sheet = replace(sheet, warnings=(warning,))
     rows = [n for n, pair in enumerate(by_heading["pair"].cells) if pair == "A-B"]
     if len(rows) in (0, len(sheet.lines)):
         note = "This table is from one of labctl's routines. For all that its run knows, give its folder."

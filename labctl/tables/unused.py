@@ -18,7 +18,7 @@ from labctl.tables.table import Column, Table
 # What a heading may hold, by the role that its column would have.
 _LOOKS_LIKE = {
     "net": ("the counts without accidentals", r"\bnet|corrected|subtr|clean"),
-    "background": ("accidentals", r"acc|\b[ad]c\b|zuf|bg|bkg|back|dark|noise|rand|chance|false|spurious"),
+    "background": ("accidentals", r"acc|\b[ad]c\b|zuf|bg|bkg|back|dark|noise|\brand|chance|false|spurious"),
     "window": ("a coincidence window", r"win|tau|width|\b[np]s\b"),
     "seconds": ("a dwell", r"time|dwell|gate|dur|period|interval|zeit|\b(m?s|secs?|dt)\b"),
     "efficiency": ("an efficiency", r"effic|intensity"),

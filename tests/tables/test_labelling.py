@@ -1,5 +1,6 @@
 """The ways in which labs name a tomography's settings and its photons."""
 
+import json
 from itertools import product
 from pathlib import Path
 
@@ -24,6 +25,7 @@ from labfiles import (
 from labtables import ALL_36
 
 import labctl
+from labctl.tables.headings import meaning
 
 
 def test_labels_by_angle_and_two_photons_with_unknown_headings():
@@ -154,6 +156,24 @@ def test_flags_do_not_count_the_index_of_pandas():
     assert distance(split(["TT", "TR", "RT", "RR"], [row[1:] for row in BY_BASIS], labels="HV,DA,RL"), EXPECTED) < 1e-4
     data = [["HH"], *list(COUNTS.items())[1:]]
     assert "missing" in refusal(as_json({"columns": ["projector", "counts"], "index": [*range(1, 37)], "data": data}))
+
+
+def test_records_with_a_line_each():
+    lines = [json.dumps({"projector": label, "counts": n}) for label, n in COUNTS.items()]
+    Path("log.jsonl").write_text("\n".join(lines) + "\n")
+    assert distance(labctl.reconstruct("log.jsonl", resamples=0).rho, EXPECTED) < 1e-4
+    Path("log.jsonl").write_text("\n".join([*lines[:4], "{oops}", *lines[4:]]))
+    assert "log.jsonl:5: not valid JSON" in refusal("log.jsonl")
+
+
+def test_a_plates_s_is_the_signal_and_its_other_endings_are_units():
+    assert meaning("HWP_s")[:2] == ("hwp_a", "") and meaning("HWP A position (rad)")[:2] == ("hwp_a", "rad")
+
+
+def test_a_grand_total_is_no_random_counts():
+    header, *body = grid_rows()
+    path = workbook([[*header, "Grand Total"], *([*row, sum(row[1:])] for row in body)])
+    assert not labctl.reconstruct(path, resamples=0).warnings
 
 
 def test_a_basis_beside_its_projector_is_no_second_photon():

@@ -3,9 +3,10 @@
 import random
 from pathlib import Path
 
+import numpy as np
 import pytest
 from helpers import distance
-from labfiles import COUNTS, EXPECTED, grid_rows, transposed, workbook
+from labfiles import COUNTS, EXPECTED, as_json, grid_rows, refusal, transposed, workbook
 
 import labctl
 
@@ -40,6 +41,7 @@ def fitted(path, **flags):
         ("A", {"across": "{}_1s"}),
         ("A", {"down": "{}_s", "across": "{}_i"}),
         ("B", {"down": "{}_i", "across": "{}_s"}),
+        ("B", {"down": "{}i", "across": "{}s"}),
         *(("A", {"corner": each}) for each in ("index", "Unnamed: 0")),
         ("A", {"above": ["# 2/1/2027"]}),
         ("A", {"above": ["# rows: Alice, columns: Bob"]}),
@@ -101,6 +103,46 @@ def test_names_on_lines_of_their_own(in_rows):
 def test_a_small_grid_with_a_number_in_its_corner():
     cells = [[810, *"HVDR"], *([a, *(COUNTS[a + b] for b in "HVDR")] for a in "HVDR")]
     assert distance(fitted(as_text(cells)).rho, EXPECTED) < 0.05
+
+
+def test_a_flag_against_what_the_grid_clearly_says_holds_with_a_warning():
+    result = fitted(as_text(grid("B", "Alice")), column="photon2=1")
+    assert distance(result.rho, EXPECTED) < 1e-4 and "by 'Alice' it is photon A" in result.warnings[0]
+
+
+def test_the_outer_keys_of_a_grid_may_be_either_photons():
+    path = as_json({b: {a: COUNTS[a + b] for a in "HVDARL"} for b in "HVDARL"})
+    assert "which photon the outer keys belong to" in fitted(path).warnings[0]
+    assert distance(fitted(path, column="photon2=1").rho, EXPECTED) < 1e-4
+
+
+def test_a_grid_beside_the_row_numbers_of_pandas():
+    header, *body = grid("B", "Bob")
+    result = fitted(as_text([["", *header], *([n, *row] for n, row in enumerate(body))]))
+    assert distance(result.rho, EXPECTED) < 1e-4 and not result.warnings
+
+
+def test_a_grid_without_its_side_or_without_any_labels():
+    assert "--labels HVDARL" in refusal(path := as_text([row[1:] for row in grid("A")]))
+    assert distance(fitted(path, labels="HVDARL").rho, EXPECTED) < 1e-4
+    path = as_text([["# Bob down the side"], *(row[1:] for row in grid("B")[1:])])
+    assert "--column photon2=1" in fitted(path, labels="HVDARL").warnings[0]
+    result = fitted(path, labels="HVDARL", column="photon2=1")
+    assert distance(result.rho, EXPECTED) < 1e-4 and not result.warnings
+
+
+def test_pairs_of_letters_under_a_heading_that_puts_photon_b_first():
+    assert "first letter" in fitted(as_text([["Bob/Alice", "counts"], *COUNTS.items()])).warnings[0]
+    assert not fitted(as_text([["Alice/Bob", "counts"], *COUNTS.items()])).warnings
+
+
+@pytest.mark.parametrize(("corner", "role"), [("Bob", "polariser_b"), ("Alice", "polariser_a"), ("x", "polariser_a")])
+def test_a_grid_of_angles_has_the_photon_of_its_corner_in_the_rows(corner, role):
+    across = (22.5, 67.5, 112.5, 157.5)
+    rows = [[a, *(round(1e4 * (0.05 + np.cos(np.radians(a - b)) ** 2)) for b in across)] for a in (0, 45, 90, 135)]
+    assert f"{role} from {corner}" in labctl.analyse(as_text([[corner, *across], *rows]), report=False).notes[0]
+    by_column = as_json({str(b): {str(row[0]): row[n] for row in rows} for n, b in enumerate(across, 1)})
+    assert labctl.analyse(by_column, report=False).s == pytest.approx(2 * 2**0.5 / 1.1, abs=1e-3)
 
 
 def test_a_corner_with_any_unknown_word_is_never_taken_in_silence():

@@ -182,6 +182,23 @@ def test_saved_flags_apply_to_files_with_the_same_headings(folder):
     assert len(labctl.reconstruct(folder, resamples=0)) == 9
 
 
+def test_a_folders_table_names_saved_flags_and_keeps_tiny_delays(cli, folder):
+    labctl.reconstruct(folder / "s0.csv", save_flags=True, resamples=0)
+    delay_s = np.linspace(-1e-12, 1e-12, 41)
+    counts = 1e5 * (1 - 0.9 * 2 ** -(((delay_s - 2e-13) / 1.5e-13) ** 2))
+    save_table("dip.csv", ["delay (s)", "counts"], [delay_s, counts.round()])
+    printed = cli("analyse", folder / "s1.csv", "dip.csv", "--resamples", 0, "--no-report").stdout
+    assert "For some files: The flags in" in printed and "2.000e-13 ±" in printed
+
+
+def test_the_table_of_an_elliptical_bell_test_points_to_its_run():
+    run = labctl.chsh(state="0.8HR+0.6iVD", **QUIETLY)
+    path = shutil.copy(run.folder / "counts.csv", "own.csv")
+    assert "elliptical settings" in labctl.analyse(path, kind="chsh", report=False).warnings[0]
+    with pytest.raises(labctl.InputError, match="give its folder"):
+        labctl.analyse(path, report=False)
+
+
 def test_saved_flags_of_version_1():
     """Never rewrite that folder."""
     clean = labctl.reconstruct(DATA / "lab-files" / "noisy" / "clean.csv", resamples=0)

@@ -15,10 +15,12 @@ from labctl.analysis.guessing.trials import Budget, TooOpen, Trial, Trials
 from labctl.analysis.targets import Target
 from labctl.errors import InputError
 from labctl.records.calibrationfile import Calibration
+from labctl.tables.headings import letter
 from labctl.tables.hints import Hints
 from labctl.tables.kinds import possible_orders, possible_settings
 from labctl.tables.questions import Answer
 from labctl.tables.reading import Counts, read, remarked
+from labctl.tables.series import SeveralSets
 from labctl.tables.table import Table
 
 
@@ -57,8 +59,23 @@ def read_table(
         said.warnings.append(
             "The values are too small to be counts, so the errors come from their scatter about the fit."
         )
-    found = found or read(sheet, flags, calibration)
+    try:
+        found = found or read(sheet, flags, calibration)
+    except SeveralSets as several:
+        raise SeveralSets(f"{several}{_offer_of_a_grid(trials, target)}", several.by) from None
     return Reading(sheet, [remarked(each, said.notes, said.warnings) for each in found], taken.flags, taken.judged)
+
+
+def _offer_of_a_grid(trials: Trials, target: Target | None) -> str:
+    """Six rows under H, V, D, A, R and L may be six states of one photon, or a grid that has lost its side."""
+    letters = [letter(each.heading) or "" for each in trials.sheet.others]
+    if not all(letters) or len(letters) != len(trials.sheet.lines):
+        return ""
+    order = Hints(labels="".join(letters))
+    if not (grid := trials.attempt(Trial(Answer(order), Answer()))).makes_sense:
+        return ""
+    result = grid.judgement.result(target)
+    return f" If its rows are the other photon's settings, in the same order, give {order.as_flags()}: {result}."
 
 
 def _by_stated_counts(trials: Trials, possible: list[Answer], target: Target | None) -> _Choice | None:

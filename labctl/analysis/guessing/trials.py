@@ -191,6 +191,8 @@ class Trials:
             for each in trials:
                 each.like_singles = sign
         for shot in filter(is_free, asked.long_shots):
+            if shot.flags.first_plate and self.calibration:
+                continue  # The calibration says which plate comes first.
             if all(_may_need(shot, each) for each in trials[: len(forks)]):
                 kept = tuple(each for each in forks[0] if not (each.is_about_the_dwell and shot.is_about_the_dwell))
                 trials.append(self.attempt(Trial(settings, counts, kept, shot, beside)))
