@@ -18,7 +18,7 @@ import numpy as np
 
 from labctl.errors import InputError, choose
 from labctl.files.text import decode, read_bytes
-from labctl.records.dataset import MAX_BYTES
+from labctl.records.dataset import MAX_BYTES, MAX_ROWS
 from labctl.tables.grid import MAX_CELLS, Grid
 from labctl.tables.header import is_header
 from labctl.tables.hints import Hints
@@ -83,7 +83,7 @@ def load(path: Path, sheet: str | None = None) -> Any:
     if not text.lstrip().startswith(("{", "[")):
         return text
     try:
-        return json.loads(_as_one_value(text), object_pairs_hook=lambda pairs: _no_repeats(path, pairs))
+        return json.loads(_as_one_value(path, text), object_pairs_hook=lambda pairs: _no_repeats(path, pairs))
     except InputError:
         raise
     except json.JSONDecodeError as error:
@@ -94,10 +94,15 @@ def load(path: Path, sheet: str | None = None) -> Any:
         raise InputError(f"{path} is nested too deeply, or holds too long a number.") from None
 
 
-def _as_one_value(text: str) -> str:
+def _as_one_value(path: Path, text: str) -> str:
     """Make a list of records that have a line each, as in JSON Lines. Every line keeps its number."""
-    with_commas, joints = re.subn(r"(?<=\})(?=[ \r\n]*\n\{)", ",", text)
-    return f"[{with_commas}]" if joints and text.startswith("{") else text
+    if not text.startswith("{"):
+        return text
+    # A comma goes after each } that is followed by a line which starts with {.
+    with_commas, commas = re.subn(r"\}(?=[ \r\n]*\n\{)", "},", text, count=MAX_ROWS)
+    if commas == MAX_ROWS:
+        raise InputError(f"{path} has more than the limit of {MAX_ROWS} rows.")
+    return f"[{with_commas}]" if commas else text
 
 
 def _no_repeats(path: Path, pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from labctl.tables.contents import has_numbers
-from labctl.tables.headings import ROLES, letter, ports, projector, setting
+from labctl.tables.headings import ROLES, is_unnamed, letter, ports, projector, setting
 from labctl.tables.hints import Hints
 from labctl.tables.orientation import orientation
 from labctl.tables.table import Column, Table
@@ -32,10 +32,16 @@ def _grid(table: Table, filled: list[Column], hints: Hints) -> Table | None:
     name_beside = ""  # A photon's name may stand by itself, to the left of its letters.
     if len(rest) > 3 and len(table.lines) > 1 and sum(map(bool, side.cells)) == 1:
         name_beside, (side, *rest) = side.cells[0], rest
-    elif len(rest) > 3 and has_numbers(side) and all(_letters(rest[0].cells)[0]):
+    elif (
+        len(rest) > 3
+        and is_unnamed(side.heading)
+        and has_numbers(side)
+        and not hints.by
+        and all(letters_in(rest[0].cells)[0])
+    ):
         side, *rest = rest  # pandas numbers the rows, to the left of their letters.
-    down, wording_down = _letters(side.cells)
-    letters_across, wording_across = _letters([each.heading for each in rest])
+    down, wording_down = letters_in(side.cells)
+    letters_across, wording_across = letters_in([each.heading for each in rest])
     across = dict(zip(rest, letters_across, strict=True))
     values = [each for each in rest if across[each]]
     if len(values) < 3 or not all(down):
@@ -50,7 +56,7 @@ def _grid(table: Table, filled: list[Column], hints: Hints) -> Table | None:
 def _one_row(table: Table, sheet: Table) -> Table | None:
     labels = {each: each.heading for each in sheet.others if projector(each.heading)}
     if len(labels) < 4:
-        letters = _letters([each.heading for each in sheet.others])[0]
+        letters = letters_in([each.heading for each in sheet.others])[0]
         labels = {each: name for each, name in zip(sheet.others, letters, strict=True) if name}
     # Four headings such as ++ and +- beside a basis are its outcomes.
     if len(labels) < 4 or (all(ports(each.heading) for each in labels) and len(sheet.others) > 4):
@@ -59,7 +65,7 @@ def _one_row(table: Table, sheet: Table) -> Table | None:
     return table.melted("one row under the projectors", list(labels), projector=cells)
 
 
-def _letters(texts: Sequence[str]) -> tuple[list[str | None], str]:
+def letters_in(texts: Sequence[str]) -> tuple[list[str | None], str]:
     """Read one photon's settings. Return them, and any wording that all share, as in H_B, V_B or N_H, N_V."""
     if any(letter(text) for text in texts if text.isalpha()):  # Only among letters are 0 and 90 sure to be H and V.
         is_by_angle = {"0", "90"} <= set(texts)

@@ -186,9 +186,9 @@ def _is_units(cells: list[str]) -> bool:
 
 
 def _columns_of(grid: Grid, header: Row | None, body: list[Row]) -> Table:
-    names, header_lines = (header[1], (header[0],)) if header else ([], tuple[int, ...]())
+    names, header_lines = (header[1], [header[0]]) if header else ([], [])
     if names and len(body) > 1 and (corner := _corner_of_a_pivot(names, body[0][1])):
-        names, header_lines, body = [corner, *names[1:]], (*header_lines, body[0][0]), body[1:]
+        names, header_lines, body = [corner, *names[1:]], [*header_lines, body[0][0]], body[1:]
     body, notes = _only_counts(body)
     if names and len(names) + 1 == len(body[0][1]) and all(map(letter, names)) and letter(body[0][1][0]):
         names = ["", *names]  # Spaces leave a grid's corner out.
@@ -208,7 +208,7 @@ def _corner_of_a_pivot(names: list[str], below: list[str]) -> str:
     if _width(below) != 1 or _is_label(below[0]):
         return ""
     if _are_letters(names[1:]):
-        return f"{below[0]}\\{names[0]}"
+        return "\\".join(filter(None, [below[0], names[0]]))  # as people write a corner: rows\columns
     return below[0] if photon_in(below[0]) else ""
 
 

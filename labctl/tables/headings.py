@@ -31,7 +31,6 @@ ANGLES = tuple(f"{kind}_{arm}" for arm in "ab" for kind in ("qwp", "hwp", "polar
 LABELS = ("projector", "photon1", "photon2")
 SETTINGS = (*ANGLES, "position")  # those that are numbers
 INDEX = "index"  # the heading of pandas' index
-OUTER_KEYS = "the outer keys"  # the corner of a grid that was saved as nested mappings
 ROLES = (*(role for role in _SPELLINGS if role != "taken_at"), *ANGLES)
 
 _NAMES = {"a": "a|alice|signal", "b": "b|bob|idler"}  # of each photon
@@ -131,6 +130,11 @@ def _by_pattern(name: str) -> str | None:
 @cache
 def _any_pattern() -> re.Pattern[str]:
     return re.compile("|".join(f"(?P<{role}>{pattern})" for role, pattern in _PATTERNS.items()))
+
+
+def is_unnamed(heading: str) -> bool:
+    """Tell a blank heading, or one that pandas writes for an index that has no name."""
+    return heading in ("", INDEX, "Unnamed: 0")
 
 
 def photon_spelt(word: str) -> str | None:

@@ -9,7 +9,7 @@ import numpy as np
 from labctl.errors import InputError, quoted
 from labctl.tables import contents, headings
 from labctl.tables.grid import is_numeric
-from labctl.tables.grids import labelled_by_headings
+from labctl.tables.grids import labelled_by_headings, letters_in
 from labctl.tables.headings import ANGLES, INDEX, LABELS, SETTINGS, angle_in, letter, meaning, ports, projector
 from labctl.tables.hints import HEADINGS, Hints
 from labctl.tables.orientation import orientation
@@ -24,7 +24,7 @@ def laid_out(sheet: Table, hints: Hints) -> Table:
     """Return the long table. It may lack its settings or its counts, if nothing says where they are."""
     table = with_roles(sheet, hints)
     if hints.labels:
-        return _unlabelled(table, hints.labels, hints)
+        return _unlabelled(table, hints)
     if hints.kind in (None, "state"):
         if special := labelled_by_headings(sheet, table, hints):
             return special
@@ -191,8 +191,8 @@ def bare_columns(table: Table) -> list[Column]:
     ]
 
 
-def _unlabelled(table: Table, order: str, hints: Hints) -> Table:
-    path = table.grid.path
+def _unlabelled(table: Table, hints: Hints) -> Table:
+    path, order = table.grid.path, hints.labels or ""
     groups = [each for each in re.split(r"[,;\s]+", order[:10_000]) if each]
     photons = [letter(each) for each in (groups[0] if len(groups) == 1 else groups)]
     choices = [[projector(each) or "" for each in groups]]
@@ -211,12 +211,16 @@ def _unlabelled(table: Table, order: str, hints: Hints) -> Table:
             raise Unrecognised(f"{path} has more than counts in it, and no heading says which column holds them.")
         if (len(table.lines), len(values)) == (9, 4) and order.strip().isalpha():
             raise Unrecognised(f"{path} has nine rows of four, so --labels must name its bases and not single letters.")
-        if all(photons) and len(table.lines) == len(values) == len(photons):
-            is_turned, table.warnings = orientation(table, hints)
+        is_square = len(table.lines) == len(values) == len(photons)
+        if all(photons) and (is_square or "photon2" in hints.column):
+            wording = letters_in([each.heading for each in values])[1]
+            is_turned, table.warnings = orientation(table, hints, across=wording)
         table = table.melted("unlabelled", values)
     if not (labels := next((each for each in choices if len(each) == len(table.lines)), None)):
         raise Unrecognised(
             f"{path} has {len(table.lines)} numbers, and --labels {order[:60]} names {max(map(len, choices))}."
         )
-    table.roles["projector"] = Column("--labels", [each[::-1] for each in labels] if is_turned else labels)
+    if is_turned:  # The order gives photon B's letter first.
+        labels = [each[::-1] for each in labels]
+    table.roles["projector"] = Column("--labels", labels)
     return replace(table, layout=f"unlabelled, with photon {'B' if is_turned else 'A'} changing slowest")

@@ -1,6 +1,7 @@
 """Laying out nested lists, arrays and mappings as the rows of a grid."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -13,7 +14,7 @@ import numpy as np
 from labctl.errors import InputError, choose
 from labctl.records.dataset import MAX_BYTES, MAX_ROWS
 from labctl.tables.grid import HEADER_WITHIN, MAX_CELLS, MAX_COLUMNS, Grid, is_numeric
-from labctl.tables.headings import INDEX, OUTER_KEYS, ROLES, letter, meaning
+from labctl.tables.headings import INDEX, ROLES, meaning
 from labctl.tables.hints import Hints
 
 _DEEPEST = 8
@@ -47,7 +48,21 @@ def grid_of(path: Path, content: Any, hints: Hints) -> Grid:
             numbered.append((number, cells))
         if len(numbered) > MAX_ROWS + HEADER_WITHIN:
             raise InputError(f"{path} has more than the limit of {MAX_ROWS} rows.")
-    return Grid(path, numbered, has_points=True)
+    return Grid(path, numbered, has_points=True, outer_keys=_outer_keys(content, _DEEPEST))
+
+
+def _outer_keys(content: Any, depth: int) -> str:
+    """Return where the outer keys of a grid of mappings are laid out, or nothing if there is no such grid."""
+    values = islice(content.values(), 100) if depth and isinstance(content, Mapping) else ()
+    inner = [each for each in values if isinstance(each, Mapping)]
+    if len(inner) >= 4:  # A tomography has at least four settings of each photon.
+        return "columns" if _is_an_index(inner[0]) else "rows"
+    return max((_outer_keys(each, depth - 1) for each in inner), default="")
+
+
+def _is_an_index(inner_keys: Iterable[Any]) -> bool:
+    """pandas saves a table column by column, with its index as the inner keys."""
+    return all(re.fullmatch("0|[1-9][0-9]{0,30}", str(key)) for key in inner_keys)
 
 
 def _with_axes(content: Any) -> list[list[Any]] | None:
@@ -138,6 +153,8 @@ def _rows(path: Path, content: Any, depth: int) -> Iterable[Iterable[Any]]:
         raise InputError(f"{path} has more than the limit of {MAX_ROWS} rows.")
     items = [_plain(path, item) for item in content]
     if items and all(isinstance(item, Mapping) for item in items):
+        if len(items) > MAX_ROWS:
+            raise InputError(f"{path} has more than the limit of {MAX_ROWS} rows.")
         items = (
             [_flattened(item, 2) for item in items]
             if any(isinstance(each, Mapping) for each in items[0].values())
@@ -165,12 +182,9 @@ def _mapping_rows(path: Path, content: dict[str, Any], depth: int) -> Iterable[I
         and len({frozenset(value) for value in nested.values()}) == 1
     ):
         header, *rows = _rows(path, list(nested.values()), depth - 1)
-        # pandas saves a table column by column, with its index as the inner keys.
-        if all(str(key).isdecimal() and str(key) == str(int(key)) for key in header):
+        if _is_an_index(header):
             return _with_index(list(nested), list(map(int, header)), [list(each) for each in zip(*rows, strict=True)])
-        # So nothing says whether a grid's outer keys are its rows, and its corner must not be blank.
-        corner = OUTER_KEYS if all(letter(str(key)) for key in [*header, *nested]) else ""
-        return [[corner, *header], *([key, *row] for key, row in zip(nested, rows, strict=True))]
+        return [["", *header], *([key, *row] for key, row in zip(nested, rows, strict=True))]
     flat = {key: value for key, value in nested.items() if isinstance(value, list) and all(map(_is_cell, value))}
     tables = [key for key, value in nested.items() if key not in flat and not _is_about(value)]
     if flat and not tables:
@@ -200,8 +214,8 @@ def _with_index(columns: list[Any], index: Any, data: list[list[Any]]) -> list[l
     if not isinstance(index, list) or len(index) != len(data) or any(len(row) != len(columns) for row in data):
         return [columns, *data]
     rows = zip(index, data, strict=True)
-    is_grid = len(columns) > 2 and all(is_numeric(each) or letter(each) for each in map(str, columns))
-    if is_grid or any(isinstance(each, str) for each in index):
+    is_grid_of_angles = len(columns) > 2 and all(is_numeric(str(each)) for each in columns)
+    if is_grid_of_angles or any(isinstance(each, str) for each in index):
         return [["", *columns], *([name, *row] for name, row in rows)]
     return [[*columns, INDEX], *([*row, name] for name, row in rows)]
 

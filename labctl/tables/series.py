@@ -14,7 +14,7 @@ from labctl.tables.table import Column, Table
 from labctl.tomography.operators import Array
 
 MAX_GROUPS = 3000
-_REPEATS = re.compile("rep|pass|cycle|trial|iter|round|loop|sweep|time", re.IGNORECASE)
+_REPEATS = re.compile("rep|pass|cycle|trial|iter|round|loop|sweep|time|^index$", re.IGNORECASE)
 _DIFFERENT = 0.05  # the share of the counts that must have moved, beyond noise, for sets to be of different states
 
 

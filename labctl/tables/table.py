@@ -38,7 +38,7 @@ class Column:
 class Table:
     grid: Grid
     lines: list[int]
-    header_lines: tuple[int, ...]
+    header_lines: list[int]
     layout: str = "long"
     roles: dict[str, Column] = field(default_factory=dict)
     others: list[Column] = field(default_factory=list)
@@ -52,8 +52,9 @@ class Table:
     @property
     def other_lines(self) -> list[str]:
         """Its file's titles, comments and footnotes, among the first lines."""
-        own = {*self.header_lines, *self.lines}
-        return [text for line, text in self.grid.first_lines.items() if line not in own]
+        lines = self.grid.first_lines
+        own = {lines.get(line) for line in (*self.header_lines, *self.lines)}  # by their text, as a header may recur
+        return [text for text in lines.values() if text not in own]
 
     @property
     def columns(self) -> list[Column]:

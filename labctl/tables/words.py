@@ -26,6 +26,7 @@ _PATTERNS = {
     "proj(ect(or|ion)s?)?|det(ector)?|vs|and|in|the|is|are",
     Word.CONTENTS: f"counts?|coinc(idences?)?|cc|n|raw|rate|cps|hz|states?|labels?|measurements?|{_AMOUNT}",
 }
+# The first of these that fits is taken, so the longer come first.
 _ONE_WORD = re.compile(
     "|".join(
         (

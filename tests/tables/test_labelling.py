@@ -158,12 +158,24 @@ def test_flags_do_not_count_the_index_of_pandas():
     assert "missing" in refusal(as_json({"columns": ["projector", "counts"], "index": [*range(1, 37)], "data": data}))
 
 
+def test_the_index_of_pandas_is_neither_counts_nor_a_name_for_repeats():
+    rows = sorted(enumerate(COUNTS.items()), key=lambda each: each[1][1])
+    by_size = {"columns": ["p", "q"], "index": [n for n, _ in rows], "data": [row for _, row in rows]}
+    assert "index'" not in refusal(as_json(by_size)).partition("Its columns")[0]
+    repeats = {
+        label: dict.fromkeys("012", n) for label, n in zip("HVDARL", [900, 100, 700, 300, 450, 550], strict=True)
+    }
+    assert labctl.reconstruct(as_json(repeats), resamples=0).stokes == pytest.approx([0.8, 0.4, -0.1], abs=1e-3)
+
+
 def test_records_with_a_line_each():
     lines = [json.dumps({"projector": label, "counts": n}) for label, n in COUNTS.items()]
     Path("log.jsonl").write_text("\n".join(lines) + "\n")
     assert distance(labctl.reconstruct("log.jsonl", resamples=0).rho, EXPECTED) < 1e-4
     Path("log.jsonl").write_text("\n".join([*lines[:4], "{oops}", *lines[4:]]))
     assert "log.jsonl:5: not valid JSON" in refusal("log.jsonl")
+    Path("log.jsonl").write_text("{}\n" * 100_001)
+    assert "limit of 100000 rows" in refusal("log.jsonl")
 
 
 def test_a_plates_s_is_the_signal_and_its_other_endings_are_units():

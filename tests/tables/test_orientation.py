@@ -64,7 +64,7 @@ def test_wording_that_is_understood_is_followed(in_rows, wording, saved):
         *(("B", {"corner": each}) for each in ("B field 0", "b) raw", "Photon 2 (vertical)")),
         *(("A", {"down": each}) for each in ("{}_P2", "{}_Bobs", "{}_i")),
         *(("B", {"across": each}) for each in ("{}_signal_counts", "cc_A_{}")),
-        *(("A", {"corner": each}) for each in ("Alice ->", "\\Bob", "(b)", "2x2", "A\\A")),
+        *(("A", {"corner": each}) for each in ("Alice ->", "\\Bob", "(b)", "2x2", "basis/Bob", "A\\A")),
         ("A", {"across": "{}_s"}),
         ("B", {"corner": "Sample A", "across": "{}1"}),
         ("A", {"corner": "A/B", "above": ["# rows: Bob's plates"]}),
@@ -94,10 +94,18 @@ def test_statements_that_disagree_are_both_quoted():
 def test_names_on_lines_of_their_own(in_rows):
     rows, columns = ("detector1", "detector2") if in_rows == "A" else ("detector2", "detector1")
     header, *body = grid(in_rows)
-    pivot, above = [[columns, *header[1:]], [rows], *body], [["", columns], header, *body]
-    for cells in (pivot, above):
+    pivot, both = [[columns, *header[1:]], [rows], *body], [["", columns], [rows, *header[1:]], *body]
+    for cells in (pivot, both, [*both, both[1]]):
         result = fitted(as_text(cells))
         assert distance(result.rho, EXPECTED) < 1e-4 and not result.warnings
+
+
+def test_a_name_on_a_line_of_its_own_never_turns_a_grid():
+    assert not fitted(as_text([["", "Bob"], *grid("A")])).warnings
+    over_its_letters = [["", "Bob"], *(["", *row] for row in grid("A"))]
+    for cells in ([["", "Setting 1"], *grid("A")], over_its_letters):
+        result = fitted(as_text(cells))
+        assert distance(result.rho, EXPECTED) < 1e-4 and "not clear which photon" in result.warnings[0]
 
 
 def test_a_small_grid_with_a_number_in_its_corner():
@@ -110,21 +118,35 @@ def test_a_flag_against_what_the_grid_clearly_says_holds_with_a_warning():
     assert distance(result.rho, EXPECTED) < 1e-4 and "by 'Alice' it is photon A" in result.warnings[0]
 
 
-def test_the_outer_keys_of_a_grid_may_be_either_photons():
-    path = as_json({b: {a: COUNTS[a + b] for a in "HVDARL"} for b in "HVDARL"})
-    assert "which photon the outer keys belong to" in fitted(path).warnings[0]
+@pytest.mark.parametrize("inner", ["{}", "N_{}"])
+def test_the_outer_keys_of_a_grid_may_be_either_photons(inner):
+    path = as_json({"data": {b: {inner.format(a): COUNTS[a + b] for a in "HVDARL"} for b in "HVDARL"}})
+    assert "outer keys were read as a grid's rows" in fitted(path).warnings[0]
     assert distance(fitted(path, column="photon2=1").rho, EXPECTED) < 1e-4
+
+
+def test_so_may_those_of_a_grid_without_labels():
+    path = as_json({i: {j: COUNTS[a + b] for j, b in enumerate("HVDARL")} for i, a in enumerate("HVDARL")})
+    assert "outer keys were read as a grid's columns" in fitted(path, labels="HVDARL").warnings[0]
+    assert distance(fitted(path, labels="HVDARL", column="photon2=1").rho, EXPECTED) < 1e-4
 
 
 def test_a_grid_beside_the_row_numbers_of_pandas():
     header, *body = grid("B", "Bob")
     result = fitted(as_text([["", *header], *([n, *row] for n, row in enumerate(body))]))
     assert distance(result.rho, EXPECTED) < 1e-4 and not result.warnings
+    named = as_text([["input", *header], *([n, *row] for n, row in enumerate(body))])
+    assert len(fitted(named, by="input")) == 6 and "--by input" in refusal(named)
 
 
 def test_a_grid_without_its_side_or_without_any_labels():
     assert "--labels HVDARL" in refusal(path := as_text([row[1:] for row in grid("A")]))
     assert distance(fitted(path, labels="HVDARL").rho, EXPECTED) < 1e-4
+    for cells, flags in (
+        ([row[1:] for row in grid("B", across="Alice_{}")], {}),
+        ([[n] for row in grid("B")[1:] for n in row[1:]], {"column": "photon2=1"}),
+    ):
+        assert distance(fitted(as_text(cells), labels="HVDARL", **flags).rho, EXPECTED) < 1e-4
     path = as_text([["# Bob down the side"], *(row[1:] for row in grid("B")[1:])])
     assert "--column photon2=1" in fitted(path, labels="HVDARL").warnings[0]
     result = fitted(path, labels="HVDARL", column="photon2=1")

@@ -197,6 +197,9 @@ def test_the_table_of_an_elliptical_bell_test_points_to_its_run():
     assert "elliptical settings" in labctl.analyse(path, kind="chsh", report=False).warnings[0]
     with pytest.raises(labctl.InputError, match="give its folder"):
         labctl.analyse(path, report=False)
+    labctl.calibrate(out="calibration.yaml", **QUIETLY)
+    with pytest.raises(labctl.InputError, match="give its folder"):
+        labctl.analyse(path, calibration="calibration.yaml", report=False)
 
 
 def test_saved_flags_of_version_1():
