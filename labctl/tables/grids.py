@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from labctl.tables.contents import has_numbers
+from labctl.tables.contents import has_numbers, is_row_number
 from labctl.tables.headings import ROLES, is_unnamed, letter, ports, projector, setting
 from labctl.tables.hints import Hints
 from labctl.tables.orientation import orientation
@@ -32,14 +32,8 @@ def _grid(table: Table, filled: list[Column], hints: Hints) -> Table | None:
     name_beside = ""  # A photon's name may stand by itself, to the left of its letters.
     if len(rest) > 3 and len(table.lines) > 1 and sum(map(bool, side.cells)) == 1:
         name_beside, (side, *rest) = side.cells[0], rest
-    elif (
-        len(rest) > 3
-        and is_unnamed(side.heading)
-        and has_numbers(side)
-        and not hints.by
-        and all(letters_in(rest[0].cells)[0])
-    ):
-        side, *rest = rest  # pandas numbers the rows, to the left of their letters.
+    elif len(rest) > 3 and _only_numbers_the_rows(side, rest[0], hints):
+        side, *rest = rest
     down, wording_down = letters_in(side.cells)
     letters_across, wording_across = letters_in([each.heading for each in rest])
     across = dict(zip(rest, letters_across, strict=True))
@@ -51,6 +45,14 @@ def _grid(table: Table, filled: list[Column], hints: Hints) -> Table | None:
     labels = [[f"{across[each]}{row}" if is_turned else f"{row}{across[each]}" for row in down] for each in values]
     table.others = [each for each in table.others if each.number > side.number and any(each.cells)]
     return table.melted(f"a grid with photon {'B' if is_turned else 'A'} in the rows", values, projector=labels)
+
+
+def _only_numbers_the_rows(first: Column, second: Column, hints: Hints) -> bool:
+    """Tell row numbers to the left of a grid's letters. If ``by`` names either, each row is a state of one photon."""
+    if any(hints.splits_by(each.heading, each.number) for each in (first, second)):
+        return False
+    are_row_numbers = is_row_number(first) or (is_unnamed(first.heading) and has_numbers(first))
+    return are_row_numbers and all(letters_in(second.cells)[0])
 
 
 def _one_row(table: Table, sheet: Table) -> Table | None:

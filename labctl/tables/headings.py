@@ -30,7 +30,7 @@ _KNOWN = {word: name for name, words in _SPELLINGS.items() for word in words.spl
 ANGLES = tuple(f"{kind}_{arm}" for arm in "ab" for kind in ("qwp", "hwp", "polariser"))
 LABELS = ("projector", "photon1", "photon2")
 SETTINGS = (*ANGLES, "position")  # those that are numbers
-INDEX = "index"  # the heading of pandas' index
+INDEX = "pandas_index"  # the heading that labctl gives to the index in pandas' JSON
 ROLES = (*(role for role in _SPELLINGS if role != "taken_at"), *ANGLES)
 
 _NAMES = {"a": "a|alice|signal", "b": "b|bob|idler"}  # of each photon
@@ -134,7 +134,7 @@ def _any_pattern() -> re.Pattern[str]:
 
 def is_unnamed(heading: str) -> bool:
     """Tell a blank heading, or one that pandas writes for an index that has no name."""
-    return heading in ("", INDEX, "Unnamed: 0")
+    return heading.lower() in ("", "index", "unnamed: 0")
 
 
 def photon_spelt(word: str) -> str | None:

@@ -10,7 +10,18 @@ from labctl.errors import InputError, quoted
 from labctl.tables import contents, headings
 from labctl.tables.grid import is_numeric
 from labctl.tables.grids import labelled_by_headings, letters_in
-from labctl.tables.headings import ANGLES, INDEX, LABELS, SETTINGS, angle_in, letter, meaning, ports, projector
+from labctl.tables.headings import (
+    ANGLES,
+    INDEX,
+    LABELS,
+    SETTINGS,
+    angle_in,
+    is_unnamed,
+    letter,
+    meaning,
+    ports,
+    projector,
+)
 from labctl.tables.hints import HEADINGS, Hints
 from labctl.tables.orientation import orientation
 from labctl.tables.roles import find_column, with_roles
@@ -186,7 +197,7 @@ def bare_columns(table: Table) -> list[Column]:
         for each in sorted(table.others, key=lambda each: each.number)
         if any(each.cells)
         and each.heading != INDEX
-        and (each.heading or len(table.others) == 1)
+        and (not is_unnamed(each.heading) or len(table.others) == 1)
         and meaning(each.heading).role not in ("error", "taken_at", "seconds")
     ]
 

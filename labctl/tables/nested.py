@@ -55,14 +55,16 @@ def _outer_keys(content: Any, depth: int) -> str:
     """Return where the outer keys of a grid of mappings are laid out, or nothing if there is no such grid."""
     values = islice(content.values(), 100) if depth and isinstance(content, Mapping) else ()
     inner = [each for each in values if isinstance(each, Mapping)]
-    if len(inner) >= 4:  # A tomography has at least four settings of each photon.
-        return "columns" if _is_an_index(inner[0]) else "rows"
-    return max((_outer_keys(each, depth - 1) for each in inner), default="")
+    # A grid has at least four settings of each photon. A column of labels among the numbers would fix its rows.
+    lines = [each for each in inner if len(each) >= 4]
+    if len(lines) >= 4 and not all(isinstance(cell, str) for cell in lines[0].values()):
+        return "columns" if _is_an_index(lines[0]) else "rows"
+    return next(filter(None, (_outer_keys(each, depth - 1) for each in inner)), "")
 
 
 def _is_an_index(inner_keys: Iterable[Any]) -> bool:
-    """pandas saves a table column by column, with its index as the inner keys."""
-    return all(re.fullmatch("0|[1-9][0-9]{0,30}", str(key)) for key in inner_keys)
+    """Tell keys that are all whole numbers, which show that pandas has saved a table column by column."""
+    return all(re.fullmatch("0|[1-9][0-9]*", str(key)) and len(str(key)) < 30 for key in inner_keys)
 
 
 def _with_axes(content: Any) -> list[list[Any]] | None:

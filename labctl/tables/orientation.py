@@ -41,10 +41,11 @@ def orientation(
     stated = {each.in_rows: each.text for each in statements if each.is_clear and each.in_rows}
     do_disagree = len(stated) > 1
     in_rows = next(iter(stated)) if stated and not do_disagree else _guess(corner, down, across)
+    # A name over the columns is unclear by itself, but raises no doubt where it agrees with the rest.
     unclear = [each.text for each in statements if not each.is_clear and each.in_rows is not in_rows]
     doubtful = list(stated.values()) if do_disagree else unclear
     if hints.column.keys() & {"photon1", "photon2"}:
-        beyond_doubt = {} if doubtful else stated
+        beyond_doubt = {} if doubtful else {each.in_rows: each.text for each in statements if each.in_rows}
         return _by_a_flag(Word.B if "photon2" in hints.column else Word.A, beyond_doubt)
     if doubtful:
         doubt = f"From {' and '.join(map(quoted, doubtful[:2]))} it is not clear which photon is in the rows."
@@ -96,8 +97,8 @@ def _statement_of_a_line(line: str, side: int) -> _Statement:
     text = line.strip('#%/,;" \t\r')
     words = set(words_in(text))
     is_only_a_name = words - {Word.FILLER} in ({Word.A}, {Word.B})
-    blank_cells = len(line) - len(line.lstrip(",;\t"))
-    if is_only_a_name and blank_cells >= side:  # It stands over the columns, but may be a title.
+    column = 1 + len(line) - len(line.lstrip(",;\t"))  # of its first cell that is filled
+    if is_only_a_name and column > side:  # It stands over the columns, but may be a title.
         return _statement(text, Word.COLUMNS)._replace(is_clear=False)
     if names_a_photon_in_full(text) or words.issuperset(_PLACES):
         return _statement(text)

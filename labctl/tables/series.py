@@ -8,13 +8,13 @@ from scipy.special import chdtrc
 
 from labctl.errors import InputError, quoted
 from labctl.tables.grid import is_numeric
-from labctl.tables.headings import meaning
+from labctl.tables.headings import INDEX, meaning
 from labctl.tables.roles import find_column, name_for
 from labctl.tables.table import Column, Table
 from labctl.tomography.operators import Array
 
 MAX_GROUPS = 3000
-_REPEATS = re.compile("rep|pass|cycle|trial|iter|round|loop|sweep|time|^index$", re.IGNORECASE)
+_REPEATS = re.compile("rep|pass|cycle|trial|iter|round|loop|sweep|time", re.IGNORECASE)
 _DIFFERENT = 0.05  # the share of the counts that must have moved, beyond noise, for sets to be of different states
 
 
@@ -63,7 +63,8 @@ def check_one_set(table: Table, labels: list[str], counted: Array, exposure_s: A
             continue
         chance, moved = _difference(counts[whole], exposure[whole])
         name = "block" if column is blocks else name_for(column, table)
-        is_repeat = column is blocks or _REPEATS.search(column.heading) or meaning(column.heading).role == "taken_at"
+        only_counts_rows = column is blocks or column.heading == INDEX
+        is_repeat = only_counts_rows or _REPEATS.search(column.heading) or meaning(column.heading).role == "taken_at"
         # A column of numbers that tells a curve's sets apart may only count its gates, so the counts must differ too.
         names_sets = not is_repeat and (is_state or chance < 0.01 or not is_numeric(str(values[0])))
         if names_sets or (chance < 1e-6 and moved > _DIFFERENT):

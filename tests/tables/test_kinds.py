@@ -207,7 +207,7 @@ def test_an_index_of_whole_numbers_may_be_the_positions():
     alone = as_json({"columns": ["cc"], "index": steps, "data": [[n] for n in counts]})
     assert labctl.analyse(alone, report=False).fit.centre == pytest.approx(np.interp(90, X, steps), abs=0.2)
     beside = as_json({"columns": ["z", "cc"], "index": steps, "data": DIP})
-    assert "--column position=index" in (said := refusal(beside)) and "--column position=z" in said
+    assert "--column position=pandas_index" in (said := refusal(beside)) and "--column position=z" in said
 
 
 def test_of_two_readings_that_agree_within_their_noise_the_one_that_fits_better_is_taken():

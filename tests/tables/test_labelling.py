@@ -22,7 +22,7 @@ from labfiles import (
     transposed,
     workbook,
 )
-from labtables import ALL_36
+from labtables import ALL_36, save_table
 
 import labctl
 from labctl.tables.headings import meaning
@@ -166,6 +166,13 @@ def test_the_index_of_pandas_is_neither_counts_nor_a_name_for_repeats():
         label: dict.fromkeys("012", n) for label, n in zip("HVDARL", [900, 100, 700, 300, 450, 550], strict=True)
     }
     assert labctl.reconstruct(as_json(repeats), resamples=0).stokes == pytest.approx([0.8, 0.4, -0.1], abs=1e-3)
+
+
+def test_a_files_own_index_may_number_its_states():
+    table = save_table(
+        "states.csv", ["index", "projector", "counts"], [[0] * 36 + [1] * 36, ALL_36 * 2, [*COUNTS.values()] * 2]
+    )
+    assert "--by index" in refusal(table)
 
 
 def test_records_with_a_line_each():

@@ -101,7 +101,8 @@ def test_names_on_lines_of_their_own(in_rows):
 
 
 def test_a_name_on_a_line_of_its_own_never_turns_a_grid():
-    assert not fitted(as_text([["", "Bob"], *grid("A")])).warnings
+    assert not fitted(path := as_text([["", "Bob"], *grid("A")])).warnings
+    assert "by 'Bob' it is photon A" in fitted(path, column="photon2=1").warnings[0]
     over_its_letters = [["", "Bob"], *(["", *row] for row in grid("A"))]
     for cells in ([["", "Setting 1"], *grid("A")], over_its_letters):
         result = fitted(as_text(cells))
@@ -125,7 +126,18 @@ def test_the_outer_keys_of_a_grid_may_be_either_photons(inner):
     assert distance(fitted(path, column="photon2=1").rho, EXPECTED) < 1e-4
 
 
-def test_so_may_those_of_a_grid_without_labels():
+def test_only_a_grid_of_keys_that_names_no_photon_is_in_that_doubt():
+    def is_in_doubt(content, **flags):
+        return any("outer keys" in each for each in fitted(as_json(content), **flags).warnings)
+
+    assert is_in_doubt({a: {b: COUNTS[a + b] for b in "HVDR"} for a in "HVDR"})
+    assert not is_in_doubt({f"{a}_A": {b: COUNTS[a + b] for b in "HVDR"} for a in "HVDR"})
+    assert not is_in_doubt({heading or "basis": dict(enumerate(cells)) for heading, *cells in transposed(grid_rows())})
+    plates = {name: {"zero": 1.5} for name in ("qwp_a", "hwp_a", "qwp_b", "hwp_b")}
+    assert not is_in_doubt({"counts": [row[1:] for row in grid_rows()[1:]], **plates}, labels="HVDARL")
+
+
+def test_the_outer_keys_of_a_grid_without_labels():
     path = as_json({i: {j: COUNTS[a + b] for j, b in enumerate("HVDARL")} for i, a in enumerate("HVDARL")})
     assert "outer keys were read as a grid's columns" in fitted(path, labels="HVDARL").warnings[0]
     assert distance(fitted(path, labels="HVDARL", column="photon2=1").rho, EXPECTED) < 1e-4
@@ -136,7 +148,11 @@ def test_a_grid_beside_the_row_numbers_of_pandas():
     result = fitted(as_text([["", *header], *([n, *row] for n, row in enumerate(body))]))
     assert distance(result.rho, EXPECTED) < 1e-4 and not result.warnings
     named = as_text([["input", *header], *([n, *row] for n, row in enumerate(body))])
-    assert len(fitted(named, by="input")) == 6 and "--by input" in refusal(named)
+    assert len(fitted(named, by="input")) == len(fitted(named, by="Bob")) == 6
+    assert distance(fitted(named).rho, EXPECTED) < 1e-4
+    runs = as_text([["", *header, "run"], *([n, *row, "xy"[n // 6]] for n, row in enumerate(body * 2))])
+    assert [distance(each.rho, EXPECTED) < 1e-4 for each in fitted(runs, by="run")] == [True, True]
+    assert "--by" in refusal(as_text([["dark", *header], *([300 + n % 4, *row] for n, row in enumerate(body))]))
 
 
 def test_a_grid_without_its_side_or_without_any_labels():
