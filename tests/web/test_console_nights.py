@@ -77,7 +77,9 @@ def test_stop_halts_a_night_without_parking_and_it_is_resumed_by_the_next_consol
             link.post("stop")
             state = link.until(lambda state: not state["night"]["is_active"] and not state["doing"])
             assert "Resume" in state["night"]["outcome"] and not motor.moving and 8 < motor.position < 39
-            link.until(lambda state: state["axes"][1]["text"] == f"{motor.position:.2f}°")  # It has the bench back.
+            # It has the bench back. The encoder's step may tip the last digit of the reading.
+            near = [f"{motor.position + step:.2f}°" for step in (-0.001, 0.001)]
+            link.until(lambda state: state["axes"][1]["text"] in near)
         with console(bench="emulated.yaml") as link:
             link.post("resume", folder=NIGHT)
             assert not link.until(lambda state: not state["night"]["is_active"])["night"]["outcome"]
@@ -312,7 +314,7 @@ def test_a_calibration_that_is_paused_warns_and_gives_the_source_back_when_resum
     clock = plain.lab.controls.runner.rig.clock
     night = {"jobs": [SCAN], "calibrate": "on"}
     planned_s = sum(slot["seconds"] for slot in plain.post("plan-night", **night)["slots"])
-    stop = clock.now().astimezone() + timedelta(seconds=planned_s + 120)
+    stop = clock.now().astimezone() + timedelta(seconds=planned_s + 600)  # 6 s of real time to start in
     plain.post("start-night", **night, stop_by=f"{stop:%Y-%m-%d %H:%M}")
     plain.until(lambda state: points_so_far("calibrations/0001") and plain.motors["pump"].position != 21)
     pause_in(plain, "calibrations/0001")
