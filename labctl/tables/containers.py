@@ -19,7 +19,7 @@ import numpy as np
 from labctl.errors import InputError, choose
 from labctl.files.text import decode, read_bytes
 from labctl.records.dataset import MAX_BYTES, MAX_ROWS
-from labctl.tables.grid import MAX_CELLS, Grid
+from labctl.tables.grid import MAX_CELLS, Grid, too_many_rows
 from labctl.tables.header import is_header
 from labctl.tables.hints import Hints
 from labctl.tables.nested import check_size, grid_of
@@ -101,7 +101,7 @@ def _as_one_value(path: Path, text: str) -> str:
     # A comma goes after each } that is followed by a line which starts with {.
     with_commas, commas = re.subn(r"\}(?=[ \r\n]*\n\{)", "},", text, count=MAX_ROWS)
     if commas == MAX_ROWS:
-        raise InputError(f"{path} has more than the limit of {MAX_ROWS} rows.")
+        raise too_many_rows(path)
     return f"[{with_commas}]" if commas else text
 
 

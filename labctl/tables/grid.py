@@ -8,7 +8,7 @@ from functools import cached_property
 from pathlib import Path
 
 from labctl.errors import InputError, quoted
-from labctl.records.dataset import MAX_COUNT
+from labctl.records.dataset import MAX_COUNT, MAX_ROWS
 
 HEADER_WITHIN = 200  # rows
 MAX_COLUMNS, MAX_CELLS = 10_000, 3_000_000
@@ -83,6 +83,10 @@ class Grid:
             except ValueError as problem:
                 raise InputError(f"{self.path}:{lines[cells.index(cell)]}: {name}: {problem}") from None
         return [distinct[cell] for cell in cells]
+
+
+def too_many_rows(path: Path) -> InputError:
+    return InputError(f"{path} has more than the limit of {MAX_ROWS} rows.")
 
 
 def is_numeric(cell: str) -> bool:

@@ -35,6 +35,7 @@ ROLES = (*(role for role in _SPELLINGS if role != "taken_at"), *ANGLES)
 
 _NAMES = {"a": "a|alice|signal", "b": "b|bob|idler"}  # of each photon
 _A, _B = f"({_NAMES['a']}|1|s)", f"({_NAMES['b']}|2|i)"  # A number or an initial counts only in a fixed place.
+_PHOTON_OF_ROLE = {"photon1": "a", "photon2": "b"}
 _OF_ANGLES = {"a": "alpha|α", "b": "beta|β"}
 _PAIRS = "(coinc[a-z]*|cc|pairs?|counts?|cts|cnts?)"
 _CHANCE = "(acc|accs|accid[a-z]*|bg|bkg|bkgd|backgr[a-z]*|randoms?|chance)"
@@ -139,7 +140,7 @@ def is_unnamed(heading: str) -> bool:
 
 def photon_spelt(word: str) -> str | None:
     """Return the photon, as a or b, of which a word is one of the listed spellings, such as Bob or polb."""
-    return {"photon1": "a", "photon2": "b"}.get(_KNOWN.get(word, ""))
+    return _PHOTON_OF_ROLE.get(_KNOWN.get(word, ""))
 
 
 def photon_in(heading: str) -> str | None:
@@ -151,7 +152,7 @@ def photon_in(heading: str) -> str | None:
         return "a" if numbered[1] == "1" else "b"
     words = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+|[αβ]", heading[:200])]
     found = [arm for arm in "ab" if any(re.fullmatch(f"{_NAMES[arm]}|{_OF_ANGLES[arm]}", word) for word in words)]
-    return found[0] if len(found) == 1 else {"photon1": "a", "photon2": "b"}.get(role)
+    return found[0] if len(found) == 1 else _PHOTON_OF_ROLE.get(role)
 
 
 def role_named(word: str) -> str:

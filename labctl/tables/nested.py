@@ -13,7 +13,7 @@ import numpy as np
 
 from labctl.errors import InputError, choose
 from labctl.records.dataset import MAX_BYTES, MAX_ROWS
-from labctl.tables.grid import HEADER_WITHIN, MAX_CELLS, MAX_COLUMNS, Grid, is_numeric
+from labctl.tables.grid import HEADER_WITHIN, MAX_CELLS, MAX_COLUMNS, Grid, is_numeric, too_many_rows
 from labctl.tables.headings import INDEX, ROLES, meaning
 from labctl.tables.hints import Hints
 
@@ -47,7 +47,7 @@ def grid_of(path: Path, content: Any, hints: Hints) -> Grid:
         if any(cells := _cells(list(islice(row, MAX_COLUMNS + 1)))):
             numbered.append((number, cells))
         if len(numbered) > MAX_ROWS + HEADER_WITHIN:
-            raise InputError(f"{path} has more than the limit of {MAX_ROWS} rows.")
+            raise too_many_rows(path)
     return Grid(path, numbered, has_points=True, outer_keys=_outer_keys(content, _DEEPEST))
 
 
@@ -152,11 +152,11 @@ def _rows(path: Path, content: Any, depth: int) -> Iterable[Iterable[Any]]:
     if not isinstance(content, list):
         return [[content]]
     if len(content) > MAX_CELLS // 2:  # A workbook may have a million rows that are empty.
-        raise InputError(f"{path} has more than the limit of {MAX_ROWS} rows.")
+        raise too_many_rows(path)
     items = [_plain(path, item) for item in content]
     if items and all(isinstance(item, Mapping) for item in items):
         if len(items) > MAX_ROWS:
-            raise InputError(f"{path} has more than the limit of {MAX_ROWS} rows.")
+            raise too_many_rows(path)
         items = (
             [_flattened(item, 2) for item in items]
             if any(isinstance(each, Mapping) for each in items[0].values())

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from labctl.errors import InputError
 from labctl.records.dataset import MAX_ROWS
-from labctl.tables.grid import HEADER_WITHIN, Grid, Row, is_numeric
+from labctl.tables.grid import HEADER_WITHIN, Grid, Row, is_numeric, too_many_rows
 from labctl.tables.headings import SETTINGS, UNITS, meaning, projector
 from labctl.tables.logs import Line, log_grid, named_values
 
@@ -21,10 +21,10 @@ _MOST_LINES = 20 * MAX_ROWS  # with the blank ones
 
 def text_grid(path: Path, text: str, is_header: Callable[[list[str]], bool]) -> Grid:
     if text.count("\n") > _MOST_LINES:
-        raise InputError(f"{path} has more than the limit of {MAX_ROWS} rows.")
+        raise too_many_rows(path)
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if not _is_blank(line)]
     if len(lines) > MAX_ROWS + HEADER_WITHIN:
-        raise InputError(f"{path} has more than the limit of {MAX_ROWS} rows.")
+        raise too_many_rows(path)
     return replace(_split_text(path, lines, is_header), preamble=tuple(lines[:HEADER_WITHIN]))
 
 
