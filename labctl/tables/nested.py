@@ -55,10 +55,10 @@ def _outer_keys(content: Any, depth: int) -> str:
     """Return where the outer keys of a grid of mappings are laid out, or nothing if there is no such grid."""
     values = islice(content.values(), 100) if depth and isinstance(content, Mapping) else ()
     inner = [each for each in values if isinstance(each, Mapping)]
-    # A grid has at least four settings of each photon. A column of labels among the numbers would fix its rows.
-    lines = [each for each in inner if len(each) >= 4]
-    if len(lines) >= 4 and not all(isinstance(cell, str) for cell in lines[0].values()):
-        return "columns" if _is_an_index(lines[0]) else "rows"
+    full = [each for each in inner if len(each) >= 4]  # A grid has at least four settings of each photon.
+    # If the first of them holds labels, it is the grid's side, and there is no doubt which way the grid lies.
+    if len(full) >= 4 and not all(isinstance(cell, str) and not is_numeric(cell) for cell in full[0].values()):
+        return "columns" if _is_an_index(full[0]) else "rows"
     return next(filter(None, (_outer_keys(each, depth - 1) for each in inner)), "")
 
 

@@ -41,12 +41,12 @@ def orientation(
     stated = {each.in_rows: each.text for each in statements if each.is_clear and each.in_rows}
     do_disagree = len(stated) > 1
     in_rows = next(iter(stated)) if stated and not do_disagree else _guess(corner, down, across)
-    # A name over the columns is unclear by itself, but raises no doubt where it agrees with the rest.
+    # A name over the columns is unclear by itself, but raises no doubt where it agrees with what is taken.
     unclear = [each.text for each in statements if not each.is_clear and each.in_rows is not in_rows]
     doubtful = list(stated.values()) if do_disagree else unclear
     if hints.column.keys() & {"photon1", "photon2"}:
-        beyond_doubt = {} if doubtful else {each.in_rows: each.text for each in statements if each.in_rows}
-        return _by_a_flag(Word.B if "photon2" in hints.column else Word.A, beyond_doubt)
+        by_the_file = {} if doubtful else {each.in_rows: each.text for each in statements if each.in_rows}
+        return _by_a_flag(Word.B if "photon2" in hints.column else Word.A, by_the_file)
     if doubtful:
         doubt = f"From {' and '.join(map(quoted, doubtful[:2]))} it is not clear which photon is in the rows."
     elif table.grid.outer_keys and not stated:

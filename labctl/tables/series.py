@@ -63,8 +63,8 @@ def check_one_set(table: Table, labels: list[str], counted: Array, exposure_s: A
             continue
         chance, moved = _difference(counts[whole], exposure[whole])
         name = "block" if column is blocks else name_for(column, table)
-        only_counts_rows = column is blocks or column.heading == INDEX
-        is_repeat = only_counts_rows or _REPEATS.search(column.heading) or meaning(column.heading).role == "taken_at"
+        is_a_serial_number = column is blocks or column.heading == INDEX
+        is_repeat = is_a_serial_number or _REPEATS.search(column.heading) or meaning(column.heading).role == "taken_at"
         # A column of numbers that tells a curve's sets apart may only count its gates, so the counts must differ too.
         names_sets = not is_repeat and (is_state or chance < 0.01 or not is_numeric(str(values[0])))
         if names_sets or (chance < 1e-6 and moved > _DIFFERENT):

@@ -131,6 +131,7 @@ def test_only_a_grid_of_keys_that_names_no_photon_is_in_that_doubt():
         return any("outer keys" in each for each in fitted(as_json(content), **flags).warnings)
 
     assert is_in_doubt({a: {b: COUNTS[a + b] for b in "HVDR"} for a in "HVDR"})
+    assert is_in_doubt({a: {b: str(COUNTS[a + b]) for b in "HVDR"} for a in "HVDR"})
     assert not is_in_doubt({f"{a}_A": {b: COUNTS[a + b] for b in "HVDR"} for a in "HVDR"})
     assert not is_in_doubt({heading or "basis": dict(enumerate(cells)) for heading, *cells in transposed(grid_rows())})
     plates = {name: {"zero": 1.5} for name in ("qwp_a", "hwp_a", "qwp_b", "hwp_b")}
@@ -149,10 +150,25 @@ def test_a_grid_beside_the_row_numbers_of_pandas():
     assert distance(result.rho, EXPECTED) < 1e-4 and not result.warnings
     named = as_text([["input", *header], *([n, *row] for n, row in enumerate(body))])
     assert len(fitted(named, by="input")) == len(fitted(named, by="Bob")) == 6
-    assert distance(fitted(named).rho, EXPECTED) < 1e-4
+    assert "--by input" in refusal(named)
+    with_gaps = as_text([["", *header], *([3 * n + 5, *row] for n, row in enumerate(body))])
+    assert distance(fitted(with_gaps).rho, EXPECTED) < 1e-4
     runs = as_text([["", *header, "run"], *([n, *row, "xy"[n // 6]] for n, row in enumerate(body * 2))])
     assert [distance(each.rho, EXPECTED) < 1e-4 for each in fitted(runs, by="run")] == [True, True]
     assert "--by" in refusal(as_text([["dark", *header], *([300 + n % 4, *row] for n, row in enumerate(body))]))
+
+
+def test_numbered_states_of_one_photon_are_no_grid():
+    header, *body = grid("A", "input")
+    repeats = as_text([["", *header], *([n, *body[2]] for n in range(5))])
+    assert "--by none" in refusal(repeats) and fitted(repeats, by="none").rho.shape == (2, 2)
+    named = as_text([["", *header, "name"], *([n, *row, f"x{n}"] for n, row in enumerate(body))])
+    assert len(fitted(named, by="name")) == len(fitted(named, by="block")) == 6
+
+
+def test_bare_counts_beside_a_column_headed_index():
+    path = as_text([["index", "xx"], *enumerate(COUNTS.values())])
+    assert distance(fitted(path, labels="HVDARL").rho, EXPECTED) < 1e-4
 
 
 def test_a_grid_without_its_side_or_without_any_labels():
