@@ -1,12 +1,9 @@
 """Tomographies whose headings are projectors: a grid, or one row under them."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 
-from labctl.tables import series
-from labctl.tables.contents import has_numbers
-from labctl.tables.headings import ROLES, is_unnamed, letter, ports, projector, setting
+from labctl.tables.headings import ROLES, letter, ports, projector, setting
 from labctl.tables.hints import Hints
 from labctl.tables.orientation import orientation
 from labctl.tables.table import Column, Table
@@ -34,8 +31,6 @@ def _grid(table: Table, filled: list[Column], hints: Hints) -> Table | None:
     name_beside = ""  # A photon's name may stand by itself, to the left of its letters.
     if len(rest) > 3 and len(table.lines) > 1 and sum(map(bool, side.cells)) == 1:
         name_beside, (side, *rest) = side.cells[0], rest
-    elif len(rest) > 3 and _is_a_grid_beside_an_index(side, rest, hints):
-        side, *rest = rest
     down, wording_down = letters_in(side.cells)
     letters_across, wording_across = letters_in([each.heading for each in rest])
     across = dict(zip(rest, letters_across, strict=True))
@@ -47,21 +42,6 @@ def _grid(table: Table, filled: list[Column], hints: Hints) -> Table | None:
     labels = [[f"{across[each]}{row}" if is_turned else f"{row}{across[each]}" for row in down] for each in values]
     table.others = [each for each in table.others if each.number > side.number and any(each.cells)]
     return table.melted(f"a grid with photon {'B' if is_turned else 'A'} in the rows", values, projector=labels)
-
-
-def _is_a_grid_beside_an_index(index: Column, rest: list[Column], hints: Hints) -> bool:
-    """pandas writes its row numbers to the left of a grid's letters.
-
-    Numbered states of one photon look much the same. So each set of rows must have a grid's four or more letters.
-    """
-    if not (is_unnamed(index.heading) and has_numbers(index)):
-        return False
-    letters, groups = letters_in(rest[0].cells)[0], [""] * len(index.cells)
-    if hints.splits:
-        by = next((each for each in rest if hints.splits_by(each.heading, each.number)), index)
-        groups = series.filled(by.cells)
-    letters_per_group = Counter(group for group, _ in set(zip(groups, letters, strict=True)))
-    return all(letters) and min(letters_per_group.values()) >= 4
 
 
 def _one_row(table: Table, sheet: Table) -> Table | None:

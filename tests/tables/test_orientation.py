@@ -144,18 +144,11 @@ def test_the_outer_keys_of_a_grid_without_labels():
     assert distance(fitted(path, labels="HVDARL", column="photon2=1").rho, EXPECTED) < 1e-4
 
 
-def test_a_grid_beside_the_row_numbers_of_pandas():
-    header, *body = grid("B", "Bob")
-    result = fitted(as_text([["", *header], *([n, *row] for n, row in enumerate(body))]))
-    assert distance(result.rho, EXPECTED) < 1e-4 and not result.warnings
-    named = as_text([["input", *header], *([n, *row] for n, row in enumerate(body))])
-    assert len(fitted(named, by="input")) == len(fitted(named, by="Bob")) == 6
-    assert "--by input" in refusal(named)
-    with_gaps = as_text([["", *header], *([3 * n + 5, *row] for n, row in enumerate(body))])
-    assert distance(fitted(with_gaps).rho, EXPECTED) < 1e-4
-    runs = as_text([["", *header, "run"], *([n, *row, "xy"[n // 6]] for n, row in enumerate(body * 2))])
-    assert [distance(each.rho, EXPECTED) < 1e-4 for each in fitted(runs, by="run")] == [True, True]
-    assert "--by" in refusal(as_text([["dark", *header], *([300 + n % 4, *row] for n, row in enumerate(body))]))
+@pytest.mark.parametrize("heading", ["", "run", "dark"])
+def test_a_grid_beside_a_column_of_numbers_is_refused_since_each_row_may_be_a_state(heading):
+    header, *body = grid("A", "state")
+    path = as_text([[heading, *header], *([n, *row] for n, row in enumerate(body))])
+    assert "may hold 6 states" in refusal(path) and len(fitted(path, by="state")) == 6
 
 
 def test_numbered_states_of_one_photon_are_no_grid():
