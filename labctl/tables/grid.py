@@ -28,7 +28,7 @@ class Grid:
     has_points: bool  # whether a point is known to be the decimal mark
     delimiter: str = ""  # if it is text
     preamble: tuple[tuple[int, str], ...] = ()  # the first lines of a text, with their numbers
-    outer_keys: str = ""  # "rows" or "columns", if it was mappings within a mapping
+    outer_keys: str = ""  # "rows", "columns" or "headings", if it was mappings within a mapping
 
     def __post_init__(self) -> None:
         for line, cells in self.rows:

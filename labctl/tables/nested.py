@@ -18,6 +18,7 @@ from labctl.tables.headings import INDEX, ROLES, meaning
 from labctl.tables.hints import Hints
 
 _DEEPEST = 8
+_FEWEST_SETTINGS = 4  # of each photon, in a grid
 _SPLIT = {"columns", "data"}  # as pandas splits a table
 # These hold a record's main values, so that their own names add nothing.
 _WRAPPERS = ("setting", "settings", "basis", "result", "results", "counts", "data")
@@ -48,23 +49,25 @@ def grid_of(path: Path, content: Any, hints: Hints) -> Grid:
             numbered.append((number, cells))
         if len(numbered) > MAX_ROWS + HEADER_WITHIN:
             raise too_many_rows(path)
-    return Grid(path, numbered, has_points=True, outer_keys=_outer_keys(content, _DEEPEST))
+    return Grid(path, numbered, has_points=True, outer_keys=_outer_keys(content, hints, _DEEPEST))
 
 
-def _outer_keys(content: Any, depth: int) -> str:
-    """Return where the outer keys of a grid of mappings are laid out, or nothing if there is no such grid."""
-    values = islice(content.values(), 100) if depth and isinstance(content, Mapping) else ()
-    inner = [each for each in values if isinstance(each, Mapping)]
-    full = [each for each in inner if len(each) >= 4]  # A grid has at least four settings of each photon.
-    # If the first of them holds labels, it is the grid's side, and there is no doubt which way the grid lies.
-    if len(full) >= 4 and not all(isinstance(cell, str) and not is_numeric(cell) for cell in full[0].values()):
-        return "columns" if _is_an_index(full[0]) else "rows"
-    return next(filter(None, (_outer_keys(each, depth - 1) for each in inner)), "")
+def _outer_keys(content: Any, hints: Hints, depth: int) -> str:
+    """Return where the outer keys of a grid of mappings are laid out, or nothing if no such keys are labels."""
+    if depth and isinstance(content, list) and content:  # A record's keys are joined, as in "H V".
+        return "headings" if _outer_keys(content[0], hints, depth - 1) else ""
+    values = list(islice(content.values(), 100)) if depth and isinstance(content, Mapping) else []
+    inner = [each for each in values if isinstance(each, Mapping) and len(each) >= _FEWEST_SETTINGS]
+    if len(inner) < _FEWEST_SETTINGS:
+        return next(filter(None, (_outer_keys(each, hints, depth - 1) for each in values)), "")
+    if _is_an_index(inner[0]):  # One of the columns then holds the rows' labels, unless a flag gives them.
+        return "columns" if hints.labels else ""
+    return "rows"
 
 
 def _is_an_index(inner_keys: Iterable[Any]) -> bool:
     """Tell keys that are all whole numbers, which show that pandas has saved a table column by column."""
-    return all(re.fullmatch("0|[1-9][0-9]*", str(key)) and len(str(key)) < 30 for key in inner_keys)
+    return all(re.fullmatch("0|[1-9][0-9]{0,28}", str(key)) for key in inner_keys)  # `int` refuses very long ones.
 
 
 def _with_axes(content: Any) -> list[list[Any]] | None:

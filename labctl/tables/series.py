@@ -70,11 +70,8 @@ def check_one_set(table: Table, labels: list[str], counted: Array, exposure_s: A
         if names_sets or (chance < 1e-6 and moved > _DIFFERENT):
             if column is blocks:
                 _check_none_is_of_accidentals(table)
-            sets = (
-                "come again and again, with different counts"
-                if column is blocks
-                else f"come once for each {quoted(column.heading)}"
-            )
+            value = quoted(column.heading) if column.heading else f"value in column {name}"
+            sets = "come again and again, with different counts" if column is blocks else f"come once for each {value}"
             what = "states: the projectors" if is_state else "measurements: the settings"
             raise SeveralSets(
                 f"{path} may hold {len(values)} {what} {sets}. Give --by {name} for a result each, {pooling}.", name

@@ -134,8 +134,24 @@ def test_only_a_grid_of_keys_that_names_no_photon_is_in_that_doubt():
     assert is_in_doubt({a: {b: str(COUNTS[a + b]) for b in "HVDR"} for a in "HVDR"})
     assert not is_in_doubt({f"{a}_A": {b: COUNTS[a + b] for b in "HVDR"} for a in "HVDR"})
     assert not is_in_doubt({heading or "basis": dict(enumerate(cells)) for heading, *cells in transposed(grid_rows())})
+    by_column = {heading or "basis": dict(enumerate(cells)) for heading, *cells in transposed(grid_rows())}
+    assert not is_in_doubt({**by_column, "basis": dict(enumerate(["H", "V", "+45", "-45", "R", "L"]))})
+    assert not is_in_doubt({f"run {n}": COUNTS for n in range(4)}, by="none")
+    assert not is_in_doubt([COUNTS])
     plates = {name: {"zero": 1.5} for name in ("qwp_a", "hwp_a", "qwp_b", "hwp_b")}
     assert not is_in_doubt({"counts": [row[1:] for row in grid_rows()[1:]], **plates}, labels="HVDARL")
+
+
+@pytest.mark.parametrize(
+    ("record", "side"), [(lambda counts: counts, 1), (lambda counts: {"seconds": 2, "counts": counts}, 2)]
+)
+def test_the_outer_keys_of_a_grid_in_a_list(record, side):
+    path = as_json([record({b: {a: COUNTS[a + b] for a in "HVDARL"} for b in "HVDARL"})])
+    result = fitted(path)
+    assert distance(result.rho, EXPECTED[np.ix_(EXCHANGED, EXCHANGED)]) < 1e-4
+    assert "outer keys were read as a grid's rows" in result.warnings[0] and f"photon2={side} " in result.warnings[0]
+    result = fitted(path, column=f"photon2={side}")
+    assert distance(result.rho, EXPECTED) < 1e-4 and not result.warnings
 
 
 def test_the_outer_keys_of_a_grid_without_labels():
@@ -145,10 +161,41 @@ def test_the_outer_keys_of_a_grid_without_labels():
 
 
 @pytest.mark.parametrize("heading", ["", "run", "dark"])
-def test_a_grid_beside_a_column_of_numbers_is_refused_since_each_row_may_be_a_state(heading):
-    header, *body = grid("A", "state")
+@pytest.mark.parametrize(("in_rows", "flag"), [("A", "photon1=state"), ("B", "photon2=state")])
+def test_a_grid_beside_a_column_of_numbers_is_offered_as_states_and_as_a_grid(heading, in_rows, flag):
+    header, *body = grid(in_rows, "state")
     path = as_text([[heading, *header], *([n, *row] for n, row in enumerate(body))])
-    assert "may hold 6 states" in refusal(path) and len(fitted(path, by="state")) == 6
+    message = refusal(path)
+    assert "may hold 6 states" in message and len(fitted(path, by="state")) == 6
+    assert f"--column {flag}\n      Read with photon {in_rows} in the rows" in message
+    assert distance(fitted(path, column=flag).rho, EXPECTED) < 1e-4
+
+
+def test_a_grid_with_its_side_last_needs_a_flag_too():
+    path = as_text([[*row[1:], row[0]] for row in grid("B", "Bob")])
+    assert "--column photon2=Bob" in refusal(path)
+    result = fitted(path, column="photon2=Bob")
+    assert distance(result.rho, EXPECTED) < 1e-4 and not result.warnings
+    assert "by 'Bob' it is photon B" in fitted(path, column="photon1=Bob").warnings[0]
+
+
+def test_grids_one_above_another_are_not_added_up():
+    (header, *first), (_, *second) = grid("A", "pol"), grid("B")
+    path = as_text([["sample", *header], *(["x", *row] for row in first), *(["y", *row] for row in second)])
+    assert "--column photon1=pol --by sample" in refusal(path)
+    assert "may hold 2 states" in refusal(path, column="photon1=pol")
+    x, y = fitted(path, column="photon1=pol", by="sample")
+    assert distance(x.rho, EXPECTED) < 1e-4 and distance(y.rho, EXPECTED[np.ix_(EXCHANGED, EXCHANGED)]) < 1e-4
+
+
+def test_a_process_that_does_nothing_is_not_offered_as_a_grid():
+    """As two photons' counts these would be a Bell state's partial transpose, which is no state."""
+    opposite = dict(zip("HVDARL", "VHADLR", strict=True))
+    rows = [
+        [n, a, *(1000 if a == b else 0 if b == opposite[a] else 500 for b in "HVDARL")] for n, a in enumerate("HVDARL")
+    ]
+    message = refusal(as_text([["", "sent", *"HVDARL"], *rows]))
+    assert "may hold 6 states" in message and "grid" not in message.replace("grid.txt", "")
 
 
 def test_numbered_states_of_one_photon_are_no_grid():

@@ -15,11 +15,13 @@ from labctl.analysis.guessing.trials import Budget, TooOpen, Trial, Trials
 from labctl.analysis.targets import Target
 from labctl.errors import InputError
 from labctl.records.calibrationfile import Calibration
+from labctl.tables.grids import PHOTONS, possible_sides
 from labctl.tables.headings import letter
 from labctl.tables.hints import Hints
 from labctl.tables.kinds import possible_orders, possible_settings
 from labctl.tables.questions import Answer
 from labctl.tables.reading import Counts, read, remarked
+from labctl.tables.roles import name_for
 from labctl.tables.series import SeveralSets
 from labctl.tables.table import Table
 
@@ -67,15 +69,20 @@ def read_table(
 
 
 def _offer_of_a_grid(trials: Trials, target: Target | None) -> str:
-    """Six rows under H, V, D, A, R and L may be six states of one photon, or a grid that has lost its side."""
-    letters = [letter(each.heading) or "" for each in trials.sheet.others]
-    if not all(letters) or len(letters) != len(trials.sheet.lines):
-        return ""
-    order = Hints(labels="".join(letters))
-    if not (grid := trials.attempt(Trial(Answer(order), Answer()))).makes_sense:
-        return ""
-    result = grid.judgement.result(target)
-    return f" If its rows are the other photon's settings, in the same order, give {order.as_flags()}: {result}."
+    """Rows under H, V, D, A, R and L may be states of one photon, or a grid whose side is lost or not first."""
+    sheet, grids = trials.sheet, []
+    letters = [letter(each.heading) or "" for each in sheet.others]
+    if all(letters) and len(letters) == len(sheet.lines):
+        words = "the other photon's settings in the rows, in the order of the headings"
+        grids.append(Answer(Hints(labels="".join(letters)), words))
+    for side in possible_sides(sheet)[:1]:
+        for role, photon in zip(PHOTONS, "AB", strict=True):
+            flag = Hints(column={role: name_for(side, sheet)})
+            grids.append(Answer(flag, f"photon {photon} in the rows"))
+    with suppress(TooOpen):
+        tried = [trials.attempt(Trial(each, Answer())) for each in grids]
+        return refusals.as_grids([each for each in tried if each.makes_sense], target)
+    return ""
 
 
 def _by_stated_counts(trials: Trials, possible: list[Answer], target: Target | None) -> _Choice | None:

@@ -67,6 +67,12 @@ def unlabelled(sheet: Table, trials: Sequence[Trial], target: Target | None) -> 
     )
 
 
+def as_grids(trials: Sequence[Trial], target: Target | None) -> str:
+    """Return what to add to the refusal of a table that seems to hold several states of one photon."""
+    opening = " It also makes sense as a grid of two photons:"
+    return str(InDoubt(opening, _ways(trials, target))) if trials else ""
+
+
 def incomplete(trial: Trial) -> InputError:
     dataset = trial.found[0]
     assert isinstance(dataset, Dataset)
