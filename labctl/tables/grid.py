@@ -11,6 +11,7 @@ from labctl.errors import InputError, quoted
 from labctl.records.dataset import MAX_COUNT, MAX_ROWS
 
 HEADER_WITHIN = 200  # rows
+FEWEST_SETTINGS = 4  # of each photon, in a tomography
 MAX_COLUMNS, MAX_CELLS = 10_000, 3_000_000
 _GROUPED = re.compile(r"\+?[1-9]\d{0,2}([.,])\d{3}")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
@@ -28,7 +29,7 @@ class Grid:
     has_points: bool  # whether a point is known to be the decimal mark
     delimiter: str = ""  # if it is text
     preamble: tuple[tuple[int, str], ...] = ()  # the first lines of a text, with their numbers
-    outer_keys: str = ""  # "rows", "columns" or "headings", if it was mappings within a mapping
+    outer_keys: str = ""  # "rows" or "columns", if it was mappings within a mapping
 
     def __post_init__(self) -> None:
         for line, cells in self.rows:

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 
-from labctl.tables.contents import MOST_COLUMNS
 from labctl.tables.headings import ROLES, letter, ports, projector, setting
 from labctl.tables.hints import Hints
 from labctl.tables.orientation import orientation
@@ -22,41 +21,36 @@ def labelled_by_headings(sheet: Table, roled: Table, hints: Hints) -> Table | No
         or not hints.column.keys() <= {*_OF_EVERY_ROW, *PHOTONS}
     ):
         return None
-    named = [each for role, each in roled.roles.items() if role in PHOTONS and each.is_named]
+    flagged = [each for role, each in roled.roles.items() if role in PHOTONS and each.is_named]
     table = roled.copy()
     table.release(*(role for role in ROLES if role not in _OF_EVERY_ROW))
     filled = [each for each in sheet.others if any(each.cells)] or sheet.others
-    return _grid(table, filled, named, hints) or _one_row(table, sheet, hints)
+    return _grid(table, filled, flagged, hints) or _one_row(table, sheet, hints)
 
 
-def possible_sides(sheet: Table) -> list[Column]:
-    """Return the columns of one photon's settings, in a table that has the other's in its headings."""
-    columns = sheet.others[:MOST_COLUMNS]
-    letters = letters_in([each.heading for each in columns])[0]
-    return [each for each in columns if _is_a_side(each)] if sum(map(bool, letters)) >= 4 else []
-
-
-def _is_a_side(column: Column) -> bool:
+def could_be_a_side(column: Column) -> bool:
+    """A grid's side is its column of one photon's settings."""
     return all(letters_in(column.cells)[0])
 
 
-def _grid(table: Table, filled: list[Column], named: list[Column], hints: Hints) -> Table | None:
+def _grid(table: Table, columns: list[Column], flagged: list[Column], hints: Hints) -> Table | None:
     name_beside = ""  # A photon's name may stand by itself, to the left of its letters.
-    if len(filled) > 4 and len(table.lines) > 1 and sum(map(bool, filled[0].cells)) == 1:
-        name_beside, filled = filled[0].cells[0], filled[1:]
+    if len(columns) > 4 and len(table.lines) > 1 and sum(map(bool, columns[0].cells)) == 1:
+        name_beside, columns = columns[0].cells[0], columns[1:]
     # A grid beside its row numbers looks just like numbered states of one photon, so only a flag finds its side.
-    side = named[0] if len(named) == 1 and _is_a_side(named[0]) else filled[0]
-    rest = {each.number: each for each in filled if each.number != side.number}
+    side = flagged[0] if len(flagged) == 1 and could_be_a_side(flagged[0]) else columns[0]
+    rest = [each for each in columns if each.number != side.number]
     down, wording_down = letters_in(side.cells)
-    letters_across, wording_across = letters_in([each.heading for each in rest.values()])
-    across = dict(zip(rest.values(), letters_across, strict=True))
-    values = [each for each in across if across[each]]
+    letters_across, wording_across = letters_in([each.heading for each in rest])
+    across = dict(zip(rest, letters_across, strict=True))
+    values = [each for each in rest if across[each]]
     if len(values) < 3 or not all(down):
         return None
     corner = f"{name_beside} {side.heading}".strip()
     is_turned, table.warnings = orientation(table, hints, side.number, corner, wording_down, wording_across)
     labels = [[f"{across[each]}{row}" if is_turned else f"{row}{across[each]}" for row in down] for each in values]
-    table.others = [each for each in table.others if each.number in rest and any(each.cells)]
+    kept = {each.number for each in rest if any(each.cells)}
+    table.others = [each for each in table.others if each.number in kept]
     return table.melted(f"a grid with photon {'B' if is_turned else 'A'} in the rows", values, projector=labels)
 
 
@@ -68,15 +62,20 @@ def _one_row(table: Table, sheet: Table, hints: Hints) -> Table | None:
     # Four headings such as ++ and +- beside a basis are its outcomes.
     if len(labels) < 4 or (all(ports(each.heading) for each in labels) and len(sheet.others) > 4):
         return None
-    # A grid of mappings in a list comes as one row, with its outer and inner keys joined as in "H V".
-    pairs = {each: (projector(each.heading) or "").replace(" ", "") for each in labels}
-    if table.grid.outer_keys == "headings" and all(len(each) == 2 for each in pairs.values()):
+    if table.grid.outer_keys and all(pairs := [_joined_keys(each.heading) for each in labels]):
+        # The flag that settles the doubt must name a column, and the first of the counts has no other role to lose.
         is_turned, table.warnings = orientation(table, hints, side=next(iter(labels)).number)
-        labels = {each: pair[::-1] if is_turned else pair for each, pair in pairs.items()}
-    elif hints.column.keys() & set(PHOTONS):
+        labels = {each: pair[::-1] if is_turned else pair for each, pair in zip(labels, pairs, strict=True)}
+    elif hints.column.keys() & set(PHOTONS):  # A flag must not be ignored, and this layout has no use for it.
         return None
     cells = [[label] * len(sheet.lines) for label in labels.values()]
     return table.melted("one row under the projectors", list(labels), projector=cells)
+
+
+def _joined_keys(heading: str) -> str:
+    """A grid of mappings in a record has headings such as "H V", from its outer and inner keys. Return HV, or ""."""
+    letters = [letter(key) or "" for key in heading.split()]
+    return "".join(letters) if len(letters) == 2 and all(letters) else ""
 
 
 def letters_in(texts: Sequence[str]) -> tuple[list[str | None], str]:

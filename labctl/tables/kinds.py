@@ -10,6 +10,8 @@ import numpy as np
 from labctl.records.routinecounts import KINDS
 from labctl.tables import contents
 from labctl.tables.contents import MOST_COLUMNS
+from labctl.tables.grid import FEWEST_SETTINGS
+from labctl.tables.grids import PHOTONS, could_be_a_side, letters_in
 from labctl.tables.headings import ANGLES, LABELS, LINEAR_DEG, SETTINGS, meaning, photon_in, setting
 from labctl.tables.hints import HEADINGS, Hints
 from labctl.tables.layouts import angle_columns, bare_columns, has_settings, laid_out
@@ -216,3 +218,19 @@ def possible_orders(sheet: Table, hints: Hints) -> list[Answer]:
     sizes = dict.fromkeys((len(sheet.lines) * len(bare_columns(sheet)), len(sheet.lines)))
     orders = [order for size in sizes for order in _ORDERS.get(size, ())]
     return [Answer(Hints(labels=order), f"the order {order}") for order in orders]
+
+
+def possible_grids(sheet: Table) -> list[Answer]:
+    """Rows under H, V, D, A, R and L may be states of one photon, or a grid whose side is lost or not first."""
+    columns = sheet.others[:MOST_COLUMNS]
+    letters = "".join(filter(None, letters_in([each.heading for each in columns])[0]))
+    if len(letters) < FEWEST_SETTINGS:
+        return []
+    if side := next(filter(could_be_a_side, columns), None):
+        return [
+            Answer(Hints(column={role: name_for(side, sheet)}), f"photon {photon} in the rows")
+            for role, photon in zip(PHOTONS, "AB", strict=True)
+        ]
+    if len(letters) == len(bare_columns(sheet)) == len(sheet.lines):
+        return [Answer(Hints(labels=letters), "the other photon's settings in the rows, in the same order")]
+    return []

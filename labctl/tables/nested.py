@@ -13,12 +13,11 @@ import numpy as np
 
 from labctl.errors import InputError, choose
 from labctl.records.dataset import MAX_BYTES, MAX_ROWS
-from labctl.tables.grid import HEADER_WITHIN, MAX_CELLS, MAX_COLUMNS, Grid, is_numeric, too_many_rows
+from labctl.tables.grid import FEWEST_SETTINGS, HEADER_WITHIN, MAX_CELLS, MAX_COLUMNS, Grid, is_numeric, too_many_rows
 from labctl.tables.headings import INDEX, ROLES, meaning
 from labctl.tables.hints import Hints
 
 _DEEPEST = 8
-_FEWEST_SETTINGS = 4  # of each photon, in a grid
 _SPLIT = {"columns", "data"}  # as pandas splits a table
 # These hold a record's main values, so that their own names add nothing.
 _WRAPPERS = ("setting", "settings", "basis", "result", "results", "counts", "data")
@@ -53,21 +52,23 @@ def grid_of(path: Path, content: Any, hints: Hints) -> Grid:
 
 
 def _outer_keys(content: Any, hints: Hints, depth: int) -> str:
-    """Return where the outer keys of a grid of mappings are laid out, or nothing if no such keys are labels."""
-    if depth and isinstance(content, list) and content:  # A record's keys are joined, as in "H V".
-        return "headings" if _outer_keys(content[0], hints, depth - 1) else ""
+    """Look for a grid of mappings. Return whether its outer keys become its "rows" or its "columns", or else ""."""
+    if depth and isinstance(content, list) and content:
+        return _outer_keys(content[0], hints, depth - 1)
     values = list(islice(content.values(), 100)) if depth and isinstance(content, Mapping) else []
-    inner = [each for each in values if isinstance(each, Mapping) and len(each) >= _FEWEST_SETTINGS]
-    if len(inner) < _FEWEST_SETTINGS:
+    inner = [each for each in values if isinstance(each, Mapping) and len(each) >= FEWEST_SETTINGS]
+    if len(inner) < FEWEST_SETTINGS:
         return next(filter(None, (_outer_keys(each, hints, depth - 1) for each in values)), "")
-    if _is_an_index(inner[0]):  # One of the columns then holds the rows' labels, unless a flag gives them.
-        return "columns" if hints.labels else ""
-    return "rows"
+    if not _is_an_index(inner[0]):
+        return "rows"
+    # pandas has saved a table by its columns. If it has labels of its own, they show which way it lies.
+    return "columns" if hints.labels else ""
 
 
 def _is_an_index(inner_keys: Iterable[Any]) -> bool:
     """Tell keys that are all whole numbers, which show that pandas has saved a table column by column."""
-    return all(re.fullmatch("0|[1-9][0-9]{0,28}", str(key)) for key in inner_keys)  # `int` refuses very long ones.
+    # Python refuses to convert a number of thousands of digits.
+    return all(len(key) < 30 and re.fullmatch("0|[1-9][0-9]*", key) for key in map(str, inner_keys))
 
 
 def _with_axes(content: Any) -> list[list[Any]] | None:

@@ -50,7 +50,7 @@ def orientation(
     if doubtful:
         doubt = f"From {' and '.join(map(quoted, doubtful[:2]))} it is not clear which photon is in the rows."
     elif table.grid.outer_keys and not stated:
-        place = "columns" if table.grid.outer_keys == "columns" else "rows"
+        place = table.grid.outer_keys
         doubt = f"The outer keys were read as a grid's {place}, and nothing says which photon is in its rows."
     else:
         return Orientation(in_rows is Word.B)

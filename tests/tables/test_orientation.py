@@ -137,7 +137,7 @@ def test_only_a_grid_of_keys_that_names_no_photon_is_in_that_doubt():
     by_column = {heading or "basis": dict(enumerate(cells)) for heading, *cells in transposed(grid_rows())}
     assert not is_in_doubt({**by_column, "basis": dict(enumerate(["H", "V", "+45", "-45", "R", "L"]))})
     assert not is_in_doubt({f"run {n}": COUNTS for n in range(4)}, by="none")
-    assert not is_in_doubt([COUNTS])
+    assert not is_in_doubt([COUNTS | {name: dict.fromkeys("wxyz", "on") for name in ("pump", "oven", "arm", "room")}])
     plates = {name: {"zero": 1.5} for name in ("qwp_a", "hwp_a", "qwp_b", "hwp_b")}
     assert not is_in_doubt({"counts": [row[1:] for row in grid_rows()[1:]], **plates}, labels="HVDARL")
 
@@ -154,7 +154,17 @@ def test_the_outer_keys_of_a_grid_in_a_list(record, side):
     assert distance(result.rho, EXPECTED) < 1e-4 and not result.warnings
 
 
+@pytest.mark.parametrize("runs", [2, 4])
+def test_the_outer_keys_of_grids_under_the_names_of_runs(runs):
+    path = as_json({f"run{n}": {b: {a: COUNTS[a + b] for a in "HVDARL"} for b in "HVDARL"} for n in range(runs)})
+    assert "--column photon2=2 for photon B" in fitted(path, by="1")[0].warnings[0]
+    assert distance(fitted(path, by="1", column="photon2=2")[0].rho, EXPECTED) < 1e-4
+
+
 def test_the_outer_keys_of_a_grid_without_labels():
+    path = as_json([{"coincidences": {b: {a: COUNTS[a + b] for a in "HVDARL"} for b in "HVDARL"}}])
+    assert "outer keys were read as a grid's rows" in fitted(path, labels="HVDARL").warnings[0]
+    assert distance(fitted(path, labels="HVDARL", column="photon2=1").rho, EXPECTED) < 1e-4
     path = as_json({i: {j: COUNTS[a + b] for j, b in enumerate("HVDARL")} for i, a in enumerate("HVDARL")})
     assert "outer keys were read as a grid's columns" in fitted(path, labels="HVDARL").warnings[0]
     assert distance(fitted(path, labels="HVDARL", column="photon2=1").rho, EXPECTED) < 1e-4
@@ -186,6 +196,36 @@ def test_grids_one_above_another_are_not_added_up():
     assert "may hold 2 states" in refusal(path, column="photon1=pol")
     x, y = fitted(path, column="photon1=pol", by="sample")
     assert distance(x.rho, EXPECTED) < 1e-4 and distance(y.rho, EXPECTED[np.ix_(EXCHANGED, EXCHANGED)]) < 1e-4
+
+
+def test_a_grid_beside_a_clock_or_beside_row_numbers_alone_is_offered_too():
+    header, *body = grid("A", "pol")
+    path = as_text([["time", *header], *([100 + 60 * n, *row] for n, row in enumerate(body))])
+    assert "--column photon1=pol" in refusal(path)
+    path = as_text([["", *header[1:]], *([n, *row[1:]] for n, row in enumerate(body))])
+    assert "--labels HVDARL" in refusal(path) and distance(fitted(path, labels="HVDARL").rho, EXPECTED) < 1e-4
+
+
+def test_a_sheet_of_several_sets_is_a_rival_to_a_plain_one():
+    header, *body = grid("B", "pol")
+    path = workbook(grid("A"), measured=[["", *header], *([n, *row] for n, row in enumerate(body))])
+    message = refusal(path)
+    assert all(f"--sheet {each}\n" in message for each in ("Sheet", "measured --by 1", "measured --column photon2=pol"))
+    assert len(fitted(path, sheet="measured", by="1")) == 6
+    assert distance(fitted(path, sheet="measured", column="photon2=pol").rho, EXPECTED) < 1e-4
+
+
+def test_several_sets_are_named_even_with_no_work_left_for_a_grid(monkeypatch):
+    monkeypatch.setattr("labctl.analysis.guessing.trials._MOST_WORK", 1000)
+    header, *body = grid("A", "pol")
+    assert "may hold 6 states" in refusal(as_text([["", *header], *([n, *row] for n, row in enumerate(body))]))
+
+
+def test_a_flag_for_the_rows_is_never_ignored():
+    assert refusal(as_text([COUNTS, COUNTS.values()]), column="photon2=1")
+    header, *body = grid("B")
+    path = as_text([["", *header], ["Bob", *body[0]], *(["", *row] for row in body[1:])])
+    assert distance(fitted(path, column="photon2=1").rho, EXPECTED) < 1e-4
 
 
 def test_a_process_that_does_nothing_is_not_offered_as_a_grid():

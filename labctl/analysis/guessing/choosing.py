@@ -15,13 +15,10 @@ from labctl.analysis.guessing.trials import Budget, TooOpen, Trial, Trials
 from labctl.analysis.targets import Target
 from labctl.errors import InputError
 from labctl.records.calibrationfile import Calibration
-from labctl.tables.grids import PHOTONS, possible_sides
-from labctl.tables.headings import letter
 from labctl.tables.hints import Hints
-from labctl.tables.kinds import possible_orders, possible_settings
+from labctl.tables.kinds import possible_grids, possible_orders, possible_settings
 from labctl.tables.questions import Answer
 from labctl.tables.reading import Counts, read, remarked
-from labctl.tables.roles import name_for
 from labctl.tables.series import SeveralSets
 from labctl.tables.table import Table
 
@@ -64,25 +61,15 @@ def read_table(
     try:
         found = found or read(sheet, flags, calibration)
     except SeveralSets as several:
-        raise SeveralSets(f"{several}{_offer_of_a_grid(trials, target)}", several.by) from None
+        raise refusals.several_sets(several, _as_grids(trials), target) from None
     return Reading(sheet, [remarked(each, said.notes, said.warnings) for each in found], taken.flags, taken.judged)
 
 
-def _offer_of_a_grid(trials: Trials, target: Target | None) -> str:
-    """Rows under H, V, D, A, R and L may be states of one photon, or a grid whose side is lost or not first."""
-    sheet, grids = trials.sheet, []
-    letters = [letter(each.heading) or "" for each in sheet.others]
-    if all(letters) and len(letters) == len(sheet.lines):
-        words = "the other photon's settings in the rows, in the order of the headings"
-        grids.append(Answer(Hints(labels="".join(letters)), words))
-    for side in possible_sides(sheet)[:1]:
-        for role, photon in zip(PHOTONS, "AB", strict=True):
-            flag = Hints(column={role: name_for(side, sheet)})
-            grids.append(Answer(flag, f"photon {photon} in the rows"))
+def _as_grids(trials: Trials) -> list[Trial]:
+    """Return the readings as a grid that make sense. They are only offered, so too much work is no error."""
     with suppress(TooOpen):
-        tried = [trials.attempt(Trial(each, Answer())) for each in grids]
-        return refusals.as_grids([each for each in tried if each.makes_sense], target)
-    return ""
+        return [trial for each in possible_grids(trials.sheet) for trial in compete(trials.with_stated_counts([each]))]
+    return []
 
 
 def _by_stated_counts(trials: Trials, possible: list[Answer], target: Target | None) -> _Choice | None:

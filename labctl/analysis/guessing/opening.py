@@ -40,8 +40,9 @@ def open_table(
             raise
         reading = _only_sheet(container, several, lambda sheet: read(hints.plus(sheet)), target)
     except InputError as refusal:
-        if notes and not isinstance(refusal, InDoubt):
-            raise InputError(f"{refusal} {notes[0]}") from None
+        if notes:
+            gap = "\n" if "\n" in str(refusal) else " "
+            raise InputError(f"{refusal}{gap}{notes[0]}") from None
         raise
     if save_flags and container.is_file and reading.judged and not reading.judged.like_singles:
         flags = hints.plus(_worth_saving(reading.added))

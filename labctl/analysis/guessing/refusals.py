@@ -32,14 +32,14 @@ class Way(NamedTuple):
 class InDoubt(InputError):
     """A file makes sense in several ways, or in one that its counts cannot vouch for."""
 
-    def __init__(self, opening: str, ways: Sequence[Way]) -> None:
+    def __init__(self, opening: str, ways: Sequence[Way], in_the_opening: Sequence[Way] = ()) -> None:
         lines = [
             f"  {each.flags.as_flags()}\n      Read {each.words}, it gives {each.result}."
             for each in ways[:_MOST_SHOWN]
         ]
         more = [f"  There are {len(ways) - _MOST_SHOWN} more."] * (len(ways) > _MOST_SHOWN)
         super().__init__("\n".join([opening, *lines, *more]))
-        self.ways = list(ways)
+        self.ways = [*in_the_opening, *ways]
 
 
 def _ways(trials: Sequence[Trial], target: Target | None) -> list[Way]:
@@ -67,10 +67,10 @@ def unlabelled(sheet: Table, trials: Sequence[Trial], target: Target | None) -> 
     )
 
 
-def as_grids(trials: Sequence[Trial], target: Target | None) -> str:
-    """Return what to add to the refusal of a table that seems to hold several states of one photon."""
-    opening = " It also makes sense as a grid of two photons:"
-    return str(InDoubt(opening, _ways(trials, target))) if trials else ""
+def several_sets(several: SeveralSets, as_grids: Sequence[Trial], target: Target | None) -> InDoubt:
+    split = Way(Hints(by=several.by), "as several sets of counts", "a result for each")
+    also = " It also makes sense as a grid of two photons:" if as_grids else ""
+    return InDoubt(f"{several}{also}", _ways(as_grids, target), in_the_opening=[split])
 
 
 def incomplete(trial: Trial) -> InputError:
