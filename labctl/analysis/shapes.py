@@ -17,6 +17,7 @@ from labctl.tomography.uncertainty import SIGNIFICANCE
 
 Shape = Callable[[Values, Array], Array]  # values by name, and positions → the rate
 _FINE = 200
+_CLEARLY_BETTER = 4  # in deviance, which is two standard errors
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -99,16 +100,14 @@ def sinusoid(x: Array, counts: PairCounts, period: float, harmonics: Sequence[in
     return Fitted(shape, fit, excess, summary)
 
 
-def dip(x: Array, counts: PairCounts) -> Fitted | None:
-    """Fit a Gaussian dip or peak. Return None unless it stands out, with its centre and a shoulder in the range."""
+def dip(x: Array, counts: PairCounts, profile: Callable[[Array, float], Array] = bell_curve) -> Fitted | None:
+    """Fit a dip or peak. Return None unless it stands out, with its centre and a shoulder in the range."""
     span, mean_hz = float(np.ptp(x)), _mean_hz(counts)
     if len(x) < 6 or not span or mean_hz is None:
         return None
 
     def shape(values: Values, at: Array) -> Array:
-        return np.asarray(
-            values["level"] * (1 - values["visibility"] * bell_curve(at - values["centre"], values["fwhm"]))
-        )
+        return np.asarray(values["level"] * (1 - values["visibility"] * profile(at - values["centre"], values["fwhm"])))
 
     rates = (counts.counts - counts.background)[:, 0] / counts.exposure_s[:, 0]
     tried = []
@@ -128,6 +127,20 @@ def dip(x: Array, counts: PairCounts) -> Fitted | None:
     if abs(values["visibility"]) < 5 * errors["visibility"] or not is_inside:
         return None
     return Fitted(shape, fit, excess, SweepFit(model="dip", errors=errors, **values))
+
+
+def about_a_triangle(x: Array, counts: PairCounts, gaussian: Fitted) -> list[str]:
+    """Warn of a dip that is more like a triangle, since a Gaussian rounds off its tip and makes it too shallow."""
+    other = dip(x, counts, lambda offset, fwhm: np.maximum(1 - np.abs(offset) / fwhm, 0))
+    if not other or _deviance(gaussian.fit, counts) - _deviance(other.fit, counts) < _CLEARLY_BETTER:
+        return []
+    visibility, error = abs(other.summary.visibility), other.summary.errors["visibility"]
+    if abs(visibility - abs(gaussian.summary.visibility)) < 2 * gaussian.summary.errors["visibility"]:
+        return []
+    return [
+        "These figures are those of a Gaussian, and may be wrong. A triangle, as from an unfiltered type-II crystal, "
+        f"fits the counts better, and gives a visibility of {visibility:.3f} ± {error:.3f}."
+    ]
 
 
 def _mean_hz(counts: PairCounts) -> float | None:

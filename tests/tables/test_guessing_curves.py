@@ -187,6 +187,16 @@ def test_a_trough_with_no_shoulders_is_doubted_and_a_narrow_dip_in_a_long_scan_i
     assert result.fit.centre == pytest.approx(12.43, abs=0.005) and not result.warnings
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_triangular_dip_is_told_from_a_gaussian_one(seed):
+    rng, x = np.random.default_rng(seed), np.linspace(-2, 2, 81).round(2)
+    visibility, offset = rng.uniform(0.6, 0.95), (x - rng.uniform(-0.2, 0.2)) / 0.6
+    triangle = curve(delay=x, cc=rng.poisson(2000 * np.interp(offset, [-1, 0, 1], [1, 1 - visibility, 1])))
+    offered = re.search(r"triangle.* visibility of (\d\.\d+)", triangle.warnings[0])
+    assert float(offered[1]) == pytest.approx(visibility, abs=0.02) and triangle.fit.visibility < visibility - 0.02
+    assert not curve(delay=x, cc=rng.poisson(2000 * (1 - visibility * 0.5 ** (2 * offset) ** 2))).warnings
+
+
 def test_two_tables_side_by_side_are_both_shown():
     rates = np.random.default_rng(0).poisson([100 * BELL_RATES, 70 * BELL_RATES + 15000])
     said = refusal(save_table("bell.csv", "abN" * 2, [BELL_A, BELL_B, rates[0], BELL_A, BELL_B, rates[1]]))

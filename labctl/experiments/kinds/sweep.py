@@ -35,6 +35,7 @@ from labctl.sequencer.planner import Plan, Planner
 from labctl.sequencer.sequence import MAX_STEPS, load_sequence
 from labctl.tomography import states
 from labctl.tomography.measures import LEADING, MEASURES
+from labctl.tomography.operators import Array
 from labctl.views.formatting import brief, with_error
 
 if TYPE_CHECKING:  # matplotlib is slow to import
@@ -226,7 +227,7 @@ class AxisSweep(Routine[Sweep]):
             f"The highest rate, {max(drawn.y):.0f}/s, is with {self.axis} at {motion.show(x[np.argmax(drawn.y)])}."
         )
         finding = _fit_in_words(fitted.summary, self.axis, _unit(motion)) if fitted else highest
-        return found | _about_fit(fitted, sought) | {"finding": finding, "curves": [drawn]}
+        return found | _about_fit(x, counts, fitted, sought) | {"finding": finding, "curves": [drawn]}
 
     def _states(
         self, run: RunModel, ledger: Ledger, taken: Mapping[int, list[Point]], fit: FitSettings
@@ -277,13 +278,15 @@ def dip_of(table: RoutineCounts, target: str | None) -> Sweep:
     """Analyse a lab's own table as a sweep of the delay is."""
     x, counts, common = table.settings["position"], counts_of(table), common_of(table, "sweep", target)
     fitted = shapes.dip(x, counts)
-    about = _about_fit(fitted, "dip")
+    about = _about_fit(x, counts, fitted, "dip")
     common["warnings"] += about["warnings"]
     if fitted and np.abs(x - fitted.summary["centre"]).max() < fitted.summary["fwhm"]:
         common["warnings"].append(
             "The positions reach neither of the dip's shoulders, so its visibility rests on a Gaussian shape and may "
             "be wrong. The trough of an interference fringe looks the same."
         )
+    if fitted:
+        common["notes"].append("The fit is a Gaussian, and its width is the full one at half its depth.")
     if not table.unit:
         common["notes"].append("The file does not give the unit of its positions. The centre and the width are in it.")
     unit = f" {table.unit}".rstrip()
@@ -305,9 +308,10 @@ def dip_of(table: RoutineCounts, target: str | None) -> Sweep:
     )
 
 
-def _about_fit(fitted: shapes.Fitted | None, sought: str | None) -> dict[str, Any]:
+def _about_fit(x: Array, counts: PairCounts, fitted: shapes.Fitted | None, sought: str | None) -> dict[str, Any]:
     if fitted:
-        return {"fit": fitted.summary, "warnings": fitted.warnings("The counts")}
+        of_its_shape = shapes.about_a_triangle(x, counts, fitted) if sought == "dip" else []
+        return {"fit": fitted.summary, "warnings": [*of_its_shape, *fitted.warnings("The counts")]}
     unclear = f"These counts show no clear {sought}. Try a wider range or more points."
     return {"fit": None, "warnings": [unclear] if sought else []}
 
