@@ -40,7 +40,10 @@ def _split_text(path: Path, lines: list[Line], is_header: Callable[[list[str]], 
             first = _split(body[0][1], delimiter) if body else []
             is_like = 1 < len(first) <= len(cells) and any(map(is_numeric, first))
             if delimiter == " " and is_like and len(first) < len(cells):
-                cells = _with_spaces_in_them(line, len(first)) or cells
+                whole = _with_spaces_in_them(line, len(first))
+                if not whole and "\t" in line and "\t" in body[0][1]:
+                    continue  # Between tabs a cell may be empty, as LabVIEW's first is, and spaces would lose it.
+                cells = whole or cells
             is_like = is_like and (len(first) == len(cells) or not (_is_comment(line) and delimiter == " "))
             if is_like or not (_is_comment(line) or delimiter == " "):
                 return Grid(path, [(number, cells), *_split_rows(path, body, delimiter)], delimiter == ",", delimiter)
@@ -120,7 +123,9 @@ def _split_rows(path: Path, lines: list[Line], delimiter: str) -> Iterator[Row]:
 
 def _split(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
-        return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', re.sub(r"\s#.*", "", line))]
+        cells = [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', re.sub(r"\s#.*", "", line))]
+        is_typed_as_an_equation = len(cells) == 3 and cells[1] == "=" and projector(cells[0])  # HH = 4523
+        return [cells[0], cells[2]] if is_typed_as_an_equation else cells
     return [
         cell.strip() for cell in next(csv.reader([line[:_LONGEST_HEADER]], delimiter=delimiter, skipinitialspace=True))
     ]

@@ -107,3 +107,16 @@ def test_damage_gives_a_state_or_a_message(at, cut, noise):
         assert np.trace(read(PLAIN[:at] + noise + PLAIN[at + cut :]).rho) == pytest.approx(1)
     except labctl.InputError as error:
         assert "counts.csv" in str(error)
+
+
+def test_counts_typed_as_equations():
+    assert distance(read("".join(f"{label} = {count}\n" for label, count in ROWS)).rho, CLEAN) < 1e-6
+
+
+def test_labviews_empty_first_column_under_headings_with_spaces(tmp_path):
+    lines = ["X_Value\tMotor 1\tMotor 2\tCh A\tCh B\tAB\tComment"]
+    for a in (0, 22.5, 45, 67.5):
+        for b in (11.25, 33.75, 56.25, 78.75):
+            lines.append(f"\t{a}\t{b}\t80000\t70000\t{1e4 * (1 + 0.9 * np.cos(np.radians(4 * (a - b)))):.0f}")
+    (path := tmp_path / "bell.lvm").write_text("\n".join(lines))
+    assert labctl.analyse(path, report=False).s == pytest.approx(0.9 * 8**0.5, abs=1e-3)
