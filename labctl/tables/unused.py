@@ -31,6 +31,8 @@ def unused_columns(sheet: Table, table: Table, hints: Hints) -> Iterator[tuple[s
     settled |= {"net", "background"} if settled & {"net", "background"} else set()
     yield from _further_counts(sheet, table)
     for column in table.others[:MOST_COLUMNS]:
+        if hints.splits_by(column.heading, column.number):
+            continue
         words, role_meant = re.sub(r"[\W_]+", " ", column.heading[:200].lower()), meaning(column.heading).role
         name = headings.squeeze(column.heading)[:100]
         near = get_close_matches(name, ["seconds", "efficiency", "background"], n=1, cutoff=0.8)
@@ -46,7 +48,8 @@ def unused_columns(sheet: Table, table: Table, hints: Hints) -> Iterator[tuple[s
             yield f"{quoted(column.heading)} was not used. If the dwells differ, add a column of seconds.", None
         roles = [role for role, (_, pattern) in _LOOKS_LIKE.items() if re.search(pattern, words)]
         roles = [role for role in roles if "/" not in column.unit[1:] or role in ("net", "background")]  # It is a rate.
-        roles += ["background"] if not role_meant and _could_be_accidentals(column, table) else []
+        may_be_counted = role_meant in (None, "counts", "processed")  # as is "Coinc (delayed)"
+        roles += ["background"] if may_be_counted and _could_be_accidentals(column, table) else []
         if role := next((each for each in roles if each not in settled), None):
             flag = Hints(column={role: name_for(column, sheet)})
             yield f"The column {quoted(column.heading)} looks like {_LOOKS_LIKE[role][0]}, but was not used.", flag

@@ -318,3 +318,25 @@ def test_a_second_table_is_named_as_the_cause():
 def test_net_counts_are_no_dwell(heading):
     counts = np.array(list(COUNTS.values()))
     assert "--column net=3" in read(projector=ALL_36, counts=counts + 900, **{heading: counts}).warnings[0]
+
+
+@pytest.mark.parametrize("heading", ["Coinc (delayed)", "Uncorrelated"])
+def test_small_steady_counts_may_be_accidentals_even_if_headed_like_coincidences(heading):
+    chance = np.random.default_rng(0).poisson(300, (2, 36))
+    result = read(setting=COUNTS, coinc=[*COUNTS.values()] + chance[0], **{heading: chance[1]})
+    assert "looks like accidentals" in result.warnings[0]
+
+
+def test_the_column_that_tells_states_apart_is_not_taken_for_accidentals():
+    rows = [[power, label, count] for power in (100, 110, 120) for label, count in COUNTS.items()]
+    results = read(
+        flags={"by": "power"}, **dict(zip(("power", "basis", "counts"), zip(*rows, strict=True), strict=True))
+    )
+    assert [each.warnings for each in results] == [[]] * 3
+
+
+def test_counts_beside_their_probabilities_are_no_singles_but_counts_beside_another_rate_may_be():
+    counts = np.array([*COUNTS.values()])
+    assert not read(basis=COUNTS, counts=counts, probability=(counts / 2e4).round(4)).warnings
+    larger = np.array([1e6 * (1 + 0.3 * (label[0] == "H") - 0.3 * (label[0] == "V")) for label in COUNTS]).round()
+    assert "--column counts=x" in " ".join(read(basis=COUNTS, counts=larger, x=(counts / 7).round(2)).warnings)

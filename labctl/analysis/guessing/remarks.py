@@ -100,6 +100,8 @@ class Remarks:
         is_left_to_the_analysis = kind == "state" or (kind == "dip" and self.trials.is_of_a_sample)
         these = f"The counts in {quoted(column.heading)}" if column and column.heading else "The counts"
         smaller = [each for each in others if rivals.is_far_larger(taken.judgement, each.judgement)]
+        # Probabilities that were worked out from the counts are far smaller too, but give the same result.
+        smaller = [each for each in smaller if each.is_raw or not taken.judgement.agrees_with(each.judgement, _MATTERS)]
         if taken.like_singles:
             said = f"{these} {taken.like_singles}, as singles would. Unless the light is like that, this may be wrong."
         elif smaller:
