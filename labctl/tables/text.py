@@ -25,7 +25,19 @@ def text_grid(path: Path, text: str, is_header: Callable[[list[str]], bool]) -> 
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if not _is_blank(line)]
     if len(lines) > MAX_ROWS + HEADER_WITHIN:
         raise too_many_rows(path)
-    return replace(_split_text(path, lines, is_header), preamble=tuple(lines[:HEADER_WITHIN]))
+    return replace(_split_text(path, _without_equals(lines), is_header), preamble=tuple(lines[:HEADER_WITHIN]))
+
+
+def _without_equals(lines: list[Line]) -> list[Line]:
+    """Counts may be typed as HH = 4523. If few lines are, those are remarks, as HV = 900 is for a high voltage."""
+
+    def is_a_count(line: str) -> bool:
+        return line.count("=") == 1 and bool(projector(line.partition("=")[0].strip()))
+
+    last = [line for _, line in lines[-HEADER_WITHIN:] if not _is_comment(line)]
+    if 2 * sum(map(is_a_count, last)) <= len(last):
+        return lines
+    return [(n, " ".join(line.replace("=", " ").split()) if is_a_count(line) else line) for n, line in lines]
 
 
 def _split_text(path: Path, lines: list[Line], is_header: Callable[[list[str]], bool]) -> Grid:
@@ -40,11 +52,8 @@ def _split_text(path: Path, lines: list[Line], is_header: Callable[[list[str]], 
             first = _split(body[0][1], delimiter) if body else []
             is_like = 1 < len(first) <= len(cells) and any(map(is_numeric, first))
             if delimiter == " " and is_like and len(first) < len(cells):
-                whole = _with_spaces_in_them(line, len(first))
-                if not whole and "\t" in line and "\t" in body[0][1]:
-                    continue  # Between tabs a cell may be empty, as LabVIEW's first is, and spaces would lose it.
-                cells = whole or cells
-            is_like = is_like and (len(first) == len(cells) or not (_is_comment(line) and delimiter == " "))
+                cells = _above_fewer_cells(line, body[0][1], is_header)
+                is_like = bool(cells)
             if is_like or not (_is_comment(line) or delimiter == " "):
                 return Grid(path, [(number, cells), *_split_rows(path, body, delimiter)], delimiter == ",", delimiter)
     if not _has_plain_header(data) and (log := log_grid(path, data)):
@@ -53,6 +62,20 @@ def _split_text(path: Path, lines: list[Line], is_header: Callable[[list[str]], 
     delimiter = delimiter if _rows_of_numbers(data[-HEADER_WITHIN:], delimiter) else ","
     rows = list(_split_rows(path, data, delimiter))
     return Grid(path, _with_header(rows, lines, delimiter), delimiter == ",", delimiter)
+
+
+def _above_fewer_cells(line: str, row: str, is_header: Callable[[list[str]], bool]) -> list[str]:
+    """Split a header that has more words than its row has cells. Return nothing if it is no header between spaces."""
+    words, width = _headings(line, " "), len(_split(row, " "))
+    phrases = _with_spaces_in_them(line, width)
+    roles = {meaning(each).role for each in words[:width]} - {None}
+    if len(roles) == width and is_header(words[:width]) and not is_header(phrases):
+        # Each cell has a known heading. The rest heads notes that this row lacks, or is a remark such as "in 10 s".
+        is_a_remark = any(meaning(each).role for each in words[width:])
+        return words[:width] if is_a_remark else words
+    # A comment may be prose. LabVIEW leaves its first cell empty, which only a split at the tabs would keep.
+    is_doubtful = _is_comment(line) or (row.startswith("\t") and "\t" in line.strip())
+    return phrases or ([] if is_doubtful else words)
 
 
 def _has_plain_header(lines: list[Line]) -> bool:
@@ -123,9 +146,7 @@ def _split_rows(path: Path, lines: list[Line], delimiter: str) -> Iterator[Row]:
 
 def _split(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
-        cells = [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', re.sub(r"\s#.*", "", line))]
-        is_typed_as_an_equation = len(cells) == 3 and cells[1] == "=" and projector(cells[0])  # HH = 4523
-        return [cells[0], cells[2]] if is_typed_as_an_equation else cells
+        return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', re.sub(r"\s#.*", "", line))]
     return [
         cell.strip() for cell in next(csv.reader([line[:_LONGEST_HEADER]], delimiter=delimiter, skipinitialspace=True))
     ]

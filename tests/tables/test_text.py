@@ -109,8 +109,30 @@ def test_damage_gives_a_state_or_a_message(at, cut, noise):
         assert "counts.csv" in str(error)
 
 
-def test_counts_typed_as_equations():
-    assert distance(read("".join(f"{label} = {count}\n" for label, count in ROWS)).rho, CLEAN) < 1e-6
+@pytest.mark.parametrize("pattern", ["{} = {}", "{}={}", "{}\t=\t{}"])
+def test_counts_typed_as_equations(pattern):
+    assert distance(read(table("t = 10", pattern)).rho, CLEAN) < 1e-6
+
+
+def test_a_high_voltage_above_the_counts_is_not_one_of_them():
+    assert distance(read(table("HV = 900", "{} {}")).rho, CLEAN) < 1e-6
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "basis counts background notes\t",
+        "basis counts\tbackground\tnotes",
+        "basis\tcounts background notes",
+        "#\tbasis counts background notes",
+        "# basis counts background in 10 s",
+    ],
+)
+def test_a_typed_header_with_more_words_than_its_rows_have_cells(header):
+    rows = [(label, count + 300) for label, count in ROWS]
+    clean = read(table("basis,counts,background", "{},{},300", rows)).rho
+    text = table(header, "{}\t{}\t300", rows).rstrip() + "\tagain" * ("notes" in header)
+    assert distance(read(text).rho, clean) < 1e-6
 
 
 def test_labviews_empty_first_column_under_headings_with_spaces(tmp_path):
