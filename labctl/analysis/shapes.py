@@ -17,7 +17,7 @@ from labctl.tomography.uncertainty import SIGNIFICANCE
 
 Shape = Callable[[Values, Array], Array]  # values by name, and positions → the rate
 _FINE = 200
-_CLEARLY_BETTER = 4  # in deviance, which is two standard errors
+_CLEAR = 2  # standard errors, or its square as a drop in χ²
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -131,16 +131,24 @@ def dip(x: Array, counts: PairCounts, profile: Callable[[Array, float], Array] =
 
 def about_a_triangle(x: Array, counts: PairCounts, gaussian: Fitted) -> list[str]:
     """Warn of a dip that is more like a triangle, since a Gaussian rounds off its tip and makes it too shallow."""
-    other = dip(x, counts, lambda offset, fwhm: np.maximum(1 - np.abs(offset) / fwhm, 0))
-    if not other or _deviance(gaussian.fit, counts) - _deviance(other.fit, counts) < _CLEARLY_BETTER:
+    if not (triangle := dip(x, counts, _triangle)):
         return []
-    visibility, error = abs(other.summary.visibility), other.summary.errors["visibility"]
-    if abs(visibility - abs(gaussian.summary.visibility)) < 2 * gaussian.summary.errors["visibility"]:
+    visibility, error = triangle.summary.visibility, triangle.summary.errors["visibility"]
+    drop = _deviance(gaussian.fit, counts) - _deviance(triangle.fit, counts)
+    fits_better = drop > (_CLEAR * gaussian.excess) ** 2  # Extra scatter makes chance drops larger too.
+    differs = abs(visibility - gaussian.summary.visibility) > _CLEAR * gaussian.summary.errors["visibility"]
+    is_physical = visibility < 1 + _CLEAR * error
+    if not (fits_better and differs and is_physical):
         return []
     return [
         "These figures are those of a Gaussian, and may be wrong. A triangle, as from an unfiltered type-II crystal, "
-        f"fits the counts better, and gives a visibility of {visibility:.3f} ± {error:.3f}."
+        f"fits the counts better, and gives a visibility of {abs(visibility):.3f} ± {error:.3f}."
     ]
+
+
+def _triangle(offset: Array, fwhm: float) -> Array:
+    """1 − |x| / FWHM, and zero beyond."""
+    return np.maximum(1 - np.abs(offset) / fwhm, 0)
 
 
 def _mean_hz(counts: PairCounts) -> float | None:

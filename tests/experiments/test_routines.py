@@ -97,6 +97,13 @@ def test_a_sweep_finds_a_plates_zero_and_the_dip(cli):
     assert flat.fit is None and "no clear dip" in flat.warnings[0]
 
 
+def test_only_a_sweep_of_the_delay_is_compared_with_a_triangle(monkeypatch):
+    # The simulator's dip is always a Gaussian, so the verdict is put in by hand.
+    monkeypatch.setattr("labctl.analysis.shapes.about_a_triangle", lambda *_: ["It is a triangle."])
+    assert "It is a triangle." in labctl.sweep("delay", 1.8, 2.2, **QUICK).warnings
+    assert "It is a triangle." not in labctl.sweep("hwp_a", -45, 45, **QUICK).warnings
+
+
 def test_a_tomography_at_each_value():
     found = labctl.sweep("pump", 2, 22.5, points=3, sequence="jkmw", state="Phi+", dwell=50, **QUICK)
     assert [each.concurrence for each in found.results] == pytest.approx(np.sin(np.radians([8, 49, 90])), abs=0.05)

@@ -197,6 +197,16 @@ def test_a_triangular_dip_is_told_from_a_gaussian_one(seed):
     assert not curve(delay=x, cc=rng.poisson(2000 * (1 - visibility * 0.5 ** (2 * offset) ** 2))).warnings
 
 
+@pytest.mark.parametrize(("visibility", "flicker", "jitter"), [(0.6, 0.04, 0), (0.95, 0, 0.02), (0.6, 0, 0)])
+def test_a_noisy_gaussian_dip_is_seldom_called_a_triangle(visibility, flicker, jitter):
+    rng, x, alarms = np.random.default_rng(1), np.linspace(-2, 2, 21).round(2), 0
+    for _ in range(30):
+        offset = (x - rng.uniform(-0.2, 0.2) + rng.normal(0, jitter, 21)) / 0.6
+        means = (5000 if flicker or jitter else 300) * (1 - visibility * 0.5 ** (2 * offset) ** 2)
+        alarms += "triangle" in " ".join(curve(delay=x, cc=rng.poisson(means * rng.normal(1, flicker, 21))).warnings)
+    assert alarms <= 1
+
+
 def test_two_tables_side_by_side_are_both_shown():
     rates = np.random.default_rng(0).poisson([100 * BELL_RATES, 70 * BELL_RATES + 15000])
     said = refusal(save_table("bell.csv", "abN" * 2, [BELL_A, BELL_B, rates[0], BELL_A, BELL_B, rates[1]]))

@@ -286,7 +286,7 @@ def dip_of(table: RoutineCounts, target: str | None) -> Sweep:
             "be wrong. The trough of an interference fringe looks the same."
         )
     if fitted:
-        common["notes"].append("The fit is a Gaussian, and its width is the full one at half its depth.")
+        common["notes"].append("The fit is a Gaussian, and its width is the full width at half depth (FWHM).")
     if not table.unit:
         common["notes"].append("The file does not give the unit of its positions. The centre and the width are in it.")
     unit = f" {table.unit}".rstrip()
