@@ -29,7 +29,7 @@ def labelled_by_headings(sheet: Table, roled: Table, hints: Hints) -> Table | No
 
 
 def could_be_a_side(column: Column) -> bool:
-    """A grid's side is its column of one photon's settings."""
+    """Tell whether every cell is one photon's setting, as in the column down a grid's side."""
     return all(letters_in(column.cells)[0])
 
 
@@ -63,7 +63,7 @@ def _one_row(table: Table, sheet: Table, hints: Hints) -> Table | None:
     if len(labels) < 4 or (all(ports(each.heading) for each in labels) and len(sheet.others) > 4):
         return None
     if table.grid.outer_keys and all(pairs := [_joined_keys(each.heading) for each in labels]):
-        # The flag that settles the doubt must name a column, and the first of the counts has no other role to lose.
+        # The advice --column photon2=N needs a column to name. There is no side, so it names the first of the counts.
         is_turned, table.warnings = orientation(table, hints, side=next(iter(labels)).number)
         labels = {each: pair[::-1] if is_turned else pair for each, pair in zip(labels, pairs, strict=True)}
     elif hints.column.keys() & set(PHOTONS):  # A flag must not be ignored, and this layout has no use for it.

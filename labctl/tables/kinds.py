@@ -232,5 +232,5 @@ def possible_grids(sheet: Table) -> list[Answer]:
             for role, photon in zip(PHOTONS, "AB", strict=True)
         ]
     if len(letters) == len(bare_columns(sheet)) == len(sheet.lines):
-        return [Answer(Hints(labels=letters), "the other photon's settings in the rows, in the same order")]
+        return [Answer(Hints(labels=letters), "the other photon's settings in the rows, in the headings' order")]
     return []

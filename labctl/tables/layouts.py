@@ -223,6 +223,7 @@ def _unlabelled(table: Table, hints: Hints) -> Table:
         if (len(table.lines), len(values)) == (9, 4) and order.strip().isalpha():
             raise Unrecognised(f"{path} has nine rows of four, so --labels must name its bases and not single letters.")
         is_square = len(table.lines) == len(values) == len(photons)
+        # A square or nested keys make a grid, which may lie either way. A flag can turn a plain list too.
         if all(photons) and (is_square or table.grid.outer_keys or "photon2" in hints.column):
             wording = letters_in([each.heading for each in values])[1]
             is_turned, table.warnings = orientation(table, hints, across=wording)

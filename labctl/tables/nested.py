@@ -61,7 +61,7 @@ def _outer_keys(content: Any, hints: Hints, depth: int) -> str:
         return next(filter(None, (_outer_keys(each, hints, depth - 1) for each in values)), "")
     if not _is_an_index(inner[0]):
         return "rows"
-    # pandas has saved a table by its columns. If it has labels of its own, they show which way it lies.
+    # pandas has saved a table by its columns. Which way it lies is in doubt only where --labels names its rows.
     return "columns" if hints.labels else ""
 
 

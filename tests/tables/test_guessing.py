@@ -340,3 +340,22 @@ def test_counts_beside_their_probabilities_are_no_singles_but_counts_beside_anot
     assert not read(basis=COUNTS, counts=counts, probability=(counts / 2e4).round(4)).warnings
     larger = np.array([1e6 * (1 + 0.3 * (label[0] == "H") - 0.3 * (label[0] == "V")) for label in COUNTS]).round()
     assert "--column counts=x" in " ".join(read(basis=COUNTS, counts=larger, x=(counts / 7).round(2)).warnings)
+
+
+@pytest.mark.parametrize(("heading", "is_doubted"), [("rate", False), ("x", True)])
+def test_a_tenth_of_the_counts_may_be_the_coincidences_unless_it_is_their_rate(heading, is_doubted):
+    counts = np.array([*COUNTS.values()])
+    warnings = read(basis=COUNTS, counts=counts, **{heading: (counts / 10).round()}).warnings
+    assert ("far larger" in " ".join(warnings)) == is_doubted
+
+
+def test_a_steady_normalisation_is_not_taken_for_accidentals():
+    monitor = np.random.default_rng(0).poisson(100, 36)
+    assert not read(basis=COUNTS, counts=COUNTS.values(), norm=monitor).warnings
+
+
+def test_a_sheet_of_each_detectors_singles_is_no_rival():
+    rng = np.random.default_rng(0)
+    singles = [[detector, label, int(rng.poisson(80000))] for detector in ("near", "far") for label in COUNTS]
+    path = workbook([["basis", "counts"], *COUNTS.items()], Singles=[["detector", "basis", "counts"], *singles])
+    assert distance(labctl.reconstruct(path, resamples=0).rho, RHO) < 0.02

@@ -33,6 +33,7 @@ class InDoubt(InputError):
     """A file makes sense in several ways, or in one that its counts cannot vouch for."""
 
     def __init__(self, opening: str, ways: Sequence[Way], in_the_opening: Sequence[Way] = ()) -> None:
+        """``ways`` are listed below the opening sentence. ``in_the_opening`` are those that it has already named."""
         lines = [
             f"  {each.flags.as_flags()}\n      Read {each.words}, it gives {each.result}."
             for each in ways[:_MOST_SHOWN]
@@ -68,6 +69,7 @@ def unlabelled(sheet: Table, trials: Sequence[Trial], target: Target | None) -> 
 
 
 def several_sets(several: SeveralSets, as_grids: Sequence[Trial], target: Target | None) -> InDoubt:
+    """Refuse a table that holds several measurements, and show any reading as one grid that makes sense too."""
     split = Way(Hints(by=several.by), "as several sets of counts", "a result for each")
     also = " It also makes sense as a grid of two photons:" if as_grids else ""
     return InDoubt(f"{several}{also}", _ways(as_grids, target), in_the_opening=[split])

@@ -10,6 +10,7 @@ from labctl.analysis.targets import Target
 from labctl.errors import quoted
 from labctl.records.dataset import Dataset
 from labctl.tables import contents
+from labctl.tables.headings import meaning
 from labctl.tables.layouts import laid_out
 from labctl.tables.questions import Answer, called, naming
 from labctl.tables.table import Column
@@ -100,8 +101,7 @@ class Remarks:
         is_left_to_the_analysis = kind == "state" or (kind == "dip" and self.trials.is_of_a_sample)
         these = f"The counts in {quoted(column.heading)}" if column and column.heading else "The counts"
         smaller = [each for each in others if rivals.is_far_larger(taken.judgement, each.judgement)]
-        # Probabilities that were worked out from the counts are far smaller too, but give the same result.
-        smaller = [each for each in smaller if each.is_raw or not taken.judgement.agrees_with(each.judgement, _MATTERS)]
+        smaller = [each for each in smaller if not self._restates_the_counts(each)]
         if taken.like_singles:
             said = f"{these} {taken.like_singles}, as singles would. Unless the light is like that, this may be wrong."
         elif smaller:
@@ -113,6 +113,12 @@ class Remarks:
         else:
             return
         self.warnings.append(" ".join([said, *map(self._offer, others[:2])]))
+
+    def _restates_the_counts(self, rival: Trial) -> bool:
+        """Rates or probabilities that were worked out from the counts are far smaller, but give the same result."""
+        column = rival.counts.column
+        is_worked_out = not rival.is_raw or (column is not None and meaning(column.heading).role == "rate")
+        return is_worked_out and self.taken.judgement.agrees_with(rival.judgement, _MATTERS)
 
     def _unused_columns(self) -> None:
         """A flag that would use a column is suggested only if the table then makes sense."""
