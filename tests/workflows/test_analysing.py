@@ -189,6 +189,9 @@ def test_a_folders_table_names_saved_flags_and_keeps_tiny_delays(cli, folder):
     save_table("dip.csv", ["delay (s)", "counts"], [delay_s, counts.round()])
     printed = cli("analyse", folder / "s1.csv", "dip.csv", "--resamples", 0, "--no-report").stdout
     assert "For some files: The flags in" in printed and "2.000e-13 ±" in printed
+    save_table("dip.csv", ["delay (m)", "counts"], [0.012 + 3e8 * delay_s, counts.round()])
+    printed = cli("analyse", folder / "s1.csv", "dip.csv", "--resamples", 0, "--no-report").stdout
+    assert "centre (m) 0.01206 ±" in printed and "± 0.00000" not in printed
 
 
 def test_the_table_of_an_elliptical_bell_test_points_to_its_run():
