@@ -359,3 +359,8 @@ def test_a_sheet_of_each_detectors_singles_is_no_rival():
     singles = [[detector, label, int(rng.poisson(80000))] for detector in ("near", "far") for label in COUNTS]
     path = workbook([["basis", "counts"], *COUNTS.items()], Singles=[["detector", "basis", "counts"], *singles])
     assert distance(labctl.reconstruct(path, resamples=0).rho, RHO) < 0.02
+
+
+def test_labels_that_cannot_be_read_are_not_said_to_be_missing():
+    path = save_table("odd.csv", ["setting", "counts"], [[f"{a}s{b}i" for a, b in COUNTS], COUNTS.values()])
+    assert "'HsHi', under 'setting', is not a projector" in (said := refusal(path)) and "--labels HVDARL" in said

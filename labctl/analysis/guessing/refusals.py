@@ -61,11 +61,19 @@ def in_doubt(sheet: Table, trials: Sequence[Trial], target: Target | None) -> In
 
 
 def unlabelled(sheet: Table, trials: Sequence[Trial], target: Target | None) -> InDoubt:
-    return InDoubt(
-        f"{sheet.grid.path} does not name each count's projector, and no count can tell their order. Look it up in the "
-        "program that wrote the file. Of the usual orders, these fit a state:",
-        _ways(trials, target),
-    )
+    cause = "does not name each count's projector, and no count can tell their order."
+    advice = "Look it up in the program that wrote the file."
+    if unread := _unread_label(sheet):
+        cause, advice = f"has labels that labctl cannot read. {unread}", "It is safest to rewrite them, photon A first."
+    opening = f"{sheet.grid.path} {cause} {advice} Of the usual orders, these fit a state:"
+    return InDoubt(opening, _ways(trials, target))
+
+
+def _unread_label(sheet: Table) -> str:
+    for column in sheet.others[:MOST_COLUMNS]:
+        if meaning(column.heading).role in LABELS and not contents.has_numbers(column):
+            return f"{quoted(column.cells[0])}, under {quoted(column.heading)}, is not a projector such as HV or Phi+."
+    return ""
 
 
 def several_sets(several: SeveralSets, as_grids: Sequence[Trial], target: Target | None) -> InDoubt:
@@ -109,12 +117,8 @@ def senseless(sheet: Table, hints: Hints, possible: list[Answer], tried: list[Tr
         causes = [f"{path} has no settings that its counts clearly follow."]
         reasons = {each.judgement.kind: f"Read {each.words()}, the counts {each.flaw}." for each in scanned[::-1]}
         causes += reasons.values()
-    if labels := next(
-        (each for each in columns if meaning(each.heading).role in LABELS and not contents.has_numbers(each)), None
-    ):
-        causes.append(
-            f"{quoted(labels.cells[0])}, under {quoted(labels.heading)}, is not a projector such as HV or Phi+."
-        )
+    if unread := _unread_label(sheet):
+        causes.append(unread)
     if has_orders:
         causes.append("In none of the usual orders do its counts fit a state.")
     return InputError(" ".join([*causes, shown]))
