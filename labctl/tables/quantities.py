@@ -16,6 +16,7 @@ SECONDS |= {"ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9, "ps": 1e-12, "min":
 _STATED_DWELL = re.compile(
     r"\W*((?:integration|dwell|gate|exposure)(?: time)?\s*[=:]\s*(\d+\.?\d*)\s*(m?s))\W*", re.IGNORECASE
 )
+_IS_NET = re.compile(r"\bnet\b|(?<!not )\b(subtracted|corrected)", re.IGNORECASE)
 _LONG_S = 100  # Such a dwell may well be in milliseconds.
 _TYPICAL_WINDOW_NS, _MATTERS = 10, 0.003  # Accidentals matter from this share of the counts.
 
@@ -57,6 +58,11 @@ def quantities_in(table: Table, hints: Hints) -> Quantities:
         warnings.append(
             "The counts look like means or rates, which give wrong error bars and a "
             "wrong fit test. If each is the mean of N gates, or a rate over N seconds, give --averaged N."
+        )
+    if _IS_NET.search(roles[main].heading[:200].replace("_", " ")):
+        warnings.append(
+            f"{quoted(roles[main].heading)} was taken as raw counts. If accidentals were subtracted, the error bars "
+            "are too small and the result may be wrong. Give the raw counts, with a column headed background."
         )
     singles = None
     if {"singles_a", "singles_b"} <= roles.keys():

@@ -11,13 +11,13 @@ from labctl.records.dataset import Dataset
 from labctl.records.modelcolumns import PREFIX, with_model
 from labctl.records.routinecounts import RoutineCounts
 from labctl.tables import series
-from labctl.tables.headings import ANGLES, SETTINGS, photon_in
+from labctl.tables.headings import ANGLES, SETTINGS, meaning, photon_in
 from labctl.tables.hints import Hints
-from labctl.tables.layouts import has_settings, laid_out
+from labctl.tables.layouts import has_settings, laid_out, photons_in
 from labctl.tables.quantities import Quantities, quantities_in
 from labctl.tables.settings import polarizations_in, projectors_in
 from labctl.tables.table import Table, Unrecognised
-from labctl.tables.words import Word, words_in
+from labctl.tables.words import Word, names_a_photon_in_full, names_b_before_a, words_in
 from labctl.tomography import states
 
 Counts = Dataset | RoutineCounts  # of any kind of measurement
@@ -26,13 +26,18 @@ NEEDS_POSITIONS = (
     "A bench or its calibration applies only to a run folder or a tomography's table of angles, which say where the "
     "plates stood. For other count files, make one with: labctl self-calibrate"
 )
+_NO_COLUMNS = "no heading says which column holds the counts, or the settings."
+_NO_PLATES = (
+    "a bench or its calibration needs a tomography's counts and plates, and no headings say where those are. "
+    "A Bell test, fringes or a dip are read without either."
+)
 
 
 def read(sheet: Table, hints: Hints, calibration: Calibration | None = None) -> list[Counts]:
     """Return a table's counts or, with ``by``, those of each group. The calibration is a bench's."""
     table = laid_out(sheet, hints)
     if not (has_settings(table) and table.has_counts):
-        raise Unrecognised(f"{table.grid.path}: no heading says which column holds the counts, or the settings.")
+        raise Unrecognised(f"{table.grid.path}: {_NO_PLATES if calibration or hints.bench else _NO_COLUMNS}")
     is_state = hints.kind in (None, "state")
     if (calibration or hints.bench) and not (is_state and table.roles.keys() & set(ANGLES)):
         raise InputError(NEEDS_POSITIONS)
@@ -89,6 +94,7 @@ def _dataset(table: Table, hints: Hints, calibration: Calibration | None) -> Dat
     has_handedness = roles.keys() & set(ANGLES) or any(map(states.uses_circular, set(rows.labels)))
     columns = {role: column.heading for role, column in roles.items() if not role.startswith(PREFIX)}
     said = _notes(table, hints, notes, counted)
+    doubts = _about_photon_order(table) or _about_photons_in_titles(table)
     dataset = Dataset(
         name=str(table.grid.path),
         rows=replace(
@@ -101,7 +107,7 @@ def _dataset(table: Table, hints: Hints, calibration: Calibration | None) -> Dat
         ),
         origin=_origin(table),
         notes=said,
-        warnings=(*table.warnings, *counted.warnings, *_about_photon_order(table), *_about_handedness(table, hints)),
+        warnings=(*table.warnings, *counted.warnings, *doubts, *_about_handedness(table, hints)),
         remedy=f" {said[0]} {' '.join(table.notes)}".rstrip(),  # Rows may be missing because it was misread.
         right_circular=hints.handedness if has_handedness else None,
         singles=counted.singles,
@@ -139,6 +145,19 @@ def _about_photon_order(table: Table) -> list[str]:
     ]
 
 
+def _about_photons_in_titles(table: Table) -> list[str]:
+    """A line such as "first letter: Bob, second: Alice" is never followed. A grid has its own rules for such lines."""
+    if table.layout.startswith("a grid") or photons_in(table) < 2 or not names_b_before_a(" ".join(table.other_lines)):
+        return []
+    doubt = "A title or a comment names photon B, Bob or the idler, before photon A, so this may be wrong."
+    if "projector" in table.roles:
+        return [f"{doubt} If the first letter of each label is B's, save them as two columns, photon2 and photon1."]
+    first = table.roles.get("photon1")
+    if not first or first.is_named or names_a_photon_in_full(first.heading):
+        return []
+    return [f"{doubt} Column {first.number} was taken as photon A. Head A's column photon1, and B's photon2."]
+
+
 def _about_handedness(table: Table, hints: Hints) -> list[str]:
     says_other = any(re.search(r"\bR\W*=\W*H\W*\+\s*i", line) for line in table.grid.first_lines.values())
     warning = "A line of the file says that R is H+iV, so this may be wrong. If so, give --right-circular H+iV."
@@ -171,8 +190,18 @@ def _routine(table: Table, hints: Hints) -> RoutineCounts:
         unit=unit,
         origin=_origin(table),
         notes=_notes(table, hints, notes, counted),
-        warnings=(*table.warnings, *counted.warnings),
+        warnings=(*table.warnings, *counted.warnings, *_about_quarter_wave_plates(table, hints)),
     )
+
+
+def _about_quarter_wave_plates(table: Table, hints: Hints) -> list[str]:
+    """Such a plate can make a setting circular, and the counts still follow a sinusoid."""
+    plates = [quoted(each.heading) for each in table.columns if meaning(each.heading).role in ("qwp_a", "qwp_b")]
+    warning = (
+        f"The settings were taken as linear, without the quarter-wave angles in {' and '.join(plates[:2])}. If such a "
+        "plate was in the beam, the polarizations named here may be wrong."
+    )
+    return [warning] if plates and hints.kind != "dip" else []
 
 
 def _origin(table: Table) -> str:

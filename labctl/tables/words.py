@@ -57,6 +57,12 @@ def names_a_photon_in_full(text: str) -> bool:
     return bool(re.search(r"alice|bob|signal|idler|(photon|qubit|arm)[ _]?[ab12]\b", text, re.IGNORECASE))
 
 
+def names_b_before_a(text: str) -> bool:
+    names = re.findall(r"\b(?:alice|bob|signal|idler)\b", text.lower())
+    photons = [photon_spelt(each) for each in names]
+    return photons[:1] == ["b"] and "a" in photons
+
+
 def with_initials_spelt_out(*texts: str) -> list[str]:
     """Alone, s may be seconds and i an index. Together they are the signal and the idler."""
     initial = re.compile(r"(?<![^\W_])[is](?![^\W_])")

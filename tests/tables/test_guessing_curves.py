@@ -217,3 +217,31 @@ def test_two_tables_side_by_side_are_both_shown():
     second = curve(a=BELL_A, b=BELL_B, **{"counts": rates[0], "counts.1": rates[1]}).warnings[0]
     assert "'counts.1' looks like another measurement" in second and "--column counts=4" in second
     assert "tables side by side" in " ".join(labctl.analyse(path, report=False).notes)
+
+
+PLATE_DEG = np.arange(0, 90, 5)
+FRINGE = np.random.default_rng(0).poisson(3000 * (1 + 0.85 * np.sin(np.radians(4 * PLATE_DEG))))
+
+
+def test_a_fringe_beside_a_quarter_wave_plate_may_not_be_linear():
+    plain = {"hwp_a": 0 * PLATE_DEG, "hwp_b": PLATE_DEG, "counts": FRINGE}
+    assert not curve(**plain).warnings
+    assert "quarter-wave angles in 'qwp_a'" in curve(qwp_a=45 + 0 * PLATE_DEG, **plain).warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("heading", "is_net"),
+    [
+        ("net_coincidences", True),
+        ("coincidences (accidentals subtracted)", True),
+        ("coincidences (accidentals not subtracted)", False),
+        ("uncorrected", False),
+    ],
+)
+def test_counts_headed_as_net_are_doubted(heading, is_net):
+    assert ("taken as raw counts" in " ".join(curve(hwp_b=PLATE_DEG, **{heading: FRINGE}).warnings)) == is_net
+
+
+def test_a_calibration_is_named_as_why_a_bell_test_is_not_read():
+    labctl.calibrate(out="calibration.yaml", simulate=True, seed=1)
+    assert "are read without either" in refusal(HARD / "chsh.csv", calibration="calibration.yaml")

@@ -285,3 +285,25 @@ def test_a_corner_with_any_unknown_word_is_never_taken_in_silence():
         words = [*rng.choices(known, k=rng.randrange(4)), "".join(rng.choices("gjkwxzäß", k=rng.randint(1, 6)))]
         corner = rng.choice(" _\\/").join(rng.sample(words, len(words)))
         assert "not clear which photon" in fitted(as_text(grid("A", corner))).warnings[0], corner
+
+
+@pytest.mark.parametrize(
+    ("line", "header", "between", "is_doubted"),
+    [
+        ("# first letter: Bob, second letter: Alice", "proj,counts", "", True),
+        ("# column 1: idler\n# column 2: signal", "pol1,pol2,counts", ",", True),
+        ("# column 1: idler\n# column 2: signal", "photon2,photon1,counts", ",", False),
+        ("# signal 810 nm, idler 1550 nm", "proj,counts", "", False),
+        ("# taken by Bob", "proj,counts", "", False),
+    ],
+)
+def test_a_comment_that_names_photon_b_first_above_a_long_table(line, header, between, is_doubted):
+    rows = [f"{between.join(label)},{count}" for label, count in COUNTS.items()]
+    Path("long.csv").write_text("\n".join([line, header, *rows]), encoding="utf-8")
+    assert ("before photon A" in " ".join(labctl.reconstruct("long.csv", resamples=0).warnings)) == is_doubted
+
+
+def test_an_idler_that_only_heralds_one_photon_raises_no_doubt():
+    text = "# The idler heralds the signal.\nproj,counts\nH,900\nV,100\nD,700\nA,300\nR,600\nL,400\n"
+    Path("one.csv").write_text(text, encoding="utf-8")
+    assert not labctl.reconstruct("one.csv", resamples=0).warnings
