@@ -16,7 +16,9 @@ SECONDS |= {"ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9, "ps": 1e-12, "min":
 _STATED_DWELL = re.compile(
     r"\W*((?:integration|dwell|gate|exposure)(?: time)?\s*[=:]\s*(\d+\.?\d*)\s*(m?s))\W*", re.IGNORECASE
 )
-_IS_NET = re.compile(r"\bnet\b|(?<!not )\b(subtracted|corrected)", re.IGNORECASE)
+_PER_SECOND = re.compile(r"(k|m)?(hz|cps|[\w#]* ?(/|per)[ _]?(s|secs?|seconds?)|s\W*1)")
+_IS_NET = re.compile(r"\bnet(\b|co)|\b(subtracted|corrected|removed)")
+_IS_DENIED = re.compile(r"\b(no|not|non)\b")
 _LONG_S = 100  # Such a dwell may well be in milliseconds.
 _TYPICAL_WINDOW_NS, _MATTERS = 10, 0.003  # Accidentals matter from this share of the counts.
 
@@ -59,7 +61,8 @@ def quantities_in(table: Table, hints: Hints) -> Quantities:
             "The counts look like means or rates, which give wrong error bars and a "
             "wrong fit test. If each is the mean of N gates, or a rate over N seconds, give --averaged N."
         )
-    if _IS_NET.search(roles[main].heading[:200].replace("_", " ")):
+    words = roles[main].heading[:200].lower().replace("_", " ")
+    if _IS_NET.search(words) and not _IS_DENIED.search(words):
         warnings.append(
             f"{quoted(roles[main].heading)} was taken as raw counts. If accidentals were subtracted, the error bars "
             "are too small and the result may be wrong. Give the raw counts, with a column headed background."
@@ -196,10 +199,15 @@ def _time_unit(table: Table, role: str, default: str) -> float:
     return SECONDS[unit]
 
 
+def holds_rates(table: Table) -> bool:
+    counts = table.roles.get("counts")
+    return bool(_PER_SECOND.fullmatch(counts.unit)) if counts else "rate" in table.roles
+
+
 def _rate_unit(table: Table, role: str) -> float:
     """Return a column's unit in counts per second, or 0 if it holds counts."""
     heading, unit = table.roles[role].heading, table.roles[role].unit
-    if found := re.fullmatch(r"(k|m)?(hz|cps|[\w#]* ?(/|per)[ _]?(s|secs?|seconds?)|s\W*1)", unit):
+    if found := _PER_SECOND.fullmatch(unit):
         return {"k": 1e3, "m": 1e6}.get(found[1], 1.0)
     if re.search("hz|/|per", unit):
         raise InputError(

@@ -12,7 +12,7 @@ from labctl.tables.contents import MOST_COLUMNS
 from labctl.tables.headings import ANGLES, INDEX, LABELS, is_split_by_a_dash, meaning, projector
 from labctl.tables.hints import HEADINGS, NO_COLUMN, Hints
 from labctl.tables.layouts import laid_out, outcome_columns, photons_in
-from labctl.tables.quantities import SECONDS
+from labctl.tables.quantities import SECONDS, holds_rates
 from labctl.tables.roles import name_for, with_roles
 from labctl.tables.table import Column, Table, Unrecognised
 
@@ -183,10 +183,10 @@ def _dwells(sheet: Table, table: Table, free: list[Column], hints: Hints) -> tup
             return [as_clock, as_dwell(headed)], long_shots
     if not contents.varies(headed):
         return [Answer()], []
-    # Values beside a dwell may be rates, whatever they are called.
-    return [replace(as_dwell(headed), flags=Hints(), spelt_out=as_dwell(headed).flags)], [
-        Answer(no_dwell, f"{name} left unused")
-    ]
+    # Values beside a dwell may be rates, though called counts. Known rates would only seem to fit better without
+    # their dwell, since fewer counts hide more flaws.
+    unused = [] if holds_rates(table) else [Answer(no_dwell, f"{name} left unused")]
+    return [replace(as_dwell(headed), flags=Hints(), spelt_out=as_dwell(headed).flags)], unused
 
 
 def _may_be_dwell(column: Column) -> bool:

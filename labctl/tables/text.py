@@ -25,7 +25,7 @@ def text_grid(path: Path, text: str, is_header: Callable[[list[str]], bool]) -> 
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if not _is_blank(line)]
     if len(lines) > MAX_ROWS + HEADER_WITHIN:
         raise too_many_rows(path)
-    return replace(_split_text(path, _without_equals(lines), is_header), preamble=tuple(lines[:HEADER_WITHIN]))
+    return replace(_split_text(path, lines, is_header), preamble=tuple(lines[:HEADER_WITHIN]))
 
 
 def _without_equals(lines: list[Line]) -> list[Line]:
@@ -34,8 +34,9 @@ def _without_equals(lines: list[Line]) -> list[Line]:
     def is_a_count(line: str) -> bool:
         return line.count("=") == 1 and bool(projector(line.partition("=")[0].strip()))
 
-    last = [line for _, line in lines[-HEADER_WITHIN:] if not _is_comment(line)]
-    if 2 * sum(map(is_a_count, last)) <= len(last):
+    sample = [line for _, line in lines[-HEADER_WITHIN:]]  # from the end, which a long preamble does not reach
+    are_most_counts = sum(map(is_a_count, sample)) > len(sample) / 2
+    if not are_most_counts:
         return lines
     return [(n, " ".join(line.replace("=", " ").split()) if is_a_count(line) else line) for n, line in lines]
 
@@ -58,6 +59,7 @@ def _split_text(path: Path, lines: list[Line], is_header: Callable[[list[str]], 
                 return Grid(path, [(number, cells), *_split_rows(path, body, delimiter)], delimiter == ",", delimiter)
     if not _has_plain_header(data) and (log := log_grid(path, data)):
         return log
+    data = _without_equals(data)
     delimiter = max(_DELIMITERS, key=lambda each: _rows_of_numbers(data[-HEADER_WITHIN:], each))
     delimiter = delimiter if _rows_of_numbers(data[-HEADER_WITHIN:], delimiter) else ","
     rows = list(_split_rows(path, data, delimiter))
@@ -70,9 +72,9 @@ def _above_fewer_cells(line: str, row: str, is_header: Callable[[list[str]], boo
     phrases = _with_spaces_in_them(line, width)
     roles = {meaning(each).role for each in words[:width]} - {None}
     if len(roles) == width and is_header(words[:width]) and not is_header(phrases):
-        # Each cell has a known heading. The rest heads notes that this row lacks, or is a remark such as "in 10 s".
-        is_a_remark = any(meaning(each).role for each in words[width:])
-        return words[:width] if is_a_remark else words
+        # Each cell has a known heading. The other words make the last one a rate, or head cells that this row lacks.
+        is_a_rate = words[width].lower() in ("per", "rate")
+        return [*words[: width - 1], " ".join(words[width - 1 :])] if is_a_rate else words
     # A comment may be prose. LabVIEW leaves its first cell empty, which only a split at the tabs would keep.
     is_doubtful = _is_comment(line) or (row.startswith("\t") and "\t" in line.strip())
     return phrases or ([] if is_doubtful else words)

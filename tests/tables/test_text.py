@@ -125,7 +125,6 @@ def test_a_high_voltage_above_the_counts_is_not_one_of_them():
         "basis counts\tbackground\tnotes",
         "basis\tcounts background notes",
         "#\tbasis counts background notes",
-        "# basis counts background in 10 s",
     ],
 )
 def test_a_typed_header_with_more_words_than_its_rows_have_cells(header):
@@ -142,3 +141,29 @@ def test_labviews_empty_first_column_under_headings_with_spaces(tmp_path):
             lines.append(f"\t{a}\t{b}\t80000\t70000\t{1e4 * (1 + 0.9 * np.cos(np.radians(4 * (a - b)))):.0f}")
     (path := tmp_path / "bell.lvm").write_text("\n".join(lines))
     assert labctl.analyse(path, report=False).s == pytest.approx(0.9 * 8**0.5, abs=1e-3)
+
+
+@pytest.mark.parametrize("header", ["basis time counts per second", "# basis time coincidence rate"])
+def test_the_last_words_of_a_typed_header_may_make_a_rate(header):
+    rows = [(label, 1 + n % 2, count) for n, (label, count) in enumerate(ROWS)]
+    clean = read(table("basis,seconds,counts", "{},{},{}", [(label, s, s * rate) for label, s, rate in rows])).rho
+    assert distance(read(table(header, "{} {} {}", rows)).rho, clean) < 1e-6
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        table("basis\t\tcounts", "{}\t=\t{}"),
+        table("basis = counts", "{} = {}"),
+        table("basis counts background", "{} {} 0").replace(" 0\n", "\n", 1),
+    ],
+    ids=["column of equals", "equals in the header", "first background blank"],
+)
+def test_a_header_keeps_its_columns(text):
+    assert distance(read(text).rho, CLEAN) < 1e-6
+
+
+@pytest.mark.parametrize("heading", ["rate", "counts (Hz)"])
+def test_real_rates_keep_their_dwell_though_they_would_fit_better_without(heading):
+    rows = [(label, 10 + 20 * (n % 2), count) for n, (label, count) in enumerate(ROWS)]
+    assert read(table(f"basis,time,{heading}", "{},{},{}", rows)).fit.rows[0].counts == 10 * ROWS[0][1]
