@@ -29,7 +29,7 @@ NEEDS_POSITIONS = (
 _NO_COLUMNS = "no heading says which column holds the counts, or the settings."
 _NO_PLATES = (
     "a bench or its calibration needs a tomography's counts and plates, and no headings say where those are. "
-    "A Bell test, fringes or a dip are read without either."
+    "For a Bell test, fringes or a dip, leave out --bench and --calibration."
 )
 
 
@@ -150,12 +150,13 @@ def _about_photons_in_titles(table: Table) -> list[str]:
     if table.layout.startswith("a grid") or photons_in(table) < 2 or not names_b_before_a(" ".join(table.other_lines)):
         return []
     doubt = "A title or a comment names photon B, Bob or the idler, before photon A, so this may be wrong."
+    first = table.roles.get("projector") or table.roles.get("photon1")
+    if not first or names_a_photon_in_full(first.heading):
+        return []
     if "projector" in table.roles:
         return [f"{doubt} If the first letter of each label is B's, save them as two columns, photon2 and photon1."]
-    first = table.roles.get("photon1")
-    if not first or first.is_named or names_a_photon_in_full(first.heading):
-        return []
-    return [f"{doubt} Column {first.number} was taken as photon A. Head A's column photon1, and B's photon2."]
+    advice = f"Column {first.number} was taken as photon A. Head A's column photon1, and B's photon2."
+    return [] if first.is_named else [f"{doubt} {advice}"]
 
 
 def _about_handedness(table: Table, hints: Hints) -> list[str]:

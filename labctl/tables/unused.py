@@ -18,11 +18,12 @@ from labctl.tables.table import Column, Table
 # What a heading may hold, by the role that its column would have.
 _LOOKS_LIKE = {
     "net": ("the counts without accidentals", r"\bnet|corrected|subtr|clean"),
-    "background": ("accidentals", r"acc|\b[ad]c\b|zuf|bg|bkg|back|dark|noise|\brand|chance|false|spurious|uncorrel"),
+    "background": ("accidentals", r"acc|\b[ad]c\b|zuf|bg|bkg|back|dark|noise|\brand|chance|false|spurious"),
     "window": ("a coincidence window", r"win|tau|width|\b[np]s\b"),
     "seconds": ("a dwell", r"time|dwell|gate|dur|period|interval|zeit|\b(m?s|secs?|dt)\b"),
     "efficiency": ("an efficiency", r"effic|intensity"),
 }
+_OF_A_SHARE = r"norm|prob|ratio|percent"
 
 
 def unused_columns(sheet: Table, table: Table, hints: Hints) -> Iterator[tuple[str, Hints | None]]:
@@ -48,8 +49,9 @@ def unused_columns(sheet: Table, table: Table, hints: Hints) -> Iterator[tuple[s
             yield f"{quoted(column.heading)} was not used. If the dwells differ, add a column of seconds.", None
         roles = [role for role, (_, pattern) in _LOOKS_LIKE.items() if re.search(pattern, words)]
         roles = [role for role in roles if "/" not in column.unit[1:] or role in ("net", "background")]  # It is a rate.
-        may_hold_raw_counts = role_meant in (None, "counts")  # Accidentals may be headed "Coinc (delayed)".
-        roles += ["background"] if may_hold_raw_counts and _could_be_accidentals(column, table) else []
+        # Accidentals may be headed "Coinc (delayed)" or "expected coincidences", but not "percent".
+        may_be_counts = role_meant in (None, "counts", "processed") and not re.search(_OF_A_SHARE, words)
+        roles += ["background"] if may_be_counts and _could_be_accidentals(column, table) else []
         if role := next((each for each in roles if each not in settled), None):
             flag = Hints(column={role: name_for(column, sheet)})
             yield f"The column {quoted(column.heading)} looks like {_LOOKS_LIKE[role][0]}, but was not used.", flag

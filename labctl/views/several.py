@@ -25,7 +25,7 @@ def _figures(result: Mapping[str, Any]) -> dict[str, KeyFigure]:
 
 
 def _as_text(value: float, error: float | None) -> str:
-    """A dip's delays may be in seconds or metres, which would round to zero."""
+    """A dip's delays may be in seconds or metres, which `with_error` would round to zero at five decimals."""
     if error and max(abs(value), error) < 1e-4:
         return f"{value:.3e} ± {error:.1e}"
     if error and error < 1e-5:

@@ -320,7 +320,7 @@ def test_net_counts_are_no_dwell(heading):
     assert "--column net=3" in read(projector=ALL_36, counts=counts + 900, **{heading: counts}).warnings[0]
 
 
-@pytest.mark.parametrize("heading", ["Coinc (delayed)", "Uncorrelated"])
+@pytest.mark.parametrize("heading", ["Coinc (delayed)", "Uncorrelated", "expected coincidences"])
 def test_small_steady_counts_may_be_accidentals_even_if_headed_like_coincidences(heading):
     chance = np.random.default_rng(0).poisson(300, (2, 36))
     result = read(setting=COUNTS, coinc=[*COUNTS.values()] + chance[0], **{heading: chance[1]})
@@ -354,13 +354,15 @@ def test_a_steady_normalisation_is_not_taken_for_accidentals():
     assert not read(basis=COUNTS, counts=COUNTS.values(), norm=monitor).warnings
 
 
-def test_a_sheet_of_each_detectors_singles_is_no_rival():
+def test_a_sheet_of_each_detectors_singles_is_offered_only_as_such():
     rng = np.random.default_rng(0)
     singles = [[detector, label, int(rng.poisson(80000))] for detector in ("near", "far") for label in COUNTS]
     path = workbook([["basis", "counts"], *COUNTS.items()], Singles=[["detector", "basis", "counts"], *singles])
-    assert distance(labctl.reconstruct(path, resamples=0).rho, RHO) < 0.02
+    assert re.search(r"--sheet Singles --by detector\n.*as singles would", refusal(path))
 
 
 def test_labels_that_cannot_be_read_are_not_said_to_be_missing():
     path = save_table("odd.csv", ["setting", "counts"], [[f"{a}s{b}i" for a, b in COUNTS], COUNTS.values()])
     assert "'HsHi', under 'setting', is not a projector" in (said := refusal(path)) and "--labels HVDARL" in said
+    path = save_table("odd.csv", ["setting", "counts"], [[each.replace("D", "Q") for each in COUNTS], COUNTS.values()])
+    assert "'HQ'" in refusal(path)

@@ -227,6 +227,8 @@ def test_a_fringe_beside_a_quarter_wave_plate_may_not_be_linear():
     plain = {"hwp_a": 0 * PLATE_DEG, "hwp_b": PLATE_DEG, "counts": FRINGE}
     assert not curve(**plain).warnings
     assert "quarter-wave angles in 'qwp_a'" in curve(qwp_a=45 + 0 * PLATE_DEG, **plain).warnings[0]
+    dip = (3000 * (1 - 0.9 * 0.5 ** ((PLATE_DEG - 40) / 10) ** 2)).round()
+    assert not curve(qwp_a=45 + 0 * PLATE_DEG, delay=PLATE_DEG, counts=dip).warnings
 
 
 @pytest.mark.parametrize(
@@ -235,6 +237,8 @@ def test_a_fringe_beside_a_quarter_wave_plate_may_not_be_linear():
         ("net_coincidences", True),
         ("coincidences (accidentals subtracted)", True),
         ("coincidences (accidentals not subtracted)", False),
+        ("NetCounts", True),
+        ("counts (no accidentals subtracted)", False),
         ("uncorrected", False),
     ],
 )
@@ -244,4 +248,4 @@ def test_counts_headed_as_net_are_doubted(heading, is_net):
 
 def test_a_calibration_is_named_as_why_a_bell_test_is_not_read():
     labctl.calibrate(out="calibration.yaml", simulate=True, seed=1)
-    assert "are read without either" in refusal(HARD / "chsh.csv", calibration="calibration.yaml")
+    assert "leave out --bench and --calibration" in refusal(HARD / "chsh.csv", calibration="calibration.yaml")

@@ -61,9 +61,7 @@ def read_table(
     try:
         found = found or read(sheet, flags, calibration)
     except SeveralSets as several:
-        if taken.like_singles:  # A workbook's sheet of each detector's singles is no rival to its coincidences.
-            raise
-        raise refusals.several_sets(several, _as_grids(trials), target) from None
+        raise refusals.several_sets(several, taken, _as_grids(trials), target) from None
     return Reading(sheet, [remarked(each, said.notes, said.warnings) for each in found], taken.flags, taken.judged)
 
 

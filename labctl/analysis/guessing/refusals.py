@@ -11,7 +11,7 @@ from labctl.records.dataset import Dataset
 from labctl.records.routinecounts import KINDS
 from labctl.tables import contents
 from labctl.tables.contents import MOST_COLUMNS
-from labctl.tables.headings import LABELS, meaning
+from labctl.tables.headings import LABELS, meaning, projector, setting
 from labctl.tables.hints import Hints
 from labctl.tables.questions import Answer
 from labctl.tables.roles import listed
@@ -72,13 +72,16 @@ def unlabelled(sheet: Table, trials: Sequence[Trial], target: Target | None) -> 
 def _unread_label(sheet: Table) -> str:
     for column in sheet.others[:MOST_COLUMNS]:
         if meaning(column.heading).role in LABELS and not contents.has_numbers(column):
-            return f"{quoted(column.cells[0])}, under {quoted(column.heading)}, is not a projector such as HV or Phi+."
+            unread = (cell for cell in column.cells[:200] if cell and not (projector(cell) or setting(cell)))
+            if cell := next(unread, None):
+                return f"{quoted(cell)}, under {quoted(column.heading)}, is not a projector such as HV or Phi+."
     return ""
 
 
-def several_sets(several: SeveralSets, as_grids: Sequence[Trial], target: Target | None) -> InDoubt:
+def several_sets(several: SeveralSets, taken: Trial, as_grids: Sequence[Trial], target: Target | None) -> InDoubt:
     """Refuse a table that holds several measurements, and show any reading as one grid that makes sense too."""
-    split = Way(Hints(by=several.by), "as several sets of counts", "a result for each")
+    doubt = f", but the counts of the first {taken.like_singles}, as singles would" if taken.like_singles else ""
+    split = Way(Hints(by=several.by), "as several sets of counts", f"a result for each{doubt}")
     also = " It also makes sense as a grid of two photons:" if as_grids else ""
     return InDoubt(f"{several}{also}", _ways(as_grids, target), in_the_opening=[split])
 
