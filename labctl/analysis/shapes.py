@@ -17,7 +17,7 @@ from labctl.tomography.uncertainty import SIGNIFICANCE
 
 Shape = Callable[[Values, Array], Array]  # values by name, and positions → the rate
 _FINE = 200
-_CLEAR = 2  # standard errors. The deviance, like χ², then changes by 2² = 4.
+_CLEAR = 2  # standard errors. The deviance, which is the χ² of Poisson counts, then changes by 2² = 4.
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -17,8 +17,8 @@ _STATED_DWELL = re.compile(
     r"\W*((?:integration|dwell|gate|exposure)(?: time)?\s*[=:]\s*(\d+\.?\d*)\s*(m?s))\W*", re.IGNORECASE
 )
 _PER_SECOND = re.compile(r"(k|m)?(hz|cps|[\w#]* ?(/|per)[ _]?(s|secs?|seconds?)|s\W*1)")
-_IS_NET = re.compile(r"\bnet(\b|co)|\b(subtracted|corrected|removed)")
-_IS_DENIED = re.compile(r"\b(no|not|non)\b")
+_IS_NET = re.compile(r"\bnet(\b|co)|\b(subtracted|corrected|accidentals removed)")  # as in "net cc" or "NetCounts"
+_IS_DENIED = re.compile(r"\b(no|not|non)\W+(\w+ )?(subtracted|corrected|removed)")  # as in "no accidentals removed"
 _LONG_S = 100  # Such a dwell may well be in milliseconds.
 _TYPICAL_WINDOW_NS, _MATTERS = 10, 0.003  # Accidentals matter from this share of the counts.
 
@@ -200,6 +200,7 @@ def _time_unit(table: Table, role: str, default: str) -> float:
 
 
 def holds_rates(table: Table) -> bool:
+    """Tell whether the coincidences are given per second, by their heading or their unit."""
     counts = table.roles.get("counts")
     return bool(_PER_SECOND.fullmatch(counts.unit)) if counts else "rate" in table.roles
 

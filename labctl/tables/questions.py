@@ -183,9 +183,10 @@ def _dwells(sheet: Table, table: Table, free: list[Column], hints: Hints) -> tup
             return [as_clock, as_dwell(headed)], long_shots
     if not contents.varies(headed):
         return [Answer()], []
-    # Values beside a dwell may be rates, though called counts. Known rates would only seem to fit better without
-    # their dwell, since fewer counts hide more flaws.
-    unused = [] if holds_rates(table) else [Answer(no_dwell, f"{name} left unused")]
+    # Values beside a dwell may be rates, though called counts, and many different times may be a shuffled clock.
+    # But rates that lose their true dwell count as 1 s each, and then any model fits within their larger errors.
+    is_sure = holds_rates(table) and contents.has_few_values(headed)
+    unused = [] if is_sure else [Answer(no_dwell, f"{name} left unused")]
     return [replace(as_dwell(headed), flags=Hints(), spelt_out=as_dwell(headed).flags)], unused
 
 

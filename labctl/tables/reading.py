@@ -125,7 +125,7 @@ def _dataset(table: Table, hints: Hints, calibration: Calibration | None) -> Dat
 def _about_photon_order(table: Table) -> list[str]:
     """No count can show which photon is which, and the other order exchanges HV and VH in the matrix."""
     heading = table.roles["projector"].heading if "projector" in table.roles else ""
-    if [each for each in words_in(heading) if each in (Word.A, Word.B)] == [Word.B, Word.A]:
+    if _photons_named(heading) == [Word.B, Word.A]:
         return [
             f"The first letter of each label was taken as photon A's, though the heading is {quoted(heading)}, so this "
             "may be wrong. If it is B's, save the labels as two columns, photon2 and photon1."
@@ -150,13 +150,17 @@ def _about_photons_in_titles(table: Table) -> list[str]:
     if table.layout.startswith("a grid") or photons_in(table) < 2 or not names_b_before_a(" ".join(table.other_lines)):
         return []
     doubt = "A title or a comment names photon B, Bob or the idler, before photon A, so this may be wrong."
-    first = table.roles.get("projector") or table.roles.get("photon1")
-    if not first or names_a_photon_in_full(first.heading):
+    if labels := table.roles.get("projector"):
+        advice = "If the first letter of each label is B's, save them as two columns, photon2 and photon1."
+        return [] if _photons_named(labels.heading) == [Word.A, Word.B] else [f"{doubt} {advice}"]
+    first = table.roles.get("photon1")
+    if not first or first.is_named or names_a_photon_in_full(first.heading):
         return []
-    if "projector" in table.roles:
-        return [f"{doubt} If the first letter of each label is B's, save them as two columns, photon2 and photon1."]
-    advice = f"Column {first.number} was taken as photon A. Head A's column photon1, and B's photon2."
-    return [] if first.is_named else [f"{doubt} {advice}"]
+    return [f"{doubt} Column {first.number} was taken as photon A. Head A's column photon1, and B's photon2."]
+
+
+def _photons_named(heading: str) -> list[Word]:
+    return [each for each in words_in(heading) if each in (Word.A, Word.B)]
 
 
 def _about_handedness(table: Table, hints: Hints) -> list[str]:

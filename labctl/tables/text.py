@@ -72,12 +72,21 @@ def _above_fewer_cells(line: str, row: str, is_header: Callable[[list[str]], boo
     phrases = _with_spaces_in_them(line, width)
     roles = {meaning(each).role for each in words[:width]} - {None}
     if len(roles) == width and is_header(words[:width]) and not is_header(phrases):
-        # Each cell has a known heading. The other words make the last one a rate, or head cells that this row lacks.
-        is_a_rate = words[width].lower() in ("per", "rate")
-        return [*words[: width - 1], " ".join(words[width - 1 :])] if is_a_rate else words
+        return _with_further_words(words[:width], words[width:])
     # A comment may be prose. LabVIEW leaves its first cell empty, which only a split at the tabs would keep.
     is_doubtful = _is_comment(line) or (row.startswith("\t") and "\t" in line.strip())
     return phrases or ([] if is_doubtful else words)
+
+
+def _with_further_words(known: list[str], further: list[str]) -> list[str]:
+    """Each cell has its known heading. Further words are those of empty columns, such as notes, with two exceptions."""
+    last, rest = known[-1], " ".join(further).lower()
+    if meaning(last).role in ("counts", "background"):
+        if re.fullmatch("rate|per (s|sec|second)", rest):  # counts per second
+            return [*known[:-1], f"{last} {rest}"]
+        if re.match(r"(in|for) \d", rest):  # counts in 10 s
+            return known
+    return [*known, *further]
 
 
 def _has_plain_header(lines: list[Line]) -> bool:

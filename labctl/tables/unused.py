@@ -18,12 +18,12 @@ from labctl.tables.table import Column, Table
 # What a heading may hold, by the role that its column would have.
 _LOOKS_LIKE = {
     "net": ("the counts without accidentals", r"\bnet|corrected|subtr|clean"),
-    "background": ("accidentals", r"acc|\b[ad]c\b|zuf|bg|bkg|back|dark|noise|\brand|chance|false|spurious"),
+    "background": ("accidentals", r"acc|\b[ad]c\b|zuf|bg|bkg|back|dark|noise|\brand|chance|false|spurious|uncorrel"),
     "window": ("a coincidence window", r"win|tau|width|\b[np]s\b"),
     "seconds": ("a dwell", r"time|dwell|gate|dur|period|interval|zeit|\b(m?s|secs?|dt)\b"),
     "efficiency": ("an efficiency", r"effic|intensity"),
 }
-_OF_A_SHARE = r"norm|prob|ratio|percent"
+_OF_A_SHARE = r"norm|prob|ratio|percent"  # headings of a fraction of the counts
 
 
 def unused_columns(sheet: Table, table: Table, hints: Hints) -> Iterator[tuple[str, Hints | None]]:

@@ -349,9 +349,15 @@ def test_a_tenth_of_the_counts_may_be_the_coincidences_unless_it_is_their_rate(h
     assert ("far larger" in " ".join(warnings)) == is_doubted
 
 
-def test_a_steady_normalisation_is_not_taken_for_accidentals():
+def test_uncorrelated_counts_may_be_accidentals_even_if_they_are_constant():
+    result = read(basis=COUNTS, counts=np.add([*COUNTS.values()], 300), uncorrelated=[300] * 36)
+    assert "looks like accidentals" in result.warnings[0]
+
+
+@pytest.mark.parametrize("heading", ["norm", "percent", "ratio", "prob"])
+def test_a_steady_normalisation_is_not_taken_for_accidentals(heading):
     monitor = np.random.default_rng(0).poisson(100, 36)
-    assert not read(basis=COUNTS, counts=COUNTS.values(), norm=monitor).warnings
+    assert not read(basis=COUNTS, counts=COUNTS.values(), **{heading: monitor}).warnings
 
 
 def test_a_sheet_of_each_detectors_singles_is_offered_only_as_such():
@@ -366,3 +372,11 @@ def test_labels_that_cannot_be_read_are_not_said_to_be_missing():
     assert "'HsHi', under 'setting', is not a projector" in (said := refusal(path)) and "--labels HVDARL" in said
     path = save_table("odd.csv", ["setting", "counts"], [[each.replace("D", "Q") for each in COUNTS], COUNTS.values()])
     assert "'HQ'" in refusal(path)
+    path = save_table("odd.csv", ["setting", "counts"], [[*"HVDAQL"], [900, 100, 700, 300, 600, 400]])
+    assert "'Q'" in refusal(path)
+
+
+def test_a_shuffled_clock_beside_rates_is_no_dwell():
+    clock_s = np.random.default_rng(0).permutation(30 + 35 * np.arange(36))
+    counts = np.random.default_rng(1).poisson([*COUNTS.values()])
+    assert "--column seconds=none" in " ".join(read(basis=COUNTS, time=clock_s, rate=counts).warnings)

@@ -295,6 +295,7 @@ def test_a_corner_with_any_unknown_word_is_never_taken_in_silence():
         ("# column 1: idler\n# column 2: signal", "photon2,photon1,counts", ",", False),
         ("# signal 810 nm, idler 1550 nm", "proj,counts", "", False),
         ("# idler 1550 nm, signal 810 nm", "basis (signal idler),counts", "", False),
+        ("# first letter: Bob, second: Alice", "setting (Bob first),counts", "", True),
         ("# taken by Bob", "proj,counts", "", False),
     ],
 )

@@ -125,6 +125,7 @@ def test_a_high_voltage_above_the_counts_is_not_one_of_them():
         "basis counts\tbackground\tnotes",
         "basis\tcounts background notes",
         "#\tbasis counts background notes",
+        "# basis counts background in 10 s",
     ],
 )
 def test_a_typed_header_with_more_words_than_its_rows_have_cells(header):
@@ -156,8 +157,9 @@ def test_the_last_words_of_a_typed_header_may_make_a_rate(header):
         table("basis\t\tcounts", "{}\t=\t{}"),
         table("basis = counts", "{} = {}"),
         table("basis counts background", "{} {} 0").replace(" 0\n", "\n", 1),
+        table("basis counts per run", "{} {}"),
     ],
-    ids=["column of equals", "equals in the header", "first background blank"],
+    ids=["column of equals", "equals in the header", "first background blank", "no rate"],
 )
 def test_a_header_keeps_its_columns(text):
     assert distance(read(text).rho, CLEAN) < 1e-6

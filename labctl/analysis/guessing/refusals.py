@@ -80,7 +80,7 @@ def _unread_label(sheet: Table) -> str:
 
 def several_sets(several: SeveralSets, taken: Trial, as_grids: Sequence[Trial], target: Target | None) -> InDoubt:
     """Refuse a table that holds several measurements, and show any reading as one grid that makes sense too."""
-    doubt = f", but the counts of the first {taken.like_singles}, as singles would" if taken.like_singles else ""
+    doubt = f", but the counts of the first set {taken.like_singles}, as singles would" if taken.like_singles else ""
     split = Way(Hints(by=several.by), "as several sets of counts", f"a result for each{doubt}")
     also = " It also makes sense as a grid of two photons:" if as_grids else ""
     return InDoubt(f"{several}{also}", _ways(as_grids, target), in_the_opening=[split])
