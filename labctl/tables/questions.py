@@ -183,10 +183,9 @@ def _dwells(sheet: Table, table: Table, free: list[Column], hints: Hints) -> tup
             return [as_clock, as_dwell(headed)], long_shots
     if not contents.varies(headed):
         return [Answer()], []
-    # Values beside a dwell may be rates, though called counts, and many different times may be a shuffled clock.
-    # But rates that lose their true dwell count as 1 s each, and then any model fits within their larger errors.
-    is_sure = holds_rates(table) and contents.has_few_values(headed)
-    unused = [] if is_sure else [Answer(no_dwell, f"{name} left unused")]
+    # Values beside a dwell may be rates, though called counts. Known rates always keep their dwell: without it
+    # each would count as 1 s, and a drifting source would seem to fit within the larger errors.
+    unused = [] if holds_rates(table) else [Answer(no_dwell, f"{name} left unused")]
     return [replace(as_dwell(headed), flags=Hints(), spelt_out=as_dwell(headed).flags)], unused
 
 

@@ -152,7 +152,8 @@ def _about_photons_in_titles(table: Table) -> list[str]:
     doubt = "A title or a comment names photon B, Bob or the idler, before photon A, so this may be wrong."
     if labels := table.roles.get("projector"):
         advice = "If the first letter of each label is B's, save them as two columns, photon2 and photon1."
-        return [] if _photons_named(labels.heading) == [Word.A, Word.B] else [f"{doubt} {advice}"]
+        is_settled = names_a_photon_in_full(labels.heading) and _photons_named(labels.heading) == [Word.A, Word.B]
+        return [] if is_settled else [f"{doubt} {advice}"]
     first = table.roles.get("photon1")
     if not first or first.is_named or names_a_photon_in_full(first.heading):
         return []

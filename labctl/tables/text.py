@@ -79,12 +79,13 @@ def _above_fewer_cells(line: str, row: str, is_header: Callable[[list[str]], boo
 
 
 def _with_further_words(known: list[str], further: list[str]) -> list[str]:
-    """Each cell has its known heading. Further words are those of empty columns, such as notes, with two exceptions."""
+    """Further words head empty columns, such as notes, unless they say more about the last column's counts."""
     last, rest = known[-1], " ".join(further).lower()
     if meaning(last).role in ("counts", "background"):
-        if re.fullmatch("rate|per (s|sec|second)", rest):  # counts per second
-            return [*known[:-1], f"{last} {rest}"]
-        if re.match(r"(in|for) \d", rest):  # counts in 10 s
+        whole = f"{last} {rest}"
+        if re.match(r"(rate|per (s|sec|second))\b", rest) and meaning(whole).role:  # background rate in Hz
+            return [*known[:-1], whole]
+        if re.match(r"(in|for) \d", rest):  # In "counts in 10 s" the time is only a remark, and gives no dwell.
             return known
     return [*known, *further]
 

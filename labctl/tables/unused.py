@@ -23,7 +23,7 @@ _LOOKS_LIKE = {
     "seconds": ("a dwell", r"time|dwell|gate|dur|period|interval|zeit|\b(m?s|secs?|dt)\b"),
     "efficiency": ("an efficiency", r"effic|intensity"),
 }
-_OF_A_SHARE = r"norm|prob|ratio|percent"  # headings of a fraction of the counts
+_OF_A_SHARE = r"norm|prob|ratio|percent"  # headings of counts that were divided by something
 
 
 def unused_columns(sheet: Table, table: Table, hints: Hints) -> Iterator[tuple[str, Hints | None]]:

@@ -376,7 +376,9 @@ def test_labels_that_cannot_be_read_are_not_said_to_be_missing():
     assert "'Q'" in refusal(path)
 
 
-def test_a_shuffled_clock_beside_rates_is_no_dwell():
-    clock_s = np.random.default_rng(0).permutation(30 + 35 * np.arange(36))
-    counts = np.random.default_rng(1).poisson([*COUNTS.values()])
-    assert "--column seconds=none" in " ".join(read(basis=COUNTS, time=clock_s, rate=counts).warnings)
+def test_rates_of_a_drifting_source_keep_their_measured_dwell():
+    rng = np.random.default_rng(0)
+    dwell_s = rng.normal(30, 0.1, 36).round(2)
+    counts = rng.poisson(np.array([*COUNTS.values()]) * dwell_s * np.linspace(0.98, 1.02, 36))
+    result = read(basis=COUNTS, seconds=dwell_s, rate=counts / dwell_s)
+    assert result.fit.rows[0].counts == pytest.approx(counts[0]) and not result.fit.passed

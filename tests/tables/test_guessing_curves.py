@@ -238,6 +238,8 @@ def test_a_fringe_beside_a_quarter_wave_plate_may_not_be_linear():
         ("coincidences (accidentals subtracted)", True),
         ("coincidences (accidentals not subtracted)", False),
         ("NetCounts", True),
+        ("coincidences (background removed)", True),
+        ("counts (no dark counts subtracted)", False),
         ("No. of net coincidences", True),
         ("coincidences (accidentals removed)", True),
         ("counts (no accidentals subtracted)", False),

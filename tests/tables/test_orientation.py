@@ -296,6 +296,8 @@ def test_a_corner_with_any_unknown_word_is_never_taken_in_silence():
         ("# signal 810 nm, idler 1550 nm", "proj,counts", "", False),
         ("# idler 1550 nm, signal 810 nm", "basis (signal idler),counts", "", False),
         ("# first letter: Bob, second: Alice", "setting (Bob first),counts", "", True),
+        ("# first letter: Bob, second: Alice", "setting (Alice second),counts", "", True),
+        ("# photon 1: Bob, photon 2: Alice", "setting (1 2),counts", "", True),
         ("# taken by Bob", "proj,counts", "", False),
     ],
 )

@@ -144,7 +144,9 @@ def test_labviews_empty_first_column_under_headings_with_spaces(tmp_path):
     assert labctl.analyse(path, report=False).s == pytest.approx(0.9 * 8**0.5, abs=1e-3)
 
 
-@pytest.mark.parametrize("header", ["basis time counts per second", "# basis time coincidence rate"])
+@pytest.mark.parametrize(
+    "header", ["basis time counts per second", "basis time cc rate in Hz", "# basis time coincidence rate"]
+)
 def test_the_last_words_of_a_typed_header_may_make_a_rate(header):
     rows = [(label, 1 + n % 2, count) for n, (label, count) in enumerate(ROWS)]
     clean = read(table("basis,seconds,counts", "{},{},{}", [(label, s, s * rate) for label, s, rate in rows])).rho
@@ -158,11 +160,13 @@ def test_the_last_words_of_a_typed_header_may_make_a_rate(header):
         table("basis = counts", "{} = {}"),
         table("basis counts background", "{} {} 0").replace(" 0\n", "\n", 1),
         table("basis counts per run", "{} {}"),
+        table("basis counts seconds rate", "{} {} 10"),
     ],
-    ids=["column of equals", "equals in the header", "first background blank", "no rate"],
+    ids=["column of equals", "equals in the header", "first background blank", "no rate", "rate blank"],
 )
 def test_a_header_keeps_its_columns(text):
-    assert distance(read(text).rho, CLEAN) < 1e-6
+    result = read(text)
+    assert distance(result.rho, CLEAN) < 1e-6 and "seconds rate" not in " ".join(result.notes)
 
 
 @pytest.mark.parametrize("heading", ["rate", "counts (Hz)"])
