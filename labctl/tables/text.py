@@ -80,13 +80,12 @@ def _above_fewer_cells(line: str, row: str, is_header: Callable[[list[str]], boo
 
 def _with_further_words(known: list[str], further: list[str]) -> list[str]:
     """Further words head empty columns, such as notes, unless they say more about the last column's counts."""
-    last, rest = known[-1], " ".join(further).lower()
-    if meaning(last).role in ("counts", "background"):
-        whole = f"{last} {rest}"
-        if re.match(r"(rate|per (s|sec|second))\b", rest) and meaning(whole).role:  # background rate in Hz
-            return [*known[:-1], whole]
-        if re.match(r"(in|for) \d", rest):  # In "counts in 10 s" the time is only a remark, and gives no dwell.
-            return known
+    role, rest = meaning(known[-1]).role, " ".join(further).lower()
+    whole = " ".join([known[-1], *further])
+    if role in ("counts", "background") and re.match(r"(rate|per (s|sec|second))\b", rest) and meaning(whole).role:
+        return [*known[:-1], whole]  # as in "background rate in Hz"
+    if role == "counts" and re.match(r"(in|for) \d", rest):
+        return known  # In "counts in 10 s" the time is only a remark. A background's might differ from the counts'.
     return [*known, *further]
 
 

@@ -125,7 +125,6 @@ def test_a_high_voltage_above_the_counts_is_not_one_of_them():
         "basis counts\tbackground\tnotes",
         "basis\tcounts background notes",
         "#\tbasis counts background notes",
-        "# basis counts background in 10 s",
     ],
 )
 def test_a_typed_header_with_more_words_than_its_rows_have_cells(header):
@@ -160,9 +159,10 @@ def test_the_last_words_of_a_typed_header_may_make_a_rate(header):
         table("basis = counts", "{} = {}"),
         table("basis counts background", "{} {} 0").replace(" 0\n", "\n", 1),
         table("basis counts per run", "{} {}"),
+        table("# basis counts in 10 s", "{} {}"),
         table("basis counts seconds rate", "{} {} 10"),
     ],
-    ids=["column of equals", "equals in the header", "first background blank", "no rate", "rate blank"],
+    ids=["column of equals", "equals in the header", "first background blank", "no rate", "a remark", "rate blank"],
 )
 def test_a_header_keeps_its_columns(text):
     result = read(text)
@@ -173,3 +173,8 @@ def test_a_header_keeps_its_columns(text):
 def test_real_rates_keep_their_dwell_though_they_would_fit_better_without(heading):
     rows = [(label, 10 + 20 * (n % 2), count) for n, (label, count) in enumerate(ROWS)]
     assert read(table(f"basis,time,{heading}", "{},{},{}", rows)).fit.rows[0].counts == 10 * ROWS[0][1]
+
+
+def test_a_background_with_a_time_of_its_own_is_refused():
+    with pytest.raises(labctl.InputError):
+        read(table("basis counts background in 100 s", "{} {} 30"))
