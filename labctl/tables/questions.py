@@ -90,11 +90,18 @@ def called(column: Column, sheet: Table) -> str:
 def _count_columns(free: list[Column], is_only_hope: bool) -> list[Column]:
     possible = [each for each in free if meaning(each.heading).role not in _NEVER_COUNTS]
     possible = [each for each in possible if "single" not in each.heading.lower() and each.heading != INDEX]
+    possible = [each for each in possible if not _is_plainly_a_dwell(each)]
     columns = [each for each in possible if contents.could_be_counts(each) and not _is_worked_out(each, free)]
     columns = [each for each in columns if not _is_too_plain(each)] or columns
     if not columns and is_only_hope:  # Reading such a column will name what is wrong with it.
         return [each for each in possible if contents.varies(each) and not contents.only_rises(each)]
     return columns
+
+
+def _is_plainly_a_dwell(column: Column) -> bool:
+    """A heading such as T may be a port's. But a few chosen times, taken as counts, would fit a fully mixed state."""
+    is_headed = meaning(column.heading).role == "seconds"
+    return is_headed and contents.has_few_values(column) and contents.could_be_dwell(column)
 
 
 def _is_too_plain(column: Column) -> bool:

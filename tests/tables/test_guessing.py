@@ -382,3 +382,11 @@ def test_rates_of_a_drifting_source_keep_their_measured_dwell():
     counts = rng.poisson(np.array([*COUNTS.values()]) * dwell_s * np.linspace(0.98, 1.02, 36))
     result = read(basis=COUNTS, seconds=dwell_s, rate=counts / dwell_s)
     assert result.fit.rows[0].counts == pytest.approx(counts[0]) and not result.fit.passed
+
+
+@pytest.mark.parametrize("dwells", [2, 3])
+def test_a_dwell_is_not_taken_as_the_counts_for_want_of_others(dwells):
+    dwell_s = 10 * (1 + np.arange(36) % dwells)
+    path = save_table("odd.csv", ["basis", "time", "cc error"], [COUNTS, dwell_s, dwell_s * [*COUNTS.values()]])
+    assert "no column of numbers that could be their counts" in refusal(path)
+    assert distance(labctl.reconstruct(path, column={"counts": "cc error"}, resamples=0).rho, RHO) < 0.02
