@@ -17,7 +17,7 @@ _STATED_DWELL = re.compile(
     r"\W*((?:integration|dwell|gate|exposure)(?: time)?\s*[=:]\s*(\d+\.?\d*)\s*(m?s))\W*", re.IGNORECASE
 )
 _PER_SECOND = re.compile(r"(k|m)?(hz|cps|[\w#]* ?(/|per)[ _]?(s|secs?|seconds?)|s\W*1)")
-# Headings such as "NetCounts" or "cc (background removed)", and ones such as "cc (no dark counts subtracted)"
+# The first fits "NetCounts" or "cc (background removed)". The second cancels it, as in "cc (no darks subtracted)".
 _IS_NET = re.compile(r"\bnet(\b|co)|\b(subtracted|corrected)|(acc|back|bg|dark|random|noise).*removed")
 _IS_DENIED = re.compile(r"\b(no|not|non)[ -][a-z .-]*(subtracted|corrected|removed)")
 _LONG_S = 100  # Such a dwell may well be in milliseconds.

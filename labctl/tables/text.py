@@ -80,12 +80,13 @@ def _above_fewer_cells(line: str, row: str, is_header: Callable[[list[str]], boo
 
 def _with_further_words(known: list[str], further: list[str]) -> list[str]:
     """Further words head empty columns, such as notes, unless they say more about the last column's counts."""
-    role, rest = meaning(known[-1]).role, " ".join(further).lower()
-    whole = " ".join([known[-1], *further])
-    if role in ("counts", "background") and re.match(r"(rate|per (s|sec|second))\b", rest) and meaning(whole).role:
-        return [*known[:-1], whole]  # as in "background rate in Hz"
-    if role == "counts" and re.match(r"(in|for) \d", rest):
-        return known  # In "counts in 10 s" the time is only a remark. A background's might differ from the counts'.
+    role, tail = meaning(known[-1]).role, " ".join(further).lower()
+    joined = " ".join([known[-1], *further])
+    says_rate = role in ("counts", "background") and re.match(r"(rate|per (s|sec|second))\b", tail)
+    if says_rate and meaning(joined).role in (role, "rate"):  # "background rate in Hz", but not "counts rate error"
+        return [*known[:-1], joined]
+    if role == "counts" and re.match(r"(in|for) \d", tail):
+        return known  # In "counts in 10 s" the time is only a remark. A background's own time could not be ignored.
     return [*known, *further]
 
 

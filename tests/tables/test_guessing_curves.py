@@ -243,6 +243,7 @@ def test_a_fringe_beside_a_quarter_wave_plate_may_not_be_linear():
         ("No. of net coincidences", True),
         ("coincidences (accidentals removed)", True),
         ("counts (no accidentals subtracted)", False),
+        ("cc (QWP removed)", False),
         ("uncorrected", False),
     ],
 )

@@ -178,3 +178,17 @@ def test_real_rates_keep_their_dwell_though_they_would_fit_better_without(headin
 def test_a_background_with_a_time_of_its_own_is_refused():
     with pytest.raises(labctl.InputError):
         read(table("basis counts background in 100 s", "{} {} 30"))
+
+
+@pytest.mark.parametrize(
+    ("typed", "with_commas"),
+    [
+        ("basis time counts background rate in Hz", "basis,time,counts,background (Hz)"),
+        ("basis time counts background rate error", "basis,time,counts,background"),
+        ("basis time background counts rate error", "basis,time,background,counts"),
+    ],
+)
+def test_the_word_rate_joins_a_heading_only_if_that_keeps_its_role(typed, with_commas):
+    rows = [(label, 10, *((count + 30, 3) if "time counts" in typed else (3, count + 30))) for label, count in ROWS]
+    clean = read(table(with_commas, "{},{},{},{}", rows)).rho
+    assert distance(read(table(typed, "{} {} {} {}", rows)).rho, clean) < 1e-6
